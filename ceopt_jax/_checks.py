@@ -1,0 +1,76 @@
+"""Checks of user input, done in NumPy so that nothing compiles before an error."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as a NumPy array of real numbers; a JAX array stays one, to keep its dtype."""
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif is_traced(value):
+        array = jax.numpy.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name}: expected a rectangular array, got {value!r}") from error
+    if array.dtype.kind not in "biuf" and not jax.numpy.issubdtype(array.dtype, np.floating):
+        raise TypeError(f"{name}: expected real numbers, got {value!r}")
+    return array
+
+
+def require(holds: Callable[..., Any], message: str, *arrays: Any) -> None:
+    """Raise at the first element where `holds` is false. Traced arrays are checked at run time.
+
+    `message` is formatted with the offending elements, and with their index as `{at}`.
+    """
+    if is_traced(arrays):
+        return
+    values = np.broadcast_arrays(*(np.asarray(array, np.float64) for array in arrays))
+    with np.errstate(all="ignore"):
+        good = np.asarray(holds(*values))
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        at = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(message.format(*(float(value[index]) for value in values), at=at))
+
+
+def number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
+    """Check a scalar option, which may be traced."""
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name}: expected one number, got shape {array.shape}")
+    require(holds, f"{name}: expected {expected}, got {{0}}", array)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python int. Whole floats such as `1e5` are counts too."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array sizes, so it cannot be traced; pass a Python int")
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}: expected a whole number, got {value!r}")
+    if not float(value).is_integer() or value < minimum:
+        raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
+    return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}: expected True or False, got {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> None:
+    if value not in allowed:
+        raise ValueError(f"{name}: expected one of {', '.join(map(repr, allowed))}, got {value!r}")
