@@ -1,0 +1,26 @@
+"""Every test runs on four CPU devices, with strict promotion and warnings as errors."""
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def _with_default_float(dtype):
+    jax.config.update("jax_enable_x64", dtype is np.float64)
+    yield dtype
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    yield from _with_default_float(request.param)
+
+
+@pytest.fixture
+def x64():
+    yield from _with_default_float(np.float64)
