@@ -1,0 +1,39 @@
+"""Problems by name."""
+
+from difflib import get_close_matches
+from functools import cache
+
+from . import _functions
+from ._problem import Problem
+
+FUNCTIONS: tuple[str, ...] = tuple(_functions.BUILDERS)
+"""The names of the 24 standard test functions of two variables."""
+
+_BUILDERS = {
+    **_functions.BUILDERS,
+}
+
+
+def names() -> tuple[str, ...]:
+    """Every name that `get` accepts, in the paper's order."""
+    return tuple(_BUILDERS)
+
+
+def get(name: str) -> Problem:
+    """The problem called `name`: the same object each time, so compiled programs are reused.
+
+    Raises:
+        ValueError: If no problem has that name.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"name: expected a string from problems.names(), got {name!r}")
+    if name not in _BUILDERS:
+        nearest = get_close_matches(name.lower(), _BUILDERS, n=1)
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(names())}."
+        raise ValueError(f"No problem is called {name!r}. {hint}")
+    return _build(name)
+
+
+@cache
+def _build(name: str) -> Problem:
+    return _BUILDERS[name]()
