@@ -1,0 +1,1 @@
+"""How often each solver finds the global optimum: `python -m bench.quality --help`."""
