@@ -8,6 +8,7 @@ Examples:
 """
 
 from ._catalogue import FUNCTIONS, get, names
+from ._fourbar import fourbar
 from ._problem import Problem
 
-__all__ = ["FUNCTIONS", "Problem", "get", "names"]
+__all__ = ["FUNCTIONS", "Problem", "fourbar", "get", "names"]

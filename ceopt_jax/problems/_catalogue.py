@@ -1,16 +1,25 @@
 """Problems by name."""
 
+from collections.abc import Callable
 from difflib import get_close_matches
 from functools import cache
 
-from . import _functions
+from . import _fourbar, _functions, _introductory, _oscillator, _pid, _sindy, _truss
 from ._problem import Problem
 
 FUNCTIONS: tuple[str, ...] = tuple(_functions.BUILDERS)
 """The names of the 24 standard test functions of two variables."""
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[], Problem]] = {
+    "wells": _introductory.wells,
+    "peaks": _introductory.peaks,
     **_functions.BUILDERS,
+    "oscillator": _oscillator.oscillator,
+    "fourbar": _fourbar.fourbar,
+    "nonsmooth": _introductory.nonsmooth,
+    "truss": _truss.truss,
+    "pid": _pid.pid,
+    "sindy": _sindy.sindy,
 }
 
 
