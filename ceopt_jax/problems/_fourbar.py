@@ -5,6 +5,7 @@ from functools import cache
 from math import pi
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,15 +62,12 @@ def _checked(target: Any) -> np.ndarray:
 def _following(target: np.ndarray) -> Problem:
     target = _normalised(target)
 
-    def curve(x: ArrayLike) -> Array:
-        return _normalised(_coupler_curve(point(x, 5), jnp))
-
     def distance(x: ArrayLike) -> Array:
-        traced = curve(x)
+        traced = _traced_curve(point(x, 5))
         return jnp.sum(abs(traced - jnp.asarray(target, traced.dtype)))
 
     def details(x: ArrayLike) -> dict[str, np.ndarray]:
-        return on_host(curve=curve(x), target=target)
+        return on_host(curve=_traced_curve(point(x, 5)), target=target)
 
     return Problem(
         name="fourbar",
@@ -78,6 +76,11 @@ def _following(target: np.ndarray) -> Problem:
         space=box([1.3, 2, 120, -15, -50], [2.5, 3.5, 150, -5, -35]),
         details=details,
     )
+
+
+@jax.jit
+def _traced_curve(linkage: Array) -> Array:
+    return _normalised(_coupler_curve(linkage, jnp))
 
 
 def _coupler_curve(linkage: Any, xp: Any) -> Any:

@@ -1,5 +1,6 @@
 """Identification of a damped oscillator from noisy displacements."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,7 +46,8 @@ def _true_response(times: np.ndarray) -> np.ndarray:
     return (amplitude * np.exp(root * times)).real
 
 
-def _response(x: Array, times: np.ndarray) -> Array:
+@jax.jit
+def _response(x: Array, times: ArrayLike) -> Array:
     frequency, damping, position, velocity = x
     t = jnp.asarray(times, x.dtype)
     decay = damping * frequency

@@ -3,6 +3,7 @@
 from functools import cache
 from math import pi
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from ._problem import Problem
 YOUNGS_MODULUS = 69.8e9  # Pa
 DENSITY = 2770.0  # kg/m^3
 ADDED_MASS = 454.0  # kg, at each free node
+LEAST_AREA, GREATEST_AREA = 6.4516e-5, 4.51612e-2  # m^2: 0.1 and 70 square inches
 LEAST_FREQUENCIES = (7.0, 15.0, 20.0)  # Hz
 NODES = 9.144 * np.array([(2, 1), (2, 0), (1, 1), (1, 0), (0, 1), (0, 0)])  # m
 BARS = np.array([(4, 2), (2, 0), (5, 3), (3, 1), (3, 2), (1, 0), (4, 3), (2, 5), (2, 1), (0, 3)])
@@ -32,10 +34,10 @@ def truss() -> Problem:
         name="truss",
         description="Cross-sections of the lightest ten-bar truss within three frequency limits",
         fun=_mass,
-        space=box(np.full(10, 6.4516e-5), np.full(10, 4.51612e-2)),
+        space=box(np.full(10, LEAST_AREA), np.full(10, GREATEST_AREA)),
         ineq=_frequency_shortfall,
         optimum=524.451175,
-        x_optimum=constant(np.array(best_cm2) / 1e4),
+        x_optimum=constant(np.maximum(np.array(best_cm2) / 1e4, LEAST_AREA)),
         details=_details,
     )
 
@@ -54,6 +56,7 @@ def _details(x: ArrayLike) -> dict[str, np.ndarray]:
     return on_host(frequencies_hz=_frequencies(point(x, 10)), nodes=NODES, bars=BARS)
 
 
+@jax.jit
 def _frequencies(areas: Array) -> Array:
     """The three lowest natural frequencies in Hz."""
     assembled = matmul(areas, jnp.asarray(_matrices_per_area(), areas.dtype))
