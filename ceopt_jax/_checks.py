@@ -1,10 +1,13 @@
 """Checks of user input, done in NumPy so that nothing compiles before an error."""
 
+import functools
 import numbers
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -17,39 +20,58 @@ def real_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         array: Any = value
     elif is_traced(value):
-        array = jax.numpy.asarray(value)
+        array = jnp.asarray(value)
     else:
         try:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name}: expected a rectangular array, got {value!r}") from error
-    if array.dtype.kind not in "biuf" and not jax.numpy.issubdtype(array.dtype, np.floating):
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, np.floating):
         raise TypeError(f"{name}: expected real numbers, got {value!r}")
     return array
 
 
-def require(holds: Callable[..., Any], message: str, *arrays: Any) -> None:
-    """Raise at the first element where `holds` is false. Traced arrays are checked at run time.
+def require(holds: Callable[..., Any], message: str, *arrays: Any) -> Any:
+    """Raise at the first element where `holds` is false; for traced arrays, return the verdict.
 
     `message` is formatted with the offending elements, and with their index as `{at}`.
     """
     if is_traced(arrays):
-        return
-    values = np.broadcast_arrays(*(np.asarray(array, np.float64) for array in arrays))
+        return jnp.all(holds(*jnp.broadcast_arrays(*(jnp.asarray(a, float) for a in arrays))))
+    values = [np.asarray(array, np.float64) for array in arrays]
     with np.errstate(all="ignore"):
         good = np.asarray(holds(*values))
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
         at = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(message.format(*(float(value[index]) for value in values), at=at))
+        found = (float(value[index]) for value in np.broadcast_arrays(*values))
+        raise ValueError(message.format(*found, at=at))
+    return True
 
 
-def number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
+def all_hold(verdicts: Iterable[Any]) -> Any:
+    return functools.reduce(operator.and_, verdicts, True)
+
+
+def number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
     """Check a scalar option, which may be traced."""
     array = real_array(name, value)
     if array.ndim:
         raise ValueError(f"{name}: expected one number, got shape {array.shape}")
-    require(holds, f"{name}: expected {expected}, got {{0}}", array)
+    return require(holds, f"{name}: expected {expected}, got {{0}}", array)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """`value` as an array of `dtype`, kept on the host unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value).astype(dtype)
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy for concrete input, where each eager JAX operation would compile."""
+    return jnp if is_traced(tree) else np
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -60,9 +82,9 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name}: expected a whole number, got {value!r}")
-    if not float(value).is_integer() or value < minimum:
+    if not float(value).is_integer() or float(value) < minimum:
         raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
-    return int(float(value)) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
+    return round(value)
 
 
 def flag(name: str, value: Any) -> bool:

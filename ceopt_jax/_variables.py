@@ -32,17 +32,7 @@ class Range:
             log=_checks.flag(f"{name} log", log),
         )
         full_shape(self)
-        self._check_bounds(name)
-
-    def _check_bounds(self, name: str) -> None:
-        require, lower, upper = _checks.require, self.lower, self.upper
-        for side, bound in (("lower", lower), ("upper", upper)):
-            require(lambda b: ~np.isnan(b), f"{name} {side}{{at}} is {{0}}, not a bound", bound)
-        require(np.less_equal, name + " lower{at} = {0} is above upper{at} = {1}", lower, upper)
-        require(lambda b: b < np.inf, name + " lower{at} is {0}: no point lies above it", lower)
-        require(lambda b: b > -np.inf, name + " upper{at} is {0}: no point lies below it", upper)
-        if self.log:
-            require(lambda b: b > 0, name + " lower{at} = {0} must be positive for log=True", lower)
+        check_bounds(self)
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool]]:
         return (self.lower, self.upper), (self.shape, self.log)
@@ -70,6 +60,24 @@ def full_shape(variable: Range) -> tuple[int, ...]:
     return shape
 
 
+def check_bounds(variable: Range) -> Any:
+    """Raise for wrong bounds. For traced ones, return whether they are right."""
+    name, lower, upper = type(variable).__name__, variable.lower, variable.upper
+    checks: list[tuple[Any, ...]] = [
+        (lambda low: low < np.inf, "lower{at} is {0}; expected a number or -inf", lower),
+        (lambda high: high > -np.inf, "upper{at} is {0}; expected a number or inf", upper),
+        (lambda low, high: low <= high, "lower{at} = {0} is above upper{at} = {1}", lower, upper),
+    ]
+    if variable.log:
+        checks.append((lambda low: low > 0, "lower{at} = {0} must be positive for log=True", lower))
+    if isinstance(variable, Integer):
+        for side, bound in (("lower", lower), ("upper", upper)):
+            checks.append((lambda b: b % 1 == 0, side + "{at} = {0} is not a whole number", bound))
+    return _checks.all_hold(
+        _checks.require(holds, f"{name} {message}", *bounds) for holds, message, *bounds in checks
+    )
+
+
 @jax.tree_util.register_pytree_node_class
 class Box(Range):
     """Real variables with `lower <= x <= upper`.
@@ -95,12 +103,6 @@ class Integer(Range):
         shape: The shape of `x`, where the bounds do not give it.
         log: Search the logarithm.
     """
-
-    def _check_bounds(self, name: str) -> None:
-        super()._check_bounds(name)
-        for side, bound in (("lower", self.lower), ("upper", self.upper)):
-            message = f"{name} {side}{{at}} = {{0}} is not a whole number"
-            _checks.require(lambda b: b % 1 == 0, message, bound)
 
 
 @jax.tree_util.register_pytree_node_class

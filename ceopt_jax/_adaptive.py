@@ -1,0 +1,270 @@
+"""The default method: a Gaussian whose shape and size adapt, with ideas from CMA-ES.
+
+The covariance is kept as a factor, diag(std) @ shape, and updated by multiplication, so nothing
+is ever decomposed. docs/methods.md has the equations and their sources.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _checks, _cpu, _sampling, _selection
+from ._fold import confine, fold, unfold
+from ._method import Defaults
+from ._selection import Elite
+from ._space import Domain
+from ._trees import select, static
+
+_LARGEST_AUTO_FULL = 100
+_EVALS_PER_VARIABLE = 30_000
+_LARGEST_DEFAULT_BUDGET = 2_000_000
+_MOST_DEFAULT_STARTS = 64
+_SMALL_BUDGET_ITERATIONS = 25
+_WIDEST_STD = 0.5
+import os
+def P(n,d): return float(os.environ.get(n,d))
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The default method: weighted elites, a learned covariance, step-size control, restarts.
+
+    Each generation draws `x = mean + std * (A z)` with `z` standard normal, and refits:
+
+        mean += std * (A sum_i w_i z_i)
+        A    += A (c_1 (p p' - I) + c_mu sum_i w_i (z_i z_i' - I)) / 2
+
+    where `w` are weights by rank and `p` is the recent path of the mean. The path, the weights
+    and the step-size control come from CMA-ES (Hansen, "The CMA Evolution Strategy: A Tutorial").
+
+    Args:
+        num_samples: Points per iteration and start. `None` chooses from the dimension and budget.
+        covariance: `"full"` learns correlations, at a cost cubic in the dimension; `"diagonal"`
+            is linear. `"auto"` is full up to 100 variables.
+        restarts: Whether a start goes on to further runs, elsewhere and with other population
+            sizes, until they agree or the budget ends. Without them it ends with its first run.
+
+    Examples:
+        >>> method = ce.Adaptive(covariance="diagonal")
+        >>> result = ce.minimize(lambda x: (x - 2) ** 2, ce.Box(-5, 5), method=method)
+        >>> round(float(result.x), 4)
+        2.0
+    """
+
+    num_samples: int | None = None
+    covariance: Literal["auto", "full", "diagonal"] = "auto"
+    restarts: bool = True
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    def _check(self) -> Any:
+        if self.num_samples is not None:
+            _checks.count("Adaptive num_samples", self.num_samples, minimum=2)
+        _checks.one_of("Adaptive covariance", self.covariance, ("auto", "full", "diagonal"))
+        _checks.flag("Adaptive restarts", self.restarts)
+        return True
+
+    def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
+        eps = float(np.finfo(dtype).eps)
+        atol, ftol = (1e-7, 4 * eps) if dtype == np.float32 else (1e-11, 1e-13)
+        max_stall = None if self.restarts else 200 + 20 * size
+        return Defaults(None, _default_budget(size), max_stall, atol=atol, rtol=2 * eps, ftol=ftol)
+
+    def _num_starts(self, size: int, max_evals: int | None) -> int:
+        # Restarts in sequence learn from each other, so only a lavish budget is split.
+        lavish = max(10 * _default_budget(size), 1_000_000)
+        return min(max((max_evals or 0) // lavish, 1), _MOST_DEFAULT_STARTS)
+
+    @property
+    def _given_samples(self) -> int | None:
+        return None if self.num_samples is None else int(self.num_samples)
+
+    def _default_samples(self, size: int, budget: int | None) -> int:
+        fewest = 4 + int(3 * math.log(size))
+        usual = 4 * math.ceil(P("LAM",1.4) * fewest / 4)
+        if budget is None:
+            return usual
+        return min(usual, budget, max(fewest, budget // _SMALL_BUDGET_ITERATIONS))
+
+    def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> "_Kernel":
+        full = size <= _LARGEST_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
+        return _Kernel(num_samples, size, full and size > 1, bool(self.restarts))
+
+
+def _default_budget(size: int) -> int:
+    return min(_EVALS_PER_VARIABLE * size, _LARGEST_DEFAULT_BUDGET)
+
+
+class _Rates(NamedTuple):
+    """Learning rates, which depend on the size of a generation."""
+
+    size_path: Array
+    shape_path: Array
+    step_size: Array
+    rank_one: Array
+    elite: Array
+    worst: Array
+
+
+class _Gaussian(NamedTuple):
+    mean: Array  # before the fold
+    std: Array
+    shape: Array | None  # rows of unit length; None if diagonal
+    size_path: Array
+    shape_path: Array
+    # A large population is several batches from one distribution, summed here as they come.
+    batches: Array
+    gathered: Array
+    step: Array
+    scatter: Array
+    rates: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Kernel:
+    num_samples: int = static()
+    size: int = static()
+    full: bool = static()
+    restarts: bool = static()
+
+    @property
+    def description(self) -> list[Any]:
+        return ["Adaptive", "full" if self.full else "diagonal", self.restarts]
+
+    @property
+    def _weights(self) -> np.ndarray:
+        """By rank: the better half sums to 1 and the worse half to -1."""
+        count = max(self.num_samples, 2)
+        raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
+        return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
+
+    @property
+    def num_effective(self) -> float:
+        return float(1 / np.sum(np.maximum(self._weights, 0) ** 2))
+
+    @property
+    def settling_time(self) -> int:
+        return int(P("SET0",5) + min(P("SET1",1)*self.size, 40))
+
+    def _rates(self, batches: Array) -> _Rates:
+        n, mass, count = self.size, self.num_effective * batches, self.num_samples * batches
+        freedom = (n + 1) / 2 if self.full else 1
+        size_path = (mass + 2) / (n + mass + 5)
+        damping = 1 + size_path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0)
+        rank_one = 1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mass / 2)
+        gain = mass + 1 / mass - 2 + count / (2 * count + 10)
+        elite = jnp.minimum(gain * rank_one, 1 - rank_one)
+        worst = jnp.minimum(elite + rank_one, P("NEG",2) * (1 - rank_one - elite) / (n if self.full else 3))
+        shape_path = jnp.sqrt(mass * rank_one) / 2
+        return _Rates(size_path, shape_path, size_path / damping, rank_one, elite, worst)
+
+    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussian:
+        zeros = jnp.zeros_like(mean)
+        shape = jnp.eye(self.size, dtype=mean.dtype) if self.full else None
+        return _Gaussian(
+            mean=unfold(domain, mean),
+            std=jnp.minimum(std, _WIDEST_STD * (domain.upper - domain.lower)),
+            shape=shape,
+            size_path=zeros,
+            shape_path=zeros,
+            batches=batches,
+            gathered=jnp.zeros_like(batches),
+            step=zeros,
+            scatter=zeros if shape is None else jnp.zeros_like(shape),
+            rates=jnp.stack(self._rates(batches.astype(mean.dtype))),
+        )
+
+    def sample(
+        self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array, always: Array
+    ) -> tuple[Array, Array]:
+        def draw(bits: Array, at_mean: Array) -> Array:
+            return jnp.where(at_mean[None], 0, _sampling.normal(bits))
+
+        def place(domain: Domain, mean: Array, std: Array, shape: Array | None, z: Array) -> Array:
+            shaped = z if shape is None else _cpu.matmul(shape, z)
+            return fold(domain, mean[:, None] + std[:, None] * shaped)
+
+        z = _cpu.own_pass(always, draw, bits, at_mean)
+        return _cpu.own_pass(always, place, domain, dist.mean, dist.std, dist.shape, z), z
+
+    def refit(
+        self, dist: _Gaussian, domain: Domain, notes: Array, merit: Array
+    ) -> tuple[_Gaussian, Elite]:
+        z, rates = notes, _Rates(*dist.rates)
+        ranks = _selection.ranks(merit)
+        table = jnp.asarray(self._weights, merit.dtype)
+        by_rank = table.at[ranks].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        toward, away = jnp.maximum(by_rank, 0), jnp.minimum(by_rank, 0)
+
+        # A bad sample counts by its direction alone, or one long one could flatten the shape.
+        length = jnp.maximum(jnp.sum(z * z, axis=0) / self.size, 1e-6)
+        pull = z * (rates.elite * toward + rates.worst * away / length)[None]
+        scatter = _cpu.matmul(pull, z.T) if self.full else jnp.sum(pull * z, axis=1)
+        gathering = dist._replace(
+            gathered=dist.gathered + 1,
+            step=dist.step + jnp.sum(z * toward[None], axis=1),
+            scatter=dist.scatter + scatter,
+        )
+        is_complete = gathering.gathered >= dist.batches
+        refitted = select(is_complete, self._next_generation(gathering, domain), gathering)
+
+        finite = jnp.where(merit < jnp.inf, toward, 0)
+        weights = finite / jnp.maximum(finite.sum(), jnp.finfo(merit.dtype).tiny)
+        edge = jnp.max(jnp.where(ranks <= max(1, self.num_samples // 4), merit, -jnp.inf))
+        return refitted, Elite(weights, edge)
+
+    def _next_generation(self, dist: _Gaussian, domain: Domain) -> _Gaussian:
+        n, rates = self.size, _Rates(*dist.rates)
+        batches = dist.batches.astype(dist.mean.dtype)
+        step, scatter = dist.step / batches, dist.scatter / batches
+
+        def extend(path: Array, rate: Array, step: Array) -> Array:
+            gain = jnp.sqrt(rate * (2 - rate) * self.num_effective * batches)
+            return (1 - rate) * path + gain * step
+
+        size_path = extend(dist.size_path, rates.size_path, step)
+        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        stride = jnp.sqrt(jnp.sum(size_path**2)) / expected
+        # While the step size is catching up with a long slope, the shape should not stretch too.
+        steady = stride < 1.4 + 2 / (n + 1)
+        shape_path = extend(dist.shape_path, rates.shape_path, jnp.where(steady, step, 0))
+
+        decay = rates.rank_one + rates.elite - rates.worst
+        if dist.shape is None:
+            move, shape = step, None
+            stretch = jnp.exp((rates.rank_one * shape_path**2 + scatter - decay) / 2)
+        else:
+            move = jnp.sum(dist.shape * step[None], axis=1)
+            change = rates.rank_one * shape_path[:, None] * shape_path[None] + scatter
+            shape = (1 - decay / 2) * dist.shape + _cpu.matmul(dist.shape, change) / 2
+            stretch = jnp.sqrt(jnp.sum(shape**2, axis=1))
+            shape /= stretch[:, None]
+
+        mean = confine(domain, dist.mean + dist.std * move)
+        std = dist.std * stretch * jnp.exp(jnp.minimum(rates.step_size * (stride - 1), 1))
+        std = jnp.minimum(std, _WIDEST_STD * (domain.upper - domain.lower))
+        if domain.layout.is_integer.any():
+            std = domain.keep_integers_moving(fold(domain, mean[:, None])[:, 0], std)
+        return dist._replace(
+            mean=mean,
+            std=std,
+            shape=shape,
+            size_path=size_path,
+            shape_path=shape_path,
+            gathered=jnp.zeros_like(dist.gathered),
+            step=jnp.zeros_like(step),
+            scatter=jnp.zeros_like(scatter),
+        )
+
+    def mean(self, dist: _Gaussian, domain: Domain) -> Array:
+        return fold(domain, dist.mean[:, None])[:, 0]
+
+    def sigma_error(self, old: _Gaussian, new: _Gaussian, atol: Array, rtol: Array) -> Array:
+        return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)

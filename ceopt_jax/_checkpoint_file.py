@@ -1,0 +1,78 @@
+"""The checkpoint format: a NumPy `.npz` of named arrays and a JSON header. See docs/long-runs.md."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = "ceopt-jax checkpoint"
+VERSION = 1
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Replace the file in one step, so that a crash leaves either the old or the new."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    path = path.resolve()
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            contents: dict[str, Any] = {"header": np.array(text), **arrays}
+            np.savez(file, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        reason = f"cannot write the checkpoint {path}, which is left as it was: {error.strerror}"
+        raise OSError(error.errno, reason) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def remove_partials(path: Path) -> None:
+    """Clear away what a process left that was killed while it wrote."""
+    path = path.resolve()
+    for other in path.parent.iterdir():
+        middle = other.name.removeprefix(f"{path.name}.").removesuffix(".partial")
+        if middle.isdigit() and other.name == f"{path.name}.{middle}.partial":
+            with contextlib.suppress(OSError):
+                other.unlink()
+
+
+def damaged(path: Path, cause: Any) -> ValueError:
+    return ValueError(
+        f"checkpoint: {path} is damaged or is not a checkpoint ({cause}). It is left as it was; "
+        f"move it away to start afresh"
+    )
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                # NumPy stops reading at an array's end, short of where the checksum is compared.
+                if (broken := archive.testzip()) is not None:
+                    raise ValueError(f"bad checksum in {broken}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as contents:
+                arrays = dict(contents)
+            header = json.loads(str(arrays.pop("header")))
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            is_newer = header["version"] > VERSION
+        except (
+            *(zipfile.BadZipFile, zlib.error, OSError, EOFError),
+            *(ValueError, KeyError, TypeError, RuntimeError),
+        ) as error:
+            raise damaged(path, error) from error
+    if is_newer:
+        raise ValueError(
+            f"checkpoint: {path} has format version {header['version']}, newer than the "
+            f"{VERSION} that this release reads. Upgrade ceopt-jax"
+        )
+    return header, arrays

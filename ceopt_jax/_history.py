@@ -1,0 +1,86 @@
+"""The paper's nine records per iteration. They live beside the state, which stays small."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import _iteration, _run
+from ._iteration import State
+from ._plan import Plan
+
+
+class History(NamedTuple):
+    """Records with a row per iteration. Points have the structure of `x`.
+
+    An eager call returns `nit` rows. Under `jit` or `vmap` there is a row for every iteration
+    that the limits allow, and those past `nit` repeat the last one; so too in `Result.starts`.
+
+    Attributes:
+        x_mean: The mean of the distribution.
+        x_median: The median of the elite, per variable.
+        x_best: The best point so far.
+        fun_mean: The mean of the objective over the elite.
+        fun_median: Its median.
+        fun_best: The objective at `x_best`.
+        sigma: The spread of the distribution.
+        sigma_error: The weighted RMS norm of the sigma test, which passes at 1 or less.
+        constraint_error: The violation at `x_best`.
+    """
+
+    x_mean: Any
+    x_median: Any
+    x_best: Any
+    fun_mean: Array
+    fun_median: Array
+    fun_best: Array
+    sigma: Any
+    sigma_error: Array
+    constraint_error: Array
+
+
+def empty(plan: Plan, num_starts: int) -> History | None:
+    if not plan.history_length:
+        return None
+    values = jnp.zeros((num_starts, plan.history_length), plan.domain.dtype)
+    points = jnp.zeros((*values.shape, plan.domain.layout.point_size), values.dtype)
+    return History(points, points, points, values, values, values, points, values, values)
+
+
+def _median(rows: Array, is_elite: Array, take_mean: Array) -> Array:
+    ordered = jnp.sort(jnp.where(is_elite[None], rows, jnp.inf), axis=1)
+    count = is_elite.sum()
+    low, high = ordered[:, (count - 1) // 2], ordered[:, count // 2]
+    return jnp.where(take_mean, low / 2 + high / 2, low)
+
+
+def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> History:
+    layout, summary = plan.domain.layout, _run.summarise(plan, state.run)
+    # With no finite sample there is no elite, and the records describe the whole batch.
+    is_elite = (weights > 0) | (weights.sum() == 0)
+    is_real = jnp.pad(~layout.is_integer, (0, layout.point_size - layout.size))
+    best = _iteration.best(state)
+    return History(
+        x_mean=_run.mean_point(plan, summary),
+        x_median=_median(points, is_elite, is_real),
+        x_best=best.x,
+        fun_mean=jnp.mean(fun, where=is_elite),
+        fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
+        fun_best=best.fun,
+        sigma=_run.sigma_point(plan, summary),
+        sigma_error=state.run.watch.sigma_error,
+        constraint_error=best.maxcv,
+    )
+
+
+def write(history: History, rows: History, starts: Array, nit: Array, is_new: Array) -> History:
+    """Store the `rows` of those `starts` that have just made their iteration number `nit`."""
+    position = jnp.where(is_new, nit - 1, history.fun_best.shape[1])
+    return jax.tree.map(lambda all, new: all.at[starts, position].set(new, mode="drop"), history, rows)
+
+
+def padded(history: History, nit: Array) -> History:
+    """One start's records, with the last row repeated to the end."""
+    position = jnp.minimum(jnp.arange(len(history.fun_best), dtype=nit.dtype), jnp.maximum(nit - 1, 0))
+    return jax.tree.map(lambda records: records[position], history)

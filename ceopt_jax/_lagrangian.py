@@ -1,0 +1,195 @@
+"""The augmented Lagrangian: the merit that ranks samples, and the outer update behind it.
+
+Constraint values come as one array, inequalities first, with a row per constraint.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _checks
+from ._trees import select, static
+from ._adaptive import P
+
+_GROWTH = 4.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Settings of the augmented Lagrangian, which keeps a penalty and a multiplier per constraint.
+
+    Samples are ranked by `f + sum_j t_j`. An equality adds `l h + p h^2 / 2`, for its multiplier
+    `l` and penalty `p`; an inequality adds the term that `form` names.
+
+    Args:
+        form: `"max"`: as for an equality, with `h = max(g, -l / p)`. `"log"`: the paper's shifted
+            barrier `-l s log(1 - g / s)` with `s = l / p`, continued by a parabola past `s / 2`.
+        initial: The first penalty. `None` scales each from the spread of the first samples.
+        factor: What a penalty is multiplied by when its violation does not fall. `None`: by 4,
+            or by more where the samples show that it is far too small.
+        maximum: A cap on every penalty. `None`: as large as the dtype safely allows.
+    """
+
+    form: Literal["max", "log"] = "max"
+    initial: float | None = None
+    factor: float | None = None
+    maximum: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    def _check(self) -> Any:
+        _checks.one_of("Penalty form", self.form, ("max", "log"))
+        checks = [
+            ("initial", lambda p: (p > 0) & (p < np.inf), "a positive, finite number"),
+            ("factor", lambda p: (p >= 1) & (p < np.inf), "a finite number of at least 1"),
+            ("maximum", lambda p: p > 0, "a positive number"),
+        ]
+        valid = _checks.all_hold(
+            _checks.number(f"Penalty {name}", getattr(self, name), holds, expected)
+            for name, holds, expected in checks
+            if getattr(self, name) is not None
+        )
+        if self.initial is None or self.maximum is None:
+            return valid
+        message = "Penalty initial = {0} is above maximum = {1}"
+        return valid & _checks.require(lambda a, b: a <= b, message, self.initial, self.maximum)
+
+
+class Weights(NamedTuple):
+    multipliers: Array
+    penalties: Array  # unless the user set them, zero until they are scaled from the samples
+
+
+class State(NamedTuple):
+    weights: Weights
+    error: Array  # each constraint's distance from complementarity at the last update
+    waited: Array  # iterations since then; negative before the first
+    values: Array  # the last batch: objective, then constraints
+    elite: Array  # and the weights of its samples
+
+
+def violation(constraints: Array, num_ineq: int) -> Array:
+    """The largest violation along the first axis; infinite where any constraint is NaN."""
+    amounts = jnp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
+    return jnp.max(jnp.where(jnp.isnan(amounts), jnp.inf, amounts), axis=0, initial=0)
+
+
+def _spread(values: Array) -> Array:
+    """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
+
+    It is the geometric mean of the differences between samples, and zero for a flat row.
+    """
+    gaps = abs(values - jnp.roll(values, 1, axis=1))
+    usable = (gaps > 0) & (gaps < jnp.inf)
+    count = usable.sum(axis=1).astype(values.dtype)
+    logs = jnp.log(jnp.where(usable, gaps, 1)).sum(axis=1)
+    return jnp.where(count > 0, 4 / 3 * jnp.exp(logs / jnp.maximum(count, 1)), 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lagrangian:
+    """A `Penalty` fitted to one problem. A zero `initial` or `factor` stands for `None`."""
+
+    form: str = static()
+    num_ineq: int = static()
+    num_eq: int = static()
+    initial: Array
+    factor: Array
+    maximum: Array
+
+    @classmethod
+    def of(cls, penalty: Penalty, num_ineq: int, num_eq: int, dtype: np.dtype) -> "Lagrangian":
+        given = (penalty.initial, penalty.factor, penalty.maximum)
+        numbers = (
+            _checks.cast(default if value is None else value, dtype)
+            for value, default in zip(given, (0, 0, np.inf), strict=True)
+        )
+        return cls(penalty.form, num_ineq, num_eq, *numbers)
+
+    @property
+    def size(self) -> int:
+        return self.num_ineq + self.num_eq
+
+    @property
+    def is_ineq(self) -> np.ndarray:
+        return np.arange(self.size) < self.num_ineq
+
+    def start(self, num_samples: int) -> State:
+        zeros = jnp.zeros(self.size, self.initial.dtype)
+        return State(
+            weights=Weights(zeros, zeros + self.initial),
+            error=zeros + jnp.inf,
+            waited=jnp.full((), -1, jnp.int32),
+            values=jnp.zeros((1 + self.size, num_samples), zeros.dtype),
+            elite=jnp.zeros(num_samples, zeros.dtype),
+        )
+
+    def terms(self, weights: Weights, constraints: Array) -> tuple[Array, Array]:
+        """Each constraint's term of the merit, and its slope: the next multiplier."""
+        info = jnp.finfo(constraints.dtype)
+        multipliers = weights.multipliers[:, None]
+        penalties = jnp.maximum(weights.penalties, info.tiny)[:, None]
+        is_ineq, shift = self.is_ineq[:, None], multipliers / penalties
+        held = jnp.where(is_ineq & (constraints < -shift), -shift, constraints)
+        value = held * (multipliers + penalties * held / 2)
+        slope = multipliers + penalties * held
+        if self.form == "max":
+            return value, jnp.where(is_ineq & (constraints <= -shift), 0, slope)
+        shift = jnp.maximum(shift, info.tiny)
+        beyond = jnp.maximum(constraints - shift / 2, 0)
+        ratio = jnp.clip(constraints / shift, -info.max, 0.5)
+        barrier = 2 * beyond * (multipliers + penalties * beyond)
+        barrier -= multipliers * shift * jnp.log1p(-ratio)
+        barrier_slope = multipliers / (1 - ratio) + 4 * penalties * beyond
+        return jnp.where(is_ineq, barrier, value), jnp.where(is_ineq, barrier_slope, slope)
+
+    def merit(self, weights: Weights, fun: Array, constraints: Array) -> Array:
+        return fun + self.terms(weights, constraints)[0].sum(axis=0)
+
+    def update(self, state: State, elapsed: int, period: Array) -> State:
+        """The outer step: scale the penalties at first, and then update once a `period`."""
+        info = jnp.finfo(state.values.dtype)
+        smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
+        spreads = _spread(state.values)
+        objective_spread, spread = jnp.where(spreads[0] > 0, spreads[0], 1), spreads[1:]
+        constraints = jnp.clip(state.values[1:], -info.max, info.max)
+        at_elite = jnp.where(state.elite[None] > 0, constraints * state.elite[None], 0).sum(axis=1)
+        at_elite = jnp.where(jnp.isnan(at_elite), 0, at_elite)
+        reach = jnp.where(spread > 0, spread, jnp.where(at_elite == 0, 1, abs(at_elite)))
+        # At this penalty, a constraint's term varies across the samples as the objective does.
+        balanced = objective_spread / reach / reach
+
+        multipliers, penalties = state.weights
+        updated = self.terms(state.weights, at_elite[:, None])[1][:, 0]
+        updated = jnp.clip(updated, -info.max / 1e3, info.max / 1e3)
+        error = abs(updated - multipliers) / jnp.maximum(penalties, smallest)
+        lagging = (error > P("UP",1) * spread) & (error > state.error / 2)
+        idle = (error < P("DOWN",0.3) * spread) & (abs(updated) > 1e-5 * penalties * spread)
+        matched = balanced * (reach / jnp.maximum(error, reach)) ** 2 * P("JUMP",1)
+        raised = jnp.where(
+            self.factor > 0, self.factor * penalties, jnp.maximum(P("GROW",_GROWTH) * penalties, matched)
+        )
+        lowered = jnp.minimum(penalties / P("SHR",2), P("CAP",1e4) * balanced)
+        penalties = jnp.where(lagging, raised, jnp.where(idle, lowered, penalties))
+
+        is_fresh = state.waited < 0
+        first = jnp.where(self.initial > 0, self.initial, P("INIT",10) * balanced)
+        penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)
+        updated = jnp.where(is_fresh, 0, updated)
+        if self.form == "log":
+            # The barrier vanishes with its multiplier, so that must stay positive.
+            least = penalties * reach * jnp.where(is_fresh, 0.1, 1e-6).astype(reach.dtype)
+            updated = jnp.where(self.is_ineq, jnp.maximum(updated, least), updated)
+        waiting = state._replace(waited=state.waited + elapsed)
+        stepped = state._replace(
+            weights=Weights(updated, penalties),
+            error=jnp.where(is_fresh, jnp.inf, error),
+            waited=jnp.zeros_like(state.waited),
+        )
+        return select(is_fresh | (waiting.waited >= period), stepped, waiting)

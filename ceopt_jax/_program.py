@@ -1,0 +1,134 @@
+"""The compiled pieces of one kind of search: its beginning, its loop and its end."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _iteration, _loop, _outcome, _polish, _reevaluation, _result
+from ._arguments import hashable
+from ._devices import Placement
+from ._iteration import State, Values
+from ._loop import Search
+from ._outcome import Outcome
+from ._plan import Plan
+from ._problem import Data, Problem
+from ._result import Result
+from ._trees import each, take, vary, varying_axes
+
+_MOST_PER_PROBLEM = 8
+
+
+class Answer(NamedTuple):
+    result: Result
+    point: Array  # `result.x`, flat
+
+
+class Program:
+    """Each method is jitted by its first caller, and so compiles once for a problem."""
+
+    def __init__(self, problem: Problem, placement: Placement, batch_size: int | None, polish: Any):
+        self.problem, self.placement = problem, placement
+        self._batch_size, self._polish = batch_size, polish
+        self.seconds_per_iteration: float | None = None  # as last measured
+        self.begin = jax.jit(self._begin)
+        self.advance = jax.jit(self._advance)
+        self.finish = jax.jit(self._finish, static_argnames="is_final")
+        self.solve = jax.jit(self._solve)
+        self.collect = jax.jit(placement.collect)
+        self.first_points = jax.jit(lambda plan: _first_points(plan))
+        self.measure = jax.jit(self._measure)
+
+    @classmethod
+    def of(cls, problem: Problem, placement: Placement, batch_size: int | None, polish: Any) -> "Program":
+        key = (placement, batch_size, hashable(polish))
+        if key not in problem.programs:
+            if len(problem.programs) >= _MOST_PER_PROBLEM:
+                del problem.programs[next(iter(problem.programs))]
+            problem.programs[key] = cls(problem, placement, batch_size, polish)
+        return problem.programs[key]
+
+    def _solve(self, plan: Plan, data: Data) -> Answer:
+        # Under the user's jit the settings are constants, and folding them would change rounding.
+        plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
+        search = self._begin(plan)
+        search, _ = self._advance(plan, data, search, plan.rules.last_iteration)
+        return self._finish(plan, data, search, is_final=True)
+
+    def _begin(self, plan: Plan) -> Search:
+        indices = lax.iota(jnp.int32, self.placement.padded_starts)
+        search = self.placement.per_device(_loop.init, plan, indices)
+        return vary(search, varying_axes(plan))
+
+    def _advance(self, plan: Plan, data: Data, search: Search, until: Array) -> tuple[Search, Array]:
+        """Also returns which starts are still running."""
+
+        def advance(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
+            plan, data, until = shared
+
+            def evaluate(states: State, points: Array) -> Values:
+                keys = states.key
+                if plan.repeats:
+                    keys = each(_reevaluation.noise_key, states.key, states.nit)
+                return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
+
+            search = _loop.advance(plan, evaluate, search, until, self.problem.has_callbacks)
+            return search, _loop.running(plan, search.states)
+
+        search, is_running = self.placement.per_device(advance, (plan, data, until), search)
+        return search, self.placement.collect(is_running)
+
+    def _evaluate(self, data: Data, points: Array, keys: Array) -> Values:
+        """Points are starts x variables x samples, with a key per start."""
+        starts, size, samples = points.shape
+
+        def evaluate(point: Array, key: Array) -> tuple[Array, Array]:
+            return self.problem(data, point, key)
+
+        if self._batch_size is None or self._batch_size >= starts * samples:
+            return Values(*each(jax.vmap(evaluate, (1, None), -1), points, keys))
+        rows = points.swapaxes(1, 2).reshape(-1, size), jnp.repeat(keys, samples, axis=0)
+        fun, constraints = lax.map(lambda row: evaluate(*row), rows, batch_size=self._batch_size)
+        constraints = constraints.reshape(starts, samples, constraints.shape[-1])
+        return Values(fun.reshape(starts, samples), constraints.swapaxes(1, 2))
+
+    def _finish(self, plan: Plan, data: Data, search: Search, is_final: bool) -> Answer:
+        """Without `is_final`, the result so far, which evaluates nothing."""
+
+        def conclude(shared: tuple[Plan, Data], states: State) -> Outcome:
+            plan, data = shared
+            outcomes = each(lambda state: _outcome.of(plan, state), states)
+            if is_final and (plan.repeats or self._polish is not False):
+                outcomes = self._for_each_start(lambda *own: self._refine(plan, data, *own), states, outcomes)
+            return outcomes
+
+        outcomes = self.placement.per_device(conclude, (plan, data), search.states)
+        outcomes, history = self.placement.collect((outcomes, search.history))
+        forms = (self.problem.ineq, self.problem.eq)
+        result, winner = _result.assemble(plan, outcomes, history, forms, self.problem.sign)
+        return Answer(result, take(outcomes.point.x, winner))
+
+    def _refine(self, plan: Plan, data: Data, state: State, outcome: Outcome) -> Outcome:
+        if not plan.repeats:
+            return _polish.polish(plan, lambda x: self.problem(data, x, state.key), self._polish, outcome)
+
+        def evaluate(points: Array, key: Array) -> tuple[Array, Array]:
+            return take(self._evaluate(data, points[None], key[None]), 0)
+
+        return _reevaluation.settle(plan, evaluate, state, outcome)
+
+    def _for_each_start(self, fun: Callable[..., Outcome], *by_start: Any) -> Outcome:
+        if self._batch_size is None and not self.problem.has_callbacks:
+            return each(fun, *by_start)
+        return lax.map(lambda own: fun(*own), by_start)
+
+    def _measure(self, data: Data, points: Array) -> Array:
+        """The objective and the constraints for each row of `points`, one at a time."""
+        key = jnp.zeros(2, jnp.uint32)
+        return jnp.column_stack(lax.map(lambda point: self.problem(data, point, key), points))
+
+
+def _first_points(plan: Plan) -> Array:
+    return _iteration.ask(plan, _iteration.init(plan, jnp.int32(0))).points

@@ -1,0 +1,78 @@
+"""Normal and truncated normal draws, by inverting the distribution function."""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, chebyshev
+
+from ._random import uniform
+
+_SHIFT = 3.0
+# By float width: the largest w that the random words can give, and the degree that fits it.
+_FITS = {4: (22.0, 14), 8: (44.0, 40)}
+
+
+@functools.cache
+def _quantile_polynomial(width: int) -> tuple[list[float], float, float]:
+    """The normal quantile of (1 + t) / 2 is t P(s), where s = sqrt(3 + w), w = -log(1 - t^2).
+
+    Giles (2011) fits pieces in w. In s, one polynomial covers the centre and both tails.
+    Returns its coefficients, and the offset and slope that map s to its argument.
+    """
+    largest, degree = _FITS[width]
+
+    def ratio(s: float) -> float:
+        w = s * s - _SHIFT
+        t = math.sqrt(-math.expm1(-w))
+        return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * t)) / t
+
+    ends = [math.sqrt(_SHIFT), math.sqrt(_SHIFT + largest)]
+    fit = Chebyshev.interpolate(np.vectorize(ratio), degree, ends)
+    offset, slope = fit.mapparms()
+    return chebyshev.cheb2poly(fit.coef).tolist(), float(offset), float(slope)
+
+
+def _quantile(t: Array, below: Array, above: Array) -> Array:
+    """The normal quantile of (1 + t) / 2, given 1 + t and 1 - t free of cancellation."""
+    coefficients, offset, slope = _quantile_polynomial(t.dtype.itemsize)
+    s = jnp.minimum(offset + slope * lax.sqrt(_SHIFT - lax.log(below * above)), 1.0)
+    total = jnp.full_like(s, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = lax.add(lax.mul(total, s), t.dtype.type(coefficient))
+    return t * total
+
+
+def normal(bits: Array) -> Array:
+    below, above = 2 * uniform(bits), 2 * uniform(~bits)
+    return _quantile(below - 1, below, above)
+
+
+class Truncation(NamedTuple):
+    """Twice the normal probability inside and outside each bound: rows are (lower, upper)."""
+
+    inside: Array
+    outside: Array
+
+
+def truncation(mean: Array, std: Array, lower: Array, upper: Array) -> Truncation:
+    """The mean must lie within the bounds, as a mean of points within them does."""
+    reach = jnp.stack([mean - lower, upper - mean])
+    reach /= jnp.maximum(math.sqrt(2) * std, jnp.finfo(std.dtype).tiny)[None]
+    return Truncation(lax.erf(reach), lax.erfc(reach))
+
+
+def truncated_normal(bits: Array, cut: Truncation) -> Array:
+    """Standardised draws, a row per variable.
+
+    The centre is computed from erf, which keeps a narrow interval exact, and the tails from
+    erfc, which keeps them exact as far as the random words reach (6.2 sigma in float32).
+    """
+    inside, outside = cut.inside[:, :, None], cut.outside[:, :, None]
+    mass = inside[0] + inside[1]
+    from_lower, from_upper = mass * uniform(bits), mass * uniform(~bits)
+    return _quantile(from_lower - inside[0], outside[0] + from_lower, outside[1] + from_upper)

@@ -1,0 +1,69 @@
+"""Why a search ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes of `Result.status`. 1 to 6 are the paper's exit flags.
+
+    Attributes:
+        RUNNING: Not ended yet: seen by callbacks and by `Optimizer.result`.
+        MAX_ITER: The iteration limit came first.
+        STALLED: The best point stopped improving, without convergence.
+        MAX_EVALS: The budget of evaluations came first.
+        FUN_CONVERGED: The objective's values agree within `ftol`.
+        SIGMA_CONVERGED: Sigma met `atol` and `rtol`.
+        TARGET_REACHED: A feasible point met `target`.
+        INFEASIBLE: No point met the constraints.
+        NO_FINITE_VALUE: The objective was NaN or infinite at every point.
+        OUT_OF_TIME: `max_time` passed.
+        INTERRUPTED: Ctrl-C or the callback stopped the search.
+        INVALID_INPUT: A traced bound, `x0`, `sigma0` or option is wrong.
+        UNBOUNDED: The search ran to the end of the floating-point range.
+    """
+
+    RUNNING = 0
+    MAX_ITER = 1
+    STALLED = 2
+    MAX_EVALS = 3
+    FUN_CONVERGED = 4
+    SIGMA_CONVERGED = 5
+    TARGET_REACHED = 6
+    INFEASIBLE = 7
+    NO_FINITE_VALUE = 8
+    OUT_OF_TIME = 9
+    INTERRUPTED = 10
+    INVALID_INPUT = 11
+    UNBOUNDED = 12
+
+
+MESSAGES = {
+    Status.RUNNING: "The search is still running.",
+    Status.MAX_ITER: "The iteration limit was reached before convergence. Raise Stop(max_iter=...).",
+    Status.STALLED: (
+        "The best point stopped improving before convergence. Raise Stop(max_stall=...), or loosen "
+        "the tolerances if the objective is noisy."
+    ),
+    Status.MAX_EVALS: "The budget ran out before convergence. Raise Stop(max_evals=...).",
+    Status.FUN_CONVERGED: "Converged: the objective's values agree within ftol.",
+    Status.SIGMA_CONVERGED: "Converged: sigma is within atol and rtol.",
+    Status.TARGET_REACHED: "The target value was reached.",
+    Status.INFEASIBLE: (
+        "Infeasible: no point met the constraints, and x is the least violation found. Check the "
+        "constraints, or raise Stop(max_evals=...) or Stop(ctol=...)."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "No finite value was found: the objective was NaN or infinite at every point. Check it, "
+        "or give an x0 at which it is finite."
+    ),
+    Status.OUT_OF_TIME: "The time ran out; x is the best so far. Raise Stop(max_time=...).",
+    Status.INTERRUPTED: "The search was interrupted; x is the best so far.",
+    Status.INVALID_INPUT: (
+        "Invalid input: a traced bound, x0, sigma0 or option is wrong. Make the same call outside "
+        "jit and vmap to see which."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded: the search ran to the end of the floating-point range. "
+        "Check its sign, or add bounds."
+    ),
+}

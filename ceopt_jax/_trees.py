@@ -1,0 +1,68 @@
+"""Small tools for pytrees, and loops that also work inside a user's `shard_map`."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is part of the compiled program, not one of its inputs."""
+    return field(metadata={"static": True}, **options)
+
+
+def select(mask: Array, new: T, old: T) -> T:
+    """`new` where `mask` holds and `old` elsewhere. The mask runs along the leading axes."""
+
+    def pick(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        return jnp.where(lax.expand_dims(mask, range(mask.ndim, jnp.ndim(b))), a, b)
+
+    return jax.tree.map(pick, new, old)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def each(fun: Callable[..., T], *trees: Any) -> T:
+    """`vmap(fun)(*trees)`. A batch of one skips `vmap`, which traces and runs more slowly."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(fun)(*trees)
+    single = fun(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), trees))
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), single)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
+    axes: frozenset[Any] = frozenset()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer):
+            kind: Any = jax.typeof(leaf)
+            axes |= kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    return axes
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying along `axes`: loops and branches need their types to agree."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if not missing:
+            return leaf
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying")
+        return vars(lax)["pvary"](leaf, missing)
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+    axes = varying_axes(carry)
+    return lax.while_loop(going, lambda current: vary(step(current), axes), vary(carry, axes))
