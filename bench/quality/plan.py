@@ -1,0 +1,59 @@
+"""Which solvers run on which suite, and with how many keys."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from . import suites
+
+OURS = ("adaptive", "classic")
+SCIPY = ("differential_evolution", "dual_annealing")
+SOLVERS = (*OURS, *SCIPY, "pycma")
+DEFAULT_KEYS = 10
+BBOB_FUNCTIONS = range(1, 25)
+
+# What our solvers are told: nothing, the task's budget, or its target.
+StopRule = Literal["default", "budget", "target"]
+
+
+@dataclass(frozen=True)
+class Suite:
+    title: str
+    tasks: Callable[[], list[suites.Task]] | None  # None for bbob, which JAX cannot trace
+    solvers: tuple[str, ...] = SOLVERS
+    stop_rule: StopRule = "budget"
+    float64: bool = True
+    # A peer takes 0.1 to 0.4 ms an evaluation, and a run that fails spends the whole budget.
+    fewer_keys: dict[str, int] = field(default_factory=dict)
+
+
+SUITES = {
+    "functions": Suite(
+        "24 functions", suites.functions, stop_rule="default", fewer_keys=dict.fromkeys(SCIPY, 3)
+    ),
+    "functions32": Suite(
+        "24 functions, float32", suites.functions32, OURS, stop_rule="default", float64=False
+    ),
+    "functions10k": Suite(
+        "24 functions, 10,000 evaluations",
+        suites.functions10k,
+        fewer_keys=dict.fromkeys((*SCIPY, "pycma"), 3),
+    ),
+    "cec2006": Suite(
+        "CEC 2006",
+        suites.cec2006,
+        (*OURS, "differential_evolution", "pycma"),
+        fewer_keys={"differential_evolution": 1, "pycma": 1},
+    ),
+    # Key k runs instance k + 1.
+    "bbob": Suite(
+        "COCO bbob, 10-D", None, fewer_keys=dict.fromkeys(SOLVERS, 3) | dict.fromkeys(SCIPY, 1)
+    ),
+    "scaling": Suite(
+        "Ellipsoid 40-D, sphere 1,000-D",
+        suites.scaling,
+        (*OURS, "pycma"),
+        stop_rule="target",
+        fewer_keys={"pycma": 3},
+    ),
+}
