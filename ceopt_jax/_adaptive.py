@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from . import _checks, _cpu, _sampling, _selection
-from ._fold import confine, fold, unfold
+from ._fold import confine, fold, overshoot, unfold
 from ._method import Defaults
 from ._selection import Elite
 from ._space import Domain
@@ -26,8 +26,8 @@ _LARGEST_DEFAULT_BUDGET = 2_000_000
 _MOST_DEFAULT_STARTS = 64
 _SMALL_BUDGET_ITERATIONS = 25
 _WIDEST_STD = 0.5
-import os
-def P(n,d): return float(os.environ.get(n,d))
+_WIDEST_WIDENING = 0.05
+_MIRROR_PENALTY = 3.0
 
 
 @dataclass(frozen=True)
@@ -87,13 +87,15 @@ class Adaptive:
 
     def _default_samples(self, size: int, budget: int | None) -> int:
         fewest = 4 + int(3 * math.log(size))
-        usual = 4 * math.ceil(P("LAM",1.4) * fewest / 4)
+        usual = 4 * math.ceil(1.3 * fewest / 4)
         if budget is None:
             return usual
         return min(usual, budget, max(fewest, budget // _SMALL_BUDGET_ITERATIONS))
 
     def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> "_Kernel":
-        full = size <= _LARGEST_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
+        full = (
+            size <= _LARGEST_AUTO_FULL if self.covariance == "auto" else self.covariance == "full"
+        )
         return _Kernel(num_samples, size, full and size > 1, bool(self.restarts))
 
 
@@ -124,6 +126,7 @@ class _Gaussian(NamedTuple):
     step: Array
     scatter: Array
     rates: Array
+    band: Array  # how far the leading merits of the last batch spread
 
 
 @jax.tree_util.register_dataclass
@@ -151,18 +154,19 @@ class _Kernel:
 
     @property
     def settling_time(self) -> int:
-        return int(P("SET0",5) + min(P("SET1",1)*self.size, 40))
+        return 5 + min(self.size, 40) // 2
 
     def _rates(self, batches: Array) -> _Rates:
         n, mass, count = self.size, self.num_effective * batches, self.num_samples * batches
         freedom = (n + 1) / 2 if self.full else 1
-        size_path = (mass + 2) / (n + mass + 5)
-        damping = 1 + size_path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0)
-        rank_one = 1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mass / 2)
+        # Past 100 variables, a memory of n generations would hold the step size back.
+        size_path = (mass + 2) / (min(n, 10 * n**0.5) + mass + 5)
+        damping = 0.5 + size_path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (n + 1)) - 1, 0)
+        rank_one = 1.1 / (2 * (freedom + 1) * (n + 1) ** 0.75 + mass / 2)
         gain = mass + 1 / mass - 2 + count / (2 * count + 10)
         elite = jnp.minimum(gain * rank_one, 1 - rank_one)
-        worst = jnp.minimum(elite + rank_one, P("NEG",2) * (1 - rank_one - elite) / (n if self.full else 3))
-        shape_path = jnp.sqrt(mass * rank_one) / 2
+        worst = jnp.minimum(elite + rank_one, (1 - rank_one - elite) / (n if self.full else 3))
+        shape_path = jnp.minimum(jnp.sqrt(mass * rank_one), 1)
         return _Rates(size_path, shape_path, size_path / damping, rank_one, elite, worst)
 
     def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussian:
@@ -178,27 +182,33 @@ class _Kernel:
             gathered=jnp.zeros_like(batches),
             step=zeros,
             scatter=zeros if shape is None else jnp.zeros_like(shape),
+            band=jnp.zeros((), mean.dtype),
             rates=jnp.stack(self._rates(batches.astype(mean.dtype))),
         )
 
     def sample(
         self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array, always: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, tuple[Array, Array]]:
         def draw(bits: Array, at_mean: Array) -> Array:
             return jnp.where(at_mean[None], 0, _sampling.normal(bits))
 
-        def place(domain: Domain, mean: Array, std: Array, shape: Array | None, z: Array) -> Array:
+        def place(domain: Domain, mean: Array, std: Array, shape: Array | None, z: Array) -> Any:
             shaped = z if shape is None else _cpu.matmul(shape, z)
-            return fold(domain, mean[:, None] + std[:, None] * shaped)
+            free = mean[:, None] + std[:, None] * shaped
+            return fold(domain, free), overshoot(domain, free)
 
         z = _cpu.own_pass(always, draw, bits, at_mean)
-        return _cpu.own_pass(always, place, domain, dist.mean, dist.std, dist.shape, z), z
+        coordinates, beyond = _cpu.own_pass(
+            always, place, domain, dist.mean, dist.std, dist.shape, z
+        )
+        return coordinates, (z, beyond)
 
     def refit(
-        self, dist: _Gaussian, domain: Domain, notes: Array, merit: Array
+        self, dist: _Gaussian, domain: Domain, notes: tuple[Array, Array], merit: Array
     ) -> tuple[_Gaussian, Elite]:
-        z, rates = notes, _Rates(*dist.rates)
-        ranks = _selection.ranks(merit)
+        (z, beyond), rates = notes, _Rates(*dist.rates)
+        # Mirror images would teach a wrong shape. This fades as the distribution narrows.
+        ranks = _selection.ranks(merit + _MIRROR_PENALTY * dist.band * beyond)
         table = jnp.asarray(self._weights, merit.dtype)
         by_rank = table.at[ranks].get(mode="promise_in_bounds", wrap_negative_indices=False)
         toward, away = jnp.maximum(by_rank, 0), jnp.minimum(by_rank, 0)
@@ -218,7 +228,9 @@ class _Kernel:
         finite = jnp.where(merit < jnp.inf, toward, 0)
         weights = finite / jnp.maximum(finite.sum(), jnp.finfo(merit.dtype).tiny)
         edge = jnp.max(jnp.where(ranks <= max(1, self.num_samples // 4), merit, -jnp.inf))
-        return refitted, Elite(weights, edge)
+        band = jnp.where(edge < jnp.inf, edge, 0) - jnp.where(edge < jnp.inf, merit.min(), 0)
+        band = jnp.minimum(band, jnp.finfo(band.dtype).max / 8)
+        return refitted._replace(band=band), Elite(weights, edge)
 
     def _next_generation(self, dist: _Gaussian, domain: Domain) -> _Gaussian:
         n, rates = self.size, _Rates(*dist.rates)
@@ -262,6 +274,10 @@ class _Kernel:
             step=jnp.zeros_like(step),
             scatter=jnp.zeros_like(scatter),
         )
+
+    def widen(self, dist: _Gaussian, domain: Domain, factor: Array) -> _Gaussian:
+        widest = jnp.maximum(dist.std, _WIDEST_WIDENING * domain.scale)
+        return dist._replace(std=jnp.minimum(factor * dist.std, widest))
 
     def mean(self, dist: _Gaussian, domain: Domain) -> Array:
         return fold(domain, dist.mean[:, None])[:, 0]

@@ -118,7 +118,9 @@ class Checkpoint:
         began = time.monotonic()
         arrays = _named(jax.device_get(program.collect(search)))
         rows = int(arrays["states.nit"].max())
-        arrays = {name: a[:, :rows] if name.startswith("history.") else a for name, a in arrays.items()}
+        arrays = {
+            name: a[:, :rows] if name.startswith("history.") else a for name, a in arrays.items()
+        }
         description, probes = self._identity
         failure = None
         try:
@@ -140,7 +142,12 @@ class Checkpoint:
         return probes | {"probe.points": points, "probe.values": _measure(program, data, points)}
 
     def _check_identity(
-        self, program: Program, plan: Plan, data: Data, saved: dict[str, Any], arrays: dict[str, np.ndarray]
+        self,
+        program: Program,
+        plan: Plan,
+        data: Data,
+        saved: dict[str, Any],
+        arrays: dict[str, np.ndarray],
     ) -> None:
         def refuse(name: str) -> ValueError:
             return ValueError(

@@ -186,6 +186,9 @@ class _Kernel:
         refitted = _Gaussians(mean, domain.keep_integers_moving(mean, std), age, chase)
         return refitted, Elite(weights, elite_merit.max())
 
+    def widen(self, dist: _Gaussians, domain: Domain, factor: Array) -> _Gaussians:
+        return dist  # the paper's sigma follows the elite alone
+
     def mean(self, dist: _Gaussians, domain: Domain) -> Array:
         return dist.mean
 

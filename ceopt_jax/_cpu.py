@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._trees import vary, varying_axes
+from ._trees import vary, varying_axes, when
 
 T = TypeVar("T")
 
@@ -35,6 +35,15 @@ def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:
         return vary(zeros, varying_axes(operands))
 
     return on_cpu(lambda *operands: lax.cond(always, shared, skipped, *operands), shared, *operands)
+
+
+def in_place(always: Array, step: Callable[[T], T], carry: T) -> T:
+    """`step(carry)`, as the body of a loop that XLA hoists nothing from.
+
+    Each scrap that it hoists becomes a kernel of its own, and compile time goes by their number.
+    """
+    shared = jax.jit(step)
+    return on_cpu(lambda carry: when(always, shared, carry), shared, carry)
 
 
 def matmul(a: Array, b: Array) -> Array:

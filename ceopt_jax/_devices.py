@@ -36,7 +36,9 @@ class Placement:
 
     @property
     def padded_starts(self) -> int:
-        return -(-self.num_starts // self.size) * self.size if self.splits_starts else self.num_starts
+        return (
+            -(-self.num_starts // self.size) * self.size if self.splits_starts else self.num_starts
+        )
 
     @property
     def spans_processes(self) -> bool:
@@ -56,7 +58,9 @@ class Placement:
         if self.mesh is None:
             return fun(shared, by_start)
         specs = (PartitionSpec(), self._by_start)
-        mapped = jax.shard_map(fun, mesh=self.mesh, in_specs=specs, out_specs=self._by_start, check_vma=False)
+        mapped = jax.shard_map(
+            fun, mesh=self.mesh, in_specs=specs, out_specs=self._by_start, check_vma=False
+        )
         return mapped(shared, by_start)
 
     def over_samples(self, evaluate: Callable[[Array], T], points: Array) -> T:
@@ -89,7 +93,8 @@ class Placement:
             return jax.device_put(by_start)
         sharding = NamedSharding(self.mesh, self._by_start)
         return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), by_start
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+            by_start,
         )
 
     def largest(self, numbers: Sequence[int]) -> list[int]:

@@ -120,7 +120,10 @@ def _slices(
     """The search at its end, or where it was stopped and why."""
     checkpoint, callback = supervision.checkpoint, supervision.callback
     last_iteration, max_time = int(plan.rules.last_iteration), supervision.max_time or np.inf
-    search, until = (checkpoint and checkpoint.resume(program, plan, data)) or (program.begin(plan), 0)
+    search, until = (checkpoint and checkpoint.resume(program, plan, data)) or (
+        program.begin(plan),
+        0,
+    )
     pace = _Pace(program, supervision)
     while True:
         until = min(until + pace.iterations, last_iteration)
@@ -148,7 +151,11 @@ def _slices(
         # Every process must take the same steps, so each decision is shared before it is acted on.
         shows = progress.is_due(elapsed, is_last=not running)
         looks, saves, shortest = program.placement.largest(
-            [shows or callback is not None, checkpoint is not None and checkpoint.is_due(), -pace.iterations]
+            [
+                shows or callback is not None,
+                checkpoint is not None and checkpoint.is_due(),
+                -pace.iterations,
+            ]
         )
         pace.iterations = -shortest
         is_called_off = False
@@ -157,7 +164,9 @@ def _slices(
             if shows:
                 progress.show(so_far, running)
             is_called_off = callback is not None and _calls_off(callback, so_far, pressed)
-        is_stopped, is_late = program.placement.largest([is_called_off or pressed.is_set(), elapsed >= max_time])
+        is_stopped, is_late = program.placement.largest(
+            [is_called_off or pressed.is_set(), elapsed >= max_time]
+        )
         if checkpoint and (saves or is_stopped or is_late or not running):
             checkpoint.save(program, search)
         if not running:

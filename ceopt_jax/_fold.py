@@ -40,6 +40,13 @@ def unfold(domain: Domain, coordinates: Array) -> Array:
 
 
 def confine(domain: Domain, free: Array) -> Array:
-    """Keep a mean within the mirror images that `fold` covers."""
-    slack = 0.5 * (domain.upper - domain.lower)
-    return jnp.clip(free, domain.lower - slack, domain.upper + slack)
+    """Keep a mean between the mirrors, where the landscape is the right way round."""
+    margin = _margin(domain)
+    return jnp.clip(free, domain.lower - margin, domain.upper + margin)
+
+
+def overshoot(domain: Domain, free: Array) -> Array:
+    """Per column, the squared distance beyond the mirrors, in margins."""
+    margin = _margin(domain)[:, None]
+    outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
+    return jnp.sum((jnp.maximum(outside - margin, 0) / margin) ** 2, axis=0)

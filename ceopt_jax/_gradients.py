@@ -32,7 +32,9 @@ def _evaluator(problem: Problem, plan: Plan, data: Data, point: Array) -> Callab
     discrete = lax.stop_gradient(point)
 
     def evaluate(values: Array) -> Array:
-        x = jnp.concatenate([jnp.where(domain.layout.is_integer, discrete[:size], values), discrete[size:]])
+        x = jnp.concatenate(
+            [jnp.where(domain.layout.is_integer, discrete[:size], values), discrete[size:]]
+        )
         if plan.repeats:
             mapped = jax.vmap(lambda x, key: problem(data, x, key), (1, None), -1)
             fun, constraints = _reevaluation.average(plan, mapped, x[:, None], stage=1)
@@ -71,7 +73,9 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         return _kkt.identify(conditions(inputs, plan, point), point[:size])
 
     @jax.custom_jvp
-    def stationary(inputs: _Inputs, plan: Plan, point: Array, solution: _kkt.Solution) -> tuple[Array, Array]:
+    def stationary(
+        inputs: _Inputs, plan: Plan, point: Array, solution: _kkt.Solution
+    ) -> tuple[Array, Array]:
         """The solution's point and multipliers, as functions of the inputs."""
         return solution.x, solution.multipliers
 
@@ -81,7 +85,9 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         x, multipliers = stationary(*primals)
         solution = solution._replace(x=x, multipliers=multipliers)
         _, drift = jax.jvp(
-            lambda inputs: _kkt.residual(conditions(inputs, plan, point), solution), (inputs,), tangents[:1]
+            lambda inputs: _kkt.residual(conditions(inputs, plan, point), solution),
+            (inputs,),
+            tangents[:1],
         )
         return (x, multipliers), _kkt.newton_step(conditions(inputs, plan, point), solution, drift)
 
@@ -93,7 +99,9 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
     def _(primals: Any, tangents: Any) -> Any:
         inputs, plan, point = primals
         solution = solve(*primals)
-        _, move = jax.jvp(lambda inputs: stationary(inputs, plan, point, solution)[0], (inputs,), tangents[:1])
+        _, move = jax.jvp(
+            lambda inputs: stationary(inputs, plan, point, solution)[0], (inputs,), tangents[:1]
+        )
         return minimiser(*primals), jnp.pad(move, (0, len(point) - size))
 
     @jax.custom_jvp
@@ -108,7 +116,8 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         solution = solution._replace(x=x, multipliers=multipliers)
         # In reverse mode, so that objectives with a custom_vjp work too.
         slopes = jax.grad(
-            lambda inputs: _kkt.lagrangian(conditions(inputs, plan, point), solution), allow_int=True
+            lambda inputs: _kkt.lagrangian(conditions(inputs, plan, point), solution),
+            allow_int=True,
         )(inputs)
         pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
         changes = [

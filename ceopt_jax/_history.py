@@ -77,10 +77,14 @@ def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> 
 def write(history: History, rows: History, starts: Array, nit: Array, is_new: Array) -> History:
     """Store the `rows` of those `starts` that have just made their iteration number `nit`."""
     position = jnp.where(is_new, nit - 1, history.fun_best.shape[1])
-    return jax.tree.map(lambda all, new: all.at[starts, position].set(new, mode="drop"), history, rows)
+    return jax.tree.map(
+        lambda all, new: all.at[starts, position].set(new, mode="drop"), history, rows
+    )
 
 
 def padded(history: History, nit: Array) -> History:
     """One start's records, with the last row repeated to the end."""
-    position = jnp.minimum(jnp.arange(len(history.fun_best), dtype=nit.dtype), jnp.maximum(nit - 1, 0))
+    position = jnp.minimum(
+        jnp.arange(len(history.fun_best), dtype=nit.dtype), jnp.maximum(nit - 1, 0)
+    )
     return jax.tree.map(lambda records: records[position], history)

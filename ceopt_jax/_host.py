@@ -17,7 +17,9 @@ from ._workers import Workers
 _called: contextvars.ContextVar[list["HostFunction"]] = contextvars.ContextVar("called")
 
 
-def on_host(fun: Callable[..., Any], workers: int = 1, *, returns: Any = None) -> Callable[..., Any]:
+def on_host(
+    fun: Callable[..., Any], workers: int = 1, *, returns: Any = None
+) -> Callable[..., Any]:
     """Make a NumPy or plain Python function usable as `fun`, `ineq` or `eq`.
 
     It is called for one point at a time, with NumPy arrays, or NumPy scalars for scalar
@@ -112,7 +114,9 @@ class HostFunction:
             return self.fun(*arguments)
         _called.get([]).append(self)
         arrays, skeleton = _arguments.split(_without_keys(arguments))
-        floats = [a.dtype for a in jax.tree.leaves(arguments[0]) if jnp.issubdtype(a.dtype, jnp.floating)]
+        floats = [
+            a.dtype for a in jax.tree.leaves(arguments[0]) if jnp.issubdtype(a.dtype, jnp.floating)
+        ]
         dtype = floats[0] if floats else jax.dtypes.canonicalize_dtype(float)
         example = 0.0 if self._example is None else self._example
         if np.iscomplexobj(example.fun if isinstance(example, Evaluation) else example):
@@ -121,9 +125,13 @@ class HostFunction:
         run = functools.partial(self._run, skeleton, [np.ndim(array) for array in arrays], shapes)
         return jax.pure_callback(run, shapes, *arrays, vmap_method="expand_dims")
 
-    def _run(self, skeleton: _arguments.Skeleton, ranks: list[int], shapes: Any, *arrays: Any) -> Any:
+    def _run(
+        self, skeleton: _arguments.Skeleton, ranks: list[int], shapes: Any, *arrays: Any
+    ) -> Any:
         inputs = [np.asarray(array) for array in arrays]
-        leading = [array.shape[: array.ndim - rank] for array, rank in zip(inputs, ranks, strict=True)]
+        leading = [
+            array.shape[: array.ndim - rank] for array, rank in zip(inputs, ranks, strict=True)
+        ]
         batch = np.broadcast_shapes(*leading)
         outputs = jax.tree.map(lambda s: np.full(batch + s.shape, np.nan, s.dtype), shapes)
         if self._error is not None:
@@ -160,7 +168,9 @@ def _store(outputs: Any, shapes: Any, index: tuple[int, ...], answer: Any) -> No
     try:
         parts = tree.flatten_up_to(answer)
         for output, part in zip(jax.tree.leaves(outputs), parts, strict=True):
-            output[index] = np.asarray(part).astype(float, casting="same_kind").reshape(output[index].shape)
+            output[index] = (
+                np.asarray(part).astype(float, casting="same_kind").reshape(output[index].shape)
+            )
     except (TypeError, ValueError) as error:
         expected = jax.tree.map(lambda s: f"real{list(s.shape)}", shapes)
         raise TypeError(

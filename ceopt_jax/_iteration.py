@@ -92,14 +92,21 @@ def ask(plan: Plan, state: State) -> Batch:
     domain, layout, run = plan.domain, plan.domain.layout, state.run
     shape = (layout.point_size, plan.method.num_samples)
     bits = _cpu.own_pass(
-        plan.always, lambda key, nit: _random.words(key, nit, shape, domain.dtype), state.key, state.nit
+        plan.always,
+        lambda key, nit: _random.words(key, nit, shape, domain.dtype),
+        state.key,
+        state.nit,
     )
     # The very first point is the initial mean, so the result is never worse than x0.
     is_first = (lax.iota(jnp.int32, shape[1]) == 0) & (state.nit == 0)
-    coordinates, notes = plan.method.sample(run.dist, domain, bits[: layout.size], is_first, plan.always)
+    coordinates, notes = plan.method.sample(
+        run.dist, domain, bits[: layout.size], is_first, plan.always
+    )
     points = domain.values(coordinates)
     if run.odds is not None:
-        points = jnp.concatenate([points, _categorical.sample(layout, run.odds, bits[layout.size :])])
+        points = jnp.concatenate(
+            [points, _categorical.sample(layout, run.odds, bits[layout.size :])]
+        )
     if points is not coordinates or notes is not coordinates:
         # The way through search coordinates rounds, and x0 must be evaluated exactly.
         is_exact = is_first[None] & (domain.placed | (state.index == 0))[:, None]
@@ -146,14 +153,18 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
     if holds:
         # Scouts only look, and a merit whose penalties are not scaled yet is no guide.
         is_held = holds[0] | holds[-1]
-        dist, odds, error = select(is_held, (run.dist, run.odds, error + jnp.inf), (dist, odds, error))
+        dist, odds, error = select(
+            is_held, (run.dist, run.odds, error + jnp.inf), (dist, odds, error)
+        )
 
     lagrangian = run.lagrangian
     if lagrangian is not None:
         table = jnp.concatenate([values.fun[None], values.constraints])
         lagrangian = lagrangian._replace(values=table, elite=elite.weights)
     window = _run.flat_window(plan, run)
-    watch = _stopping.observe(run.watch, rules, level, elite.edge, error, leader.excess == 0, window)
+    watch = _stopping.observe(
+        run.watch, rules, level, elite.edge, error, leader.excess == 0, window
+    )
     run = Run(dist, odds, lagrangian, watch, _selection.better(leader, run.record))
 
     improved, shortlist = _selection.beats(leader, best(state)), state.shortlist
@@ -161,7 +172,9 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
         elite_level = jnp.sum(jnp.where(elite.weights > 0, values.fun, 0) * elite.weights)
         shortlist = _noise.observe(plan, shortlist, run, leader, elite_level)
     stall = jnp.where(improved, 0, state.stall + 1)
-    return state._replace(nit=state.nit + 1, stall=stall, run=run, shortlist=shortlist), elite.weights
+    return state._replace(
+        nit=state.nit + 1, stall=stall, run=run, shortlist=shortlist
+    ), elite.weights
 
 
 def has_reviews(plan: Plan) -> bool:
@@ -177,9 +190,14 @@ def review(plan: Plan, state: State) -> State:
     run, ledger, shortlist = state.run, state.ledger, state.shortlist
     if run.lagrangian is not None:
         period = jnp.asarray(plan.method.settling_time * run.dist.batches)
-        run = run._replace(lagrangian=plan.lagrangian.update(run.lagrangian, ROUND, period))
+        lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period)
+        run = run._replace(
+            lagrangian=lagrangian, dist=plan.method.widen(run.dist, plan.domain, factor)
+        )
     if ledger is not None:
-        ledger, following, verdict = _restarts.review(plan, ledger, run, state.key, state.nit, ROUND)
+        ledger, following, verdict = _restarts.review(
+            plan, ledger, run, state.key, state.nit, ROUND
+        )
         if shortlist is not None:
             shortlist = _noise.end_run(plan, shortlist, run, verdict)
         run = following

@@ -68,7 +68,9 @@ def residual(conditions: Conditions, solution: Solution) -> Array:
     held = solution.x - _placed(conditions, solution)
     stationarity = jnp.where(_is_free(conditions, solution), _slope(conditions, solution), held)
     values = _constraints(conditions, solution.x)
-    return jnp.concatenate([stationarity, jnp.where(solution.is_active, values, solution.multipliers)])
+    return jnp.concatenate(
+        [stationarity, jnp.where(solution.is_active, values, solution.multipliers)]
+    )
 
 
 def newton_step(conditions: Conditions, solution: Solution, error: Array) -> tuple[Array, Array]:
@@ -76,7 +78,9 @@ def newton_step(conditions: Conditions, solution: Solution, error: Array) -> tup
     size = len(solution.x)
 
     def of_unknowns(unknowns: Array) -> Array:
-        return residual(conditions, solution._replace(x=unknowns[:size], multipliers=unknowns[size:]))
+        return residual(
+            conditions, solution._replace(x=unknowns[:size], multipliers=unknowns[size:])
+        )
 
     matrix = jax.jacfwd(of_unknowns)(jnp.concatenate([solution.x, solution.multipliers]))
     is_solved = jnp.concatenate([_is_free(conditions, solution), solution.is_active])
@@ -137,4 +141,6 @@ def identify(conditions: Conditions, x: Array) -> Solution:
         )
         return count + 1, select(jnp.isfinite(change).all(), revised, solution)
 
-    return while_loop(lambda carry: carry[0] < _ACTIVE_SET_PASSES, improve, (jnp.int32(0), guess))[1]
+    return while_loop(lambda carry: carry[0] < _ACTIVE_SET_PASSES, improve, (jnp.int32(0), guess))[
+        1
+    ]

@@ -12,10 +12,13 @@ import numpy as np
 from jax import Array
 
 from . import _checks
-from ._trees import select, static
-from ._adaptive import P
+from ._trees import static, when
 
 _GROWTH = 4.0
+_FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
+_LONGEST_LEAD = 3.0  # of a constraint's error over its spread, before the search is widened
+_LARGEST_WIDENING = 30.0
+_MOST_WIDENINGS = 40  # so that a search with no feasible point still closes in on the nearest
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,7 @@ class Penalty:
         form: `"max"`: as for an equality, with `h = max(g, -l / p)`. `"log"`: the paper's shifted
             barrier `-l s log(1 - g / s)` with `s = l / p`, continued by a parabola past `s / 2`.
         initial: The first penalty. `None` scales each from the spread of the first samples.
-        factor: What a penalty is multiplied by when its violation does not fall. `None`: by 4,
-            or by more where the samples show that it is far too small.
+        factor: What a penalty is multiplied by when its violation does not fall. `None`: by 4.
         maximum: A cap on every penalty. `None`: as large as the dtype safely allows.
     """
 
@@ -69,6 +71,8 @@ class State(NamedTuple):
     weights: Weights
     error: Array  # each constraint's distance from complementarity at the last update
     waited: Array  # iterations since then; negative before the first
+    widenings: Array  # how often this run has been widened
+    stiffness: Array  # the first penalties, as a multiple of the balanced ones
     values: Array  # the last batch: objective, then constraints
     elite: Array  # and the weights of its samples
 
@@ -126,6 +130,8 @@ class Lagrangian:
             weights=Weights(zeros, zeros + self.initial),
             error=zeros + jnp.inf,
             waited=jnp.full((), -1, jnp.int32),
+            widenings=jnp.zeros((), jnp.int32),
+            stiffness=jnp.full((), _FIRST_STIFFNESS, zeros.dtype),
             values=jnp.zeros((1 + self.size, num_samples), zeros.dtype),
             elite=jnp.zeros(num_samples, zeros.dtype),
         )
@@ -152,8 +158,17 @@ class Lagrangian:
     def merit(self, weights: Weights, fun: Array, constraints: Array) -> Array:
         return fun + self.terms(weights, constraints)[0].sum(axis=0)
 
-    def update(self, state: State, elapsed: int, period: Array) -> State:
-        """The outer step: scale the penalties at first, and then update once a `period`."""
+    def update(self, state: State, elapsed: int, period: Array) -> tuple[State, Array]:
+        """The outer step: scale the penalties at first, and then update once a `period`.
+
+        Also returns a factor to widen the search by. One that narrows far ahead of its
+        multipliers is slow to follow them, and they overshoot meanwhile.
+        """
+        waited = jnp.where(state.waited < 0, -1, state.waited + elapsed)
+        waiting = state._replace(waited=waited), jnp.ones_like(state.stiffness)
+        return when((waited < 0) | (waited >= period), lambda both: self._step(both[0]), waiting)
+
+    def _step(self, state: State) -> tuple[State, Array]:
         info = jnp.finfo(state.values.dtype)
         smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
         spreads = _spread(state.values)
@@ -169,27 +184,28 @@ class Lagrangian:
         updated = self.terms(state.weights, at_elite[:, None])[1][:, 0]
         updated = jnp.clip(updated, -info.max / 1e3, info.max / 1e3)
         error = abs(updated - multipliers) / jnp.maximum(penalties, smallest)
-        lagging = (error > P("UP",1) * spread) & (error > state.error / 2)
-        idle = (error < P("DOWN",0.3) * spread) & (abs(updated) > 1e-5 * penalties * spread)
-        matched = balanced * (reach / jnp.maximum(error, reach)) ** 2 * P("JUMP",1)
-        raised = jnp.where(
-            self.factor > 0, self.factor * penalties, jnp.maximum(P("GROW",_GROWTH) * penalties, matched)
-        )
-        lowered = jnp.minimum(penalties / P("SHR",2), P("CAP",1e4) * balanced)
+        # Small penalties keep the merit well conditioned, so they fall again when they can.
+        lagging = (error > spread) & (error > state.error / 2)
+        idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
+        raised = penalties * jnp.where(self.factor > 0, self.factor, _GROWTH)
+        lowered = jnp.minimum(penalties / 2, _STIFFEST * balanced)
         penalties = jnp.where(lagging, raised, jnp.where(idle, lowered, penalties))
 
         is_fresh = state.waited < 0
-        first = jnp.where(self.initial > 0, self.initial, P("INIT",10) * balanced)
+        first = jnp.where(self.initial > 0, self.initial, state.stiffness * balanced)
         penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)
         updated = jnp.where(is_fresh, 0, updated)
         if self.form == "log":
             # The barrier vanishes with its multiplier, so that must stay positive.
             least = penalties * reach * jnp.where(is_fresh, 0.1, 1e-6).astype(reach.dtype)
             updated = jnp.where(self.is_ineq, jnp.maximum(updated, least), updated)
-        waiting = state._replace(waited=state.waited + elapsed)
+        lead = jnp.max(error / reach) / _LONGEST_LEAD
+        may_widen = ~is_fresh & (state.widenings < _MOST_WIDENINGS)
+        widening = jnp.where(may_widen, jnp.clip(lead, 1, _LARGEST_WIDENING), 1)
         stepped = state._replace(
+            widenings=state.widenings + (widening > 1).astype(jnp.int32),
             weights=Weights(updated, penalties),
             error=jnp.where(is_fresh, jnp.inf, error),
             waited=jnp.zeros_like(state.waited),
         )
-        return select(is_fresh | (waiting.waited >= period), stepped, waiting)
+        return stepped, widening

@@ -11,14 +11,13 @@ from . import _cpu, _history, _iteration
 from ._history import History
 from ._iteration import Batch, State, Values
 from ._plan import Plan
-from ._trees import each, select, take, while_loop
-from ._adaptive import P
+from ._trees import each, select, take, when, while_loop
 
 # Takes the states and their points (starts x variables x samples).
 Evaluate = Callable[[State, Array], Values]
 
 # Draws per group of starts on a CPU: enough to hide each pass's overhead, few enough for cache.
-_FEWEST_DRAWS, _MOST_DRAWS = 2**13, int(2**P("MD",18))
+_FEWEST_DRAWS, _MOST_DRAWS = 2**13, 2**18
 _GROUPS = 8
 _ITERATIONS_PER_VISIT = 8 * _iteration.ROUND
 
@@ -59,7 +58,15 @@ def tell(
 def review(plan: Plan, states: State, nit_before: Array) -> State:
     """The outer step, for the starts that have just completed a round."""
     is_due = states.nit == _iteration.next_review(nit_before)
-    return select(is_due, each(lambda state: _iteration.review(plan, state), states), states)
+
+    def reviewed(states: State) -> State:
+        return each(lambda state: _iteration.review(plan, state), states)
+
+    if len(is_due) == 1:
+        return _cpu.in_place(plan.always, lambda states: when(is_due[0], reviewed, states), states)
+    return _cpu.in_place(
+        plan.always, lambda states: select(is_due, reviewed(states), states), states
+    )
 
 
 def _in_lockstep(
@@ -76,7 +83,11 @@ def _in_lockstep(
             mask = moving(search, limit) if len(rows) > 1 else None
             return tell(plan, search, batch, values, mask, rows)
 
-        return while_loop(lambda search: moving(search, limit).any(), step, search)
+        return while_loop(
+            lambda search: moving(search, limit).any(),
+            lambda search: _cpu.in_place(plan.always, step, search),
+            search,
+        )
 
     def one_round(search: Search) -> Search:
         nit = search.states.nit

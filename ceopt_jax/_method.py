@@ -56,6 +56,9 @@ class Kernel(Protocol):
 
     def refit(self, dist: Any, domain: Domain, notes: Any, merit: Array) -> tuple[Any, Elite]: ...
 
+    def widen(self, dist: Any, domain: Domain, factor: Array) -> Any:
+        """Advice from the outer loop, which a method is free to ignore."""
+
     def mean(self, dist: Any, domain: Domain) -> Array: ...
 
     def sigma_error(self, old: Any, new: Any, atol: Array, rtol: Array) -> Array:

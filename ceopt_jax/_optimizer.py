@@ -68,15 +68,21 @@ class Optimizer:
         history: bool = False,
         like: Evaluation | None = None,
     ) -> None:
-        options = Options(method=method, stop=stop, penalty=penalty, num_starts=num_starts, history=history)
+        options = Options(
+            method=method, stop=stop, penalty=penalty, num_starts=num_starts, history=history
+        )
         if stop.max_time is not None:
-            raise ValueError("Stop max_time: an Optimizer is pure; check the clock in your own loop")
+            raise ValueError(
+                "Stop max_time: an Optimizer is pure; check the clock in your own loop"
+            )
         self._plan = make_plan(*read_space(space, x0, sigma0), options)
         self._forms = None
         if like is not None:
             if not isinstance(like, Evaluation):
                 raise TypeError(f"like: expected a ce.Evaluation, got {like!r}")
-            ineq, eq = _evaluation.constraint_tree("like", (like.ineq, like.eq), self._plan.domain.dtype)
+            ineq, eq = _evaluation.constraint_tree(
+                "like", (like.ineq, like.eq), self._plan.domain.dtype
+            )
             self._forms = Form.of(ineq), Form.of(eq)
 
     def init(self, key: Any = 0) -> Any:
@@ -168,4 +174,6 @@ def _done(plan: Plan, state: _State) -> Array:
 def _report(plan: Plan, state: _State) -> Result:
     plan = _fitted(plan, state.forms)
     outcomes = each(lambda own: _outcome.of(plan, own), state.search.states)
-    return _result.assemble(plan, outcomes, state.search.history, state.forms or _UNCONSTRAINED, 1)[0]
+    return _result.assemble(plan, outcomes, state.search.history, state.forms or _UNCONSTRAINED, 1)[
+        0
+    ]

@@ -77,7 +77,11 @@ class Options:
 
 
 def make_plan(
-    domain: Domain, domain_valid: Any, options: Options, num_devices: int = 1, sizes: tuple[int, int] | None = None
+    domain: Domain,
+    domain_valid: Any,
+    options: Options,
+    num_devices: int = 1,
+    sizes: tuple[int, int] | None = None,
 ) -> Plan:
     """`sizes` are the starts and samples of a run that is being resumed."""
     method, stop, dtype = options.method, options.stop, domain.dtype
@@ -95,7 +99,9 @@ def make_plan(
     reserved = repeats * (SHORTLIST_SIZE + 1) + polish_evals
     budget = None if budget is None else budget - reserved
     num_samples = method._given_samples or (
-        sizes[1] if sizes else method._default_samples(size, None if budget is None else max(budget, 1))
+        sizes[1]
+        if sizes
+        else method._default_samples(size, None if budget is None else max(budget, 1))
     )
     if budget is not None and budget < num_samples:
         raise ValueError(
@@ -156,9 +162,12 @@ def _rules(
     if stop.atol is not None:
         atol = per_coordinate("Stop atol", stop.atol, atol, domain.layout)
     max_stall = stop._limit("max_stall") or defaults.max_stall or _limits.MAX_ITERATIONS
+    # A limit of the user's own says how much they are willing to spend.
+    share = 8 if stop.max_iter is None and stop.max_evals is None else 2
     rules = Rules(
         last_iteration=cast(last_iteration, np.int32),
         limit_status=cast(limit_status, np.int32),
+        first_agreement=cast(last_iteration // share, np.int32),
         max_stall=cast(min(max_stall, _limits.MAX_ITERATIONS), np.int32),
         target=cast(options.sign * number(stop.target, -options.sign * np.inf), dtype),
         atol=atol,

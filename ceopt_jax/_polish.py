@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import _selection
-from ._fold import confine, fold, unfold
+from ._fold import fold, unfold
 from ._lagrangian import Weights, violation
 from ._outcome import Outcome
 from ._plan import Plan
@@ -72,7 +72,7 @@ def polish(
     origin = unfold(domain, domain.coordinates(start.x))
 
     def measure(position: Array, weights: Weights) -> tuple[Array, tuple[Point, Array]]:
-        free = confine(domain, origin + position * domain.scale)
+        free = origin + position * domain.scale
         values = domain.values(fold(domain, free[:, None]))[:, 0]
         x = jnp.concatenate([jnp.where(domain.is_real, values, start.x[:size]), start.x[size:]])
         fun, constraints = evaluate(x)
@@ -92,7 +92,9 @@ def polish(
         is_finite = jnp.isfinite(merit) & jnp.isfinite(gradient).all()
         slope, end_slope = jnp.sum(here.gradient * move), jnp.sum(gradient * move)
         # Where values differ only by rounding, the slopes still tell whether the step helped.
-        is_level = (merit <= here.merit + 8 * eps * abs(here.merit)) & (abs(end_slope) < -0.9 * slope)
+        is_level = (merit <= here.merit + 8 * eps * abs(here.merit)) & (
+            abs(end_slope) < -0.9 * slope
+        )
         has_fallen = merit < here.merit + _SUFFICIENT_DECREASE * slope
         is_taken = is_finite & (is_anew | has_fallen | is_level | (not backtracks))
 
@@ -147,7 +149,9 @@ def polish(
         best=start,
         evals=jnp.int32(0),
     )
-    searches = bool(optax.tree_utils.tree_get_all_with_path(first.optimiser, "num_linesearch_steps"))
+    searches = bool(
+        optax.tree_utils.tree_get_all_with_path(first.optimiser, "num_linesearch_steps")
+    )
     budget = plan.polish_evals - searches * _LINE_SEARCH_ALLOWANCE
     last = while_loop(lambda descent: ~descent.is_done & (descent.evals < budget), step, first)
 
@@ -175,11 +179,15 @@ def _update_weights(plan: Plan, descent: _Descent) -> _Descent:
     updated = plan.lagrangian.terms(descent.weights, descent.here.constraints[:, None])[1][:, 0]
     change = abs(updated - multipliers)
     error = change / jnp.maximum(penalties, jnp.finfo(dtype).tiny)
-    is_close = (error <= 1e-3 * plan.rules.ctol) | (change <= 1e3 * jnp.finfo(dtype).eps * abs(updated))
+    is_close = (error <= 1e-3 * plan.rules.ctol) | (
+        change <= 1e3 * jnp.finfo(dtype).eps * abs(updated)
+    )
     raised = jnp.minimum(10 * penalties, plan.lagrangian.maximum)
     return descent._replace(
         shortenings=jnp.full_like(descent.shortenings, -1),
-        weights=Weights(updated, jnp.where(~is_close & (error > descent.error / 4), raised, penalties)),
+        weights=Weights(
+            updated, jnp.where(~is_close & (error > descent.error / 4), raised, penalties)
+        ),
         error=error,
         updates=descent.updates + 1,
         is_done=descent.is_done | is_close.all() | (descent.updates >= _MOST_UPDATES),

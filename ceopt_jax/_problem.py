@@ -173,7 +173,9 @@ def _trace(
 
     def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Array, Array]:
         x, args, dtype = layout.unflatten(point, options), skeleton.fill(arrays), point.dtype
-        key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if functions.stochastic else ()
+        key = (
+            (jax.random.wrap_key_data(words, impl="threefry2x32"),) if functions.stochastic else ()
+        )
         returned = _call("fun", functions.fun, x, *key, *args)
         if not isinstance(returned, Evaluation):
             returned = Evaluation(returned)

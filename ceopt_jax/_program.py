@@ -42,7 +42,9 @@ class Program:
         self.measure = jax.jit(self._measure)
 
     @classmethod
-    def of(cls, problem: Problem, placement: Placement, batch_size: int | None, polish: Any) -> "Program":
+    def of(
+        cls, problem: Problem, placement: Placement, batch_size: int | None, polish: Any
+    ) -> "Program":
         key = (placement, batch_size, hashable(polish))
         if key not in problem.programs:
             if len(problem.programs) >= _MOST_PER_PROBLEM:
@@ -62,7 +64,9 @@ class Program:
         search = self.placement.per_device(_loop.init, plan, indices)
         return vary(search, varying_axes(plan))
 
-    def _advance(self, plan: Plan, data: Data, search: Search, until: Array) -> tuple[Search, Array]:
+    def _advance(
+        self, plan: Plan, data: Data, search: Search, until: Array
+    ) -> tuple[Search, Array]:
         """Also returns which starts are still running."""
 
         def advance(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
@@ -72,7 +76,9 @@ class Program:
                 keys = states.key
                 if plan.repeats:
                     keys = each(_reevaluation.noise_key, states.key, states.nit)
-                return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
+                return self.placement.over_samples(
+                    lambda own: self._evaluate(data, own, keys), points
+                )
 
             search = _loop.advance(plan, evaluate, search, until, self.problem.has_callbacks)
             return search, _loop.running(plan, search.states)
@@ -101,7 +107,9 @@ class Program:
             plan, data = shared
             outcomes = each(lambda state: _outcome.of(plan, state), states)
             if is_final and (plan.repeats or self._polish is not False):
-                outcomes = self._for_each_start(lambda *own: self._refine(plan, data, *own), states, outcomes)
+                outcomes = self._for_each_start(
+                    lambda *own: self._refine(plan, data, *own), states, outcomes
+                )
             return outcomes
 
         outcomes = self.placement.per_device(conclude, (plan, data), search.states)
@@ -112,7 +120,9 @@ class Program:
 
     def _refine(self, plan: Plan, data: Data, state: State, outcome: Outcome) -> Outcome:
         if not plan.repeats:
-            return _polish.polish(plan, lambda x: self.problem(data, x, state.key), self._polish, outcome)
+            return _polish.polish(
+                plan, lambda x: self.problem(data, x, state.key), self._polish, outcome
+            )
 
         def evaluate(points: Array, key: Array) -> tuple[Array, Array]:
             return take(self._evaluate(data, points[None], key[None]), 0)

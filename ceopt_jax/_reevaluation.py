@@ -50,4 +50,6 @@ def settle(plan: Plan, evaluate: Evaluate, state: State, outcome: Outcome) -> Ou
     x = points[:, pick]
     point = Point(x, *(values[0] for values in measure(x[:, None], stage=1)))
     spent = outcome.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1)
-    return outcome._replace(point=point, score=scores[pick], verdict=verdicts[pick], extra_evals=spent)
+    return outcome._replace(
+        point=point, score=scores[pick], verdict=verdicts[pick], extra_evals=spent
+    )

@@ -16,37 +16,40 @@ from ._run import Run, Summary
 from ._selection import Point
 from ._stopping import code
 from ._trees import select
-from ._adaptive import P
 
 
 class Kind:
-    WIDE = 0  # the whole box, with a larger population each time: for a trend under many dips
+    WIDE = 0  # the whole box, with twice the population each time: for a trend under many dips
     SCATTER = 1  # narrow, from the best of some random points: for basins with no trend
-    NEAR = 2  # around the best point: for a better basin next door
+    NEAR = 2  # a hop away from the best point: for a better basin next door
     SWEEP = 3  # scouts one variable at a time through the best point: for loose coupling
     REFINE = 4  # tight around a best point that no run has converged to
 
 
-_SHARES = (P("S0",0.55), P("S1",0.2), P("S2",0.17), P("S3",0.08))
-_GROWTH = P("KG",2.0)
+_SHARES = (0.5, 0.2, 0.23, 0.07)
+# By kind, the range of a run's first sigma: a share of the box, or for NEAR of its hop.
+_RADII = ((0.2, 0.3), (0.01, 0.15), (0.2, 0.6), (0.005, 0.005), (0.001, 0.001))
+_FIRST_HOP, _HOP_RANGE, _HOP_JITTER = 0.03, (1e-6, 0.3), 8.0
+# Soft penalties let a run cross infeasible ground, and stiff ones keep it where it began.
+_STIFFNESS = (0.3, 100.0)
 _MOST_BATCHES = 1024
-_WIDE_RADIUS = 0.3
-# By kind: the range of a run's first sigma as a share of the box, drawn log-uniformly.
-_RADII = np.array([(P("W0",0.15), _WIDE_RADIUS), (0.005, 0.1), (0.002, 0.2), (0.005, 0.005), (1e-3, 1e-3)])
+_SCATTER_ROUNDS = 4
 _MOST_SWEPT = 50
+_LOYALTY = 0.7  # the share of a choice's odds that stays with the best point's option
 
 
 class Schedule(NamedTuple):
     kind: Array
     scouting: Array  # rounds left before the run begins to refit
-    radius: Array  # the first sigma of a NEAR run, as a share of the box; else 0
-    spent: Array  # iterations, by kind
+    hop: Array  # how far from the best point a NEAR run begins, as a share of the box
+    spent: Array  # by kind, its iterations over its share
     batches: Array  # per generation of the last WIDE run
 
 
 def start(plan: Plan) -> Schedule:
     zero, dtype = jnp.zeros((), jnp.int32), plan.domain.dtype
-    return Schedule(zero, zero, jnp.zeros((), dtype), jnp.zeros(len(_SHARES), dtype), zero + 1)
+    spent = jnp.zeros(len(_SHARES), dtype)
+    return Schedule(zero, zero, jnp.full((), _FIRST_HOP, dtype), spent, zero + 1)
 
 
 def random_place(plan: Plan, around: Array, draws: Array) -> Array:
@@ -58,66 +61,89 @@ def random_place(plan: Plan, around: Array, draws: Array) -> Array:
     return jnp.clip(lower + draws * (upper - lower), domain.lower, domain.upper)
 
 
-def _next_schedule(plan: Plan, schedule: Schedule, is_rough: Array) -> Schedule:
-    dtype, size = plan.domain.dtype, plan.domain.layout.point_size
-    kind = _selection.argmin(schedule.spent / np.array(_SHARES, dtype))
-    kind = code(is_rough & (schedule.kind != Kind.REFINE), Kind.REFINE, kind)
-    if plan.repeats:
-        kind = jnp.full_like(kind, Kind.WIDE)  # large populations are what averages noise out
-    scouting = code(kind == Kind.SWEEP, min(size, _MOST_SWEPT), code(kind == Kind.SCATTER, int(P("SC",2)), 0))
-    grown = jnp.minimum(int(_GROWTH) * schedule.batches, _MOST_BATCHES)
+def _is_current(schedule: Schedule) -> Array:
+    return lax.iota(jnp.int32, len(_SHARES)) == schedule.kind
+
+
+def charge(schedule: Schedule, elapsed: int) -> Schedule:
+    """The schedule after one more round of the current run."""
+    cost = elapsed / np.array(_SHARES, schedule.spent.dtype)
     return schedule._replace(
-        kind=kind, scouting=scouting, batches=code(kind == Kind.WIDE, grown, schedule.batches)
+        spent=schedule.spent + jnp.where(_is_current(schedule), cost, 0),
+        scouting=jnp.maximum(schedule.scouting - 1, 0),
     )
 
 
-def next_run(
-    plan: Plan,
-    schedule: Schedule,
-    run: Run,
-    best: Point,
-    summary: Summary,
-    is_over: Array,
-    is_rough: Array,
-    key: Array,
-    nit: Array,
-    elapsed: int,
-) -> tuple[Schedule, Run]:
-    """The schedule after a round, and the run to go on with if this one is over or scouting."""
-    domain, layout, dtype = plan.domain, plan.domain.layout, plan.domain.dtype
-    is_current = lax.iota(jnp.int32, len(_SHARES)) == schedule.kind
-    schedule = schedule._replace(spent=schedule.spent + is_current.astype(dtype) * elapsed)
-    continued = schedule._replace(scouting=jnp.maximum(schedule.scouting - 1, 0))
-    is_launched = is_over | (schedule.scouting > 0)
-    schedule = select(is_over, _next_schedule(plan, schedule, is_rough), continued)
-    kind, is_scouting = schedule.kind, schedule.scouting > 0
+def next_kind(
+    plan: Plan, schedule: Schedule, is_ahead: Array, is_rough: Array, has_returned: Array
+) -> Schedule:
+    """The schedule for the next run, given how the last one ended."""
+    # A search around the best point that has just paid off goes again.
+    repeats = _is_current(schedule) & is_ahead & (schedule.kind >= Kind.NEAR)
+    spent = jnp.where(repeats, schedule.spent.min() - 1, schedule.spent)
+    kind = code(is_rough & (schedule.kind != Kind.REFINE), Kind.REFINE, _selection.argmin(spent))
+    if plan.repeats:
+        kind = jnp.full_like(kind, Kind.WIDE)  # large populations are what averages noise out
+    sweep_rounds = min(plan.domain.layout.point_size, _MOST_SWEPT)
+    # Hops settle at the size of the best point's basin: longer after a return, else shorter.
+    hop = jnp.clip(jnp.where(has_returned, 1.5 * schedule.hop, schedule.hop / 2), *_HOP_RANGE)
+    doubled = jnp.minimum(2 * schedule.batches, _MOST_BATCHES)
+    return Schedule(
+        kind=kind,
+        scouting=code(
+            kind == Kind.SWEEP, sweep_rounds, code(kind == Kind.SCATTER, _SCATTER_ROUNDS, 0)
+        ),
+        hop=jnp.where(schedule.kind == Kind.NEAR, hop, schedule.hop),
+        spent=spent,
+        batches=code(kind == Kind.WIDE, doubled, schedule.batches),
+    )
 
+
+def draw(plan: Plan, key: Array, nit: Array) -> Array:
+    """The uniform numbers that `launch` needs."""
     stream = _random.RESTART_STREAMS + nit.astype(jnp.uint32)
-    draws = _random.uniform(_random.words(key, stream, (layout.size + 2,), dtype))
-    ends = jnp.asarray(np.log(_RADII), dtype)[kind]
-    radius = jnp.exp(ends[0] + draws[-1] * (ends[1] - ends[0]))
-    is_anywhere = (kind == Kind.WIDE) | ((kind == Kind.SCATTER) & is_scouting)
-    origin = jnp.where(kind == Kind.SCATTER, run.record.x, best.x)
-    anywhere = random_place(plan, domain.coordinates(best.x), draws[:-2])
-    mean = jnp.where(is_anywhere, anywhere, domain.coordinates(origin))
+    shape = (plan.domain.layout.size + 3,)
+    return _random.uniform(_random.words(key, stream, shape, plan.domain.dtype))
 
+
+def _log_uniform(low: Array | float, high: Array | float, draw: Array) -> Array:
+    return low * jnp.exp(draw * jnp.log(high / low))
+
+
+def launch(
+    plan: Plan, schedule: Schedule, record: Point, past: Point, summary: Summary, draws: Array
+) -> Run:
+    """The next round of scouting, or else the run itself. `record` is the scouts' best point."""
+    domain, layout, dtype = plan.domain, plan.domain.layout, plan.domain.dtype
+    kind, is_scouting, size = schedule.kind, schedule.scouting > 0, layout.size
+    place, (for_radius, for_hop, for_stiffness) = draws[:size], draws[size:]
+
+    best = _selection.better(record, past).x
+    origin = jnp.where(kind == Kind.SCATTER, record.x, best)
+    hop = jnp.where(kind == Kind.NEAR, schedule.hop * _HOP_JITTER ** (for_hop - 0.5), 0)
+    nearby = domain.coordinates(origin) + hop * domain.scale * (2 * place - 1)
+    is_anywhere = (kind == Kind.WIDE) | ((kind == Kind.SCATTER) & is_scouting)
+    anywhere = random_place(plan, domain.coordinates(best), place)
+    mean = jnp.where(is_anywhere, anywhere, jnp.clip(nearby, domain.lower, domain.upper))
+
+    low, high = (lax.select_n(kind, *np.array(ends, dtype)) for ends in zip(*_RADII, strict=True))
+    radius = _log_uniform(low, high, for_radius) * jnp.where(kind == Kind.NEAR, hop, 1)
     swept = schedule.scouting - 1
     if layout.point_size > _MOST_SWEPT:
-        swept = (draws[-2] * layout.point_size).astype(jnp.int32)
-    is_open = (kind == Kind.SCATTER) | (lax.iota(jnp.int32, layout.point_size) == swept)
-    share = jnp.where(is_scouting, 0.5 * is_open[: layout.size].astype(dtype), radius)
+        swept = (for_hop * layout.point_size).astype(jnp.int32)
+    is_scouted = (kind == Kind.SCATTER) | (lax.iota(jnp.int32, layout.point_size) == swept)
+    share = jnp.where(is_scouting, 0.5 * is_scouted[:size].astype(dtype), radius)
 
     odds = None
     if layout.option_counts:
-        loyalty = jnp.where(is_scouting, (~is_open[layout.size :]).astype(dtype), 0.7)
-        odds = _categorical.leaning(layout, origin[layout.size :], jnp.where(is_anywhere, 0, loyalty))
+        loyalty = jnp.where(is_scouting, (~is_scouted[size:]).astype(dtype), _LOYALTY)
+        odds = _categorical.leaning(layout, origin[size:], jnp.where(is_anywhere, 0, loyalty))
     batches = code(kind == Kind.WIDE, schedule.batches, 1)
-    following = _run.begin(plan, mean, share * domain.scale, odds, batches)
-    following = following._replace(record=select(is_over, following.record, run.record))
-    if following.lagrangian is not None and summary.weights is not None:
-        # Close to the best point, its multipliers are a better guess than none.
-        warm = following.lagrangian._replace(weights=summary.weights, waited=jnp.zeros_like(kind))
-        is_warm = (kind == Kind.REFINE) & (summary.weights.penalties[0] > 0)
-        following = following._replace(lagrangian=select(is_warm, warm, following.lagrangian))
-    radius = jnp.where(is_launched, jnp.where(kind == Kind.NEAR, radius, 0), schedule.radius)
-    return schedule._replace(radius=radius), following
+    run = _run.begin(plan, mean, share * domain.scale, odds, batches)._replace(record=record)
+    if run.lagrangian is None or summary.weights is None:
+        return run
+    cold = run.lagrangian._replace(stiffness=_log_uniform(*_STIFFNESS, for_stiffness))
+    # Close to the best point, its multipliers are a better guess than none.
+    warm = cold._replace(weights=summary.weights, waited=jnp.zeros_like(kind))
+    is_warm = (kind == Kind.REFINE) & (summary.weights.penalties[0] > 0)
+    return run._replace(lagrangian=select(is_warm, warm, cold))

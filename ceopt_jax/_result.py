@@ -84,7 +84,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align:left;white-space:pre-wrap">'
-        rows = (f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in self._rows())
+        rows = (
+            f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in self._rows()
+        )
         return f"<table>{''.join(rows)}</table>"
 
 
@@ -126,14 +128,17 @@ def assemble(
         success=success,
         status=status.astype(int),
         nit=outcomes.nit.astype(int),
-        nfev=outcomes.nit.astype(counter) * plan.method.num_samples + outcomes.extra_evals.astype(counter),
+        nfev=outcomes.nit.astype(counter) * plan.method.num_samples
+        + outcomes.extra_evals.astype(counter),
         maxcv=point.maxcv,
         multipliers={
             "ineq": forms[0].unflatten(multipliers[:, :num_ineq]),
             "eq": forms[1].unflatten(multipliers[:, num_ineq:]),
         },
         mean=points(each(lambda summary: _run.mean_point(plan, summary), outcomes.summary)),
-        sigma=domain.layout.unflatten(each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)),
+        sigma=domain.layout.unflatten(
+            each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)
+        ),
         history=history,
         starts=None,
     )
@@ -143,7 +148,9 @@ def assemble(
     is_running = (status == int(Status.RUNNING)).any()
     overall = code(is_running, Status.RUNNING, status[winner]).astype(int)
     result = take(starts, winner)
-    return dataclasses.replace(result, status=overall, nfev=starts.nfev.sum(), starts=starts), winner
+    return dataclasses.replace(
+        result, status=overall, nfev=starts.nfev.sum(), starts=starts
+    ), winner
 
 
 def trimmed(result: Result) -> Result:
@@ -156,7 +163,9 @@ def trimmed(result: Result) -> Result:
         # Slicing on the host, since every new length would compile on the device.
         return jax.tree.map(lambda records: jax.device_put(np.asarray(records)[index]), history)
 
-    starts = dataclasses.replace(result.starts, history=cut(result.starts.history, np.s_[:, :longest]))
+    starts = dataclasses.replace(
+        result.starts, history=cut(result.starts.history, np.s_[:, :longest])
+    )
     return dataclasses.replace(result, history=cut(result.history, np.s_[:own]), starts=starts)
 
 

@@ -44,7 +44,9 @@ class Call(Options):
             raise TypeError(f"callback: expected a function, got {self.callback!r}")
         is_optimiser = hasattr(self.polish, "init") and hasattr(self.polish, "update")
         if not isinstance(self.polish, bool) and not is_optimiser:
-            raise TypeError(f"polish: expected True, False or an optax optimiser, got {self.polish!r}")
+            raise TypeError(
+                f"polish: expected True, False or an optax optimiser, got {self.polish!r}"
+            )
         if self.polish and self.stochastic:
             raise ValueError(
                 "polish cannot be combined with stochastic=True: it would fit the noise of one "
@@ -75,7 +77,9 @@ def solve(call: Call) -> Result:
     domain, domain_valid = read_space(call.space, call.x0, call.sigma0)
     batch_size = None if call.batch_size is None else _checks.count("batch_size", call.batch_size)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
-    is_eager = not (_checks.is_traced((domain, domain_valid, call.args, call.key, settings)) or _is_staging())
+    is_eager = not (
+        _checks.is_traced((domain, domain_valid, call.args, call.key, settings)) or _is_staging()
+    )
     if not is_eager:
         call.refuse_host_features()
     checkpoint = None
@@ -90,11 +94,15 @@ def solve(call: Call) -> Result:
     plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
     if call.polish:
         _gradients.require_differentiable(problem, plan, data, "polish")
-    program = Program.of(problem, _devices.Placement(mesh, plan.num_starts), batch_size, call.polish)
+    program = Program.of(
+        problem, _devices.Placement(mesh, plan.num_starts), batch_size, call.polish
+    )
 
     if is_eager and not _checks.is_traced(data):
         max_time = None if call.stop.max_time is None else float(call.stop.max_time)
-        supervision = _driver.Supervision(started, max_time, call.progress, call.callback, checkpoint)
+        supervision = _driver.Supervision(
+            started, max_time, call.progress, call.callback, checkpoint
+        )
         return _driver.run(program, plan, data, supervision)
     call.refuse_host_features()
     answer = program.solve(*lax.stop_gradient((plan, data)))

@@ -80,6 +80,7 @@ class Rules(NamedTuple):
 
     last_iteration: Array  # per start: max_iter, or its share of max_evals if that comes first
     limit_status: Array  # which of the two it is
+    first_agreement: Array  # the iteration from which a few agreeing runs end a search
     max_stall: Array
     target: Array
     atol: Array

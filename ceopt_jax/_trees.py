@@ -63,6 +63,12 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def when(holds: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `holds`, else `value`. Under `vmap`, both are computed."""
+    axes = varying_axes((holds, value))
+    return lax.cond(holds, lambda old: vary(change(old), axes), lambda old: old, vary(value, axes))
+
+
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     axes = varying_axes(carry)
     return lax.while_loop(going, lambda current: vary(step(current), axes), vary(carry, axes))
