@@ -5,7 +5,7 @@ is ever decomposed. docs/methods.md has the equations and their sources.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from ._fold import confine, fold, overshoot, unfold
 from ._method import Defaults
 from ._selection import Elite
 from ._space import Domain
-from ._trees import select, static
+from ._trees import STATIC, select
 
 _LARGEST_AUTO_FULL = 100
 _EVALS_PER_VARIABLE = 30_000
@@ -132,10 +132,10 @@ class _Gaussian(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Kernel:
-    num_samples: int = static()
-    size: int = static()
-    full: bool = static()
-    restarts: bool = static()
+    num_samples: int = field(metadata=STATIC)
+    size: int = field(metadata=STATIC)
+    full: bool = field(metadata=STATIC)
+    restarts: bool = field(metadata=STATIC)
 
     @property
     def description(self) -> list[Any]:

@@ -185,5 +185,5 @@ class Checkpoint:
                 raise _checkpoint_file.damaged(self._path, f"{name} has the wrong shape or dtype")
             leaves.append(saved[np.minimum(np.arange(wanted.shape[0]), len(saved) - 1)])
         states, history = jax.tree.unflatten(jax.tree.structure(template), leaves)
-        states = states._replace(index=np.arange(len(states.index), dtype=np.int32))
+        states = states._replace(number=np.arange(len(states.number), dtype=np.int32))
         return program.placement.distribute(Search(states, history))

@@ -1,4 +1,4 @@
-"""The checkpoint format: a NumPy `.npz` of named arrays and a JSON header. See docs/long-runs.md."""
+"""The checkpoint file: an `.npz` of named arrays and a JSON header. See docs/long-runs.md."""
 
 import contextlib
 import json

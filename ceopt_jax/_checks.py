@@ -84,7 +84,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name}: expected a whole number, got {value!r}")
     if not float(value).is_integer() or float(value) < minimum:
         raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
-    return round(value)
+    return int(value) if isinstance(value, int | np.integer) else int(float(value))
 
 
 def flag(name: str, value: Any) -> bool:

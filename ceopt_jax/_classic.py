@@ -1,7 +1,7 @@
 """The paper's method: independent truncated Gaussians, refitted to the elite and smoothed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from . import _checks, _cpu, _sampling, _selection
 from ._method import Defaults
 from ._selection import Elite
 from ._space import Domain
-from ._trees import static
+from ._trees import STATIC
 
 _FEWEST_ITERATIONS = 10
 _LONGEST_CHASE = 12
@@ -114,8 +114,8 @@ class _Gaussians(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Kernel:
-    num_samples: int = static()
-    num_elite: int = static()
+    num_samples: int = field(metadata=STATIC)
+    num_elite: int = field(metadata=STATIC)
     alpha: Array
     beta: Array
     q: Array

@@ -64,7 +64,7 @@ class _Pace:
     def __init__(self, program: Program, supervision: Supervision) -> None:
         self._program = program
         known = program.seconds_per_iteration
-        # A callback sees the search from its first iteration, and a host function's cost is its own.
+        # A watched search is seen from its first iteration. A host function's cost may change.
         is_watched = supervision.callback is not None or supervision.max_time is not None
         if known is None or is_watched or program.problem.has_callbacks:
             self.iterations = 1

@@ -164,7 +164,7 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
 
 
 def _store(outputs: Any, shapes: Any, index: tuple[int, ...], answer: Any) -> None:
-    tree = jax.tree.structure(shapes)
+    tree: Any = jax.tree.structure(shapes)
     try:
         parts = tree.flatten_up_to(answer)
         for output, part in zip(jax.tree.leaves(outputs), parts, strict=True):

@@ -21,7 +21,7 @@ ROUND = 4
 
 class State(NamedTuple):
     key: Array
-    index: Array  # past `num_starts` for the padding that evens out the starts across devices
+    number: Array  # past `num_starts` for the padding that evens out the starts across devices
     nit: Array
     stall: Array  # iterations since the best point improved
     run: Run
@@ -54,7 +54,7 @@ def init(plan: Plan, index: Array) -> State:
     run = _run.begin(plan, mean, domain.spread, odds, zero + 1)
     return State(
         key=key,
-        index=index,
+        number=index,
         nit=zero,
         stall=zero,
         run=run,
@@ -84,7 +84,7 @@ def is_running(plan: Plan, state: State) -> Array:
     else:
         has_ended = _restarts.have_agreed(plan, state.ledger, state.run, state.nit)
     within_limits = (state.nit < rules.last_iteration) & (state.stall < rules.max_stall)
-    is_wanted = plan.valid & (state.index < plan.num_starts)
+    is_wanted = plan.valid & (state.number < plan.num_starts)
     return is_wanted & within_limits & ~has_ended & ~meets_target(plan, state)
 
 
@@ -109,7 +109,7 @@ def ask(plan: Plan, state: State) -> Batch:
         )
     if points is not coordinates or notes is not coordinates:
         # The way through search coordinates rounds, and x0 must be evaluated exactly.
-        is_exact = is_first[None] & (domain.placed | (state.index == 0))[:, None]
+        is_exact = is_first[None] & (domain.placed | (state.number == 0))[:, None]
         points = jnp.where(is_exact, domain.first[:, None], points)
     return Batch(points, notes)
 

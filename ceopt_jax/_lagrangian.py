@@ -3,7 +3,7 @@
 Constraint values come as one array, inequalities first, with a row per constraint.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from . import _checks
-from ._trees import static, when
+from ._trees import STATIC, when
 
 _GROWTH = 4.0
 _FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
@@ -100,9 +100,9 @@ def _spread(values: Array) -> Array:
 class Lagrangian:
     """A `Penalty` fitted to one problem. A zero `initial` or `factor` stands for `None`."""
 
-    form: str = static()
-    num_ineq: int = static()
-    num_eq: int = static()
+    form: str = field(metadata=STATIC)
+    num_ineq: int = field(metadata=STATIC)
+    num_eq: int = field(metadata=STATIC)
     initial: Array
     factor: Array
     maximum: Array

@@ -1,25 +1,25 @@
 """The compiled loops that carry one device's starts forward."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from . import _cpu, _history, _iteration
+from . import _batching, _cpu, _history, _iteration, _limits
+from ._batching import any_at_all, axes_of, keep_moved
 from ._history import History
 from ._iteration import Batch, State, Values
 from ._plan import Plan
-from ._trees import each, select, take, when, while_loop
+from ._trees import each, is_sharded, take, when, while_loop
 
-# Takes the states and their points (starts x variables x samples).
-Evaluate = Callable[[State, Array], Values]
+# Takes the plan and the data, then the states and their points (starts x variables x samples).
+Evaluate = Callable[[Plan, Any, State, Array], Values]
 
-# Draws per group of starts on a CPU: enough to hide each pass's overhead, few enough for cache.
-_FEWEST_DRAWS, _MOST_DRAWS = 2**13, 2**18
-_GROUPS = 8
-_ITERATIONS_PER_VISIT = 8 * _iteration.ROUND
+_SHORTEST_VISIT = 8 * _iteration.ROUND
 
 
 class Search(NamedTuple):
@@ -43,16 +43,15 @@ def ask(plan: Plan, states: State) -> Batch:
 
 
 def tell(
-    plan: Plan, search: Search, batch: Batch, values: Values, moving: Array | None, rows: Array
+    plan: Plan, search: Search, batch: Batch, values: Values, moving: Array, rows: Array
 ) -> Search:
-    """Advance the starts that are `moving` (`None`: all), whose history is in `rows`."""
+    """Advance every start. Those that are `moving` write to their `rows` of the history."""
     states, weights = each(lambda *own: _iteration.tell(plan, *own), search.states, batch, values)
     history = search.history
     if history is not None:
         new = each(lambda *own: _history.row(plan, *own), states, batch.points, values.fun, weights)
-        is_new = jnp.ones(len(rows), bool) if moving is None else moving
-        history = _history.write(history, new, rows, states.nit, is_new)
-    return Search(states if moving is None else select(moving, states, search.states), history)
+        history = _history.write(history, new, rows, states.nit, moving)
+    return Search(states, history)
 
 
 def review(plan: Plan, states: State, nit_before: Array) -> State:
@@ -60,31 +59,35 @@ def review(plan: Plan, states: State, nit_before: Array) -> State:
     is_due = states.nit == _iteration.next_review(nit_before)
 
     def reviewed(states: State) -> State:
-        return each(lambda state: _iteration.review(plan, state), states)
+        return keep_moved(is_due, each(lambda state: _iteration.review(plan, state), states), states)
 
-    if len(is_due) == 1:
-        return _cpu.in_place(plan.always, lambda states: when(is_due[0], reviewed, states), states)
-    return _cpu.in_place(
-        plan.always, lambda states: select(is_due, reviewed(states), states), states
-    )
+    return when(any_at_all(is_due), reviewed, states)
+
+
+def _moving(plan: Plan, states: State, until: Array) -> Array:
+    return running(plan, states) & (states.nit < until)
+
+
+def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
+    """The moving starts all stand at one iteration, so a visit can end where a round does."""
+    limit = jnp.minimum(_iteration.next_review(jnp.max(jnp.where(moving, nit, 0))), until)
+    rounds = limit // (16 * _iteration.ROUND)
+    return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * _iteration.ROUND)
 
 
 def _in_lockstep(
-    plan: Plan, evaluate: Evaluate, search: Search, until: Array, rows: Array
+    evaluate: Evaluate, plan: Plan, data: Any, search: Search, until: Array, rows: Array
 ) -> Search:
-    def moving(search: Search, limit: Array) -> Array:
-        return running(plan, search.states) & (search.states.nit < limit)
-
     def iterate(search: Search, limit: Array) -> Search:
         def step(search: Search) -> Search:
-            batch = ask(plan, search.states)
-            values = evaluate(search.states, batch.points)
-            # A lone start is moving, or the loop would have ended.
-            mask = moving(search, limit) if len(rows) > 1 else None
-            return tell(plan, search, batch, values, mask, rows)
+            before = search.states
+            moving, batch = _moving(plan, before, limit), ask(plan, before)
+            values = evaluate(plan, data, before, batch.points)
+            states, history = tell(plan, search, batch, values, moving, rows)
+            return Search(keep_moved(moving, states, before), history)
 
         return while_loop(
-            lambda search: moving(search, limit).any(),
+            lambda search: any_at_all(_moving(plan, search.states, limit)),
             lambda search: _cpu.in_place(plan.always, step, search),
             search,
         )
@@ -96,61 +99,75 @@ def _in_lockstep(
 
     if not _iteration.has_reviews(plan):
         return iterate(search, until)
-    return while_loop(lambda search: moving(search, until).any(), one_round, search)
+    return while_loop(lambda search: any_at_all(_moving(plan, search.states, until)), one_round, search)
 
 
-def _in_groups(plan: Plan, evaluate: Evaluate, search: Search, until: Array, size: int) -> Search:
-    """Pack the running starts into groups of `size`, again and again, so ended ones cost nothing."""
-    count = len(search.states.nit)
-
-    def moving(search: Search) -> Array:
-        return running(plan, search.states) & (search.states.nit < until)
-
-    def sweep(search: Search) -> Search:
-        is_moving = moving(search)
-        _, order = lax.sort_key_val(~is_moving, lax.iota(jnp.int32, count))
-        # The running starts all stand at one iteration, so a visit ends where a round does.
-        nit = jnp.max(jnp.where(is_moving, search.states.nit, 0))
-        limit = jnp.minimum(_iteration.next_review(nit), until)
-        limit += jnp.minimum(until - limit, _ITERATIONS_PER_VISIT)
-        total = is_moving.sum(dtype=jnp.int32)
-
-        def visit(carry: tuple[Array, Search]) -> tuple[Array, Search]:
-            offset, (states, history) = carry
-            rows = lax.dynamic_slice_in_dim(order, offset, size)
-            group = _in_lockstep(plan, evaluate, Search(take(states, rows), history), limit, rows)
-            states = jax.tree.map(
-                lambda all, new: all.at[rows].set(new, unique_indices=True), states, group.states
-            )
-            return offset + size, Search(states, group.history)
-
-        return while_loop(lambda carry: carry[0] < total, visit, (jnp.int32(0), search))[1]
-
-    return while_loop(lambda search: moving(search).any(), sweep, search)
+def _draws(plan: Plan) -> int:
+    return plan.domain.layout.point_size * plan.method.num_samples
 
 
-def group_size(plan: Plan, count: int) -> int:
-    """How many of `count` starts a CPU should take at a time."""
-    draws = plan.domain.layout.point_size * plan.method.num_samples
-    size = max(min(max(count // _GROUPS, _FEWEST_DRAWS // draws), _MOST_DRAWS // draws), 1)
-    return -(-count // -(-count // size))
-
-
-def advance(plan: Plan, evaluate: Evaluate, search: Search, until: Array, singly: bool) -> Search:
+def advance(
+    evaluate: Evaluate, plan: Plan, data: Any, search: Search, until: Array, singly: bool
+) -> Search:
     """Run every start to its end, or to iteration `until`. Where it pauses changes nothing.
 
     With `singly`, no start is evaluated after its end: for objectives with side effects.
     """
     count = len(search.states.nit)
+    size = 1 if singly else _batching.group_size(count, _draws(plan))
 
     def together(search: Search) -> Search:
-        return _in_lockstep(plan, evaluate, search, until, lax.iota(jnp.int32, count))
+        return _in_lockstep(evaluate, plan, data, search, until, lax.iota(jnp.int32, count))
+
+    def plan_sweep(search: Search) -> tuple[Array, Array]:
+        moving = _moving(plan, search.states, until)
+        return moving, _visit_limit(moving, search.states.nit, until)
+
+    def visit(search: Search, rows: Array, limit: Array) -> Search:
+        group = search._replace(states=take(search.states, rows))
+        states, history = _in_lockstep(evaluate, plan, data, group, limit, rows)
+        return Search(_batching.put(search.states, rows, states), history)
 
     def grouped(search: Search) -> Search:
-        return _in_groups(plan, evaluate, search, until, 1 if singly else group_size(plan, count))
+        return _batching.in_groups(search, size, plan_sweep, visit)
 
-    if singly and count > 1:
-        return grouped(search)
-    if group_size(plan, count) == count:
+    if size == count:
         return together(search)
-    return _cpu.on_cpu(grouped, together, search)
+    return grouped(search) if singly else _cpu.on_cpu(grouped, together, search)
+
+
+def to_the_end(evaluate: Evaluate, plan: Plan, data: Any, search: Search, singly: bool) -> Search:
+    """`advance` without a pause. Under `vmap`, a CPU takes the problems in groups as well."""
+
+    @jax.jit
+    def one(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
+        return advance(evaluate, *inputs, search, until, singly)
+
+    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[Search, Any]:
+        (inputs, _, until), flags = operands, is_batched[0]
+        search = jax.vmap(lambda *own: own[1], axes_of(tuple(is_batched)), axis_size=count)(*operands)
+        advance_all = jax.vmap(one, (axes_of(flags), 0, None))
+
+        def plan_sweep(search: Search) -> tuple[Array, Array]:
+            moving = jax.vmap(running, (axes_of(flags[0]), 0))(inputs[0], search.states)
+            return moving.any(axis=1), _visit_limit(moving, search.states.nit, until)
+
+        def visit(search: Search, rows: Array, limit: Array) -> Search:
+            own = jax.tree.map(lambda leaf, flag: leaf[rows] if flag else leaf, inputs, flags)
+            return _batching.put(search, rows, advance_all(own, take(search, rows), limit))
+
+        def together(search: Search) -> Search:
+            return advance_all(inputs, search, until)
+
+        size = _batching.group_size(count, _draws(plan) * plan.num_starts)
+        # Packing would move each history about, and mix problems that sit on different devices.
+        if size == count or search.history is not None or is_sharded(operands):
+            search = together(search)
+        else:
+            grouped = functools.partial(_batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit)
+            search = _cpu.on_cpu(grouped, together, search)
+        return search, jax.tree.map(lambda _: True, search)
+
+    run = custom_vmap(one)
+    run.def_vmap(batched)
+    return run((plan, data), search, jnp.int32(_limits.MAX_ITERATIONS))

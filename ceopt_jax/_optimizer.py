@@ -1,7 +1,7 @@
 """Ask and tell: the iteration of `minimize`, with the evaluation left to the caller."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from ._random import key_words
 from ._read_space import read_space
 from ._result import Result
 from ._stopping import Stop
-from ._trees import each, static
+from ._trees import STATIC, each, select
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,7 @@ class _State:
     key: Array
     search: Search
     batch: Batch  # the points that await their values
-    forms: tuple[Form, Form] | None = static()  # of the constraints; `None` until they are known
+    forms: tuple[Form, Form] | None = field(metadata=STATIC)  # of the constraints; `None` until they are known
 
 
 class Optimizer:
@@ -160,6 +160,7 @@ def _tell(plan: Plan, state: _State, fun: Any, ineq: Any, eq: Any) -> _State:
     plan, before = _fitted(plan, state.forms), state.search.states
     moving, rows = _loop.running(plan, before), lax.iota(jnp.int32, plan.num_starts)
     states, history = _loop.tell(plan, state.search, state.batch, values, moving, rows)
+    states = select(moving, states, before)
     if _iteration.has_reviews(plan):
         states = _loop.review(plan, states, before.nit)
     return _State(state.key, Search(states, history), _loop.ask(plan, states), state.forms)

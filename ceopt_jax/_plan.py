@@ -1,7 +1,7 @@
 """Everything that a search needs besides the objective, checked and sized: the `Plan`."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from ._read_space import per_coordinate
 from ._space import Domain
 from ._status import Status
 from ._stopping import Rules, Stop, check_atol
-from ._trees import static
+from ._trees import STATIC
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 _MOST_REPEATS = 64
@@ -36,10 +36,10 @@ class Plan:
     valid: Array  # whether the traced input passed its checks
     always: Array  # true, but not to the compiler
     polish_evals: Array  # per start
-    num_starts: int = static()
-    history_length: int = static()  # 0 without history
-    repeats: int = static()  # fresh evaluations of each shortlisted point; 0 unless stochastic
-    counts_past_int32: bool = static()
+    num_starts: int = field(metadata=STATIC)
+    history_length: int = field(metadata=STATIC)  # 0 without history
+    repeats: int = field(metadata=STATIC)  # fresh evaluations of each shortlisted point; 0 unless stochastic
+    counts_past_int32: bool = field(metadata=STATIC)
 
     @property
     def is_constrained(self) -> bool:

@@ -55,8 +55,11 @@ class Program:
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
-        search = self._begin(plan)
-        search, _ = self._advance(plan, data, search, plan.rules.last_iteration)
+
+        def run(shared: tuple[Plan, Data], search: Search) -> Search:
+            return _loop.to_the_end(self._evaluate_starts, *shared, search, self.problem.has_callbacks)
+
+        search = self.placement.per_device(run, (plan, data), self._begin(plan))
         return self._finish(plan, data, search, is_final=True)
 
     def _begin(self, plan: Plan) -> Search:
@@ -71,20 +74,16 @@ class Program:
 
         def advance(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
             plan, data, until = shared
-
-            def evaluate(states: State, points: Array) -> Values:
-                keys = states.key
-                if plan.repeats:
-                    keys = each(_reevaluation.noise_key, states.key, states.nit)
-                return self.placement.over_samples(
-                    lambda own: self._evaluate(data, own, keys), points
-                )
-
-            search = _loop.advance(plan, evaluate, search, until, self.problem.has_callbacks)
+            singly = self.problem.has_callbacks
+            search = _loop.advance(self._evaluate_starts, plan, data, search, until, singly)
             return search, _loop.running(plan, search.states)
 
         search, is_running = self.placement.per_device(advance, (plan, data, until), search)
         return search, self.placement.collect(is_running)
+
+    def _evaluate_starts(self, plan: Plan, data: Data, states: State, points: Array) -> Values:
+        keys = each(_reevaluation.noise_key, states.key, states.nit) if plan.repeats else states.key
+        return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
 
     def _evaluate(self, data: Data, points: Array, keys: Array) -> Values:
         """Points are starts x variables x samples, with a key per start."""

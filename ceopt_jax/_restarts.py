@@ -1,5 +1,6 @@
 """When a run is over, and what the runs so far have shown. `_relaunch` begins the next one."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -226,7 +227,7 @@ def review(
 ) -> tuple[Ledger, Run, Array]:
     """End the run if it is over and begin another. Also returns how it ended, or RUNNING."""
     progress, found = _cpu.own_pass(
-        plan.always, lambda *own: _assess(*own, elapsed), plan, ledger, run
+        plan.always, functools.partial(_assess, elapsed=elapsed), plan, ledger, run
     )
     draws = _cpu.own_pass(plan.always, _relaunch.draw, plan, key, nit)
     was_scouting = ledger.schedule.scouting > 0

@@ -114,11 +114,14 @@ def assemble(
 
     if history is not None:
         records = each(_history.padded, history, outcomes.nit)
-        history = History(
-            *map(points, records[:3]),
-            *(sign * values for values in records[3:6]),
-            domain.layout.unflatten(records.sigma),
-            *records[7:],
+        history = records._replace(
+            x_mean=points(records.x_mean),
+            x_median=points(records.x_median),
+            x_best=points(records.x_best),
+            fun_mean=sign * records.fun_mean,
+            fun_median=sign * records.fun_median,
+            fun_best=sign * records.fun_best,
+            sigma=domain.layout.unflatten(records.sigma),
         )
     weights, num_ineq = outcomes.summary.weights, forms[0].size
     multipliers = point.x[:, :0] if weights is None else weights.multipliers

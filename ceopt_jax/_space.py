@@ -6,7 +6,7 @@ variable, and for an integer a real number that rounds to it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._trees import static
+from ._trees import STATIC
 
 
 class Leaf(NamedTuple):
@@ -99,7 +99,7 @@ class Layout:
 class Domain:
     """The numbers of a space. Vectors have one entry per search coordinate unless noted."""
 
-    layout: Layout = static()
+    layout: Layout = field(metadata=STATIC)
     low: Array  # the bounds in the user's units, with infinities made finite
     high: Array
     lower: Array  # the bounds in search coordinates

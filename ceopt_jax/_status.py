@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 
 MESSAGES = {
     Status.RUNNING: "The search is still running.",
-    Status.MAX_ITER: "The iteration limit was reached before convergence. Raise Stop(max_iter=...).",
+    Status.MAX_ITER: "The iteration limit came before convergence. Raise Stop(max_iter=...).",
     Status.STALLED: (
         "The best point stopped improving before convergence. Raise Stop(max_stall=...), or loosen "
         "the tolerances if the objective is noisy."

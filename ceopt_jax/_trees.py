@@ -1,7 +1,6 @@
 """Small tools for pytrees, and loops that also work inside a user's `shard_map`."""
 
 from collections.abc import Callable
-from dataclasses import field
 from typing import Any, TypeVar
 
 import jax
@@ -11,9 +10,8 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of the compiled program, not one of its inputs."""
-    return field(metadata={"static": True}, **options)
+# Marks a dataclass field as part of the compiled program, not one of its inputs.
+STATIC = {"static": True}
 
 
 def select(mask: Array, new: T, old: T) -> T:
@@ -47,6 +45,11 @@ def varying_axes(tree: Any) -> frozenset[Any]:
             kind: Any = jax.typeof(leaf)
             axes |= kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
     return axes
+
+
+def is_sharded(tree: Any) -> bool:
+    """Whether the type of any leaf says that it is split across devices."""
+    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
 
 
 def vary(tree: T, axes: frozenset[Any]) -> T:
