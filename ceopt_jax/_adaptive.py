@@ -204,11 +204,18 @@ class _Kernel:
         return coordinates, (z, beyond)
 
     def refit(
-        self, dist: _Gaussian, domain: Domain, notes: tuple[Array, Array], merit: Array
+        self,
+        dist: _Gaussian,
+        domain: Domain,
+        notes: tuple[Array, Array],
+        merit: Array,
+        always: Array,
     ) -> tuple[_Gaussian, Elite]:
         (z, beyond), rates = notes, _Rates(*dist.rates)
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.
-        ranks = _selection.ranks(merit + _MIRROR_PENALTY * dist.band * beyond)
+        ranks = _cpu.own_pass(
+            always, _selection.ranks, merit + _MIRROR_PENALTY * dist.band * beyond
+        )
         table = jnp.asarray(self._weights, merit.dtype)
         by_rank = table.at[ranks].get(mode="promise_in_bounds", wrap_negative_indices=False)
         toward, away = jnp.maximum(by_rank, 0), jnp.minimum(by_rank, 0)

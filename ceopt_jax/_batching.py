@@ -17,8 +17,8 @@ from ._trees import select, while_loop
 T = TypeVar("T")
 
 # Draws per group on a CPU: enough to hide each pass's overhead, and few enough for the cache.
-_FEWEST_DRAWS, _MOST_DRAWS = 2**12, 2**18
-_GROUPS = 8
+_FEWEST_DRAWS, _MOST_DRAWS = 2**10, 2**18
+_GROUPS = 16
 
 
 @custom_vmap
@@ -75,7 +75,9 @@ def in_groups(
             offset, carry = state
             return offset + size, visit(carry, lax.dynamic_slice_in_dim(order, offset, size), limit)
 
-        return while_loop(lambda state: any_at_all(state[0] < total), next_group, (jnp.int32(0), carry))[1]
+        return while_loop(
+            lambda state: any_at_all(state[0] < total), next_group, (jnp.int32(0), carry)
+        )[1]
 
     return while_loop(lambda carry: any_at_all(plan_sweep(carry)[0]), sweep, carry)
 

@@ -169,7 +169,7 @@ class Checkpoint:
                 raise refuse("objective or a constraint")
 
     def _restore(self, program: Program, plan: Plan, arrays: dict[str, np.ndarray]) -> Search:
-        template = jax.eval_shape(program.begin, plan)
+        template = program.blank(plan)
         leaves = []
         for name, wanted in _named(template).items():
             saved = arrays[name]

@@ -153,7 +153,7 @@ class _Kernel:
         return coordinates, coordinates
 
     def refit(
-        self, dist: _Gaussians, domain: Domain, notes: Array, merit: Array
+        self, dist: _Gaussians, domain: Domain, notes: Array, merit: Array, always: Array
     ) -> tuple[_Gaussians, Elite]:
         chosen = _selection.lowest(merit, self.num_elite)
         elite_merit = merit.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)

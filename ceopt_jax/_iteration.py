@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _categorical, _cpu, _noise, _random, _relaunch, _restarts, _run, _selection, _stopping
-from ._lagrangian import violation
+from ._lagrangian import Lagrangian, violation
 from ._plan import Plan
 from ._run import Run
 from ._selection import Point
@@ -44,7 +44,7 @@ def init(plan: Plan, index: Array) -> State:
     domain, layout = plan.domain, plan.domain.layout
     key, mean, odds = _random.fold_in(plan.key, index), domain.centre, None
     if plan.num_starts > 1:
-        bits = _random.words(key, _random.PLACEMENT_STREAM, (layout.size,), domain.dtype)
+        bits = _random.words(key, _random.PLACEMENT_STREAM, layout.size, domain.dtype)
         anywhere = _relaunch.random_place(plan, mean, _random.uniform(bits))
         mean = jnp.where(domain.placed[: layout.size] | (index == 0), mean, anywhere)
     if layout.option_counts:
@@ -91,12 +91,11 @@ def is_running(plan: Plan, state: State) -> Array:
 def ask(plan: Plan, state: State) -> Batch:
     domain, layout, run = plan.domain, plan.domain.layout, state.run
     shape = (layout.point_size, plan.method.num_samples)
-    bits = _cpu.own_pass(
-        plan.always,
-        lambda key, nit: _random.words(key, nit, shape, domain.dtype),
-        state.key,
-        state.nit,
-    )
+
+    def draw(key: Array, nit: Array) -> Array:
+        return _random.words(key, nit, plan.draws, domain.dtype)
+
+    bits = _cpu.own_pass(plan.always, draw, state.key, state.nit).reshape(shape)
     # The very first point is the initial mean, so the result is never worse than x0.
     is_first = (lax.iota(jnp.int32, shape[1]) == 0) & (state.nit == 0)
     coordinates, notes = plan.method.sample(
@@ -134,7 +133,10 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
     domain, method, run, rules = plan.domain, plan.method, state.run, plan.rules
     merit, holds = values.fun, []
     if run.lagrangian is not None:
-        merit = plan.lagrangian.merit(run.lagrangian.weights, *values)
+        values = _cpu.own_pass(plan.always, lambda values: values, values)
+        merit = _cpu.own_pass(
+            plan.always, Lagrangian.merit, plan.lagrangian, run.lagrangian.weights, *values
+        )
         holds.append(run.lagrangian.weights.penalties[0] == 0)
     if state.ledger is not None:
         holds.append(state.ledger.schedule.scouting > 0)
@@ -142,7 +144,7 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
     leader = _leader(plan, batch.points, values, merit)
     level = merit.min() if plan.is_constrained else _selection.last_if_not_finite(leader.fun)
 
-    dist, elite = method.refit(run.dist, domain, batch.notes, merit)
+    dist, elite = method.refit(run.dist, domain, batch.notes, merit, plan.always)
     odds = run.odds
     if odds is not None:
         evidence = method.num_effective / jnp.asarray(dist.batches, domain.dtype)
@@ -159,8 +161,9 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
 
     lagrangian = run.lagrangian
     if lagrangian is not None:
-        table = jnp.concatenate([values.fun[None], values.constraints])
-        lagrangian = lagrangian._replace(values=table, elite=elite.weights)
+        lagrangian = lagrangian._replace(
+            fun=values.fun, constraints=values.constraints, elite=elite.weights
+        )
     window = _run.flat_window(plan, run)
     watch = _stopping.observe(
         run.watch, rules, level, elite.edge, error, leader.excess == 0, window
@@ -190,7 +193,7 @@ def review(plan: Plan, state: State) -> State:
     run, ledger, shortlist = state.run, state.ledger, state.shortlist
     if run.lagrangian is not None:
         period = jnp.asarray(plan.method.settling_time * run.dist.batches)
-        lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period)
+        lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period, plan.always)
         run = run._replace(
             lagrangian=lagrangian, dist=plan.method.widen(run.dist, plan.domain, factor)
         )

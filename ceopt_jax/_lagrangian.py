@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _checks
-from ._trees import STATIC, when
+from . import _checks, _cpu
+from ._batching import any_at_all
+from ._trees import STATIC, select, when
 
 _GROWTH = 4.0
 _FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
@@ -73,7 +74,8 @@ class State(NamedTuple):
     waited: Array  # iterations since then; negative before the first
     widenings: Array  # how often this run has been widened
     stiffness: Array  # the first penalties, as a multiple of the balanced ones
-    values: Array  # the last batch: objective, then constraints
+    fun: Array  # the last batch's values
+    constraints: Array
     elite: Array  # and the weights of its samples
 
 
@@ -83,7 +85,7 @@ def violation(constraints: Array, num_ineq: int) -> Array:
     return jnp.max(jnp.where(jnp.isnan(amounts), jnp.inf, amounts), axis=0, initial=0)
 
 
-def _spread(values: Array) -> Array:
+def _spread(values: Array, always: Array) -> Array:
     """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
 
     It is the geometric mean of the differences between samples, and zero for a flat row.
@@ -91,7 +93,7 @@ def _spread(values: Array) -> Array:
     gaps = abs(values - jnp.roll(values, 1, axis=1))
     usable = (gaps > 0) & (gaps < jnp.inf)
     count = usable.sum(axis=1).astype(values.dtype)
-    logs = jnp.log(jnp.where(usable, gaps, 1)).sum(axis=1)
+    logs = _cpu.own_pass(always, _cpu.log, jnp.where(usable, gaps, 1)).sum(axis=1)
     return jnp.where(count > 0, 4 / 3 * jnp.exp(logs / jnp.maximum(count, 1)), 0)
 
 
@@ -132,7 +134,8 @@ class Lagrangian:
             waited=jnp.full((), -1, jnp.int32),
             widenings=jnp.zeros((), jnp.int32),
             stiffness=jnp.full((), _FIRST_STIFFNESS, zeros.dtype),
-            values=jnp.zeros((1 + self.size, num_samples), zeros.dtype),
+            fun=jnp.zeros(num_samples, zeros.dtype),
+            constraints=jnp.zeros((self.size, num_samples), zeros.dtype),
             elite=jnp.zeros(num_samples, zeros.dtype),
         )
 
@@ -158,7 +161,9 @@ class Lagrangian:
     def merit(self, weights: Weights, fun: Array, constraints: Array) -> Array:
         return fun + self.terms(weights, constraints)[0].sum(axis=0)
 
-    def update(self, state: State, elapsed: int, period: Array) -> tuple[State, Array]:
+    def update(
+        self, state: State, elapsed: int, period: Array, always: Array
+    ) -> tuple[State, Array]:
         """The outer step: scale the penalties at first, and then update once a `period`.
 
         Also returns a factor to widen the search by. One that narrows far ahead of its
@@ -166,14 +171,19 @@ class Lagrangian:
         """
         waited = jnp.where(state.waited < 0, -1, state.waited + elapsed)
         waiting = state._replace(waited=waited), jnp.ones_like(state.stiffness)
-        return when((waited < 0) | (waited >= period), lambda both: self._step(both[0]), waiting)
+        is_due = (waited < 0) | (waited >= period)
 
-    def _step(self, state: State) -> tuple[State, Array]:
-        info = jnp.finfo(state.values.dtype)
+        def step(waiting: tuple[State, Array]) -> tuple[State, Array]:
+            return select(is_due, self._step(waiting[0], always), waiting)
+
+        return when(any_at_all(is_due), step, waiting)
+
+    def _step(self, state: State, always: Array) -> tuple[State, Array]:
+        info = jnp.finfo(state.fun.dtype)
         smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
-        spreads = _spread(state.values)
+        spreads = _spread(jnp.concatenate([state.fun[None], state.constraints]), always)
         objective_spread, spread = jnp.where(spreads[0] > 0, spreads[0], 1), spreads[1:]
-        constraints = jnp.clip(state.values[1:], -info.max, info.max)
+        constraints = jnp.clip(state.constraints, -info.max, info.max)
         at_elite = jnp.where(state.elite[None] > 0, constraints * state.elite[None], 0).sum(axis=1)
         at_elite = jnp.where(jnp.isnan(at_elite), 0, at_elite)
         reach = jnp.where(spread > 0, spread, jnp.where(at_elite == 0, 1, abs(at_elite)))

@@ -16,10 +16,16 @@ from ._iteration import Batch, State, Values
 from ._plan import Plan
 from ._trees import each, is_sharded, take, when, while_loop
 
-# Takes the plan and the data, then the states and their points (starts x variables x samples).
-Evaluate = Callable[[Plan, Any, State, Array], Values]
-
 _SHORTEST_VISIT = 8 * _iteration.ROUND
+
+
+class Job(NamedTuple):
+    """What the loops need to know of the problem."""
+
+    # Takes the plan and the data, then the states and their points (starts x variables x samples).
+    evaluate: Callable[[Plan, Any, State, Array], Values]
+    has_side_effects: bool  # so no start may be evaluated after its end
+    is_unbatched: bool = True  # not under the user's `vmap`
 
 
 class Search(NamedTuple):
@@ -59,7 +65,9 @@ def review(plan: Plan, states: State, nit_before: Array) -> State:
     is_due = states.nit == _iteration.next_review(nit_before)
 
     def reviewed(states: State) -> State:
-        return keep_moved(is_due, each(lambda state: _iteration.review(plan, state), states), states)
+        return keep_moved(
+            is_due, each(lambda state: _iteration.review(plan, state), states), states
+        )
 
     return when(any_at_all(is_due), reviewed, states)
 
@@ -76,19 +84,21 @@ def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
 
 
 def _in_lockstep(
-    evaluate: Evaluate, plan: Plan, data: Any, search: Search, until: Array, rows: Array
+    job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
 ) -> Search:
     def iterate(search: Search, limit: Array) -> Search:
         def step(search: Search) -> Search:
             before = search.states
             moving, batch = _moving(plan, before, limit), ask(plan, before)
-            values = evaluate(plan, data, before, batch.points)
+            values = job.evaluate(plan, data, before, batch.points)
             states, history = tell(plan, search, batch, values, moving, rows)
             return Search(keep_moved(moving, states, before), history)
 
-        return while_loop(
+        loop = _cpu.packed_loop if job.is_unbatched and len(rows) == 1 else _cpu.loop
+        return loop(
+            plan.always,
             lambda search: any_at_all(_moving(plan, search.states, limit)),
-            lambda search: _cpu.in_place(plan.always, step, search),
+            step,
             search,
         )
 
@@ -99,25 +109,18 @@ def _in_lockstep(
 
     if not _iteration.has_reviews(plan):
         return iterate(search, until)
-    return while_loop(lambda search: any_at_all(_moving(plan, search.states, until)), one_round, search)
+    return while_loop(
+        lambda search: any_at_all(_moving(plan, search.states, until)), one_round, search
+    )
 
 
-def _draws(plan: Plan) -> int:
-    return plan.domain.layout.point_size * plan.method.num_samples
-
-
-def advance(
-    evaluate: Evaluate, plan: Plan, data: Any, search: Search, until: Array, singly: bool
-) -> Search:
-    """Run every start to its end, or to iteration `until`. Where it pauses changes nothing.
-
-    With `singly`, no start is evaluated after its end: for objectives with side effects.
-    """
+def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
+    """Run every start to its end, or to iteration `until`. Where it pauses changes nothing."""
     count = len(search.states.nit)
-    size = 1 if singly else _batching.group_size(count, _draws(plan))
+    size = 1 if job.has_side_effects else _batching.group_size(count, plan.draws)
 
     def together(search: Search) -> Search:
-        return _in_lockstep(evaluate, plan, data, search, until, lax.iota(jnp.int32, count))
+        return _in_lockstep(job, plan, data, search, until, lax.iota(jnp.int32, count))
 
     def plan_sweep(search: Search) -> tuple[Array, Array]:
         moving = _moving(plan, search.states, until)
@@ -125,7 +128,7 @@ def advance(
 
     def visit(search: Search, rows: Array, limit: Array) -> Search:
         group = search._replace(states=take(search.states, rows))
-        states, history = _in_lockstep(evaluate, plan, data, group, limit, rows)
+        states, history = _in_lockstep(job, plan, data, group, limit, rows)
         return Search(_batching.put(search.states, rows, states), history)
 
     def grouped(search: Search) -> Search:
@@ -133,20 +136,25 @@ def advance(
 
     if size == count:
         return together(search)
-    return grouped(search) if singly else _cpu.on_cpu(grouped, together, search)
+    return grouped(search) if job.has_side_effects else _cpu.on_cpu(grouped, together, search)
 
 
-def to_the_end(evaluate: Evaluate, plan: Plan, data: Any, search: Search, singly: bool) -> Search:
+def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
     """`advance` without a pause. Under `vmap`, a CPU takes the problems in groups as well."""
 
+    def alone(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
+        return advance(job, *inputs, search, until)
+
     @jax.jit
-    def one(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
-        return advance(evaluate, *inputs, search, until, singly)
+    def member(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
+        return advance(job._replace(is_unbatched=False), *inputs, search, until)
 
     def batched(count: int, is_batched: Any, *operands: Any) -> tuple[Search, Any]:
         (inputs, _, until), flags = operands, is_batched[0]
-        search = jax.vmap(lambda *own: own[1], axes_of(tuple(is_batched)), axis_size=count)(*operands)
-        advance_all = jax.vmap(one, (axes_of(flags), 0, None))
+        search = jax.vmap(lambda *own: own[1], axes_of(tuple(is_batched)), axis_size=count)(
+            *operands
+        )
+        advance_all = jax.vmap(member, (axes_of(flags), 0, None))
 
         def plan_sweep(search: Search) -> tuple[Array, Array]:
             moving = jax.vmap(running, (axes_of(flags[0]), 0))(inputs[0], search.states)
@@ -159,15 +167,17 @@ def to_the_end(evaluate: Evaluate, plan: Plan, data: Any, search: Search, singly
         def together(search: Search) -> Search:
             return advance_all(inputs, search, until)
 
-        size = _batching.group_size(count, _draws(plan) * plan.num_starts)
+        size = _batching.group_size(count, plan.draws * plan.num_starts)
         # Packing would move each history about, and mix problems that sit on different devices.
         if size == count or search.history is not None or is_sharded(operands):
             search = together(search)
         else:
-            grouped = functools.partial(_batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit)
+            grouped = functools.partial(
+                _batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit
+            )
             search = _cpu.on_cpu(grouped, together, search)
         return search, jax.tree.map(lambda _: True, search)
 
-    run = custom_vmap(one)
+    run = custom_vmap(alone)
     run.def_vmap(batched)
     return run((plan, data), search, jnp.int32(_limits.MAX_ITERATIONS))

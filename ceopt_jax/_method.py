@@ -54,7 +54,9 @@ class Kernel(Protocol):
         The samples that `at_mean` marks are the mean itself. `always` is for `_cpu.own_pass`.
         """
 
-    def refit(self, dist: Any, domain: Domain, notes: Any, merit: Array) -> tuple[Any, Elite]: ...
+    def refit(
+        self, dist: Any, domain: Domain, notes: Any, merit: Array, always: Array
+    ) -> tuple[Any, Elite]: ...
 
     def widen(self, dist: Any, domain: Domain, factor: Array) -> Any:
         """Advice from the outer loop, which a method is free to ignore."""

@@ -29,7 +29,9 @@ class _State:
     key: Array
     search: Search
     batch: Batch  # the points that await their values
-    forms: tuple[Form, Form] | None = field(metadata=STATIC)  # of the constraints; `None` until they are known
+    forms: tuple[Form, Form] | None = field(
+        metadata=STATIC
+    )  # of the constraints; `None` until they are known
 
 
 class Optimizer:

@@ -38,12 +38,19 @@ class Plan:
     polish_evals: Array  # per start
     num_starts: int = field(metadata=STATIC)
     history_length: int = field(metadata=STATIC)  # 0 without history
-    repeats: int = field(metadata=STATIC)  # fresh evaluations of each shortlisted point; 0 unless stochastic
+    repeats: int = field(
+        metadata=STATIC
+    )  # fresh evaluations of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)
 
     @property
     def is_constrained(self) -> bool:
         return self.lagrangian.size > 0
+
+    @property
+    def draws(self) -> int:
+        """Random numbers per start and iteration."""
+        return self.domain.layout.point_size * self.method.num_samples
 
     def with_constraints(self, num_ineq: int, num_eq: int) -> "Plan":
         counted = dataclasses.replace(self.lagrangian, num_ineq=num_ineq, num_eq=num_eq)

@@ -5,7 +5,7 @@ Values that the functions close over become data as `args` do, which lets gradie
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -55,6 +55,7 @@ class Problem:
     eq: Form
     hosts: tuple[_host.HostFunction, ...]
     has_callbacks: bool  # so every evaluation is seen outside the program
+    longest_array: int  # that the functions work on at one point
     programs: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, data: Data, point: Array, key: Array) -> tuple[Array, Array]:
@@ -187,17 +188,23 @@ def _trace(
 
     with _host.recording() as hosts:
         closed = jax.make_jaxpr(flat)(*inputs)
-    unique_hosts = tuple(dict.fromkeys(hosts))
+    equations = list(_equations(closed.jaxpr))
+    sizes = (getattr(value.aval, "size", 0) for equation in equations for value in equation.invars)
     problem = Problem(
-        closed.jaxpr, functions.sign, forms[0], forms[1], unique_hosts, _has_callbacks(closed.jaxpr)
+        jaxpr=closed.jaxpr,
+        sign=functions.sign,
+        ineq=forms[0],
+        eq=forms[1],
+        hosts=tuple(dict.fromkeys(hosts)),
+        has_callbacks=any("callback" in equation.primitive.name for equation in equations),
+        longest_array=max(sizes, default=0),
     )
     return problem, list(closed.consts)
 
 
-def _has_callbacks(jaxpr: Any) -> bool:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        params = jax.tree.leaves(list(equation.params.values()))
-        inner = (param for param in params if hasattr(param, "eqns"))
-        if "callback" in equation.primitive.name or any(map(_has_callbacks, inner)):
-            return True
-    return False
+        yield equation
+        for param in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(param, "eqns"):
+                yield from _equations(param)

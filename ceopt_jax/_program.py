@@ -1,5 +1,6 @@
 """The compiled pieces of one kind of search: its beginning, its loop and its end."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _iteration, _loop, _outcome, _polish, _reevaluation, _result
+from . import _cpu, _iteration, _loop, _outcome, _polish, _reevaluation, _result
 from ._arguments import hashable
 from ._devices import Placement
 from ._iteration import State, Values
@@ -19,6 +20,8 @@ from ._result import Result
 from ._trees import each, take, vary, varying_axes
 
 _MOST_PER_PROBLEM = 8
+_SMALL_POPULATION = 4096  # draws
+_LONG_ARRAY = 256
 
 
 class Answer(NamedTuple):
@@ -29,27 +32,54 @@ class Answer(NamedTuple):
 class Program:
     """Each method is jitted by its first caller, and so compiles once for a problem."""
 
-    def __init__(self, problem: Problem, placement: Placement, batch_size: int | None, polish: Any):
+    def __init__(
+        self,
+        problem: Problem,
+        placement: Placement,
+        batch_size: int | None,
+        polish: Any,
+        is_small: bool,
+    ) -> None:
         self.problem, self.placement = problem, placement
-        self._batch_size, self._polish = batch_size, polish
+        self._batch_size, self._polish, self._is_small = batch_size, polish, is_small
+        self._job = _loop.Job(self._evaluate_starts, problem.has_callbacks)
         self.seconds_per_iteration: float | None = None  # as last measured
-        self.begin = jax.jit(self._begin)
-        self.advance = jax.jit(self._advance)
-        self.finish = jax.jit(self._finish, static_argnames="is_final")
         self.solve = jax.jit(self._solve)
         self.collect = jax.jit(placement.collect)
         self.first_points = jax.jit(lambda plan: _first_points(plan))
         self.measure = jax.jit(self._measure)
 
+    def _by_itself(self, method: Callable[..., Any], **options: Any) -> Any:
+        """Jitted with compiler options, which only a program that is not part of another takes."""
+        tuning = _cpu.compiler_options(self._is_small, self.problem.longest_array > _LONG_ARRAY)
+        return jax.jit(method, compiler_options=tuning, **options)
+
+    @functools.cached_property
+    def begin(self) -> Any:
+        return self._by_itself(self._begin)
+
+    @functools.cached_property
+    def advance(self) -> Any:
+        return self._by_itself(self._advance)
+
+    @functools.cached_property
+    def finish(self) -> Any:
+        return self._by_itself(self._finish, static_argnames="is_final")
+
+    def blank(self, plan: Plan) -> Search:
+        """The shapes and dtypes of a search."""
+        return jax.eval_shape(self._begin, plan)
+
     @classmethod
     def of(
-        cls, problem: Problem, placement: Placement, batch_size: int | None, polish: Any
+        cls, problem: Problem, plan: Plan, placement: Placement, batch_size: int | None, polish: Any
     ) -> "Program":
-        key = (placement, batch_size, hashable(polish))
+        is_small = plan.num_starts * plan.draws < _SMALL_POPULATION
+        key = (placement, batch_size, hashable(polish), is_small)
         if key not in problem.programs:
             if len(problem.programs) >= _MOST_PER_PROBLEM:
                 del problem.programs[next(iter(problem.programs))]
-            problem.programs[key] = cls(problem, placement, batch_size, polish)
+            problem.programs[key] = cls(problem, placement, batch_size, polish, is_small)
         return problem.programs[key]
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
@@ -57,7 +87,7 @@ class Program:
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
 
         def run(shared: tuple[Plan, Data], search: Search) -> Search:
-            return _loop.to_the_end(self._evaluate_starts, *shared, search, self.problem.has_callbacks)
+            return _loop.to_the_end(self._job, *shared, search)
 
         search = self.placement.per_device(run, (plan, data), self._begin(plan))
         return self._finish(plan, data, search, is_final=True)
@@ -74,8 +104,7 @@ class Program:
 
         def advance(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
             plan, data, until = shared
-            singly = self.problem.has_callbacks
-            search = _loop.advance(self._evaluate_starts, plan, data, search, until, singly)
+            search = _loop.advance(self._job, plan, data, search, until)
             return search, _loop.running(plan, search.states)
 
         search, is_running = self.placement.per_device(advance, (plan, data, until), search)

@@ -4,7 +4,6 @@ The counter is (stream, position), so an iteration draws from its own stream wit
 a key. Stream 0 is `jax.random.bits`, and `fold_in` is `jax.random.fold_in`.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -62,9 +61,9 @@ def fold_in(key: Array, index: Array) -> Array:
     return jnp.where(pair == 0, first, second)
 
 
-def words(key: Array, stream: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    position = lax.iota(jnp.uint32, count)
     first, second = threefry(key, stream.astype(jnp.uint32), position)
     if np.dtype(dtype).itemsize == 4:
         return first ^ second

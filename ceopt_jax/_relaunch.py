@@ -102,8 +102,8 @@ def next_kind(
 def draw(plan: Plan, key: Array, nit: Array) -> Array:
     """The uniform numbers that `launch` needs."""
     stream = _random.RESTART_STREAMS + nit.astype(jnp.uint32)
-    shape = (plan.domain.layout.size + 3,)
-    return _random.uniform(_random.words(key, stream, shape, plan.domain.dtype))
+    count = plan.domain.layout.size + 3
+    return _random.uniform(_random.words(key, stream, count, plan.domain.dtype))
 
 
 def _log_uniform(low: Array | float, high: Array | float, draw: Array) -> Array:

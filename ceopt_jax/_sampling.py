@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, chebyshev
 
+from . import _cpu
 from ._random import uniform
 
 _SHIFT = 3.0
@@ -40,11 +41,8 @@ def _quantile_polynomial(width: int) -> tuple[list[float], float, float]:
 def _quantile(t: Array, below: Array, above: Array) -> Array:
     """The normal quantile of (1 + t) / 2, given 1 + t and 1 - t free of cancellation."""
     coefficients, offset, slope = _quantile_polynomial(t.dtype.itemsize)
-    s = jnp.minimum(offset + slope * lax.sqrt(_SHIFT - lax.log(below * above)), 1.0)
-    total = jnp.full_like(s, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = lax.add(lax.mul(total, s), t.dtype.type(coefficient))
-    return t * total
+    s = jnp.minimum(offset + slope * lax.sqrt(_SHIFT - _cpu.log(below * above)), 1.0)
+    return t * _cpu.polynomial(coefficients, s)
 
 
 def normal(bits: Array) -> Array:

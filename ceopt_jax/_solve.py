@@ -95,7 +95,7 @@ def solve(call: Call) -> Result:
     if call.polish:
         _gradients.require_differentiable(problem, plan, data, "polish")
     program = Program.of(
-        problem, _devices.Placement(mesh, plan.num_starts), batch_size, call.polish
+        problem, plan, _devices.Placement(mesh, plan.num_starts), batch_size, call.polish
     )
 
     if is_eager and not _checks.is_traced(data):

@@ -35,7 +35,7 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
             history=stop_rule != "target",
         )
 
-    # Not vmap: a batched loop copies its whole state, history included, at every iteration.
+    # One key after another, since with a history a batch takes as long as its slowest member.
     batch = jax.lax.map(minimize, jnp.asarray(keys))
     values, violations = np.asarray(jax.jit(jax.vmap(task.measure))(batch.x), float)
     solved = task.is_solved(values, violations)
