@@ -1,0 +1,18 @@
+"""Pictures of a search. They need matplotlib, which the `plot` extra installs.
+
+Each function draws on the axes that it is given, or on a new figure, and returns them.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "ceopt_jax.plot needs matplotlib. Run `pip install matplotlib`, or install ceopt-jax with "
+        "its `plot` extra"
+    ) from error
+
+from ._convergence import convergence
+from ._path import path
+from ._starts import starts
+
+__all__ = ["convergence", "path", "starts"]

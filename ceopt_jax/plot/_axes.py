@@ -1,0 +1,18 @@
+"""The axes to draw on."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+
+def new(rows: int = 1) -> Any:
+    # Importing pyplot is left until now, so that callers with their own figure never load it.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(rows, sharex=True, layout="constrained")[1]
+
+
+def given_or_new(ax: Axes | None) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax: expected one matplotlib Axes, got {type(ax).__name__}")
+    return new() if ax is None else ax

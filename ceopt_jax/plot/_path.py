@@ -1,0 +1,149 @@
+"""The path of the search over its landscape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm
+
+import ceopt_jax as ce
+
+from . import _axes, _landscape, _records
+from ._landscape import Axis, Landscape
+
+_RESTART_GROWTH = 4  # within a run, sigma does not grow this much in one iteration
+_MOST_OTHER_RUNS = 6
+_NUM_LEVELS = 16
+_PATH_COLOUR, _EQUALITY_COLOUR = "#d9480f", "#862e9c"
+_INFEASIBLE: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
+
+
+def path(
+    result: ce.Result,
+    fun: Callable[..., Any],
+    space: Any,
+    *,
+    args: Any = (),
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    resolution: int = 200,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the path of the mean over a landscape of one or two free variables.
+
+    The infeasible region is grey, and each equality is a curve. The run that found `result.x` is
+    bold. Of the winning start's other runs, every end is marked and the first few are drawn.
+
+    Args:
+        result: The result of a search with `history=True`.
+        fun: The objective, as given to `minimize`. Constraints in an `Evaluation` are drawn too.
+        space: The space of the search, or a smaller one to zoom in. Fixed variables do not
+            count, and an open side ends just beyond the path.
+        args: As given to `minimize`.
+        ineq: As given to `minimize`.
+        eq: As given to `minimize`.
+        resolution: Grid points per variable. In two variables, `fun` is evaluated at its square.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    history = _records.history(result)
+    if not isinstance(resolution, int | np.integer) or resolution < 2:
+        raise ValueError(f"resolution: expected an int of at least 2, got {resolution!r}")
+    axes = _landscape.free_axes(space, history, resolution)
+    landscape = _landscape.evaluate(axes, result.x, fun, ineq, eq, args)
+    ax = _axes.given_or_new(ax)
+    columns = [axis.column for axis in axes]
+    means, bests = (_records.table(x)[:, columns] for x in (history.x_mean, history.x_best))
+    runs, winner = _runs(_records.table(history.sigma)[:, columns], bests)
+    answer = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(result.x))])
+    answer = answer[columns]
+    if len(axes) == 1:
+        ticks = axes[0].ticks
+        _draw_curve(ax, ticks, landscape)
+        heights = np.interp(means[:, 0], ticks, landscape.fun, left=np.nan, right=np.nan)
+        means, answer = np.column_stack([means, heights]), np.append(answer, float(result.fun))
+    else:
+        _draw_surface(ax, axes, landscape)
+    _draw_runs(ax, [means[run] for run in runs], winner)
+    ax.plot(*answer, "*", color="gold", markeredgecolor="black", markersize=14, label="best point")
+    for letter, axis in zip("xy", axes, strict=False):
+        ax.set(**{f"{letter}scale": "log" if axis.log else "linear", f"{letter}label": axis.name})
+        ax.set(**{f"{letter}lim": (axis.ticks[0], axis.ticks[-1])})
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
+    return ax
+
+
+def _runs(sigma: np.ndarray, bests: np.ndarray) -> tuple[list[np.ndarray], int]:
+    """The iterations of each run, and the run in which the best point last moved."""
+    has_grown = (sigma[1:] > _RESTART_GROWTH * sigma[:-1]).any(axis=1)
+    restarts = 1 + np.flatnonzero(has_grown & (sigma[1:] >= sigma[:-1]).all(axis=1))
+    found = np.argmax((bests == bests[-1]).all(axis=1))
+    return np.split(np.arange(len(sigma)), restarts), int(np.sum(restarts <= found))
+
+
+def _draw_runs(ax: Axes, runs: list[np.ndarray], winner: int) -> None:
+    others = runs[:winner] + runs[winner + 1 :]
+    for run in others[:_MOST_OTHER_RUNS]:
+        ax.plot(*run.T, color="0.15", linewidth=0.7, alpha=0.55)
+    if others:
+        ends = np.array([run[-1] for run in others])
+        ax.plot(*ends.T, "o", color="0.15", markersize=4, label="ends of other runs")
+    ax.plot(*runs[winner].T, ".-", color=_PATH_COLOUR, linewidth=1.6, label="mean, best run")
+    ax.plot(*runs[winner][0], "o", color="white", markeredgecolor=_PATH_COLOUR, label="first mean")
+
+
+def _violation(landscape: Landscape) -> np.ndarray:
+    """The largest inequality, with those that are not finite counted as broken."""
+    return np.nan_to_num(landscape.ineq, nan=1.0).max(axis=0, initial=-np.inf)
+
+
+def _draw_curve(ax: Axes, ticks: np.ndarray, landscape: Landscape) -> None:
+    ax.plot(ticks, landscape.fun, color="C0")
+    ax.set_ylabel("value")
+    if (is_infeasible := _violation(landscape) > 0).any():
+        spanning = ax.get_xaxis_transform()
+        ax.fill_between(ticks, 0, 1, is_infeasible.tolist(), transform=spanning, **_INFEASIBLE)
+    for values in landscape.eq:
+        for i in np.flatnonzero(np.sign(values[:-1]) * np.sign(values[1:]) <= 0):
+            share = values[i] / (values[i] - values[i + 1]) if values[i] else 0
+            ax.axvline(ticks[i] + share * (ticks[i + 1] - ticks[i]), color=_EQUALITY_COLOUR)
+    _name_equalities(ax, landscape)
+
+
+def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
+    grid = [axis.ticks for axis in axes]
+    finite = landscape.fun[np.isfinite(landscape.fun)]
+    if finite.size and np.ptp(finite) > 0:
+        # Half by rank, so that steep walls do not hide the valleys; half by value, for the peaks.
+        by_rank = np.quantile(finite, np.linspace(0, 1, _NUM_LEVELS // 2 + 1))
+        by_value = np.linspace(finite.min(), finite.max(), _NUM_LEVELS // 2 + 1)
+        levels = np.unique([by_rank, by_value])
+        norm = BoundaryNorm(levels, 256)
+        filled = ax.contourf(*grid, landscape.fun, levels, cmap="GnBu_r", norm=norm)
+        ax.figure.colorbar(filled, ax=ax, label="value", format="%.3g")
+    violation = _violation(landscape)
+    if violation.max() > 0:
+        shade = _INFEASIBLE["facecolor"]
+        broken = [np.finfo(float).tiny, violation.max()]
+        ax.contourf(*grid, violation, broken, colors=[shade], alpha=0.8)
+        ax.fill([], [], **_INFEASIBLE)
+        _draw_zero(ax, grid, violation, _INFEASIBLE["edgecolor"], 0.8)
+    for values in landscape.eq:
+        _draw_zero(ax, grid, values, _EQUALITY_COLOUR, 1.5)
+    _name_equalities(ax, landscape)
+
+
+def _draw_zero(
+    ax: Axes, grid: list[np.ndarray], values: np.ndarray, colour: str, width: float
+) -> None:
+    if (values <= 0).any() and (values > 0).any():
+        ax.contour(*grid, values, [0], colors=[colour], linewidths=width)
+
+
+def _name_equalities(ax: Axes, landscape: Landscape) -> None:
+    if len(landscape.eq):
+        ax.plot([], [], color=_EQUALITY_COLOUR, label="equality")

@@ -1,0 +1,49 @@
+"""Reads a `Result` into plain NumPy tables."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import ceopt_jax as ce
+
+
+def check_single(result: ce.Result) -> None:
+    if not isinstance(result, ce.Result):
+        raise TypeError(f"result: expected a ce.Result, got {type(result).__name__}")
+    if np.ndim(result.fun):
+        raise ValueError(
+            f"result: expected one search, got a batch of shape {np.shape(result.fun)}. "
+            f"Pick one with jax.tree.map(lambda leaf: leaf[0], result)"
+        )
+
+
+def history(result: ce.Result) -> ce.History:
+    """The records on the host, without the padding that `jit` and `vmap` leave."""
+    check_single(result)
+    if result.history is None:
+        raise ValueError("result: expected a history, got none. Solve with history=True")
+    nit = int(result.nit)
+    if nit == 0:
+        raise ValueError(f"result: expected at least one iteration, got none. {result.message}")
+    return jax.tree.map(lambda records: np.asarray(records)[:nit], result.history)
+
+
+def table(records: Any) -> np.ndarray:
+    """A pytree of records, with a row per iteration and a column per variable."""
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(records)])
+
+
+def column_names(records: Any) -> list[str]:
+    """The name of each column of `table`, such as `x[0]` or `rate`."""
+    return [
+        _leaf_name(path) + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(records)
+        for index in np.ndindex(leaf.shape[1:])
+    ]
+
+
+def _leaf_name(path: tuple[Any, ...]) -> str:
+    if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+        return "x" + jax.tree_util.keystr(path)
+    return jax.tree_util.keystr(path, simple=True, separator=".")
