@@ -22,7 +22,7 @@ _COMPARISONS_PER_PASS = 20
 
 def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
     """Choose by the platform that the program is compiled for; the other form leaves no trace."""
-    return lax.platform_dependent(*operands, cpu=cpu, default=elsewhere)
+    return lax.platform_dependent(*operands, cpu=jax.named_scope("cpu_only")(cpu), default=elsewhere)
 
 
 def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:

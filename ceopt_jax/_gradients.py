@@ -131,6 +131,6 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
     fixed = lax.stop_gradient(plan)
     return dataclasses.replace(
         answer.result,
-        x=layout.unflatten(minimiser(inputs, fixed, answer.point), data.options),
+        x=layout.unflatten(minimiser(inputs, fixed, answer.point), inputs.data.options),
         fun=minimum(inputs, fixed, answer.point, answer.result.fun),
     )

@@ -194,6 +194,7 @@ class Lagrangian:
         updated = self.terms(state.weights, at_elite[:, None])[1][:, 0]
         updated = jnp.clip(updated, -info.max / 1e3, info.max / 1e3)
         error = abs(updated - multipliers) / jnp.maximum(penalties, smallest)
+        error = jnp.where(error > 100 * info.eps * reach, error, 0)  # not mere rounding
         # Small penalties keep the merit well conditioned, so they fall again when they can.
         lagging = (error > spread) & (error > state.error / 2)
         idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
@@ -207,7 +208,7 @@ class Lagrangian:
         updated = jnp.where(is_fresh, 0, updated)
         if self.form == "log":
             # The barrier vanishes with its multiplier, so that must stay positive.
-            least = penalties * reach * jnp.where(is_fresh, 0.1, 1e-6).astype(reach.dtype)
+            least = penalties * reach * jnp.where(is_fresh, 0.1, info.eps)
             updated = jnp.where(self.is_ineq, jnp.maximum(updated, least), updated)
         lead = jnp.max(error / reach) / _LONGEST_LEAD
         may_widen = ~is_fresh & (state.widenings < _MOST_WIDENINGS)

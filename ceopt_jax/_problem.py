@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -135,8 +134,7 @@ def _probe_hosts(
         return
     for position, function in enumerate(functions[:3]):
         if isinstance(function, _host.HostFunction):
-            with jax.ensure_compile_time_eval():
-                x = domain.layout.unflatten(jnp.asarray(domain.first), domain.options)
+            x = domain.layout.unflatten(domain.first, jax.device_get(domain.options))
             is_noisy = functions.stochastic and position == 0
             seed = (np.zeros(2, np.uint32),) if is_noisy else ()
             function.probe((x, *seed, *skeleton.fill(arrays)), is_eager and not is_noisy)

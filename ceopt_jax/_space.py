@@ -83,12 +83,12 @@ class Layout:
             if leaf.kind == "choice":
                 value = point[..., self.size + choice]
                 if options is not None:
-                    value = jnp.asarray(options[choice])[value.astype(jnp.int32)]
+                    value = options[choice][value.astype(np.int32)]
                 choice += 1
             else:
                 value = point[..., offset : offset + leaf.size].reshape(batch + leaf.shape)
                 if options is not None and leaf.kind == "integer":
-                    value = value.astype(int)
+                    value = value.astype(jax.dtypes.canonicalize_dtype(int))
                 offset += leaf.size
             leaves.append(value)
         return jax.tree.unflatten(self.tree, leaves)

@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+import ceopt_jax as ce
+
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -24,3 +26,27 @@ def dtype(request):
 @pytest.fixture
 def x64():
     yield from _with_default_float(np.float64)
+
+
+@pytest.fixture(params=[ce.Adaptive(), ce.Classic()], ids=["adaptive", "classic"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one entry for each program that JAX lowers for the compiler."""
+    seen = _LOWERED
+    seen.clear()
+    return seen
+
+
+_LOWERED = []
+
+
+def _note_lowering(event, _seconds, **_details):
+    if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+        _LOWERED.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_lowering)

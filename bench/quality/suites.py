@@ -101,7 +101,7 @@ def functions10k() -> list[Task]:
 
 def cec2006() -> list[Task]:
     """CEC 2006 as pymoo defines it, without g20 and g22."""
-    return [_cec_task(number) for number in range(1, 25) if number not in (20, 22)]
+    return [cec_task(number) for number in range(1, 25) if number not in (20, 22)]
 
 
 def scaling() -> list[Task]:
@@ -127,7 +127,7 @@ def _relative_tolerance(optimum: float) -> float:
 
 
 @cache
-def _cec_task(number: int) -> Task:
+def cec_task(number: int) -> Task:
     name = f"g{number:02}"
     problem = get_problem(f"g{number}")
 
