@@ -89,7 +89,7 @@ def _save_figure(problem: problems.Problem, result: ce.Result, file: Path) -> No
     axes = figure.subplot_mosaic(layout)
     plot.convergence(result, ax=[axes[name] for name in curves])
     if has_landscape:
-        constraints = {"ineq": problem.ineq, "eq": problem.eq}
+        constraints: dict[str, Any] = {"ineq": problem.ineq, "eq": problem.eq}
         plot.path(result, problem.fun, problem.space, ax=axes["path"], **constraints)
     if has_starts:
         plot.starts(result, ax=axes["starts"])

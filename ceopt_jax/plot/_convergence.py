@@ -33,7 +33,7 @@ def convergence(
     value, violation, sigma = panels
     iterations = np.arange(1, len(history.fun_best) + 1)
     _draw_value(value, iterations, history)
-    _draw_violation(violation, iterations, history.constraint_error)
+    _draw_violation(violation, iterations, np.asarray(history.constraint_error))
     _draw_sigma(sigma, iterations, history)
     for panel in (value, violation):
         panel.set_xlim(sigma.get_xlim())

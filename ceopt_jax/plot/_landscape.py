@@ -122,9 +122,7 @@ def evaluate(
 
     mesh = np.meshgrid(*(axis.ticks for axis in axes))
     leaves, tree = jax.tree.flatten(jax.device_get(x))
-    rows = np.tile(
-        np.concatenate([leaf.ravel() for leaf in leaves], dtype=float), (mesh[0].size, 1)
-    )
+    rows = np.tile(_records.flat(x), (mesh[0].size, 1))
     for axis, coordinates in zip(axes, mesh, strict=True):
         rows[:, axis.column] = coordinates.ravel()
     blocks = np.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
@@ -138,7 +136,7 @@ def evaluate(
         columns = _records.table([np.empty((len(rows), 0)), jax.device_get(values)])
         return np.where(np.isfinite(columns), columns, np.nan).T.reshape(-1, *mesh[0].shape)
 
-    values, inequalities, equalities = map(on_grid, over_grid(tree.unflatten(points)))
+    values, inequalities, equalities = map(on_grid, over_grid(jax.tree.unflatten(tree, points)))
     if len(values) != 1:
         raise ValueError(f"fun must return a real scalar, got {len(values)} values")
     return Landscape(values[0], inequalities, equalities)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
@@ -14,7 +13,8 @@ from . import _axes, _landscape, _records
 from ._landscape import Axis, Landscape
 
 _RESTART_GROWTH = 4  # within a run, sigma does not grow this much in one iteration
-_MOST_OTHER_RUNS = 6
+_MOST_RUNS = 6
+_SAME_PLACE = 0.02  # of the picture's width
 _NUM_LEVELS = 16
 _PATH_COLOUR, _EQUALITY_COLOUR = "#d9480f", "#862e9c"
 _INFEASIBLE: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
@@ -33,8 +33,9 @@ def path(
 ) -> Axes:
     """Plot the path of the mean over a landscape of one or two free variables.
 
-    The infeasible region is grey, and each equality is a curve. The run that found `result.x` is
-    bold. Of the winning start's other runs, every end is marked and the first few are drawn.
+    The infeasible region is grey, and each equality is a curve. Restarts split the winning
+    start into runs. The first to end at `result.x` is bold, a few that ended elsewhere are thin,
+    and every end is marked.
 
     Args:
         result: The result of a search with `history=True`.
@@ -57,10 +58,11 @@ def path(
     landscape = _landscape.evaluate(axes, result.x, fun, ineq, eq, args)
     ax = _axes.given_or_new(ax)
     columns = [axis.column for axis in axes]
-    means, bests = (_records.table(x)[:, columns] for x in (history.x_mean, history.x_best))
-    runs, winner = _runs(_records.table(history.sigma)[:, columns], bests)
-    answer = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(result.x))])
-    answer = answer[columns]
+    means = _records.table(history.x_mean)[:, columns]
+    answer = _records.flat(result.x)[columns]
+    runs = _runs(_records.table(history.sigma)[:, columns])
+    ends = means[[run[-1] for run in runs]]
+    chosen = _worth_drawing(_on_page(axes, ends), _on_page(axes, answer[None]))
     if len(axes) == 1:
         ticks = axes[0].ticks
         _draw_curve(ax, ticks, landscape)
@@ -68,7 +70,7 @@ def path(
         means, answer = np.column_stack([means, heights]), np.append(answer, float(result.fun))
     else:
         _draw_surface(ax, axes, landscape)
-    _draw_runs(ax, [means[run] for run in runs], winner)
+    _draw_runs(ax, [means[run] for run in runs], chosen)
     ax.plot(*answer, "*", color="gold", markeredgecolor="black", markersize=14, label="best point")
     for letter, axis in zip("xy", axes, strict=False):
         ax.set(**{f"{letter}scale": "log" if axis.log else "linear", f"{letter}label": axis.name})
@@ -77,23 +79,41 @@ def path(
     return ax
 
 
-def _runs(sigma: np.ndarray, bests: np.ndarray) -> tuple[list[np.ndarray], int]:
-    """The iterations of each run, and the run in which the best point last moved."""
+def _runs(sigma: np.ndarray) -> list[np.ndarray]:
+    """The iterations of each run. The history does not mark restarts, but sigma betrays them."""
     has_grown = (sigma[1:] > _RESTART_GROWTH * sigma[:-1]).any(axis=1)
     restarts = 1 + np.flatnonzero(has_grown & (sigma[1:] >= sigma[:-1]).all(axis=1))
-    found = np.argmax((bests == bests[-1]).all(axis=1))
-    return np.split(np.arange(len(sigma)), restarts), int(np.sum(restarts <= found))
+    return np.split(np.arange(len(sigma)), restarts)
 
 
-def _draw_runs(ax: Axes, runs: list[np.ndarray], winner: int) -> None:
-    others = runs[:winner] + runs[winner + 1 :]
-    for run in others[:_MOST_OTHER_RUNS]:
-        ax.plot(*run.T, color="0.15", linewidth=0.7, alpha=0.55)
-    if others:
-        ends = np.array([run[-1] for run in others])
-        ax.plot(*ends.T, "o", color="0.15", markersize=4, label="ends of other runs")
-    ax.plot(*runs[winner].T, ".-", color=_PATH_COLOUR, linewidth=1.6, label="mean, best run")
-    ax.plot(*runs[winner][0], "o", color="white", markeredgecolor=_PATH_COLOUR, label="first mean")
+def _on_page(axes: list[Axis], points: np.ndarray) -> np.ndarray:
+    """Coordinates in units of the picture's width and height."""
+    columns = []
+    for axis, values in zip(axes, points.T, strict=True):
+        scale: Any = np.log if axis.log else np.asarray
+        columns.append(scale(values) / np.ptp(scale(axis.ticks)))
+    return np.column_stack(columns)
+
+
+def _worth_drawing(ends: np.ndarray, answer: np.ndarray) -> list[int]:
+    """The first run to end at the answer, then the first to end at each other place."""
+    # Not the run that found the very best point: that is often a refinement too small to see.
+    chosen = [int(np.argmin(np.maximum(abs(ends - answer).max(axis=1), _SAME_PLACE)))]
+    for run, end in enumerate(ends):
+        if len(chosen) < _MOST_RUNS and abs(ends[chosen] - end).max(axis=1).min() > _SAME_PLACE:
+            chosen.append(run)
+    return chosen
+
+
+def _draw_runs(ax: Axes, runs: list[np.ndarray], chosen: list[int]) -> None:
+    main, *others = (runs[i] for i in chosen)
+    for run in others:
+        ax.plot(*run.T, color="0.15", linewidth=0.7, alpha=0.6)
+    if len(runs) > 1:
+        ends = np.array([run[-1] for run in runs])
+        ax.plot(*ends.T, "o", color="0.15", markersize=4, label="ends of runs")
+    ax.plot(*main.T, ".-", color=_PATH_COLOUR, linewidth=1.6, label="path of the mean")
+    ax.plot(*main[0], "o", color="white", markeredgecolor=_PATH_COLOUR, label="start of the path")
 
 
 def _violation(landscape: Landscape) -> np.ndarray:
@@ -124,7 +144,7 @@ def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
         levels = np.unique([by_rank, by_value])
         norm = BoundaryNorm(levels, 256)
         filled = ax.contourf(*grid, landscape.fun, levels, cmap="GnBu_r", norm=norm)
-        ax.figure.colorbar(filled, ax=ax, label="value", format="%.3g")
+        ax.figure.colorbar(filled, ax=ax, label="value", format="%.4g")
     violation = _violation(landscape)
     if violation.max() > 0:
         shade = _INFEASIBLE["facecolor"]

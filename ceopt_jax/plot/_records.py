@@ -34,6 +34,11 @@ def table(records: Any) -> np.ndarray:
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(records)])
 
 
+def flat(point: Any) -> np.ndarray:
+    """One point, as a row of `table`."""
+    return table(jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], point))[0]
+
+
 def column_names(records: Any) -> list[str]:
     """The name of each column of `table`, such as `x[0]` or `rate`."""
     return [
