@@ -1,0 +1,93 @@
+"""`CEopt`: the paper's call, driving `ce.Optimizer` from Python."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import ceopt_jax as ce
+
+from . import _calls, _inputs, _report
+
+
+def CEopt(
+    fun: Callable[..., Any],
+    xmean0: Any,
+    sigma0: Any,
+    lb: Any,
+    ub: Any,
+    nonlcon: Any = None,
+    CEstr: Any = None,
+) -> tuple[np.ndarray, float, int, Any]:
+    """Minimise `fun` with the paper's method, called as the MATLAB package is.
+
+    Vectors may be rows, columns or numbers, and `None` or `[]` omits an input. The functions are
+    called from Python and never traced, so they may use NumPy, JAX or anything else.
+
+    Args:
+        fun: `fun(x)`, returning a value per row of the float64 NumPy array `x`. That has shape
+            `(1, Nvars)`, or `(Nsamp, Nvars)` with `isVectorized`, so variable `i` is `x[:, i]`.
+        xmean0: The initial mean. By default the centre of the box.
+        sigma0: The initial standard deviation. By default `(ub - lb) / sqrt(12)`.
+        lb: The lower bounds.
+        ub: The upper bounds.
+        nonlcon: `nonlcon(x)`, returning `(G, H)` for `G <= 0` and `H == 0`. Each has a row per
+            point and a column per constraint, or is a list of such columns, or is omitted.
+        CEstr: The paper's options and `Seed`, as a dict, a `types.SimpleNamespace` or the `CEstr`
+            of an earlier call. It is not changed.
+
+    Returns:
+        `(Xopt, Fopt, ExitFlag, CEstr)`: the best point, of shape `(Nvars,)`; its value; a
+            `ce.Status` code; and all options and histories, as keys and as attributes.
+
+    Raises:
+        ValueError: If an option is unknown or out of range.
+
+    Examples:
+        >>> from ceopt_jax.compat import CEopt
+        >>> Xopt, Fopt, ExitFlag, CEstr = CEopt(
+        ...     lambda x: (x[:, 0] - 2) ** 2, [], [], -5, 5, [], {"Verbose": False})
+        >>> Xopt.round(1), CEstr.ConvergenceStatus
+        (array([2.]), True)
+    """
+    nonlcon = None if _inputs.is_omitted(nonlcon) else nonlcon
+    if not callable(fun):
+        raise TypeError(f"fun: expected a function, got {fun!r}")
+    if nonlcon is not None and not callable(nonlcon):
+        raise TypeError(f"nonlcon: expected a function, None or [], got {nonlcon!r}")
+    vectors = _inputs.read_vectors(xmean0=xmean0, sigma0=sigma0, lb=lb, ub=ub)
+    options = _inputs.read_options(CEstr, len(vectors["lb"]), nonlcon is not None)
+
+    def widened(points: Any) -> np.ndarray:
+        # Clipping restores a fixed variable that float32 has rounded.
+        return np.clip(np.asarray(points, float), vectors["lb"], vectors["ub"])
+
+    def evaluate(points: jax.Array) -> ce.Evaluation:
+        values = _calls.evaluate(fun, nonlcon, widened(points), options["isVectorized"])
+        with np.errstate(over="ignore"):
+            return jax.tree.map(lambda array: array.astype(points.dtype), values)
+
+    optimizer = _inputs.make_optimizer(vectors, options)
+    points, state = optimizer.ask(optimizer.init(options["Seed"]))
+    values = evaluate(points)
+    if nonlcon is not None:
+        # Starting again with the constraints' shapes gives the same points, and compiles less.
+        like = jax.tree.map(lambda array: array[0], values)
+        optimizer = _inputs.make_optimizer(vectors, options, like)
+        state = optimizer.init(options["Seed"])
+    while True:
+        state = optimizer.tell(state, values)
+        if options["Verbose"]:
+            _report.print_iteration(optimizer.result(state), options["isConstrained"])
+        if optimizer.done(state):
+            break
+        points, state = optimizer.ask(state)
+        values = evaluate(points)
+
+    result = optimizer.result(state)
+    if options["Verbose"]:
+        _report.print_ending(result)
+    struct = _report.Struct(options | _report.outputs(result))
+    struct.xbest = widened(struct.xbest)
+    return widened(result.x), float(result.fun), int(result.status), struct
