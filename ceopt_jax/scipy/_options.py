@@ -1,0 +1,64 @@
+"""Reads the bounds and options that `scipy.optimize.minimize` hands to a custom method."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import Bounds, OptimizeWarning
+
+import ceopt_jax as ce
+
+_SYNONYMS = {"rng": "seed", "key": "seed", "max_evals": "maxfev", "maxfun": "maxfev"}
+_CALLER = 4  # the stack level of whoever called SciPy's `minimize`
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        bounds = Bounds()
+    if isinstance(bounds, Bounds):
+        lower, upper = np.array(bounds.lb, float), np.array(bounds.ub, float)
+    else:
+        pairs = np.array(list(bounds), object)
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise ValueError(f"bounds: expected Bounds or (min, max) pairs, got {bounds!r}")
+        lower = np.array([-np.inf if low is None else low for low in pairs[:, 0]], float)
+        upper = np.array([np.inf if high is None else high for high in pairs[:, 1]], float)
+    if lower.shape not in ((1,), (size,)):
+        raise ValueError(f"bounds: expected {size}, one per entry of x0, got shape {lower.shape}")
+    return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+
+
+def read_stop(stop: ce.Stop | None, maxiter: Any, maxfev: Any, tol: Any) -> ce.Stop:
+    if stop is not None and not isinstance(stop, ce.Stop):
+        raise TypeError(f"stop: expected ce.Stop(...), got {stop!r}")
+    given = {"max_iter": maxiter, "max_evals": maxfev, "ftol": tol}
+    stop = dataclasses.replace(
+        stop or ce.Stop(), **{name: value for name, value in given.items() if value is not None}
+    )
+    is_narrow = jax.dtypes.canonicalize_dtype(float) == np.float32
+    if is_narrow and tol is not None and 0 < tol < float(np.finfo(np.float32).eps):
+        message = (
+            f"tol = {tol:g} is finer than float32, in which the search runs. For float64, first "
+            f'call jax.config.update("jax_enable_x64", True)'
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
+    return stop
+
+
+def read_seed(seed: Any) -> Any:
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(4), "little") >> 1
+    return 0 if seed is None else seed
+
+
+def warn_of_unknown(unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Only a warning, since SciPy reserves the right to pass further keywords to a method."""
+    meanings = {name: name for name in known} | _SYNONYMS
+    for name in unknown:
+        nearest = get_close_matches(name, meanings, n=1)
+        hint = f" Did you mean {meanings[nearest[0]]!r}?" if nearest else ""
+        warnings.warn(f"Unknown solver option {name!r}.{hint}", OptimizeWarning, stacklevel=_CALLER)
