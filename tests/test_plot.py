@@ -96,11 +96,11 @@ def test_an_equality_is_drawn_where_it_holds(descent, dtype):
     np.testing.assert_allclose(x**2 + 4 * y**2, 1, atol=1e-3)
 
 
-def test_restarts_break_the_path_and_the_first_run_to_arrive_is_bold():
-    means = np.array([[2, 2], [1, 1], [-2, 1], [0.001, 0], [0.002, 0], [0, 0]])
-    sigma = np.repeat([[1], [0.01], [1], [1e-6], [1e-3], [1e-9]], 2, axis=1)
+def test_restarts_break_the_path_and_a_run_that_travelled_to_the_answer_is_bold():
+    means = np.array([[2, 2], [1, 1], [0.002, 0], [0, 0], [-2, 1], [0.001, 0]])
+    sigma = np.repeat([[1], [0.01], [0.1], [1e-9], [1], [1e-6]], 2, axis=1)
     drawn = lines(plot.path(made_up(means, sigma), bowl, SQUARE, resolution=5))
-    np.testing.assert_array_equal(drawn["path of the mean"], means[2:4])
+    np.testing.assert_array_equal(drawn["path of the mean"], means[4:])
     np.testing.assert_array_equal(drawn["ends of runs"], means[1::2])
 
 

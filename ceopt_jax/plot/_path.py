@@ -14,7 +14,7 @@ from ._landscape import Axis, Landscape
 
 _RESTART_GROWTH = 4  # within a run, sigma does not grow this much in one iteration
 _MOST_RUNS = 6
-_SAME_PLACE = 0.02  # of the picture's width
+_SAME_PLACE, _VISIBLE_SPAN = 0.02, 0.1  # of the picture's width
 _NUM_LEVELS = 16
 _PATH_COLOUR, _EQUALITY_COLOUR = "#d9480f", "#862e9c"
 _INFEASIBLE: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
@@ -34,8 +34,8 @@ def path(
     """Plot the path of the mean over a landscape of one or two free variables.
 
     The infeasible region is grey, and each equality is a curve. Restarts split the winning
-    start into runs. The first to end at `result.x` is bold, a few that ended elsewhere are thin,
-    and every end is marked.
+    start into runs. One that travelled to `result.x` is bold, a few that ended elsewhere are
+    thin, and every end is marked.
 
     Args:
         result: The result of a search with `history=True`.
@@ -61,8 +61,9 @@ def path(
     means = _records.table(history.x_mean)[:, columns]
     answer = _records.flat(result.x)[columns]
     runs = _runs(_records.table(history.sigma)[:, columns])
-    ends = means[[run[-1] for run in runs]]
-    chosen = _worth_drawing(_on_page(axes, ends), _on_page(axes, answer[None]))
+    chosen = _worth_drawing(
+        [_on_page(axes, means[run]) for run in runs], _on_page(axes, answer[None])
+    )
     if len(axes) == 1:
         ticks = axes[0].ticks
         _draw_curve(ax, ticks, landscape)
@@ -95,10 +96,13 @@ def _on_page(axes: list[Axis], points: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _worth_drawing(ends: np.ndarray, answer: np.ndarray) -> list[int]:
-    """The first run to end at the answer, then the first to end at each other place."""
-    # Not the run that found the very best point: that is often a refinement too small to see.
-    chosen = [int(np.argmin(np.maximum(abs(ends - answer).max(axis=1), _SAME_PLACE)))]
+def _worth_drawing(runs: list[np.ndarray], answer: np.ndarray) -> list[int]:
+    """A run that ends at the answer, then the first to end at each other place."""
+    ends = np.array([run[-1] for run in runs])
+    misses = np.maximum(abs(ends - answer).max(axis=1), _SAME_PLACE)
+    # The run that found the very best point is often a refinement too small to see.
+    spans = np.minimum([np.ptp(run, axis=0).max() for run in runs], _VISIBLE_SPAN)
+    chosen = [int(np.lexsort((-spans, misses))[0])]
     for run, end in enumerate(ends):
         if len(chosen) < _MOST_RUNS and abs(ends[chosen] - end).max(axis=1).min() > _SAME_PLACE:
             chosen.append(run)
