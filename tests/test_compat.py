@@ -26,7 +26,7 @@ def solve(fun=bowl, nonlcon=None, **options):
     return CEopt(fun, [], [], [-6, -4], [2, 4], nonlcon, FAST | options)
 
 
-def test_listing_of_the_two_wells(dtype, capsys):
+def test_listing_of_the_two_wells(capsys):
     def F(x):
         return 1 - 0.8 * np.exp(-((x - 2) ** 2)) - 0.5 * np.exp(-((x + 2) ** 2))
 
@@ -128,12 +128,11 @@ def test_listing_of_the_nonsmooth_problem():
     assert CEstr.isConstrained
 
 
-@pytest.mark.parametrize("algorithm", ["AugLagLog", "AugLagMax"])
-def test_an_active_inequality_and_an_equality(algorithm):
+def test_an_active_inequality_and_an_equality():
     def nonlcon(x):
         return x[:, 0] - 0.5, x[:, 1] + 1
 
-    Xopt, Fopt, ExitFlag, _ = solve(nonlcon=nonlcon, NonlconAlgorithm=algorithm)
+    Xopt, Fopt, ExitFlag, _ = solve(nonlcon=nonlcon)
     assert Xopt == pytest.approx([0.5, -1], abs=2e-2)
     assert Fopt == pytest.approx(1.25, abs=2e-2)
     assert ExitFlag in CONVERGED
@@ -154,9 +153,10 @@ def test_no_convergence_is_reported_without_a_feasible_point(capsys):
 @pytest.mark.parametrize("is_vectorized", [False, True])
 def test_every_way_of_writing_constraints_gives_the_same_search(is_vectorized):
     def run(nonlcon, is_vectorized):
-        return solve(nonlcon=nonlcon, isVectorized=is_vectorized, MaxFcount=500)[3].xmean
+        return solve(nonlcon=nonlcon, isVectorized=is_vectorized, NonlconAlgorithm="AugLagMax")[0]
 
     expected = run(lambda x: (x - 0.5, None), True)
+    assert expected == pytest.approx([0.5, -2], abs=2e-2)
     for nonlcon in (
         lambda x: (x - 0.5, []),
         lambda x: ([x[:, 0] - 0.5, x[:, 1] - 0.5], np.empty(0)),

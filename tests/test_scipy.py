@@ -83,6 +83,7 @@ def test_constraints_in_every_form(x64, given):
     assert result.maxcv <= 1e-6
 
 
+@pytest.mark.slow
 def test_hock_schittkowski_71_matches_slsqp(x64):
     def fun(x):
         return x[0] * x[3] * x[:3].sum() + x[2]
