@@ -1,0 +1,54 @@
+# Each target sets up what it needs, given Python 3.11 or newer.
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-long test-versions test-install lint docs bench bench-speed bench-quality
+
+demo: .venv/.run
+	$(BIN)/python -m ceopt_jax truss
+
+test: .venv/.dev
+	$(BIN)/python $(PYTEST) -m "not slow and not notebooks"
+
+test-long: .venv/.dev
+	$(BIN)/python $(PYTEST) -m "slow or notebooks"
+
+# SELECT=core narrows this to the core tests.
+SELECT ?= not slow and not notebooks
+test-versions:
+	.ci/test-versions "$(SELECT)"
+
+test-install: .venv/.dev
+	.ci/test-install $(BIN)/python
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: bench-speed bench-quality
+	$(BIN)/python -m bench.tuning
+	$(BIN)/python -m bench.examples
+
+# On an accelerator: make bench-speed EXTRAS=bench,cuda (or bench,tpu).
+EXTRAS ?= bench
+bench-speed: .venv/.run
+	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]"
+	$(BIN)/python -m bench.speed
+
+bench-quality: .venv/.run
+	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]"
+	$(BIN)/python -m bench.quality
+
+.venv/.run: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.dev: .venv/.run
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@

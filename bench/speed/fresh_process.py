@@ -1,0 +1,65 @@
+"""Measurements that need a process of their own: first calls and peak memory."""
+
+import json
+import re
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from . import contestants
+from .contestants import Shape
+
+README = Path(__file__).parents[2] / "README.md"
+
+
+def _readme_example() -> float:
+    source = re.search(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[1]
+    began = time.perf_counter()
+    exec(source, {"print": lambda result: None})
+    return time.perf_counter() - began
+
+
+def _evosax_cma_es() -> float:
+    """On the example's two variables, with about its number of evaluations."""
+    import evosax.algorithms  # noqa: F401 (importing is not timed for either)
+
+    began = time.perf_counter()
+    jax.block_until_ready(contestants.evosax("CMA_ES", Shape(1, 8, 2, 1000))())
+    return time.perf_counter() - began
+
+
+def _peak_bytes(*sizes: int) -> float:
+    """Of the device where it keeps count, and else of the whole process."""
+    contestants.classic(Shape(*sizes))()
+    stats = jax.devices()[0].memory_stats() or {}
+    unit = 1 if sys.platform == "darwin" else 1024
+    return stats.get("peak_bytes_in_use", unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _in_new_process(name: str, *arguments: Any) -> float:
+    command = [sys.executable, "-m", __spec__.name, name, json.dumps(arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return float(output.splitlines()[-1])
+
+
+def first_calls(repeats: int) -> dict[str, float]:
+    names = {"README example": "_readme_example", "evosax CMA-ES": "_evosax_cma_es"}
+    rounds = [{label: _in_new_process(name) for label, name in names.items()} for _ in range(repeats)]
+    return {label: statistics.median(times[label] for times in rounds) for label in names}
+
+
+def peak_bytes(shape: Shape) -> float:
+    return _in_new_process("_peak_bytes", *shape)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.block_until_ready(jnp.ones(1) + 1)  # the backend's start-up is nobody's compile time
+    print(globals()[sys.argv[1]](*json.loads(sys.argv[2])))

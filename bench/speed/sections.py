@@ -1,0 +1,149 @@
+"""The parts of the speed benchmark. Each returns the rows of a table, as dictionaries."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ceopt_jax as ce
+
+from ..timing import interleaved
+from . import contestants, fresh_process, many_problems
+from .contestants import Run, Shape
+
+Rows = list[dict[str, Any]]
+
+BATCH = Shape(1024, 100, 10, 50)
+
+
+def rates(shape: Shape, runs: dict[str, Run], repeats: int) -> dict[str, float]:
+    """Millions of evaluations a second."""
+    return {name: shape.evaluations / 1e6 / time for name, time in interleaved(runs, repeats).items()}
+
+
+def _race(label: str, shape: Shape, ours: Run, peers: dict[str, Run], repeats: int, **others: Run) -> dict[str, Any]:
+    measured = rates(shape, {"ours": ours, **peers, **others}, repeats)
+    ours_rate = measured.pop("ours")
+    return {
+        "method": label,
+        "starts x samples x variables": str(shape),
+        "ours": ours_rate,
+        "ratio to best peer": ours_rate / max(measured[name] for name in peers),
+        "others": ", ".join(f"{name} {rate:.3g}" for name, rate in measured.items()),
+    }
+
+
+def throughput(repeats: int) -> Rows:
+    """Millions of evaluations a second on Rosenbrock."""
+
+    def classic(label: str, shape: Shape, **others: Run) -> dict[str, Any]:
+        return _race(label, shape, contestants.classic(shape), contestants.peers(shape), repeats, **others)
+
+    limits = {"mutax": contestants.mutax(BATCH), "objective alone": contestants.objective_alone(BATCH)}
+    cma_es = {"evosax CMA_ES": contestants.evosax("CMA_ES", BATCH)}
+    return [
+        classic("Classic", BATCH, **limits),
+        classic("Classic", Shape(1, 100, 10, 5000)),
+        classic("Classic", Shape(1, 16384, 100, 30)),
+        _race("Adaptive, full", BATCH, contestants.adaptive(BATCH), cma_es, repeats),
+        *_in_float64(lambda: classic("Classic, float64", BATCH)),
+    ]
+
+
+def _in_float64(measure: Callable[[], dict[str, Any]]) -> Rows:
+    if jax.default_backend() == "tpu":  # which has none
+        return []
+    jax.config.update("jax_enable_x64", True)
+    try:
+        return [measure()]
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+def problems(repeats: int) -> Rows:
+    """1,000 shifted copies of g06 in one vmap, against a loop of SciPy's differential_evolution."""
+    return [many_problems.measure(repeats), *_in_float64(lambda: many_problems.measure(repeats))]
+
+
+def first_call(repeats: int) -> Rows:
+    """Seconds for the first call in a new process, compilation included."""
+    ours, peer = (times := fresh_process.first_calls(repeats)).values()
+    return [{**times, "ratio": ours / peer}]
+
+
+def growth(repeats: int) -> Rows:
+    """What ten times the size costs Classic."""
+    rows = []
+    for size, base in (
+        ("starts", Shape(4096, 100, 10, 20)),
+        ("samples", Shape(1, 16384, 100, 10)),
+        ("iterations", Shape(1024, 100, 10, 50)),
+    ):
+        large = base._replace(**{size: 10 * getattr(base, size)})
+        times = interleaved({"base": contestants.classic(base), "large": contestants.classic(large)}, repeats)
+        memory = fresh_process.peak_bytes(large) / fresh_process.peak_bytes(base)
+        rows.append({"ten times the": size, "from": str(base), "time": times["large"] / times["base"], "peak memory": memory})
+    return rows
+
+
+def early_ends(repeats: int) -> Rows:
+    """1,024 starts of which about a tenth run on, against the same with all running on."""
+
+    def fun(x: jax.Array, edge: jax.Array) -> jax.Array:
+        return jnp.where(x[0] > edge, -1.0, contestants.rosenbrock(x))
+
+    def run(edge: float) -> ce.Result:
+        stop = ce.Stop(max_iter=500, max_stall=500, target=-1, atol=0, rtol=0, ftol=0)
+        options = {"method": ce.Classic(), "num_starts": 1024, "sigma0": 1e-3, "stop": stop}
+        return ce.minimize(fun, ce.Box(0, 1, shape=10), args=edge, progress=False, **options)
+
+    times = interleaved({"some": lambda: run(0.1), "all": lambda: run(2.0)}, repeats)
+    work = np.divide(run(0.1).nfev.item(), run(2.0).nfev.item())
+    return [{"share of the evaluations": work, "share of the time": times["some"] / times["all"]}]
+
+
+def slicing(repeats: int) -> Rows:
+    """The eager driver's slices, against the same compiled loop in one slice."""
+    from ceopt_jax import _driver
+
+    def unsliced(run: Run) -> Any:
+        class Whole(_driver._Pace):
+            def __init__(self, *arguments: Any) -> None:
+                super().__init__(*arguments)
+                self.iterations = 2**31
+
+        sliced, _driver._Pace = _driver._Pace, Whole
+        try:
+            return run()
+        finally:
+            _driver._Pace = sliced
+
+    rows = []
+    for shape in (Shape(1, 100, 10, 200_000), BATCH._replace(iterations=500)):
+        run = contestants.classic(shape)
+        times = interleaved({"sliced": run, "whole": lambda run=run: unsliced(run)}, repeats)
+        rows.append({"shape": str(shape), "seconds": times["whole"], "ratio": times["sliced"] / times["whole"]})
+    return rows
+
+
+def batch_sizes(repeats: int) -> Rows:
+    """Millions of evaluations a second by the number of starts, at 100 samples x 10 variables."""
+    rows = []
+    for starts in (1, 8, 64, 512, 4096):
+        shape = Shape(starts, 100, 10, max(8192 // starts, 10))
+        runs = {
+            "Classic": contestants.classic(shape),
+            "Adaptive": contestants.adaptive(shape),
+            "plain JAX": contestants.plain_jax(shape),
+            "evosax SNES": contestants.evosax("SNES", shape),
+        }
+        rows.append({"starts": starts, **rates(shape, runs, min(repeats, 3))})
+    return rows
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (first_call, throughput, problems, growth, early_ends, slicing, batch_sizes)
+}
