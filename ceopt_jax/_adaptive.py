@@ -5,6 +5,7 @@ is ever decomposed. docs/methods.md has the equations and their sources.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -141,16 +142,17 @@ class _Kernel:
     def description(self) -> list[Any]:
         return ["Adaptive", "full" if self.full else "diagonal", self.restarts]
 
-    @property
-    def _weights(self) -> np.ndarray:
-        """By rank: the better half sums to 1 and the worse half to -1."""
+    def _weights(self, ranks: Any, log: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """For the better half, which sum to 1, and for the worse, which sum to -1."""
         count = max(self.num_samples, 2)
-        raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
-        return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
+        middle = math.log((count + 1) / 2)
+        table, raw = middle - np.log(np.arange(1, count + 1)), middle - log(ranks + 1)
+        better, worse = float(table[table > 0].sum()), float(-table[table < 0].sum())
+        return raw.clip(min=0) / better, raw.clip(max=0) / worse
 
     @property
     def num_effective(self) -> float:
-        return float(1 / np.sum(np.maximum(self._weights, 0) ** 2))
+        return float(1 / np.sum(self._weights(np.arange(self.num_samples), np.log)[0] ** 2))
 
     @property
     def settling_time(self) -> int:
@@ -216,9 +218,8 @@ class _Kernel:
         ranks = _cpu.own_pass(
             always, _selection.ranks, merit + _MIRROR_PENALTY * dist.band * beyond
         )
-        table = jnp.asarray(self._weights, merit.dtype)
-        by_rank = table.at[ranks].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        toward, away = jnp.maximum(by_rank, 0), jnp.minimum(by_rank, 0)
+        toward, away = self._weights(ranks.astype(merit.dtype), _cpu.log)
+        toward = jnp.where(ranks < max(self.num_samples // 2, 1), toward, 0)
 
         # A bad sample counts by its direction alone, or one long one could flatten the shape.
         length = jnp.maximum(jnp.sum(z * z, axis=0) / self.size, 1e-6)

@@ -15,6 +15,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, even those on constants."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
 def real_array(name: str, value: Any) -> Any:
     """`value` as a NumPy array of real numbers; a JAX array stays one, to keep its dtype."""
     if isinstance(value, jax.Array):

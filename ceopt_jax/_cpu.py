@@ -22,7 +22,12 @@ _COMPARISONS_PER_PASS = 20
 
 def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
     """Choose by the platform that the program is compiled for; the other form leaves no trace."""
-    return lax.platform_dependent(*operands, cpu=jax.named_scope("cpu_only")(cpu), default=elsewhere)
+    axes = varying_axes(operands)
+    return lax.platform_dependent(
+        *operands,
+        cpu=jax.named_scope("cpu_only")(lambda *own: vary(cpu(*own), axes)),
+        default=lambda *own: vary(elsewhere(*own), axes),
+    )
 
 
 def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:

@@ -149,7 +149,7 @@ def _slices(
             pace.record(seconds, max_time - elapsed)
 
         # Every process must take the same steps, so each decision is shared before it is acted on.
-        shows = progress.is_due(elapsed, is_last=not running)
+        shows = progress.is_due(is_last=not running)
         looks, saves, shortest = program.placement.largest(
             [
                 shows or callback is not None,

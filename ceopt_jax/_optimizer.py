@@ -1,6 +1,8 @@
 """Ask and tell: the iteration of `minimize`, with the evaluation left to the caller."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _checks, _evaluation, _iteration, _loop, _outcome, _result
+from . import _checks, _cpu, _evaluation, _iteration, _loop, _outcome, _result
 from ._adaptive import Adaptive
 from ._classic import Classic
 from ._evaluation import Evaluation, Form
@@ -38,7 +40,7 @@ class Optimizer:
     """The search of `minimize` as pure functions, for when you evaluate the points yourself.
 
     Every method works under `jit`, and the state is a pytree. With the same key and settings,
-    the result is that of `minimize`.
+    the result is that of `minimize`; inside your own `jit`, up to rounding.
 
     Args:
         space: As for `minimize`, and likewise `x0`, `sigma0`, `num_starts`, `method`, `stop`,
@@ -89,10 +91,13 @@ class Optimizer:
 
     def init(self, key: Any = 0) -> Any:
         """The first state, from an int or a JAX key."""
-        return _init(self._plan, key_words(key), self._forms)
+        return _run(_begin, self._plan, key_words(key), forms=self._forms)
 
     def ask(self, state: Any) -> tuple[Any, Any]:
-        """The points to evaluate, along a leading axis of every leaf, and the state for `tell`."""
+        """The points to evaluate, along a leading axis of every leaf, and the state for `tell`.
+
+        The samples of the first start come first, then those of the second, and so on.
+        """
         return _ask(self._plan, state), state
 
     def tell(self, state: Any, values: Any) -> Any:
@@ -102,7 +107,10 @@ class Optimizer:
         """
         parts = values if isinstance(values, Evaluation) else Evaluation(values)
         fun = _checks.real_array("values", parts.fun)
-        return _tell(self._plan, state, fun, parts.ineq, parts.eq)
+        nit, is_constrained = state.search.states.nit, jax.tree.leaves((parts.ineq, parts.eq))
+        if is_constrained and state.forms is None and not _checks.is_traced(nit) and nit.max() > 0:
+            raise ValueError("values: expected constraints at every tell or at none")
+        return _run(_tell, self._plan, state, fun, parts.ineq, parts.eq)
 
     def done(self, state: Any) -> Array:
         """Whether every start has ended."""
@@ -128,7 +136,17 @@ def _begin(plan: Plan, key: Array, forms: tuple[Form, Form] | None) -> _State:
     return _State(key, search, _loop.ask(plan, search.states), forms)
 
 
-_init = jax.jit(_begin, static_argnames="forms")
+@functools.cache
+def _jitted(fun: Callable[..., _State], is_small: bool | None, statics: tuple[str, ...]) -> Any:
+    options = {} if is_small is None else _cpu.compiler_options(is_small, has_long_arrays=False)
+    return jax.jit(fun, static_argnames=statics, compiler_options=options)
+
+
+def _run(fun: Callable[..., _State], plan: Plan, *arguments: Any, **statics: Any) -> _State:
+    """An eager step compiles as an eager `minimize` does, and so rounds as it does."""
+    is_traced = _checks.is_traced((plan, arguments)) or _checks.is_staging()
+    jitted = _jitted(fun, None if is_traced else plan.is_small, tuple(statics))
+    return jitted(plan, *arguments, **statics)
 
 
 @jax.jit
@@ -152,11 +170,10 @@ def _read_values(plan: Plan, fun: Any, ineq: Any, eq: Any) -> tuple[Values, tupl
     return Values(fun.reshape(shape), flat.reshape(*shape, flat.shape[-1]).swapaxes(1, 2)), forms
 
 
-@jax.jit
 def _tell(plan: Plan, state: _State, fun: Any, ineq: Any, eq: Any) -> _State:
     values, forms = _read_values(plan, fun, ineq, eq)
     if state.forms is None and forms != _UNCONSTRAINED:
-        state = _begin(plan, state.key, forms)
+        state = dataclasses.replace(_begin(plan, state.key, forms), batch=state.batch)
     if forms != (state.forms or _UNCONSTRAINED):
         raise ValueError(f"values: expected constraints of the form {state.forms}, got {forms}")
     plan, before = _fitted(plan, state.forms), state.search.states

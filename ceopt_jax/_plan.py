@@ -52,6 +52,11 @@ class Plan:
         """Random numbers per start and iteration."""
         return self.domain.layout.point_size * self.method.num_samples
 
+    @property
+    def is_small(self) -> bool:
+        """Whether an iteration's time goes to launching its kernels rather than to running them."""
+        return self.num_starts * self.draws < 4096
+
     def with_constraints(self, num_ineq: int, num_eq: int) -> "Plan":
         counted = dataclasses.replace(self.lagrangian, num_ineq=num_ineq, num_eq=num_eq)
         return dataclasses.replace(self, lagrangian=counted)
@@ -168,7 +173,9 @@ def _rules(
     atol = defaults.atol * _checks.namespace(domain).minimum(domain.scale, 1)
     if stop.atol is not None:
         atol = per_coordinate("Stop atol", stop.atol, atol, domain.layout)
-    max_stall = stop._limit("max_stall") or defaults.max_stall or _limits.MAX_ITERATIONS
+    # Under noise, the best value is a lucky one that a sound search may never beat.
+    default_stall = None if options.stochastic else defaults.max_stall
+    max_stall = stop._limit("max_stall") or default_stall or _limits.MAX_ITERATIONS
     # A limit of the user's own says how much they are willing to spend.
     share = 8 if stop.max_iter is None and stop.max_evals is None else 2
     rules = Rules(

@@ -100,14 +100,17 @@ def polish(
 
         state = select(is_anew & backtracks, optimiser.init(move), descent.optimiser)
         safe = jnp.where(is_finite, gradient, 0)
-        direction, state = optimiser.update(
-            safe,
-            state,
-            trial.position,
-            value=merit,
-            grad=safe,
-            value_fn=lambda position: measure(position, descent.weights)[0],
-        )
+        # optax mixes dtypes, which is no business of a user who has made promotion strict.
+        with jax.numpy_dtype_promotion("standard"):
+            direction, state = optimiser.update(
+                safe,
+                state,
+                trial.position,
+                value=merit,
+                grad=safe,
+                value_fn=lambda position: measure(position, descent.weights)[0],
+            )
+        direction = direction.astype(safe.dtype)
         steepness = jnp.sqrt(jnp.sum(safe**2))
         if backtracks:
             downhill = -_FIRST_STEP * safe / jnp.maximum(steepness, jnp.finfo(safe.dtype).tiny)

@@ -20,7 +20,6 @@ from ._result import Result
 from ._trees import each, take, vary, varying_axes
 
 _MOST_PER_PROBLEM = 8
-_SMALL_POPULATION = 4096  # draws
 _LONG_ARRAY = 256
 
 
@@ -74,12 +73,11 @@ class Program:
     def of(
         cls, problem: Problem, plan: Plan, placement: Placement, batch_size: int | None, polish: Any
     ) -> "Program":
-        is_small = plan.num_starts * plan.draws < _SMALL_POPULATION
-        key = (placement, batch_size, hashable(polish), is_small)
+        key = (placement, batch_size, hashable(polish), plan.is_small)
         if key not in problem.programs:
             if len(problem.programs) >= _MOST_PER_PROBLEM:
                 del problem.programs[next(iter(problem.programs))]
-            problem.programs[key] = cls(problem, placement, batch_size, polish, is_small)
+            problem.programs[key] = cls(problem, placement, batch_size, polish, plan.is_small)
         return problem.programs[key]
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
@@ -124,9 +122,10 @@ class Program:
         if self._batch_size is None or self._batch_size >= starts * samples:
             return Values(*each(jax.vmap(evaluate, (1, None), -1), points, keys))
         rows = points.swapaxes(1, 2).reshape(-1, size), jnp.repeat(keys, samples, axis=0)
-        fun, constraints = lax.map(lambda row: evaluate(*row), rows, batch_size=self._batch_size)
-        constraints = constraints.reshape(starts, samples, constraints.shape[-1])
-        return Values(fun.reshape(starts, samples), constraints.swapaxes(1, 2))
+        # As one vector, since `lax.map` cannot batch an output that is empty.
+        table = lax.map(lambda row: jnp.append(*evaluate(*row)), rows, batch_size=self._batch_size)
+        table = table.reshape(starts, samples, -1).swapaxes(1, 2)
+        return Values(table[:, 0], table[:, 1:])
 
     def _finish(self, plan: Plan, data: Data, search: Search, is_final: bool) -> Answer:
         """Without `is_final`, the result so far, which evaluates nothing."""

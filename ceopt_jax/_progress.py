@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import sys
+import time
 import warnings
 from typing import Any
 
@@ -22,12 +23,16 @@ class Progress:
         self._is_enabled = _is_interactive() if wanted is None else wanted
         self._delay = _QUIET_SECONDS if wanted is None else 0.0
         self._total = total
+        self._due: float | None = None
         self._bar: Any = None
 
-    def is_due(self, elapsed: float, is_last: bool) -> bool:
+    def is_due(self, is_last: bool) -> bool:
+        """Asked after each slice. The wait begins after the first, which is mostly compilation."""
+        if self._due is None:
+            self._due = time.monotonic() + self._delay
         if self._bar is not None:
             return True
-        return self._is_enabled and elapsed >= self._delay and not (is_last and self._delay)
+        return self._is_enabled and time.monotonic() >= self._due and not (is_last and self._delay)
 
     def show(self, result: Result, running: int) -> None:
         nit = int(np.max(result.starts.nit))

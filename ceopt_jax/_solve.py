@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import numpy as np
 from jax import lax
 
 from . import _arguments, _checks, _devices, _driver, _gradients, _problem
@@ -67,18 +65,13 @@ class Call(Options):
                 )
 
 
-def _is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, even those on constants."""
-    return _checks.is_traced(jax.device_put(np.float32(0)))
-
-
 def solve(call: Call) -> Result:
     started = time.monotonic()
     domain, domain_valid = read_space(call.space, call.x0, call.sigma0)
     batch_size = None if call.batch_size is None else _checks.count("batch_size", call.batch_size)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
     is_eager = not (
-        _checks.is_traced((domain, domain_valid, call.args, call.key, settings)) or _is_staging()
+        _checks.is_traced((domain, domain_valid, call.args, call.key, settings)) or _checks.is_staging()
     )
     if not is_eager:
         call.refuse_host_features()

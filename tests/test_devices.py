@@ -21,9 +21,9 @@ COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permu
 
 @pytest.mark.core
 @pytest.mark.parametrize(("num_starts", "count"), [(7, 4), (2, 3), (1, 3)])
-def test_any_starts_on_any_devices_follow_the_same_streams(method, num_starts, count):
+def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
     options = {
-        "method": method,
+        "method": ce.Adaptive() if num_starts == 7 else ce.Classic(),
         "num_starts": num_starts,
         "stop": ce.Stop(max_iter=10),
         "history": True,

@@ -119,5 +119,5 @@ def test_a_host_function_is_refused_rather_than_given_a_zero():
 
 
 def test_those_who_do_not_ask_pay_nothing():
-    assert "eigh" not in str(jax.make_jaxpr(projection)(np.ones(9)))
-    assert "eigh" in str(jax.make_jaxpr(jax.jacrev(projection))(np.ones(9)))
+    assert "= eigh[" not in str(jax.make_jaxpr(projection)(np.ones(9)))
+    assert "= eigh[" in str(jax.make_jaxpr(jax.jacrev(projection))(np.ones(9)))

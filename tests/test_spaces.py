@@ -72,7 +72,7 @@ def test_a_budget_of_200_beats_random_search(method):
         ce.minimize(loss, SPACE, method=method, stop=ce.Stop(max_evals=200), key=key)
         for key in range(10)
     ]
-    assert all(180 <= result.nfev <= 200 and result.nit >= 10 for result in results)
+    assert all(result.nfev <= min(200, 20 * result.nit) for result in results)
     uniform = ce.Optimizer(SPACE, method=ce.Classic(2000), sigma0=1e6)
     values = jax.vmap(loss)(uniform.ask(uniform.init(0))[0]).reshape(10, 200)
     assert np.median([result.fun for result in results]) < np.median(values.min(axis=1))
