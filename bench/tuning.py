@@ -124,7 +124,9 @@ def main() -> None:
                 "median validation loss": np.median(validation),
                 "worst": validation.max(),
                 "median test loss": np.median(test),
-                "keys on which ours is lower": "" if name == "ceopt_jax" else f"{wins}/{options.keys}",
+                "keys on which ours is lower": ""
+                if name == "ceopt_jax"
+                else f"{wins}/{options.keys}",
                 "median seconds": np.median(seconds),
                 "seconds, first key": seconds[0],
             }

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ._batching import axes_of
 
 T = TypeVar("T")
 
@@ -110,6 +113,37 @@ class Placement:
 
 def _column_maxima(rows: Array) -> Array:
     return rows.max(axis=0)
+
+
+def has_explicit_axes(tree: Any) -> bool:
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return any(jax.typeof(tracer).sharding.mesh.explicit_axes for tracer in tracers)
+
+
+def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
+    """`fun`, whose `vmap` along an explicitly sharded axis gives each device a loop of its own.
+
+    JAX cannot batch branches and gathers along such an axis.
+    """
+
+    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[T, Any]:
+        flags = tuple(is_batched)
+        pairs = zip(jax.tree.leaves(operands), jax.tree.leaves(flags), strict=True)
+        shardings = [jax.typeof(leaf).sharding for leaf, flag in pairs if flag]
+        sharding = max(shardings, key=lambda one: (one.spec[0] is not None, one.mesh.size))
+        split = PartitionSpec(sharding.spec[0])
+        specs = jax.tree.map(lambda flag: split if flag else PartitionSpec(), flags)
+        mapped = jax.vmap(fun, axes_of(flags))
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            operands = jax.sharding.reshard(operands, specs)
+            outputs = jax.shard_map(mapped, in_specs=specs, out_specs=split, check_vma=False)(
+                *operands
+            )
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    run = custom_vmap(fun)
+    run.def_vmap(batched)
+    return run
 
 
 def mesh_of(devices: Any, is_eager: bool) -> Mesh | None:

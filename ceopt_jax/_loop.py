@@ -14,7 +14,7 @@ from ._batching import any_at_all, axes_of, keep_moved
 from ._history import History
 from ._iteration import Batch, State, Values
 from ._plan import Plan
-from ._trees import each, is_sharded, take, when, while_loop
+from ._trees import each, take, when, while_loop
 
 _SHORTEST_VISIT = 8 * _iteration.ROUND
 
@@ -168,8 +168,8 @@ def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
             return advance_all(inputs, search, until)
 
         size = _batching.group_size(count, plan.draws * plan.num_starts)
-        # Packing would move each history about, and mix problems that sit on different devices.
-        if size == count or search.history is not None or is_sharded(operands):
+        # Packing would move each history about.
+        if size == count or search.history is not None:
             search = together(search)
         else:
             grouped = functools.partial(

@@ -3,6 +3,7 @@
 Values that the functions close over become data as `args` do, which lets gradients reach them.
 """
 
+import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from jax import Array
 
 from . import _arguments, _checks, _evaluation, _host
 from ._arguments import Identity, Skeleton, hashable
+from ._devices import has_explicit_axes
 from ._evaluation import Evaluation, Form
 from ._space import Domain, Layout
 from ._trees import vary, varying_axes
@@ -90,6 +92,11 @@ def trace(
         _probe_hosts(functions, skeleton, domain, arrays, is_eager)
         entry = _trace(functions, skeleton, domain.layout, inputs)
     problem, closed_over = entry
+    if has_explicit_axes(closed_over):
+        raise ValueError(
+            "fun, ineq or eq closes over a traced array on a mesh with explicit axes. Pass the "
+            "array in args, or make the mesh with jax.sharding.Mesh, whose axes are automatic"
+        )
     if varying_axes(closed_over) - axes:
         return trace(functions, args, domain, axes | varying_axes(closed_over), is_eager)
     if not _checks.is_traced(closed_over):
@@ -184,7 +191,14 @@ def _trace(
         forms.extend([Form.of(ineq), Form.of(eq)])
         return fun if functions.sign > 0 else -fun, _evaluation.flatten((ineq, eq), dtype)
 
-    with _host.recording() as hosts:
+    outside_any_mesh: Any = contextlib.nullcontext()
+    if has_explicit_axes(inputs) or jax.sharding.get_abstract_mesh().explicit_axes:
+        # The program will run inside a `shard_map`, where types that name this mesh are wrong.
+        outside_any_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        inputs = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(*_kind(leaf)[:2], weak_type=_kind(leaf)[2]), inputs
+        )
+    with _host.recording() as hosts, outside_any_mesh:
         closed = jax.make_jaxpr(flat)(*inputs)
     equations = list(_equations(closed.jaxpr))
     sizes = (getattr(value.aval, "size", 0) for equation in equations for value in equation.invars)

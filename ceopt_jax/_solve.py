@@ -71,7 +71,8 @@ def solve(call: Call) -> Result:
     batch_size = None if call.batch_size is None else _checks.count("batch_size", call.batch_size)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
     is_eager = not (
-        _checks.is_traced((domain, domain_valid, call.args, call.key, settings)) or _checks.is_staging()
+        _checks.is_traced((domain, domain_valid, call.args, call.key, settings))
+        or _checks.is_staging()
     )
     if not is_eager:
         call.refuse_host_features()
@@ -98,5 +99,7 @@ def solve(call: Call) -> Result:
         )
         return _driver.run(program, plan, data, supervision)
     call.refuse_host_features()
-    answer = program.solve(*lax.stop_gradient((plan, data)))
+    is_explicit = _devices.has_explicit_axes((plan, data))
+    run = _devices.device_by_device(program.solve) if is_explicit else program.solve
+    answer = run(*lax.stop_gradient((plan, data)))
     return _gradients.attach(problem, plan, data, answer)

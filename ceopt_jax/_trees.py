@@ -47,11 +47,6 @@ def varying_axes(tree: Any) -> frozenset[Any]:
     return axes
 
 
-def is_sharded(tree: Any) -> bool:
-    """Whether the type of any leaf says that it is split across devices."""
-    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
-
-
 def vary(tree: T, axes: frozenset[Any]) -> T:
     """Mark every leaf as varying along `axes`: loops and branches need their types to agree."""
 

@@ -39,7 +39,12 @@ def test_penalty_settings_take_effect(x64):
     def violation_of_mean(penalty):
         stop = ce.Stop(max_iter=200)
         result = solve(
-            "bowl", centre=(3, 4), under="line", method=ce.Adaptive(restarts=False), penalty=penalty, stop=stop
+            "bowl",
+            centre=(3, 4),
+            under="line",
+            method=ce.Adaptive(restarts=False),
+            penalty=penalty,
+            stop=stop,
         )
         return abs(result.mean.sum() - 1)
 

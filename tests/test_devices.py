@@ -62,7 +62,7 @@ def test_the_loop_over_sharded_starts_holds_no_collective():
 
 
 def project(centre):
-    return ce.minimize(lambda x: bowl(x, centre), ce.Box(-5, 5, shape=2), ineq=disc).x
+    return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=(centre,), ineq=disc).x
 
 
 CENTRES = np.float32([[2 * np.cos(angle), 2 * np.sin(angle)] for angle in range(8)])
@@ -84,6 +84,13 @@ def test_vmap_over_sharded_args(axis_type):
     centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
     with jax.set_mesh(mesh):
         assert_near(jax.jit(jax.vmap(project))(centres), CENTRES / 2, 0.02)
+
+
+def test_closing_over_an_explicitly_sharded_array_is_refused():
+    mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(AxisType.Explicit,))
+    centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
+    with pytest.raises(ValueError, match="Pass the array in args"):
+        jax.jit(jax.vmap(lambda c: ce.minimize(lambda x: bowl(x, c), ce.Box(-5, 5)).x))(centres)
 
 
 def test_two_processes_both_get_the_winner(tmp_path):

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import ceopt_jax as ce
@@ -22,8 +21,10 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
         "target": {"target": task.optimum + task.tolerance},
     }[stop_rule]
 
-    def minimize(key: jax.Array) -> ce.Result:
-        return ce.minimize(
+    measure = jax.jit(task.measure)
+
+    def run(key: int) -> Run:
+        result = ce.minimize(
             task.fun,
             ce.Box(task.lower, task.upper),
             ineq=task.ineq,
@@ -33,25 +34,20 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
             stop=ce.Stop(**stop),
             # A run with a target ends when it is solved, so `nfev` says when.
             history=stop_rule != "target",
+            progress=False,
         )
-
-    # One key after another, since with a history a batch takes as long as its slowest member.
-    batch = jax.lax.map(minimize, jnp.asarray(keys))
-    values, violations = np.asarray(jax.jit(jax.vmap(task.measure))(batch.x), float)
-    solved = task.is_solved(values, violations)
-    batch = jax.device_get(batch)
-    return [
-        Run(
+        value, violation = map(float, measure(result.x))
+        return Run(
             problem=task.name,
             key=key,
-            solved_at=_solved_at(task, batch, row) if solved[row] else None,
-            evaluations=int(batch.nfev[row]),
-            value=float(values[row]),
-            violation=float(violations[row]),
-            claimed_success=bool(batch.success[row]),
+            solved_at=_solved_at(task, result) if task.is_solved(value, violation) else None,
+            evaluations=int(result.nfev),
+            value=value,
+            violation=violation,
+            claimed_success=bool(result.success),
         )
-        for row, key in enumerate(keys)
-    ]
+
+    return [run(key) for key in keys]
 
 
 def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
@@ -72,16 +68,16 @@ def _method(solver: str) -> ce.Adaptive | ce.Classic:
     return {"adaptive": ce.Adaptive, "classic": ce.Classic}[solver]()
 
 
-def _solved_at(task: Task, batch: ce.Result, row: int) -> int:
+def _solved_at(task: Task, result: ce.Result) -> int:
     """Evaluations up to the end of the first iteration whose best point solved the task."""
-    evaluations = int(batch.nfev[row])
-    if batch.history is None:
+    evaluations = int(result.nfev)
+    if result.history is None:
         return evaluations
-    values = np.asarray(batch.history.fun_best[row], float)
-    hits = np.flatnonzero(task.is_solved(values, batch.history.constraint_error[row]))
+    values = np.asarray(result.history.fun_best, float)
+    hits = np.flatnonzero(task.is_solved(values, np.asarray(result.history.constraint_error)))
     if hits.size == 0:
         return evaluations
-    return round((int(hits[0]) + 1) * evaluations / int(batch.nit[row]))
+    return round((int(hits[0]) + 1) * evaluations / int(result.nit))
 
 
 class _HostObjective:

@@ -24,7 +24,9 @@ def draw(rows: list[dict[str, Any]]) -> None:
     axes = figure.subplots()
     for name in list(rows[0])[1:]:
         axes.loglog([row["starts"] for row in rows], [row[name] for row in rows], "o-", label=name)
-    axes.set(xlabel="starts (100 samples x 10 variables each)", ylabel="million evaluations a second")
+    axes.set(
+        xlabel="starts (100 samples x 10 variables each)", ylabel="million evaluations a second"
+    )
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")

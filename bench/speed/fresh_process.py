@@ -51,7 +51,9 @@ def _in_new_process(name: str, *arguments: Any) -> float:
 
 def first_calls(repeats: int) -> dict[str, float]:
     names = {"README example": "_readme_example", "evosax CMA-ES": "_evosax_cma_es"}
-    rounds = [{label: _in_new_process(name) for label, name in names.items()} for _ in range(repeats)]
+    rounds = [
+        {label: _in_new_process(name) for label, name in names.items()} for _ in range(repeats)
+    ]
     return {label: statistics.median(times[label] for times in rounds) for label in names}
 
 

@@ -20,10 +20,14 @@ BATCH = Shape(1024, 100, 10, 50)
 
 def rates(shape: Shape, runs: dict[str, Run], repeats: int) -> dict[str, float]:
     """Millions of evaluations a second."""
-    return {name: shape.evaluations / 1e6 / time for name, time in interleaved(runs, repeats).items()}
+    return {
+        name: shape.evaluations / 1e6 / time for name, time in interleaved(runs, repeats).items()
+    }
 
 
-def _race(label: str, shape: Shape, ours: Run, peers: dict[str, Run], repeats: int, **others: Run) -> dict[str, Any]:
+def _race(
+    label: str, shape: Shape, ours: Run, peers: dict[str, Run], repeats: int, **others: Run
+) -> dict[str, Any]:
     measured = rates(shape, {"ours": ours, **peers, **others}, repeats)
     ours_rate = measured.pop("ours")
     return {
@@ -39,9 +43,14 @@ def throughput(repeats: int) -> Rows:
     """Millions of evaluations a second on Rosenbrock."""
 
     def classic(label: str, shape: Shape, **others: Run) -> dict[str, Any]:
-        return _race(label, shape, contestants.classic(shape), contestants.peers(shape), repeats, **others)
+        return _race(
+            label, shape, contestants.classic(shape), contestants.peers(shape), repeats, **others
+        )
 
-    limits = {"mutax": contestants.mutax(BATCH), "objective alone": contestants.objective_alone(BATCH)}
+    limits = {
+        "mutax": contestants.mutax(BATCH),
+        "objective alone": contestants.objective_alone(BATCH),
+    }
     cma_es = {"evosax CMA_ES": contestants.evosax("CMA_ES", BATCH)}
     return [
         classic("Classic", BATCH, **limits),
@@ -82,9 +91,18 @@ def growth(repeats: int) -> Rows:
         ("iterations", Shape(1024, 100, 10, 50)),
     ):
         large = base._replace(**{size: 10 * getattr(base, size)})
-        times = interleaved({"base": contestants.classic(base), "large": contestants.classic(large)}, repeats)
+        times = interleaved(
+            {"base": contestants.classic(base), "large": contestants.classic(large)}, repeats
+        )
         memory = fresh_process.peak_bytes(large) / fresh_process.peak_bytes(base)
-        rows.append({"ten times the": size, "from": str(base), "time": times["large"] / times["base"], "peak memory": memory})
+        rows.append(
+            {
+                "ten times the": size,
+                "from": str(base),
+                "time": times["large"] / times["base"],
+                "peak memory": memory,
+            }
+        )
     return rows
 
 
@@ -124,7 +142,13 @@ def slicing(repeats: int) -> Rows:
     for shape in (Shape(1, 100, 10, 200_000), BATCH._replace(iterations=500)):
         run = contestants.classic(shape)
         times = interleaved({"sliced": run, "whole": lambda run=run: unsliced(run)}, repeats)
-        rows.append({"shape": str(shape), "seconds": times["whole"], "ratio": times["sliced"] / times["whole"]})
+        rows.append(
+            {
+                "shape": str(shape),
+                "seconds": times["whole"],
+                "ratio": times["sliced"] / times["whole"],
+            }
+        )
     return rows
 
 
