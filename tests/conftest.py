@@ -28,6 +28,12 @@ def x64():
     yield from _with_default_float(np.float64)
 
 
+@pytest.fixture
+def default_float_restored():
+    """For code that may turn x64 on."""
+    yield from _with_default_float(np.float32)
+
+
 @pytest.fixture(params=[ce.Adaptive(), ce.Classic()], ids=["adaptive", "classic"])
 def method(request):
     return request.param
