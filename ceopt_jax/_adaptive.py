@@ -75,7 +75,15 @@ class Adaptive:
         eps = float(np.finfo(dtype).eps)
         atol, ftol = (1e-7, 4 * eps) if dtype == np.float32 else (1e-11, 1e-13)
         max_stall = None if self.restarts else 200 + 20 * size
-        return Defaults(None, _default_budget(size), max_stall, atol=atol, rtol=2 * eps, ftol=ftol)
+        return Defaults(
+            None,
+            _default_budget(size),
+            max_stall,
+            atol=atol,
+            rtol=2 * eps,
+            ftol=ftol,
+            penalty_factor=4,
+        )
 
     def _num_starts(self, size: int, max_evals: int | None) -> int:
         # Restarts in sequence learn from each other, so only a lavish budget is split.

@@ -79,7 +79,8 @@ class Classic:
 
     def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
         ftol = 1e-6 if dtype == np.float32 else 1e-9
-        return Defaults(100 * size, None, max_stall=50, atol=1e-6, rtol=1e-3, ftol=ftol)
+        # Sigma never grows again, so the penalties must bite before it has shrunk.
+        return Defaults(100 * size, None, 50, atol=1e-6, rtol=1e-3, ftol=ftol, penalty_factor=100)
 
     def _num_starts(self, size: int, max_evals: int | None) -> int:
         return 1

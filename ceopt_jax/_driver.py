@@ -61,9 +61,9 @@ def _deferring_interrupt() -> Iterator[threading.Event]:
 class _Pace:
     """Chooses the iterations of each slice so that it takes about `_SLICE_SECONDS`."""
 
-    def __init__(self, program: Program, supervision: Supervision) -> None:
-        self._program = program
-        known = program.seconds_per_iteration
+    def __init__(self, program: Program, plan: Plan, supervision: Supervision) -> None:
+        self._program, self._plan = program, plan
+        known = program.seconds_per_iteration.get(plan.draws)
         # A watched search is seen from its first iteration. A host function's cost may change.
         is_watched = supervision.callback is not None or supervision.max_time is not None
         if known is None or is_watched or program.problem.has_callbacks:
@@ -71,10 +71,11 @@ class _Pace:
         else:
             self.iterations = min(max(int(_SLICE_SECONDS / known), 1), _LONGEST_GUESS)
 
-    def record(self, seconds: float, seconds_left: float) -> None:
+    def record(self, seconds: float, seconds_left: float, running: int) -> None:
         """Take in a slice that ran all of its iterations."""
         each = max(seconds, 1e-6) / self.iterations
-        self._program.seconds_per_iteration = each
+        if running == self._plan.num_starts:  # as the next call will begin
+            self._program.seconds_per_iteration[self._plan.draws] = each
         wanted = int(min(_SLICE_SECONDS, seconds_left) / each)
         self.iterations = min(max(wanted, 1), _FASTEST_GROWTH * self.iterations)
 
@@ -88,10 +89,11 @@ def run(program: Program, plan: Plan, data: Data, supervision: Supervision) -> R
         for host in program.problem.hosts:
             stack.enter_context(host.supervised())
         pressed = stack.enter_context(_deferring_interrupt())
-        search, reason = _slices(program, plan, data, supervision, progress, pressed)
+        driver = _Driver(program, plan, data, supervision, progress, pressed)
+        search, reason = driver.slices()
         # Polishing would delay a stop, but a noisy result is not true until it is re-evaluated.
-        is_final = reason is None or plan.repeats > 0
-        result = _finish(program, plan, data, search, is_final)
+        polishes = reason is None and int(plan.polish_evals) > 0
+        result = driver.result(search, is_final=polishes or plan.repeats > 0)
     if reason is None:
         return result
     if pressed.is_set():
@@ -101,78 +103,80 @@ def run(program: Program, plan: Plan, data: Data, supervision: Supervision) -> R
     return _result.cut_short(result, reason)
 
 
-def _finish(program: Program, plan: Plan, data: Data, search: Search, is_final: bool) -> Result:
-    is_final = is_final and (plan.repeats > 0 or int(plan.polish_evals) > 0)
-    result = jax.block_until_ready(program.finish(plan, data, search, is_final=is_final).result)
-    for host in program.problem.hosts:
-        host.raise_error()
-    return _result.trimmed(result)
+@dataclass(frozen=True)
+class _Driver:
+    program: Program
+    plan: Plan
+    data: Data
+    supervision: Supervision
+    progress: Progress
+    pressed: threading.Event
 
-
-def _slices(
-    program: Program,
-    plan: Plan,
-    data: Data,
-    supervision: Supervision,
-    progress: Progress,
-    pressed: threading.Event,
-) -> tuple[Search, Status | None]:
-    """The search at its end, or where it was stopped and why."""
-    checkpoint, callback = supervision.checkpoint, supervision.callback
-    last_iteration, max_time = int(plan.rules.last_iteration), supervision.max_time or np.inf
-    search, until = (checkpoint and checkpoint.resume(program, plan, data)) or (
-        program.begin(plan),
-        0,
-    )
-    pace = _Pace(program, supervision)
-    while True:
-        until = min(until + pace.iterations, last_iteration)
-        began = time.monotonic()
-        advanced, is_running = program.advance(plan, data, search, np.int32(until))
-        running = int(np.count_nonzero(is_running))
-        seconds, elapsed = time.monotonic() - began, time.monotonic() - supervision.started
-        try:
-            for host in program.problem.hosts:
-                host.raise_error()
-        except BaseException as error:
-            # The slice that failed holds made-up values; the one before it is sound.
-            if not isinstance(error, KeyboardInterrupt):
-                if checkpoint and not program.placement.spans_processes:
-                    checkpoint.save(program, search)
-                raise
-            for host in program.problem.hosts:
-                host.forget_error()
-            pressed.set()
-            advanced, running = search, 1
-        search = advanced
-        if running:
-            pace.record(seconds, max_time - elapsed)
-
+    def slices(self) -> tuple[Search, Status | None]:
+        """The search at its end, or where it was stopped and why."""
+        program, plan, checkpoint = self.program, self.plan, self.supervision.checkpoint
+        deadline = self.supervision.started + (self.supervision.max_time or np.inf)
+        saved = checkpoint.resume(program, plan, self.data) if checkpoint else None
+        search, until = saved or (program.begin(plan), 0)
+        pace = _Pace(program, plan, self.supervision)
         # Every process must take the same steps, so each decision is shared before it is acted on.
-        shows = progress.is_due(is_last=not running)
-        looks, saves, shortest = program.placement.largest(
-            [
-                shows or callback is not None,
-                checkpoint is not None and checkpoint.is_due(),
-                -pace.iterations,
-            ]
-        )
-        pace.iterations = -shortest
-        is_called_off = False
-        if looks:
-            so_far = _finish(program, plan, data, search, is_final=False)
-            if shows:
-                progress.show(so_far, running)
-            is_called_off = callback is not None and _calls_off(callback, so_far, pressed)
-        is_stopped, is_late = program.placement.largest(
-            [is_called_off or pressed.is_set(), elapsed >= max_time]
-        )
-        if checkpoint and (saves or is_stopped or is_late or not running):
-            checkpoint.save(program, search)
-        if not running:
-            return search, None
-        if is_stopped or is_late:
-            return search, Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME
+        agreed = program.placement.largest
+        (shortest,) = agreed([-pace.iterations])
+        while True:
+            pace.iterations = -shortest
+            until = min(until + pace.iterations, int(plan.rules.last_iteration))
+            began = time.monotonic()
+            search, running = self._advance(search, until)
+            now = time.monotonic()
+            if running:
+                pace.record(now - began, deadline - now, running)
+
+            shows = self.progress.is_due(is_last=not running)
+            looks = shows or self.supervision.callback is not None
+            saves = checkpoint is not None and checkpoint.is_due()
+            must_look, must_save, shortest = agreed([looks, saves, -pace.iterations])
+            is_called_off = bool(must_look) and self._look(search, running, shows)
+            is_stopped, is_late = agreed([is_called_off or self.pressed.is_set(), now >= deadline])
+            if checkpoint and (must_save or is_stopped or is_late or not running):
+                checkpoint.save(program, search)
+            if not running:
+                return search, None
+            if is_stopped or is_late:
+                return search, Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME
+
+    def result(self, search: Search, is_final: bool) -> Result:
+        answer = self.program.finish(self.plan, self.data, search, is_final=is_final)
+        jax.block_until_ready(answer)
+        self._raise_host_error()
+        return _result.trimmed(answer.result)
+
+    def _advance(self, search: Search, until: int) -> tuple[Search, int]:
+        """The search after one slice, and how many starts are still running."""
+        advanced, is_running = self.program.advance(self.plan, self.data, search, np.int32(until))
+        running = int(np.count_nonzero(is_running))
+        # A slice in which a host function failed holds made-up values. The one before is sound.
+        try:
+            self._raise_host_error()
+        except KeyboardInterrupt:
+            self.pressed.set()
+            return search, 1
+        except Exception:
+            checkpoint = self.supervision.checkpoint
+            if checkpoint and not self.program.placement.spans_processes:
+                checkpoint.save(self.program, search)
+            raise
+        return advanced, running
+
+    def _raise_host_error(self) -> None:
+        for host in self.program.problem.hosts:
+            host.raise_error()
+
+    def _look(self, search: Search, running: int, shows: bool) -> bool:
+        """Show the result so far, and return whether the callback wants to stop."""
+        so_far, callback = self.result(search, is_final=False), self.supervision.callback
+        if shows:
+            self.progress.show(so_far, running)
+        return callback is not None and _calls_off(callback, so_far, self.pressed)
 
 
 def _calls_off(callback: Callable[[Result], Any], result: Result, pressed: threading.Event) -> bool:

@@ -102,12 +102,10 @@ class HostFunction:
             self._is_supervised, self._error, self._probed = False, None, None
             self._workers.close()
 
-    def forget_error(self) -> None:
-        self._error = None
-
     def raise_error(self) -> None:
-        if self._error is not None:
-            raise self._error
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
 
     def __call__(self, *arguments: Any) -> Any:
         if not _checks.is_traced(arguments):

@@ -15,7 +15,6 @@ from . import _checks, _cpu
 from ._batching import any_at_all
 from ._trees import STATIC, select, when
 
-_GROWTH = 4.0
 _FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
 _LONGEST_LEAD = 3.0  # of a constraint's error over its spread, before the search is widened
 _LARGEST_WIDENING = 30.0
@@ -33,7 +32,8 @@ class Penalty:
         form: `"max"`: as for an equality, with `h = max(g, -l / p)`. `"log"`: the paper's shifted
             barrier `-l s log(1 - g / s)` with `s = l / p`, continued by a parabola past `s / 2`.
         initial: The first penalty. `None` scales each from the spread of the first samples.
-        factor: What a penalty is multiplied by when its violation does not fall. `None`: by 4.
+        factor: What a penalty is multiplied by when its violation does not fall. `None`: 4 for
+            `Adaptive` and 100 for `Classic`.
         maximum: A cap on every penalty. `None`: as large as the dtype safely allows.
     """
 
@@ -100,7 +100,7 @@ def _spread(values: Array, always: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lagrangian:
-    """A `Penalty` fitted to one problem. A zero `initial` or `factor` stands for `None`."""
+    """A `Penalty` fitted to one problem. A zero `initial` stands for `None`."""
 
     form: str = field(metadata=STATIC)
     num_ineq: int = field(metadata=STATIC)
@@ -110,13 +110,14 @@ class Lagrangian:
     maximum: Array
 
     @classmethod
-    def of(cls, penalty: Penalty, num_ineq: int, num_eq: int, dtype: np.dtype) -> "Lagrangian":
+    def of(cls, penalty: Penalty, default_factor: float, dtype: np.dtype) -> "Lagrangian":
+        """With no constraints yet: they are counted when the functions are traced."""
         given = (penalty.initial, penalty.factor, penalty.maximum)
         numbers = (
             _checks.cast(default if value is None else value, dtype)
-            for value, default in zip(given, (0, 0, np.inf), strict=True)
+            for value, default in zip(given, (0, default_factor, np.inf), strict=True)
         )
-        return cls(penalty.form, num_ineq, num_eq, *numbers)
+        return cls(penalty.form, 0, 0, *numbers)
 
     @property
     def size(self) -> int:
@@ -198,7 +199,7 @@ class Lagrangian:
         # Small penalties keep the merit well conditioned, so they fall again when they can.
         lagging = (error > spread) & (error > state.error / 2)
         idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
-        raised = penalties * jnp.where(self.factor > 0, self.factor, _GROWTH)
+        raised = penalties * self.factor
         lowered = jnp.minimum(penalties / 2, _STIFFEST * balanced)
         penalties = jnp.where(lagging, raised, jnp.where(idle, lowered, penalties))
 

@@ -9,7 +9,7 @@ from ._space import Domain
 
 
 class Defaults(NamedTuple):
-    """A method's values for the `Stop` options that the user left out."""
+    """A method's values for the `Stop` and `Penalty` options that the user left out."""
 
     max_iter: int | None
     max_evals: int | None  # per start
@@ -17,6 +17,7 @@ class Defaults(NamedTuple):
     atol: float  # for a variable whose range is 1 or more; narrower ones get their share
     rtol: float
     ftol: float
+    penalty_factor: float
 
 
 class Kernel(Protocol):

@@ -131,7 +131,7 @@ def make_plan(
         domain=domain,
         method=method._kernel(domain.layout.size, num_samples, dtype),
         rules=rules,
-        lagrangian=Lagrangian.of(options.penalty, 0, 0, dtype),
+        lagrangian=Lagrangian.of(options.penalty, defaults.penalty_factor, dtype),
         key=key_words(options.key),
         valid=cast(_checks.all_hold(checks), bool),
         always=cast(True, bool),

@@ -42,7 +42,7 @@ class Program:
         self.problem, self.placement = problem, placement
         self._batch_size, self._polish, self._is_small = batch_size, polish, is_small
         self._job = _loop.Job(self._evaluate_starts, problem.has_callbacks)
-        self.seconds_per_iteration: float | None = None  # as last measured
+        self.seconds_per_iteration: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self.solve = jax.jit(self._solve)
         self.collect = jax.jit(placement.collect)
         self.first_points = jax.jit(lambda plan: _first_points(plan))

@@ -17,7 +17,9 @@ def blocks(page):
 
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page)]
-PUBLIC = [getattr(module, name) for module in (ce, compat, problems, scipy) for name in module.__all__]
+PUBLIC = [
+    getattr(module, name) for module in (ce, compat, problems, scipy) for name in module.__all__
+]
 EXAMPLES = [thing for thing in PUBLIC if ">>>" in (thing.__doc__ or "")]
 
 
