@@ -41,6 +41,7 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
     assert_same(solve("rastrigin", checkpoint=str(path), **options), unbroken)  # already finished
 
 
+@pytest.mark.slow
 def test_a_larger_budget_on_other_devices_with_history(path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)

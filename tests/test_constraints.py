@@ -7,8 +7,6 @@ from support import assert_near, bowl, solve
 
 import ceopt_jax as ce
 
-pytestmark = pytest.mark.core
-
 
 @pytest.mark.parametrize("form", ["max", "log"])
 @pytest.mark.parametrize(
@@ -29,6 +27,7 @@ def test_optimum_and_multipliers(x64, method, form, under, x, ineq, eq):
     assert_near(result.multipliers["eq"], eq, 1e-3 if is_adaptive else 0.2)
 
 
+@pytest.mark.core
 def test_the_log_form_in_float32():
     result = solve("bowl", centre=(3, 4), under="disc", penalty=ce.Penalty("log"))
     assert result.success

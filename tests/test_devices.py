@@ -19,8 +19,14 @@ import ceopt_jax as ce
 COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute"
 
 
-@pytest.mark.core
-@pytest.mark.parametrize(("num_starts", "count"), [(7, 4), (2, 3), (1, 3)])
+@pytest.mark.parametrize(
+    ("num_starts", "count"),
+    [
+        (7, 4),
+        pytest.param(2, 3, marks=pytest.mark.core),
+        pytest.param(1, 3, marks=pytest.mark.core),
+    ],
+)
 def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
     options = {
         "method": ce.Adaptive() if num_starts == 7 else ce.Classic(),
@@ -79,6 +85,7 @@ def test_vmap_inside_the_users_shard_map():
 
 @pytest.mark.core
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_vmap_over_sharded_args(axis_type):
     mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(axis_type,))
     centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
@@ -93,6 +100,7 @@ def test_closing_over_an_explicitly_sharded_array_is_refused():
         jax.jit(jax.vmap(lambda c: ce.minimize(lambda x: bowl(x, c), ce.Box(-5, 5)).x))(centres)
 
 
+@pytest.mark.slow
 def test_two_processes_both_get_the_winner(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -12,8 +12,10 @@ from ceopt_jax import _driver, _progress
 ENDLESS = {"max_iter": math.inf, "max_stall": math.inf, **NO_TOLERANCES}
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("num_starts", [1, 150])
+@pytest.mark.parametrize(
+    "num_starts",
+    [pytest.param(1, marks=pytest.mark.core), pytest.param(150, marks=pytest.mark.slow)],
+)
 def test_slicing_never_changes_the_result(method, num_starts, monkeypatch):
     options = {
         "under": "disc",
@@ -37,7 +39,16 @@ def test_a_callback_can_stop_the_run(method):
     assert result.fun < 0.01
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.core
+@pytest.mark.usefixtures("foreground")
 def test_ctrl_c_returns_the_best_so_far_after_the_current_slice():
     seen = []
 
@@ -47,7 +58,7 @@ def test_ctrl_c_returns_the_best_so_far_after_the_current_slice():
             signal.raise_signal(signal.SIGINT)
 
     with pytest.warns(UserWarning, match="interrupted") as caught:
-        result = solve("bowl", stop=ce.Stop(**ENDLESS), callback=press)
+        result = solve("bowl", stop=ce.Stop(max_time=60, **ENDLESS), callback=press)
     assert (result.status, result.fun, len(seen)) == (ce.Status.INTERRUPTED, seen[-1].fun, 3)
     assert caught[0].filename.endswith("support.py")
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -18,8 +18,10 @@ def simulate(x):
     return ce.Evaluation(abs(x["a"] - 2) + abs(b - 1.2), ineq={"sum": x["a"] + b - 2})
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("num_starts", [None, 3])
+@pytest.mark.parametrize(
+    "num_starts",
+    [pytest.param(None, marks=pytest.mark.core), pytest.param(3, marks=pytest.mark.slow)],
+)
 def test_by_hand_gives_the_result_of_minimize(method, num_starts):
     options = {
         "method": method,

@@ -130,7 +130,7 @@ def test_an_optimum_on_a_face_or_a_corner(method, centre, x):
     assert np.all((np.asarray(result.x, float) >= -0.3) & (np.asarray(result.x, float) <= 0.1))
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_failing_problem_leaves_the_rest_of_its_batch_alone(method):
     def one(lower, centre, x0, sigma0):
         space = ce.Box(lower, 5.0, shape=2)
@@ -209,6 +209,7 @@ def test_new_numbers_do_not_recompile(method, compilations):
     assert compilations
 
 
+@pytest.mark.slow
 def test_fresh_closures_do_not_pile_up(method, monkeypatch):
     monkeypatch.setattr(_problem, "_CACHE_SIZE", 1)
     monkeypatch.setattr(_problem, "_cache", type(_problem._cache)())

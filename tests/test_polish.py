@@ -48,6 +48,7 @@ def test_any_optax_optimiser_and_never_a_worse_point(optimiser, is_sound):
 
 
 @pytest.mark.parametrize("batch_size", [1, 7])
+@pytest.mark.slow
 def test_batch_size_does_not_change_the_result(method, batch_size):
     options = {"under": "disc", "method": method, "num_starts": 3, "stop": ce.Stop(max_iter=60)}
     assert_same(solve("bowl", batch_size=batch_size, **options), solve("bowl", **options))

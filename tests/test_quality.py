@@ -77,6 +77,7 @@ def test_the_papers_functions(x64):
 
 
 @pytest.mark.parametrize("name", ["g05", "g10", "g13"])
+@pytest.mark.slow
 def test_hard_constrained_problems(x64, name):
     task = task_named(name)
     stop = ce.Stop(max_evals=task.budget, target=task.optimum + task.tolerance)
@@ -85,6 +86,7 @@ def test_hard_constrained_problems(x64, name):
 
 
 @pytest.mark.parametrize(("which", "budget"), [(0, 100_000), (1, 130_000)])
+@pytest.mark.slow
 def test_ill_conditioning_and_many_variables(x64, which, budget):
     task = suites.scaling()[which]
     assert minimize(task, stop=ce.Stop(max_evals=budget, target=1e-8)).fun <= 1e-8
@@ -106,6 +108,7 @@ def test_many_constraints_against_linprog(x64):
 
 
 @pytest.mark.parametrize("name", ["g04", "g07", "g09", "rosenbrock"])
+@pytest.mark.slow
 def test_polish_ends_within_1e_8(x64, name):
     task = suites.Task(name, rosenbrock, np.full(20, -5.0), np.full(20, 10.0), 0, 0, 0)
     if name != "rosenbrock":
@@ -136,4 +139,6 @@ def test_the_mixed_integer_pressure_vessel(x64):
         "length": ce.Box(10, 200),
     }
     results = [ce.minimize(design, space, key=key) for key in range(20)]
-    assert sum(abs(result.fun - 6059.714) < 0.01 and result.success for result in results) >= 18
+    assert (
+        sum(bool(abs(result.fun - 6059.714) < 0.01 and result.success) for result in results) >= 18
+    )

@@ -31,6 +31,7 @@ def solve(fun=bowl, x0=(0, 0), *, bounds=BOX, options=None, **keywords):
     return minimize(fun, x0, method=cross_entropy, bounds=bounds, options=options, **keywords)
 
 
+@pytest.mark.slow
 def test_defaults_return_float64_and_the_exact_value(dtype):
     seen = []
 

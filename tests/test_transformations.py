@@ -12,9 +12,8 @@ from support import assert_near, bowl, disc, solve
 
 import ceopt_jax as ce
 
-pytestmark = pytest.mark.core
 
-
+@pytest.mark.core
 def test_vmap_over_keys_args_bounds_and_x0():
     def one(key, centre, upper, x0):
         return ce.minimize(bowl, ce.Box(-3.0, upper), args=(centre,), ineq=disc, x0=x0, key=key)
@@ -81,6 +80,8 @@ def test_many_starts_report_the_best_of_them():
     assert result.nfev == starts.nfev.sum() == 20 * starts.nit.sum()
 
 
+@pytest.mark.slow
+@pytest.mark.core
 def test_clean_under_debug_nans_and_leak_checks(dtype, method):
     def fun(x):
         return bowl(x["real"], 2) + (x["whole"] + x["pick"]).astype(dtype)
@@ -105,6 +106,7 @@ def test_float32_bounds_give_a_float32_search_under_x64(x64, method):
     assert floats == {np.dtype(np.float32)}
 
 
+@pytest.mark.core
 def test_importing_initialises_no_backend_and_changes_no_setting():
     script = (
         "import jax; before = dict(jax.config.values);"

@@ -52,9 +52,9 @@ class Task:
         """The objective at `x`, and the largest violation of a bound or constraint."""
         excess = [jnp.asarray(self.lower, x.dtype) - x, x - jnp.asarray(self.upper, x.dtype)]
         if self.ineq is not None:
-            excess.append(self.ineq(x))
+            excess.append(jnp.ravel(self.ineq(x)))
         if self.eq is not None:
-            excess.append(jnp.abs(self.eq(x)))
+            excess.append(jnp.ravel(jnp.abs(self.eq(x))))
         return self.fun(x), jnp.max(jnp.concatenate(excess), initial=0.0)
 
 
