@@ -48,7 +48,7 @@ def empty(plan: Plan, num_starts: int) -> History | None:
     return History(points, points, points, values, values, values, points, values, values)
 
 
-def _median(rows: Array, is_elite: Array, take_mean: Array) -> Array:
+def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
     ordered = jnp.sort(jnp.where(is_elite[None], rows, jnp.inf), axis=1)
     count = is_elite.sum()
     low, high = ordered[:, (count - 1) // 2], ordered[:, count // 2]
@@ -59,11 +59,10 @@ def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> 
     layout, summary = plan.domain.layout, _run.summarise(plan, state.run)
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
-    is_real = jnp.pad(~layout.is_integer, (0, layout.point_size - layout.size))
     best = _iteration.best(state)
     return History(
         x_mean=_run.mean_point(plan, summary),
-        x_median=_median(points, is_elite, is_real),
+        x_median=_median(points, is_elite, layout.is_continuous),
         x_best=best.x,
         fun_mean=jnp.mean(fun, where=is_elite),
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],

@@ -128,6 +128,28 @@ def _leader(plan: Plan, points: Array, values: Values, merit: Array) -> Point:
     return Point(x, fun, maxcv, _selection.excess(fun, maxcv, plan.rules.ctol))
 
 
+def _like_the_best(
+    plan: Plan, points: Array, values: Values, weights: Array
+) -> tuple[Values, Array]:
+    """The samples with the integers and choices of the best one, once those are common.
+
+    A discrete step moves a constraint so far that the outer loop would see nothing of the reals.
+    """
+    layout = plan.domain.layout
+    if not layout.num_discrete:
+        return values, weights
+    leading = points[:, _selection.argmin(-weights)]
+    is_alike = jnp.all((points == leading[:, None]) | layout.is_continuous[:, None], axis=0)
+    is_kept = is_alike | (4 * is_alike.sum() < len(weights))
+    # The others repeat the last kept sample, and equal values add nothing to a spread.
+    source = lax.cummax(
+        jnp.where(is_kept, lax.iota(jnp.int32, len(weights)), _selection.argmin(~is_kept))
+    )
+    weights = jnp.where(is_kept, weights, 0)
+    weights /= jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+    return Values(values.fun[source], values.constraints[:, source]), weights
+
+
 def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State, Array]:
     """The state after one evaluated batch, and the weight that each sample had in it."""
     domain, method, run, rules = plan.domain, plan.method, state.run, plan.rules
@@ -161,9 +183,8 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
 
     lagrangian = run.lagrangian
     if lagrangian is not None:
-        lagrangian = lagrangian._replace(
-            fun=values.fun, constraints=values.constraints, elite=elite.weights
-        )
+        seen, weights = _like_the_best(plan, batch.points, values, elite.weights)
+        lagrangian = lagrangian._replace(fun=seen.fun, constraints=seen.constraints, elite=weights)
     window = _run.flat_window(plan, run)
     watch = _stopping.observe(
         run.watch, rules, level, elite.edge, error, leader.excess == 0, window

@@ -72,6 +72,11 @@ class Layout:
         return self._mask([leaf.kind == "integer" for leaf in self.leaves])
 
     @property
+    def is_continuous(self) -> np.ndarray:
+        """Per entry of a point."""
+        return np.pad(~self.is_integer, (0, len(self.option_counts)))
+
+    @property
     def is_log(self) -> np.ndarray:
         return self._mask([leaf.log for leaf in self.leaves])
 
