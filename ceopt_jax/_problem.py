@@ -84,6 +84,7 @@ def trace(
         domain.layout,
         tuple(map(_kind, jax.tree.leaves(inputs))),
         axes,
+        jax.sharding.get_abstract_mesh(),
         jax.dtypes.canonicalize_dtype(float),
     )
     with _cache_lock:
@@ -109,7 +110,12 @@ def trace(
 
 def _kind(leaf: Any) -> Any:
     kind = jax.typeof(leaf)
-    return kind.shape, kind.dtype, kind.weak_type
+    return kind.shape, kind.dtype, kind.weak_type, kind.sharding.mesh
+
+
+def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _identity(function: Any) -> Any:
@@ -195,9 +201,7 @@ def _trace(
     if has_explicit_axes(inputs) or jax.sharding.get_abstract_mesh().explicit_axes:
         # The program will run inside a `shard_map`, where types that name this mesh are wrong.
         outside_any_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-        inputs = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(*_kind(leaf)[:2], weak_type=_kind(leaf)[2]), inputs
-        )
+        inputs = jax.tree.map(_without_mesh, inputs)
     with _host.recording() as hosts, outside_any_mesh:
         closed = jax.make_jaxpr(flat)(*inputs)
     equations = list(_equations(closed.jaxpr))

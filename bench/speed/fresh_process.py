@@ -2,7 +2,6 @@
 
 import json
 import re
-import resource
 import statistics
 import subprocess
 import sys
@@ -36,11 +35,13 @@ def _evosax_cma_es() -> float:
 
 
 def _peak_bytes(*sizes: int) -> float:
-    """Of the device where it keeps count, and else of the whole process."""
+    """Of the device where it keeps count, and else of the whole process, on Linux."""
     contestants.classic(Shape(*sizes))()
     stats = jax.devices()[0].memory_stats() or {}
-    unit = 1 if sys.platform == "darwin" else 1024
-    return stats.get("peak_bytes_in_use", unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    if "peak_bytes_in_use" in stats:
+        return stats["peak_bytes_in_use"]
+    # Not getrusage, whose peak a new process inherits from its parent.
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def _in_new_process(name: str, *arguments: Any) -> float:

@@ -15,7 +15,7 @@ from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
 
-BATCH = Shape(1024, 100, 10, 50)
+BATCH = Shape(1024, 100, 10, 30)
 
 
 def rates(shape: Shape, runs: dict[str, Run], repeats: int) -> dict[str, float]:
@@ -48,12 +48,14 @@ def throughput(repeats: int) -> Rows:
         )
 
     limits = {
-        "mutax": contestants.mutax(BATCH),
         "objective alone": contestants.objective_alone(BATCH),
     }
     cma_es = {"evosax CMA_ES": contestants.evosax("CMA_ES", BATCH)}
+    first = classic("Classic", BATCH, **limits)
+    few = BATCH._replace(iterations=3)  # mutax would take minutes for as many as the others
+    first["others"] += f", mutax {rates(few, {'mutax': contestants.mutax(few)}, 1)['mutax']:.2g}"
     return [
-        classic("Classic", BATCH, **limits),
+        first,
         classic("Classic", Shape(1, 100, 10, 5000)),
         classic("Classic", Shape(1, 16384, 100, 30)),
         _race("Adaptive, full", BATCH, contestants.adaptive(BATCH), cma_es, repeats),
@@ -156,7 +158,7 @@ def batch_sizes(repeats: int) -> Rows:
     """Millions of evaluations a second by the number of starts, at 100 samples x 10 variables."""
     rows = []
     for starts in (1, 8, 64, 512, 4096):
-        shape = Shape(starts, 100, 10, max(8192 // starts, 10))
+        shape = Shape(starts, 100, 10, max(4096 // starts, 5))
         runs = {
             "Classic": contestants.classic(shape),
             "Adaptive": contestants.adaptive(shape),
