@@ -30,6 +30,7 @@ def draw(rows: list[dict[str, Any]]) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(ROOT / "docs" / "img" / "throughput.png", dpi=110)
