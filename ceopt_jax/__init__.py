@@ -1,17 +1,17 @@
 """The Cross-Entropy method for non-convex, constrained optimisation, in JAX."""
 
-from ._adaptive import Adaptive
-from ._classic import Classic
-from ._evaluation import Evaluation
-from ._history import History
-from ._host import on_host
-from ._lagrangian import Penalty
-from ._minimize import maximize, minimize
-from ._optimizer import Optimizer
-from ._result import Result
-from ._status import Status
-from ._stopping import Stop
-from ._variables import Box, Choice, Integer
+from ._answer._result import Result
+from ._api._minimize import maximize, minimize
+from ._api._optimizer import Optimizer
+from ._base._status import Status
+from ._constraints._lagrangian import Penalty
+from ._methods._adaptive import Adaptive
+from ._methods._classic import Classic
+from ._objective._evaluation import Evaluation
+from ._objective._host import on_host
+from ._search._history import History
+from ._search._stopping import Stop
+from ._space._variables import Box, Choice, Integer
 
 __version__ = "0.1.0"
 

@@ -126,7 +126,7 @@ def early_ends(repeats: int) -> Rows:
 
 def slicing(repeats: int) -> Rows:
     """The eager driver's slices, against the same compiled loop in one slice."""
-    from ceopt_jax import _driver
+    from ceopt_jax._runtime import _driver
 
     def unsliced(run: Run) -> Any:
         class Whole(_driver._Pace):

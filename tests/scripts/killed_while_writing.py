@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support import solve
 
-from ceopt_jax import _checkpoint
+from ceopt_jax._runtime import _checkpoint
 
 saves = []
 flush_to_disk = os.fsync

@@ -1,0 +1,1 @@
+"""From states to a `Result`, and its derivatives."""

@@ -1,0 +1,186 @@
+"""The `Result`, and its assembly from the outcomes of all starts."""
+
+import dataclasses
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import _checks
+from .._base._status import MESSAGES, Status
+from .._base._trees import each, take
+from .._kernels import _selection
+from .._objective._evaluation import Form
+from .._search import _history, _run
+from .._search._history import History
+from .._search._plan import Plan
+from .._search._stopping import code
+from . import _outcome
+from ._outcome import Outcome
+
+_SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a search: a pytree of arrays, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point evaluated, with the structure of the space. A feasible point comes
+            before any infeasible one, then the better `fun`; among infeasible ones, the least
+            violation.
+        fun: Your objective at `x`, never a penalised value.
+        success: `x` is feasible and finite, and the run that found it converged or met `target`.
+        status: A `Status` code; `message` puts it in words.
+        nit: Iterations of the start that found `x`.
+        nfev: Evaluations over all starts. Without x64, a float if the limits allow 2**31 or more.
+        maxcv: The largest constraint violation at `x`.
+        multipliers: `{"ineq": ..., "eq": ...}`, each with the structure of those constraints,
+            or `None`. They make the gradient of `f + sum(multiplier * constraint)` vanish, where
+            `f` is the objective as minimised: `-fun` for `maximize`.
+        mean: The last mean of the run that found `x`. It is a valid `x0`.
+        sigma: That run's last spread. For a `Choice`, the chance of any but the likeliest option.
+        history: A `History` if it was asked for, else `None`.
+        starts: The same fields for every start, along a leading axis.
+    """
+
+    x: Any
+    fun: Array
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    maxcv: Array
+    multipliers: dict[str, Any]
+    mean: Any
+    sigma: Any
+    history: History | None
+    starts: Any
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with what to do about it; for a batch, an array of strings."""
+        if _checks.is_traced(self.status):
+            return "The status is traced; read the message outside jit and vmap."
+        words = np.vectorize(lambda status: MESSAGES[Status(status)], otypes=[object])
+        return words(np.asarray(self.status))[()]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
+            return [(name, repr(getattr(self, name))) for name in _SHOWN[1:]]
+        with np.printoptions(threshold=20, edgeitems=3, linewidth=88):
+            rows = {name: _text(getattr(self, name)) for name in _SHOWN[1:]}
+        if self.status.ndim:
+            solved = f"{np.count_nonzero(self.success)} of {self.status.size} succeeded"
+            return [("batch", solved), *rows.items()]
+        rows["status"] += f" ({Status(int(self.status)).name})"
+        return [("message", self.message), *rows.items()]
+
+    def __repr__(self) -> str:
+        indent = "\n" + " " * 9
+        return "\n".join(f"{name:>7}: " + text.replace("\n", indent) for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left;white-space:pre-wrap">'
+        rows = (
+            f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in self._rows()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+class _Verbatim(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _text(tree: Any) -> str:
+    return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), tree))
+
+
+def assemble(
+    plan: Plan, outcomes: Outcome, history: History | None, forms: tuple[Form, Form], sign: int
+) -> tuple[Result, Array]:
+    """The result in the user's structure and sign, and the winning start."""
+    domain, point = plan.domain, outcomes.point
+    status, success = _outcome.judge(plan, outcomes)
+    counter = jnp.result_type(int)
+    if plan.counts_past_int32 and counter == jnp.int32:
+        counter = jnp.dtype(jnp.float32)
+
+    def points(flat: Array) -> Any:
+        return domain.layout.unflatten(flat, domain.options)
+
+    if history is not None:
+        records = each(_history.padded, history, outcomes.nit)
+        history = records._replace(
+            x_mean=points(records.x_mean),
+            x_median=points(records.x_median),
+            x_best=points(records.x_best),
+            fun_mean=sign * records.fun_mean,
+            fun_median=sign * records.fun_median,
+            fun_best=sign * records.fun_best,
+            sigma=domain.layout.unflatten(records.sigma),
+        )
+    weights, num_ineq = outcomes.summary.weights, forms[0].size
+    multipliers = point.x[:, :0] if weights is None else weights.multipliers
+    starts = Result(
+        x=points(point.x),
+        fun=sign * point.fun,
+        success=success,
+        status=status.astype(int),
+        nit=outcomes.nit.astype(int),
+        nfev=outcomes.nit.astype(counter) * plan.method.num_samples
+        + outcomes.extra_evals.astype(counter),
+        maxcv=point.maxcv,
+        multipliers={
+            "ineq": forms[0].unflatten(multipliers[:, :num_ineq]),
+            "eq": forms[1].unflatten(multipliers[:, num_ineq:]),
+        },
+        mean=points(each(lambda summary: _run.mean_point(plan, summary), outcomes.summary)),
+        sigma=domain.layout.unflatten(
+            each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)
+        ),
+        history=history,
+        starts=None,
+    )
+    if plan.num_starts == 1:
+        return dataclasses.replace(take(starts, 0), starts=starts), jnp.zeros((), jnp.int32)
+    winner = _selection.best_index(outcomes.score, point.excess)
+    is_running = (status == int(Status.RUNNING)).any()
+    overall = code(is_running, Status.RUNNING, status[winner]).astype(int)
+    result = take(starts, winner)
+    return dataclasses.replace(
+        result, status=overall, nfev=starts.nfev.sum(), starts=starts
+    ), winner
+
+
+def trimmed(result: Result) -> Result:
+    """A concrete result without the history rows that no start reached."""
+    if result.history is None:
+        return result
+    own, longest = int(result.nit), int(np.max(result.starts.nit))
+
+    def cut(history: History, index: Any) -> History:
+        # Slicing on the host, since every new length would compile on the device.
+        return jax.tree.map(lambda records: jax.device_put(np.asarray(records)[index]), history)
+
+    starts = dataclasses.replace(
+        result.starts, history=cut(result.starts.history, np.s_[:, :longest])
+    )
+    return dataclasses.replace(result, history=cut(result.history, np.s_[:own]), starts=starts)
+
+
+def cut_short(result: Result, status: Status) -> Result:
+    """A concrete result with `status` wherever the search was still running."""
+
+    def mark(part: Result) -> Result:
+        codes = np.array(part.status)
+        codes[codes == Status.RUNNING] = status
+        return dataclasses.replace(part, status=jax.device_put(codes))
+
+    return dataclasses.replace(mark(result), starts=mark(result.starts))

@@ -1,0 +1,103 @@
+"""`minimize` and `maximize`, the public calls."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+
+from .._answer._result import Result
+from .._constraints._lagrangian import Penalty
+from .._methods._adaptive import Adaptive
+from .._methods._classic import Classic
+from .._search._stopping import Stop
+from ._solve import Call, solve
+
+
+def minimize(
+    fun: Callable[..., Any],
+    space: Any,
+    *,
+    args: Any = (),
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    x0: Any = None,
+    sigma0: Any = None,
+    key: Any = 0,
+    num_starts: int | None = None,
+    method: Adaptive | Classic = Adaptive(),
+    stop: Stop = Stop(),
+    penalty: Penalty = Penalty(),
+    history: bool = False,
+    devices: Sequence[Any] | Mesh | None = None,
+    batch_size: int | None = None,
+    stochastic: bool = False,
+    polish: Any = False,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Find the global minimum of `fun` over `space`, subject to `ineq <= 0` and `eq == 0`.
+
+    The call works under `jit`, `vmap` and `grad`. `progress`, `callback`, `checkpoint` and
+    `Stop(max_time=...)` need the host, so they are for calls outside them.
+
+    Args:
+        fun: `fun(x, *args)`, written for one point. Returns a scalar or an `Evaluation`.
+        space: A `Box`, `Integer` or `Choice`, or any pytree of them, whose structure `x` takes.
+            Or SciPy's `Bounds`, or its list of `(min, max)` pairs with `None` for no bound.
+        args: Further arguments. Arrays and numbers are traced, so new values never recompile;
+            anything else, such as a string, a bool or a function, is static.
+        ineq: `ineq(x, *args)`: a scalar, an array, or a list or dict of them, each to be <= 0.
+        eq: `eq(x, *args)`, in the same forms, each to be 0.
+        x0: The initial mean, shaped like `x`. It is evaluated first. By default the first start
+            begins at the centre and the others at random.
+        sigma0: The initial spread in your units: a number, or shaped like `x`. By default that
+            of a uniform draw, or `max(1, |x0|)` where a side is open.
+        key: An int, or a JAX key of either style.
+        num_starts: Independent searches that run side by side. `None` chooses from the method,
+            the dimension and the budget.
+        method: `Adaptive` or `Classic`.
+        stop: Limits and tolerances.
+        penalty: Settings of the augmented Lagrangian.
+        history: Whether to keep a `History` of every iteration.
+        devices: Devices or a `Mesh` to spread the starts over, or the samples of a lone start.
+            By default an eager call uses every local accelerator.
+        batch_size: The most points that a device evaluates at once. It bounds the memory that
+            `fun` takes, and does not change the search.
+        stochastic: Call `fun(x, key, *args)`, with one key for all samples of an iteration. The
+            reported point and value then come from fresh evaluations.
+        polish: `True` refines each start's best point with L-BFGS; an optax optimiser is used
+            in its place. It counts in `nfev` and within `max_evals`.
+        progress: Force the progress bar on or off. By default it appears in interactive runs
+            that last more than two seconds.
+        callback: Called with the `Result` so far, a few times a second. A true return value
+            stops the search.
+        checkpoint: A file to save the search in, and to resume it from if it exists.
+
+    Returns:
+        The best point found, and whether it can be trusted.
+
+    Examples:
+        >>> result = ce.minimize(lambda x: x[0] + x[1], ce.Box(-2, 2, shape=2),
+        ...                      ineq=lambda x: x[0] ** 2 + x[1] ** 2 - 1)
+        >>> bool(result.success), round(float(result.fun), 3)
+        (True, -1.414)
+    """
+    return solve(Call(**locals(), sign=1))
+
+
+def maximize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
+    """Find the global maximum. Takes the arguments of `minimize`.
+
+    `Result.fun`, the history and `Stop(target=...)` are in the sign of `fun`.
+
+    Examples:
+        >>> result = ce.maximize(lambda x: 3 - (x - 1) ** 2, ce.Box(-5, 5))
+        >>> round(float(result.fun), 4)
+        3.0
+    """
+    defaults = minimize.__kwdefaults__ or {}
+    if unknown := options.keys() - defaults.keys():
+        raise TypeError(f"maximize() got an unexpected keyword argument {min(unknown)!r}")
+    return solve(Call(fun=fun, space=space, sign=-1, **(defaults | options)))

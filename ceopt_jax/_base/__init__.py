@@ -1,0 +1,1 @@
+"""Checks, limits, statuses and pytree helpers."""

@@ -1,0 +1,1 @@
+"""Merit and feasibility."""

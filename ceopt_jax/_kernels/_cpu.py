@@ -1,0 +1,193 @@
+"""Measures that speed up XLA's CPU backend. Accelerators get the plain form of each."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._trees import vary, varying_axes, when, while_loop
+
+T = TypeVar("T")
+
+_LONGEST_FUSED_STACK = 8
+_MOST_UNROLLED_ROWS, _LONGEST_UNROLLED_SUM = 4, 16
+_LONGEST_COUNTED_RANKING = 256
+_COMPARISONS_PER_PASS = 20
+
+
+def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """Choose by the platform that the program is compiled for; the other form leaves no trace."""
+    axes = varying_axes(operands)
+    return lax.platform_dependent(
+        *operands,
+        cpu=jax.named_scope("cpu_only")(lambda *own: vary(cpu(*own), axes)),
+        default=lambda *own: vary(elsewhere(*own), axes),
+    )
+
+
+def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:
+    """`fun(*operands)`, computed once and stored.
+
+    Left alone, XLA fuses cheap operations into each consumer, where they run again and stop
+    vectorising. It cannot fuse across a branch whose predicate, `always`, it does not know.
+    """
+    shared = jax.jit(fun)
+    shapes = jax.eval_shape(shared, *operands)
+
+    def zeros(*operands: Any) -> T:
+        filled = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return vary(filled, varying_axes(operands))
+
+    def in_branch(*operands: Any) -> T:
+        return lax.cond(
+            always, lambda *own: vary(shared(*own), varying_axes(own)), zeros, *operands
+        )
+
+    return on_cpu(in_branch, shared, *operands)
+
+
+@functools.cache
+def _accepts(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(is_small: bool, has_long_arrays: bool) -> dict[str, Any]:
+    """For programs that the driver runs by themselves; those that this XLA lacks are left out.
+
+    `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
+    """
+    if jax.default_backend() != "cpu" or has_long_arrays:
+        return {}
+    if is_small:  # the older code generator compiles a long list of tiny kernels twice as fast
+        wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    else:  # the library for reductions stores each operand first, which short ones do not repay
+        wanted = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    return {option: value for option, value in wanted.items() if _accepts(option, value)}
+
+
+def loop(always: Array, going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+    """A `while_loop` from which XLA hoists nothing.
+
+    Each scrap that it hoists becomes a kernel of its own, and compile time goes by their number.
+    """
+    shared = jax.jit(step)
+    return while_loop(
+        going, lambda now: on_cpu(lambda now: when(always, shared, now), shared, now), carry
+    )
+
+
+def packed_loop(always: Array, going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+    """`loop`, with the single numbers of the carry stacked into a few vectors.
+
+    When many tiny kernels are ready at once, XLA hands some to another thread, and waking that
+    takes longer than a whole iteration of a lone start.
+    """
+    leaves, tree = jax.tree.flatten(carry)
+    alike: dict[Any, list[int]] = {}
+    for position, leaf in enumerate(leaves):
+        alike.setdefault(leaf.dtype if leaf.shape == (1,) else position, []).append(position)
+    packs = [
+        group[i : i + _LONGEST_FUSED_STACK]
+        for group in alike.values()
+        for i in range(0, len(group), _LONGEST_FUSED_STACK)
+    ]
+
+    def pack(carry: T) -> list[Array]:
+        leaves = jax.tree.leaves(carry)
+        return [
+            jnp.concatenate([leaves[i] for i in one]) if len(one) > 1 else leaves[one[0]]
+            for one in packs
+        ]
+
+    def unpack(vectors: list[Array]) -> T:
+        found = {
+            position: vector[slot : slot + 1] if len(one) > 1 else vector
+            for one, vector in zip(packs, vectors, strict=True)
+            for slot, position in enumerate(one)
+        }
+        return jax.tree.unflatten(tree, [found[position] for position in range(len(found))])
+
+    return unpack(
+        loop(
+            always, lambda now: going(unpack(now)), lambda now: pack(step(unpack(now))), pack(carry)
+        )
+    )
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not the default on GPUs and TPUs."""
+
+    def product(a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision="highest")
+
+    def unrolled(a: Array, b: Array) -> Array:
+        first, *rest = (a[:, i, None] * b[None, i] for i in range(len(b)))
+        return sum(rest, first)
+
+    # A batch of tiny products is one library call each, where the unrolled sum is one pass.
+    is_tiny = len(a) <= _MOST_UNROLLED_ROWS and len(b) <= _LONGEST_UNROLLED_SUM
+    return on_cpu(unrolled, product, a, b) if is_tiny else product(a, b)
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """By Estrin's scheme, whose steps do not all wait for each other as Horner's do."""
+    terms: list[Any] = [x.dtype.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [lax.add(lax.mul(x, high), low) for low, high in pairs] + terms[len(terms) & ~1 :]
+        x = lax.mul(x, x)
+    return terms[0]
+
+
+def log(x: Array) -> Array:
+    """The logarithm of positive normal numbers. In float64, XLA calls the C library for each."""
+
+    def by_series(x: Array) -> Array:
+        # x = 2^exponent m with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
+        raw = lax.bitcast_convert_type(x, jnp.int64)
+        shifted = raw - np.float64(math.sqrt(0.5)).view(np.int64)
+        m = lax.bitcast_convert_type(raw - (shifted & -(2**52)), jnp.float64)
+        exponent = ((shifted >> 32).astype(jnp.int32) >> 20).astype(jnp.float64)
+        r = (m - 1) / (m + 1)
+        return exponent * math.log(2) + r * polynomial([2 / (2 * k + 1) for k in range(10)], r * r)
+
+    return on_cpu(by_series, lax.log, x) if x.dtype == jnp.float64 else lax.log(x)
+
+
+def counts_ranks(size: int) -> bool:
+    """Whether `count_ranks` beats a sort, which calls a comparator for each pair on a CPU."""
+    return size <= _LONGEST_COUNTED_RANKING
+
+
+def count_ranks(values: Array) -> Array:
+    """For each value, how many come before it in a stable sort."""
+    size = len(values)
+    passes = -(-size // _COMPARISONS_PER_PASS)
+    width = -(-size // passes)
+    padded = jnp.pad(values, (0, passes * width - size), constant_values=jnp.inf)
+    position = lax.iota(jnp.int32, size)
+
+    def compare(count: Array, offset: Array) -> tuple[Array, None]:
+        rivals = lax.dynamic_slice_in_dim(padded, offset, width, allow_negative_indices=False)
+        own = position - offset
+        for i in range(width):
+            rival = lax.broadcast(lax.index_in_dim(rivals, i, keepdims=False), (size,))
+            before = lax.select(
+                lax.gt(own, np.int32(i)), lax.le(rival, values), lax.lt(rival, values)
+            )
+            count = lax.add(count, lax.convert_element_type(before, jnp.int32))
+        return count, None
+
+    none = vary(jnp.zeros(size, jnp.int32), varying_axes(values))
+    if passes == 1:
+        return compare(none, jnp.int32(0))[0]
+    return lax.scan(compare, none, width * lax.iota(jnp.int32, passes))[0]

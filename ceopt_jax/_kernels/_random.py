@@ -1,0 +1,80 @@
+"""Random words from Threefry-2x32, JAX's own generator, in a form that fuses into one pass.
+
+The counter is (stream, position), so an iteration draws from its own stream without splitting
+a key. Stream 0 is `jax.random.bits`, and `fold_in` is `jax.random.fold_in`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import _checks
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+# Iterations use the streams below 2**31; the other draws of a start use these.
+RESTART_STREAMS = np.uint32(2**31)
+PLACEMENT_STREAM = np.uint32(2**31)  # no restart happens at iteration 0
+
+
+def key_words(key: Any) -> Any:
+    """The two words of a key given as an int, a typed JAX key or a raw one."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return np.array(divmod(int(key) % 2**64 if key >= 0 else int(key) % 2**32, 2**32), "uint32")
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            words = jax.random.key_data(key)
+            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            if not _checks.is_traced(key):
+                return key_words(int(key))
+            high = jnp.maximum(key, 0) >> 32 if key.dtype.itemsize == 8 else jnp.zeros_like(key)
+            return jnp.stack([high, key]).astype(jnp.uint32)
+    raise TypeError(f"key: expected an int or one JAX key, got {key!r}. For many, use jax.vmap")
+
+
+@jax.jit
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """The 20 rounds of Salmon et al. (2011) on the counter (high, low)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = jnp.broadcast_arrays(high + schedule[0], low + schedule[1])
+    for block in range(1, 6):
+        for turn in _ROTATIONS[(block - 1) % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(turn))
+            right = lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = lax.add(a, schedule[block % 3])
+        b = lax.add(b, lax.add(schedule[(block + 1) % 3], np.uint32(block)))
+    return a, b
+
+
+def fold_in(key: Array, index: Array) -> Array:
+    pair = lax.iota(jnp.uint32, 2)
+    first, second = threefry(key, np.uint32(0), jnp.broadcast_to(index.astype(jnp.uint32), 2))
+    return jnp.where(pair == 0, first, second)
+
+
+def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
+    """Random unsigned integers as wide as the float `dtype`."""
+    position = lax.iota(jnp.uint32, count)
+    first, second = threefry(key, stream.astype(jnp.uint32), position)
+    if np.dtype(dtype).itemsize == 4:
+        return first ^ second
+    return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
+
+
+def uniform(bits: Array) -> Array:
+    """Uniform on (0, 1], with every bit counting near zero. `uniform(~bits)` is its mirror."""
+    # Signed 32-bit integers are the only ones that a CPU converts a vector at a time.
+    if bits.dtype == jnp.uint32:
+        return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    high = (bits >> 33).astype(jnp.int32).astype(jnp.float64)
+    low = ((bits >> 2) & (2**31 - 1)).astype(jnp.int32).astype(jnp.float64)
+    return (high + (low + 0.5) * 2.0**-31) * 2.0**-31

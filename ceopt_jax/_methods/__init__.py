@@ -1,0 +1,1 @@
+"""The distributions: how each starts, samples and refits."""

@@ -1,0 +1,39 @@
+"""The distribution of the `Choice` variables: a row of probabilities for each."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernels._random import uniform
+from .._space._domain import Layout
+
+
+def even(layout: Layout, dtype: np.dtype) -> Array:
+    """Rows are padded with zeros to the longest list of options."""
+    counts = np.array(layout.option_counts)[:, None]
+    return jnp.asarray((np.arange(counts.max())[None] < counts) / counts, dtype)
+
+
+def leaning(layout: Layout, picks: Array, weight: Array) -> Array:
+    """Even odds, with the share `weight` of each row moved to its pick."""
+    odds = even(layout, picks.dtype)
+    picked = lax.broadcasted_iota(picks.dtype, odds.shape, 1) == picks[:, None]
+    return odds + weight[:, None] * (picked.astype(picks.dtype) - odds)
+
+
+def sample(layout: Layout, odds: Array, bits: Array) -> Array:
+    """Option indices as floats, choices x samples."""
+    passed = uniform(bits)[:, None] > jnp.cumsum(odds, axis=1)[:, :, None]
+    last = np.array(layout.option_counts, odds.dtype)[:, None] - 1
+    return jnp.minimum(passed.sum(axis=1).astype(odds.dtype), last)
+
+
+def refit(layout: Layout, odds: Array, picks: Array, weights: Array, evidence: Array) -> Array:
+    """Move towards the elite's picks, the more slowly the less `evidence` each option has."""
+    picked = lax.broadcasted_iota(picks.dtype, (1, odds.shape[1], 1), 1) == picks[:, None]
+    shares = jnp.sum(jnp.where(picked, weights[None, None], 0), axis=2)
+    rate = evidence / (3 * evidence + sum(layout.option_counts))
+    odds += rate * (shares - odds * weights.sum())
+    # No option ever dies out: it may become the best once the other variables have moved.
+    odds = jnp.maximum(odds, layout.mutation_rate * even(layout, odds.dtype))
+    return odds / odds.sum(axis=1, keepdims=True)

@@ -1,0 +1,204 @@
+"""The paper's method: independent truncated Gaussians, refitted to the elite and smoothed."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import _checks
+from .._base._trees import STATIC
+from .._kernels import _cpu, _sampling, _selection
+from .._kernels._selection import Elite
+from .._space._domain import Domain
+from ._protocol import Defaults
+
+_FEWEST_ITERATIONS = 10
+_LONGEST_CHASE = 12
+
+
+class _Unset(int):
+    """A default that may shrink to fit the budget, unlike the same number from the user."""
+
+
+_PAPER_SAMPLES = _Unset(100)
+
+
+@dataclass(frozen=True)
+class Classic:
+    """The CEopt paper's method: independent truncated Gaussians, an elite refit and smoothing.
+
+    With `m` and `s` the mean and maximum-likelihood deviation of the elite at iteration `t`:
+
+        mean  = alpha m + (1 - alpha) mean
+        sigma = b s + (1 - b) sigma,    b = beta - beta (1 - 1/t)^q
+
+    Reference: Cunha Jr, Issa, Basilio and Ribeiro, "CEopt: A MATLAB Package for Non-convex
+    Optimization with the Cross-Entropy Method", section 3.
+
+    Args:
+        num_samples: Points per iteration and start. The default shrinks to fit a small budget.
+        elite_fraction: The elite is the best `ceil(elite_fraction * num_samples)`, at least two.
+        alpha: Smoothing of the mean, in (0, 1].
+        beta: Smoothing of sigma, in [0, 1].
+        q: The larger, the longer sigma's smoothing stays near `beta`.
+
+    Examples:
+        >>> result = ce.minimize(lambda x: (x - 2) ** 2, ce.Box(-5, 5), method=ce.Classic())
+        >>> round(float(result.x), 2)
+        2.0
+    """
+
+    num_samples: int = _PAPER_SAMPLES
+    elite_fraction: float = 0.05
+    alpha: float = 0.4
+    beta: float = 0.4
+    q: float = 10
+
+    def __post_init__(self) -> None:
+        _checks.count("Classic num_samples", self.num_samples, minimum=2)
+        if _checks.is_traced(self.elite_fraction):
+            raise TypeError("Classic elite_fraction sets array sizes, so it cannot be traced")
+        _checks.number(
+            "Classic elite_fraction",
+            self.elite_fraction,
+            lambda share: (share > 0) & (share < 1),
+            "a number in (0, 1)",
+        )
+        self._check()
+
+    def _check(self) -> Any:
+        number = _checks.number
+        return (
+            number("Classic alpha", self.alpha, lambda a: (a > 0) & (a <= 1), "a number in (0, 1]")
+            & number("Classic beta", self.beta, lambda b: (b >= 0) & (b <= 1), "a number in [0, 1]")
+            & number("Classic q", self.q, lambda q: (q > 0) & (q < np.inf), "a positive number")
+        )
+
+    def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
+        ftol = 1e-6 if dtype == np.float32 else 1e-9
+        # Sigma never grows again, so the penalties must bite before it has shrunk.
+        return Defaults(100 * size, None, 50, atol=1e-6, rtol=1e-3, ftol=ftol, penalty_factor=100)
+
+    def _num_starts(self, size: int, max_evals: int | None) -> int:
+        return 1
+
+    @property
+    def _given_samples(self) -> int | None:
+        return None if isinstance(self.num_samples, _Unset) else int(self.num_samples)
+
+    def _default_samples(self, size: int, budget: int | None) -> int:
+        if budget is None:
+            return int(self.num_samples)
+        return min(int(self.num_samples), budget, max(10, budget // _FEWEST_ITERATIONS))
+
+    def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> "_Kernel":
+        # Rounding first keeps 0.07 * 100 = 7.000000000000001 from becoming 8.
+        wanted = math.ceil(round(float(self.elite_fraction) * num_samples, 9))
+        numbers = (_checks.cast(value, dtype) for value in (self.alpha, self.beta, self.q))
+        return _Kernel(num_samples, min(max(wanted, 2), num_samples), *numbers)
+
+
+class _Gaussians(NamedTuple):
+    mean: Array
+    std: Array
+    age: Array  # the paper's t
+    chase: Array  # signed count of the iterations that an open variable has moved one way
+
+    @property
+    def batches(self) -> int:
+        return 1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Kernel:
+    num_samples: int = field(metadata=STATIC)
+    num_elite: int = field(metadata=STATIC)
+    alpha: Array
+    beta: Array
+    q: Array
+
+    @property
+    def description(self) -> list[Any]:
+        return ["Classic", self.num_elite]
+
+    @property
+    def restarts(self) -> bool:
+        return False
+
+    @property
+    def num_effective(self) -> float:
+        return self.num_elite
+
+    @property
+    def settling_time(self) -> int:
+        return 4
+
+    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussians:
+        return _Gaussians(mean, std, jnp.zeros((), mean.dtype), jnp.zeros_like(mean))
+
+    def sample(
+        self, dist: _Gaussians, domain: Domain, bits: Array, at_mean: Array, always: Array
+    ) -> tuple[Array, Array]:
+        def draw(bits: Array, at_mean: Array, cut: _sampling.Truncation, *columns: Array) -> Array:
+            mean, std, lower, upper = (column[:, None] for column in columns)
+            z = jnp.where(at_mean[None], 0, _sampling.truncated_normal(bits, cut))
+            return jnp.clip(mean + std * z, lower, upper)
+
+        columns = (dist.mean, dist.std, domain.lower, domain.upper)
+        cut = _sampling.truncation(*columns)
+        coordinates = _cpu.own_pass(always, draw, bits, at_mean, cut, *columns)
+        return coordinates, coordinates
+
+    def refit(
+        self, dist: _Gaussians, domain: Domain, notes: Array, merit: Array, always: Array
+    ) -> tuple[_Gaussians, Elite]:
+        chosen = _selection.lowest(merit, self.num_elite)
+        elite_merit = merit.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        elite = notes.at[:, chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        counts = (elite_merit < jnp.inf).astype(merit.dtype)
+        count = counts.sum()
+        share = counts / jnp.maximum(count, 1)
+
+        # In units of the old spread, so that squares neither overflow nor underflow.
+        unit = jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(merit))
+        offsets = (elite - dist.mean[:, None]) / unit[:, None]
+        shift = jnp.sum(offsets * share[None], axis=1)
+        variance = jnp.sum((offsets - shift[:, None]) ** 2 * share[None], axis=1)
+
+        age = dist.age + (count > 0).astype(merit.dtype)
+        beta = self.beta - self.beta * (1 - 1 / jnp.maximum(age, 1)) ** self.q
+        beta = jnp.where(count > 1, beta, 0)
+        mean = jnp.clip(dist.mean + self.alpha * unit * shift, domain.lower, domain.upper)
+        std = beta * unit * jnp.sqrt(variance) + (1 - beta) * dist.std
+
+        # Sigma only shrinks, so on an open side a distant optimum would be out of reach. A
+        # variable that keeps running one way doubles its sigma and restarts the smoothing clock.
+        heading = jnp.where(domain.is_open & (shift**2 > variance / self.num_elite), shift, 0)
+        chase = jnp.where(heading * dist.chase > 0, dist.chase, 0) + jnp.sign(heading)
+        is_far = abs(chase) >= _LONGEST_CHASE
+        std = jnp.where(is_far, jnp.minimum(2 * dist.std, domain.upper - domain.lower), std)
+        age = jnp.where(is_far.any(), 0, age)
+
+        weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
+        refitted = _Gaussians(mean, domain.keep_integers_moving(mean, std), age, chase)
+        return refitted, Elite(weights, elite_merit.max())
+
+    def widen(self, dist: _Gaussians, domain: Domain, factor: Array) -> _Gaussians:
+        return dist  # the paper's sigma follows the elite alone
+
+    def mean(self, dist: _Gaussians, domain: Domain) -> Array:
+        return dist.mean
+
+    def sigma_error(self, old: _Gaussians, new: _Gaussians, atol: Array, rtol: Array) -> Array:
+        error = abs(new.std - old.std) / jnp.maximum(atol + rtol * new.std, _tiny(atol))
+        # A sigma that was not refitted, for want of finite samples or of beta, has not converged.
+        return jnp.where((new.std == old.std) & (new.std > atol), jnp.inf, error)
+
+
+def _tiny(like: Array) -> Any:
+    return jnp.finfo(like.dtype).tiny

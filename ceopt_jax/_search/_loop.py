@@ -1,0 +1,185 @@
+"""The compiled loops that carry one device's starts forward."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .._base import _limits
+from .._base._trees import each, take, when, while_loop
+from .._kernels import _batching, _cpu
+from .._kernels._batching import any_at_all, axes_of, keep_moved
+from . import _history, _iteration
+from ._history import History
+from ._iteration import Batch, State, Values
+from ._plan import Plan
+
+_SHORTEST_VISIT = 8 * _iteration.ROUND
+
+
+class Job(NamedTuple):
+    """What the loops need to know of the problem."""
+
+    # Takes the plan and the data, then the states and their points (starts x variables x samples).
+    evaluate: Callable[[Plan, Any, State, Array], Values]
+    has_side_effects: bool  # so no start may be evaluated after its end
+    is_unbatched: bool = True  # not under the user's `vmap`
+
+
+class Search(NamedTuple):
+    """All that changes during a search, with the starts along the leading axis."""
+
+    states: State
+    history: History | None
+
+
+def init(plan: Plan, indices: Array) -> Search:
+    states = each(lambda index: _iteration.init(plan, index), indices)
+    return Search(states, _history.empty(plan, len(indices)))
+
+
+def running(plan: Plan, states: State) -> Array:
+    return each(lambda state: _iteration.is_running(plan, state), states)
+
+
+def ask(plan: Plan, states: State) -> Batch:
+    return each(lambda state: _iteration.ask(plan, state), states)
+
+
+def tell(
+    plan: Plan, search: Search, batch: Batch, values: Values, moving: Array, rows: Array
+) -> Search:
+    """Advance every start. Those that are `moving` write to their `rows` of the history."""
+    states, weights = each(lambda *own: _iteration.tell(plan, *own), search.states, batch, values)
+    history = search.history
+    if history is not None:
+        new = each(lambda *own: _history.row(plan, *own), states, batch.points, values.fun, weights)
+        history = _history.write(history, new, rows, states.nit, moving)
+    return Search(states, history)
+
+
+def review(plan: Plan, states: State, nit_before: Array) -> State:
+    """The outer step, for the starts that have just completed a round."""
+    is_due = states.nit == _iteration.next_review(nit_before)
+
+    def reviewed(states: State) -> State:
+        return keep_moved(
+            is_due, each(lambda state: _iteration.review(plan, state), states), states
+        )
+
+    return when(any_at_all(is_due), reviewed, states)
+
+
+def _moving(plan: Plan, states: State, until: Array) -> Array:
+    return running(plan, states) & (states.nit < until)
+
+
+def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
+    """The moving starts all stand at one iteration, so a visit can end where a round does."""
+    limit = jnp.minimum(_iteration.next_review(jnp.max(jnp.where(moving, nit, 0))), until)
+    rounds = limit // (16 * _iteration.ROUND)
+    return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * _iteration.ROUND)
+
+
+def _in_lockstep(
+    job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
+) -> Search:
+    def iterate(search: Search, limit: Array) -> Search:
+        def step(search: Search) -> Search:
+            before = search.states
+            moving, batch = _moving(plan, before, limit), ask(plan, before)
+            values = job.evaluate(plan, data, before, batch.points)
+            states, history = tell(plan, search, batch, values, moving, rows)
+            return Search(keep_moved(moving, states, before), history)
+
+        loop = _cpu.packed_loop if job.is_unbatched and len(rows) == 1 else _cpu.loop
+        return loop(
+            plan.always,
+            lambda search: any_at_all(_moving(plan, search.states, limit)),
+            step,
+            search,
+        )
+
+    def one_round(search: Search) -> Search:
+        nit = search.states.nit
+        states, history = iterate(search, jnp.minimum(_iteration.next_review(nit), until))
+        return Search(review(plan, states, nit), history)
+
+    if not _iteration.has_reviews(plan):
+        return iterate(search, until)
+    return while_loop(
+        lambda search: any_at_all(_moving(plan, search.states, until)), one_round, search
+    )
+
+
+def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
+    """Run every start to its end, or to iteration `until`. Where it pauses changes nothing."""
+    count = len(search.states.nit)
+    size = 1 if job.has_side_effects else _batching.group_size(count, plan.draws)
+
+    def together(search: Search) -> Search:
+        return _in_lockstep(job, plan, data, search, until, lax.iota(jnp.int32, count))
+
+    def plan_sweep(search: Search) -> tuple[Array, Array]:
+        moving = _moving(plan, search.states, until)
+        return moving, _visit_limit(moving, search.states.nit, until)
+
+    def visit(search: Search, rows: Array, limit: Array) -> Search:
+        group = search._replace(states=take(search.states, rows))
+        states, history = _in_lockstep(job, plan, data, group, limit, rows)
+        return Search(_batching.put(search.states, rows, states), history)
+
+    def grouped(search: Search) -> Search:
+        return _batching.in_groups(search, size, plan_sweep, visit)
+
+    if size == count:
+        return together(search)
+    return grouped(search) if job.has_side_effects else _cpu.on_cpu(grouped, together, search)
+
+
+def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
+    """`advance` without a pause. Under `vmap`, a CPU takes the problems in groups as well."""
+
+    def alone(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
+        return advance(job, *inputs, search, until)
+
+    @jax.jit
+    def member(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
+        return advance(job._replace(is_unbatched=False), *inputs, search, until)
+
+    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[Search, Any]:
+        (inputs, _, until), flags = operands, is_batched[0]
+        search = jax.vmap(lambda *own: own[1], axes_of(tuple(is_batched)), axis_size=count)(
+            *operands
+        )
+        advance_all = jax.vmap(member, (axes_of(flags), 0, None))
+
+        def plan_sweep(search: Search) -> tuple[Array, Array]:
+            moving = jax.vmap(running, (axes_of(flags[0]), 0))(inputs[0], search.states)
+            return moving.any(axis=1), _visit_limit(moving, search.states.nit, until)
+
+        def visit(search: Search, rows: Array, limit: Array) -> Search:
+            own = jax.tree.map(lambda leaf, flag: leaf[rows] if flag else leaf, inputs, flags)
+            return _batching.put(search, rows, advance_all(own, take(search, rows), limit))
+
+        def together(search: Search) -> Search:
+            return advance_all(inputs, search, until)
+
+        size = _batching.group_size(count, plan.draws * plan.num_starts)
+        # Packing would move each history about.
+        if size == count or search.history is not None:
+            search = together(search)
+        else:
+            grouped = functools.partial(
+                _batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit
+            )
+            search = _cpu.on_cpu(grouped, together, search)
+        return search, jax.tree.map(lambda _: True, search)
+
+    run = custom_vmap(alone)
+    run.def_vmap(batched)
+    return run((plan, data), search, jnp.int32(_limits.MAX_ITERATIONS))

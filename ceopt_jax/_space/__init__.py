@@ -1,0 +1,1 @@
+"""From the user's pytree of variables to flat vectors, and back."""

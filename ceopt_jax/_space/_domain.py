@@ -1,0 +1,159 @@
+"""The flat form of a search space, and the way back to the user's pytree.
+
+A point is one vector: the `Box` and `Integer` variables in the user's units, then the index of
+each `Choice`. Methods see only the first part, in search coordinates: the logarithm of a log
+variable, and for an integer a real number that rounds to it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base._trees import STATIC
+
+
+class Leaf(NamedTuple):
+    kind: Literal["real", "integer", "choice"]
+    shape: tuple[int, ...]
+    log: bool = False
+    num_options: int = 0
+
+    @property
+    def size(self) -> int:
+        """Entries in the first part of a point."""
+        return 0 if self.kind == "choice" else math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static part of a space."""
+
+    tree: Any
+    leaves: tuple[Leaf, ...]
+
+    @property
+    def size(self) -> int:
+        """Search coordinates. A space of choices alone gets a fixed one, so no array is empty."""
+        return max(1, sum(leaf.size for leaf in self.leaves))
+
+    @property
+    def option_counts(self) -> tuple[int, ...]:
+        return tuple(leaf.num_options for leaf in self.leaves if leaf.kind == "choice")
+
+    @property
+    def point_size(self) -> int:
+        return self.size + len(self.option_counts)
+
+    @property
+    def num_variables(self) -> int:
+        return sum(leaf.size for leaf in self.leaves) + len(self.option_counts)
+
+    @property
+    def num_discrete(self) -> int:
+        integers = sum(leaf.size for leaf in self.leaves if leaf.kind == "integer")
+        return integers + len(self.option_counts)
+
+    @property
+    def mutation_rate(self) -> float:
+        """How often a sample still changes a discrete variable once the search has settled."""
+        return min(0.15, 0.5 / max(1, self.num_discrete))
+
+    def _mask(self, flags: list[bool]) -> np.ndarray:
+        mask = np.repeat(flags, [leaf.size for leaf in self.leaves])
+        return mask if mask.size else np.zeros(1, bool)
+
+    @property
+    def is_integer(self) -> np.ndarray:
+        return self._mask([leaf.kind == "integer" for leaf in self.leaves])
+
+    @property
+    def is_continuous(self) -> np.ndarray:
+        """Per entry of a point."""
+        return np.pad(~self.is_integer, (0, len(self.option_counts)))
+
+    @property
+    def is_log(self) -> np.ndarray:
+        return self._mask([leaf.log for leaf in self.leaves])
+
+    def unflatten(self, point: Array, options: Any = None) -> Any:
+        """The user's pytree, along any leading axes. Without `options`, entries stay floats."""
+        batch = point.shape[:-1]
+        offset, choice, leaves = 0, 0, []
+        for leaf in self.leaves:
+            if leaf.kind == "choice":
+                value = point[..., self.size + choice]
+                if options is not None:
+                    value = options[choice][value.astype(np.int32)]
+                choice += 1
+            else:
+                value = point[..., offset : offset + leaf.size].reshape(batch + leaf.shape)
+                if options is not None and leaf.kind == "integer":
+                    value = value.astype(jax.dtypes.canonicalize_dtype(int))
+                offset += leaf.size
+            leaves.append(value)
+        return jax.tree.unflatten(self.tree, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Domain:
+    """The numbers of a space. Vectors have one entry per search coordinate unless noted."""
+
+    layout: Layout = field(metadata=STATIC)
+    low: Array  # the bounds in the user's units, with infinities made finite
+    high: Array
+    lower: Array  # the bounds in search coordinates
+    upper: Array
+    scale: Array  # the width, or its stand-in where a side is open
+    centre: Array  # the initial mean and spread
+    spread: Array
+    first: Array  # the point `x0`, or the centre
+    placed: Array  # per entry of a point: whether the user gave it in `x0`
+    options: tuple[Array, ...]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.low.dtype
+
+    @property
+    def is_open(self) -> Array:
+        return self.scale < 0.5 * (self.upper - self.lower)
+
+    @property
+    def is_real(self) -> Array:
+        """Real and not fixed."""
+        return (self.low < self.high) & ~self.layout.is_integer
+
+    def values(self, coordinates: Array) -> Array:
+        """The user's units, a row per variable, for search coordinates within the bounds."""
+        is_log, is_integer = self.layout.is_log[:, None], self.layout.is_integer[:, None]
+        values = coordinates
+        if is_log.any():
+            values = jnp.where(is_log, jnp.exp(jnp.where(is_log, values, 0)), values)
+        if is_integer.any():
+            values = jnp.where(is_integer, jnp.round(values), values)
+        if values is coordinates:
+            return values
+        return jnp.clip(values, self.low[:, None], self.high[:, None])
+
+    def coordinates(self, point: Array) -> Array:
+        values, is_log = point[: self.layout.size], self.layout.is_log
+        if not is_log.any():
+            return values
+        logs = jnp.log(jnp.where(is_log, values, 1))
+        return jnp.clip(jnp.where(is_log, logs, values), self.lower, self.upper)
+
+    def keep_integers_moving(self, mean: Array, std: Array) -> Array:
+        """`std`, raised where an integer would otherwise stop changing."""
+        layout = self.layout
+        if not layout.is_integer.any():
+            return std
+        # Half a step, in units of the normal quantile that leaves the mutation rate outside.
+        sigmas = math.sqrt(2) * jax.lax.erf_inv(self.dtype.type(1 - layout.mutation_rate))
+        step = jnp.where(layout.is_log, jnp.exp(-jnp.where(layout.is_log, mean, 0)), 1)
+        return jnp.where(layout.is_integer, jnp.maximum(std, 0.5 * step / sigmas), std)

@@ -1,0 +1,52 @@
+"""A smooth map from all of space onto the box, so that a search needs no boundary rule.
+
+It is the identity inside, a parabola within a margin of each face, and mirrored beyond. An
+optimum on a face becomes an ordinary smooth minimum. The idea is from CMA-ES.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._domain import Domain
+
+_MARGIN = 0.05
+
+
+def _margin(domain: Domain) -> Array:
+    return jnp.maximum(_MARGIN * domain.scale, jnp.finfo(domain.dtype).tiny)
+
+
+def fold(domain: Domain, free: Array) -> Array:
+    """Search coordinates within the bounds, a row per variable."""
+    margin, lower, upper = _margin(domain)[:, None], domain.lower[:, None], domain.upper[:, None]
+    floor, ceiling = lower - margin, upper + margin
+    free = jnp.where(free < floor, 2 * floor - free, free)
+    free = jnp.where(free > ceiling, 2 * ceiling - free, free)
+    rise = jnp.minimum(abs(free - floor), 2 * margin)
+    drop = jnp.minimum(ceiling - free, 2 * margin)
+    bend = 0.25 / margin
+    folded = jnp.where(free < lower + margin, lower + rise * (rise * bend), free)
+    folded = jnp.where(free > upper - margin, upper - drop * (drop * bend), folded)
+    return jnp.clip(folded, lower, upper)
+
+
+def unfold(domain: Domain, coordinates: Array) -> Array:
+    """The free vector nearest the box that folds to `coordinates`."""
+    margin = _margin(domain)
+    above, below = coordinates - domain.lower, domain.upper - coordinates
+    reach = 2 * jnp.sqrt(margin) * jnp.sqrt(jnp.clip(jnp.minimum(above, below), 0, margin))
+    free = jnp.where(above < margin, domain.lower - margin + reach, coordinates)
+    return jnp.where(below < margin, domain.upper + margin - reach, free)
+
+
+def confine(domain: Domain, free: Array) -> Array:
+    """Keep a mean between the mirrors, where the landscape is the right way round."""
+    margin = _margin(domain)
+    return jnp.clip(free, domain.lower - margin, domain.upper + margin)
+
+
+def overshoot(domain: Domain, free: Array) -> Array:
+    """Per column, the squared distance beyond the mirrors, in margins."""
+    margin = _margin(domain)[:, None]
+    outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
+    return jnp.sum((jnp.maximum(outside - margin, 0) / margin) ** 2, axis=0)

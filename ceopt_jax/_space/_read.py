@@ -1,0 +1,246 @@
+"""Turns the user's `space`, `x0` and `sigma0` into a `Domain`, checking them on the way."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import _checks, _limits
+from .._base._checks import cast, require
+from ._domain import Domain, Layout, Leaf
+from ._scipy_bounds import as_variables, is_variable
+from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
+
+_UNIFORM_STD = 1 / math.sqrt(12)
+
+
+class _Columns(NamedTuple):
+    """The vectors of a `Domain`, for one leaf of the space."""
+
+    low: Any
+    high: Any
+    lower: Any
+    upper: Any
+    scale: Any
+    centre: Any
+    spread: Any
+    first: Any
+    placed: Any
+
+
+def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
+    """The domain, and whether its traced parts are valid."""
+    named, tree = jax.tree_util.tree_flatten_with_path(as_variables(space), is_leaf=is_variable)
+    paths = [jax.tree_util.keystr(path) for path, _ in named]
+    variables = [variable for _, variable in named]
+    layout = Layout(tree, tuple(map(_leaf, paths, variables)))
+    if layout.num_variables == 0:
+        raise ValueError(f"space: expected at least one variable, got {space!r}")
+    _limits.at_most(
+        "the number of variables", layout.size, _limits.MAX_VARIABLES, "Check the shapes in space"
+    )
+    starts, spreads = _per_leaf("x0", x0, layout), _per_leaf("sigma0", sigma0, layout)
+    dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
+
+    verdicts: list[Any] = []
+    columns, options, picks = [], [], []
+    for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
+        if isinstance(variable, Choice):
+            options.append(_options(variable, dtype))
+            picks.append((_pick(path, options[-1], start, dtype, verdicts), start is not None))
+        else:
+            columns.append(_columns(path, variable, start, spread, dtype, verdicts))
+    if not any(leaf.size for leaf in layout.leaves):
+        columns = [_columns("", Box(0, 0), None, None, dtype, verdicts)]
+    xp = _checks.namespace((columns, picks))
+    flat = _Columns(*(xp.concatenate(column) for column in zip(*columns, strict=True)))
+    if picks:
+        indices, placed = zip(*picks, strict=True)
+        flat = flat._replace(
+            first=xp.concatenate([flat.first, xp.stack(indices)]),
+            placed=xp.concatenate([flat.placed, np.array(placed)]),
+        )
+    return Domain(layout, *flat, options=tuple(options)), _checks.all_hold(verdicts)
+
+
+def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:
+    """A number, or a pytree shaped like `x`, as a vector; `default` fills what is left out."""
+    parts, offset = [], 0
+    for leaf, given in zip(layout.leaves, _per_leaf(name, value, layout), strict=True):
+        if given is None or leaf.kind == "choice":
+            parts.append(default[offset : offset + leaf.size])
+        else:
+            parts.append(cast(_shaped(name, given, leaf.shape), default.dtype).ravel())
+        offset += leaf.size
+    return _checks.namespace(parts).concatenate([*parts, default[offset:]])
+
+
+def _leaf(path: str, variable: Any) -> Leaf:
+    if isinstance(variable, Choice):
+        return Leaf("choice", variable.options.shape[1:], num_options=len(variable.options))
+    if isinstance(variable, Range):
+        kind: Any = "integer" if isinstance(variable, Integer) else "real"
+        return Leaf(kind, full_shape(variable), variable.log)
+    raise TypeError(
+        f"space{path}: expected ce.Box(lower, upper), ce.Integer or ce.Choice, got {variable!r}"
+    )
+
+
+def _per_leaf(name: str, value: Any, layout: Layout) -> list[Any]:
+    if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
+        return [value] * len(layout.leaves)
+    try:
+        return list(layout.tree.flatten_up_to(value))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{name}: expected a number or the structure of the space, {layout.tree}, got {value!r}"
+        ) from error
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    array = _checks.real_array(name, value)
+    if array.shape not in (shape, ()) and not array.size == math.prod(shape) == 1:
+        raise ValueError(f"{name}: expected shape {shape}, as in the space, got {array.shape}")
+    if not _checks.is_traced(array):
+        array = np.asarray(array)
+    return _checks.namespace(array).broadcast_to(array.reshape(shape if array.ndim else ()), shape)
+
+
+def _dtype(ranges: list[Range], starts: list[Any]) -> np.dtype:
+    chosen = {
+        leaf.dtype
+        for leaf in jax.tree.leaves((ranges, starts))
+        if isinstance(leaf, jax.Array)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not jax.typeof(leaf).weak_type
+    }
+    default = jax.dtypes.canonicalize_dtype(float)
+    dtype = np.dtype(max(chosen, key=lambda kind: kind.itemsize, default=default))
+    if dtype.itemsize < 4:
+        raise TypeError(
+            f"space: the search needs float32 or float64, but the bounds or x0 are {dtype}. "
+            f"Cast x inside fun instead"
+        )
+    return dtype
+
+
+def _options(choice: Choice, dtype: np.dtype) -> Any:
+    options = choice.options
+    if isinstance(options, jax.Array):
+        return options
+    if options.dtype.kind == "f":
+        return options.astype(dtype)
+    narrowed = options.astype(jax.dtypes.canonicalize_dtype(options.dtype))
+    message = f"Choice options{{at}} = {{0}} does not fit in {narrowed.dtype}"
+    require(np.equal, message, options, narrowed)
+    return narrowed
+
+
+def _pick(path: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
+    """The index of the option that `x0` names."""
+    if start is None:
+        return np.zeros((), dtype)
+    wanted = cast(_shaped(f"x0{path}", start, options.shape[1:]), dtype)
+    matches = (cast(options, dtype) == wanted[None]).reshape(len(options), -1).all(axis=1)
+    if not _checks.is_traced(matches) and not matches.any():
+        raise ValueError(f"x0{path} = {start!r} is not among the options {options.tolist()}")
+    verdicts.append(matches.any())
+    return cast(matches.argmax(), dtype)
+
+
+def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds in `dtype`, rounded inwards so that no point leaves the user's box."""
+    shape, bounds = full_shape(variable), (variable.lower, variable.upper)
+    xp = _checks.namespace(bounds)
+    low, high = (xp.broadcast_to(cast(bound, dtype), shape) for bound in bounds)
+    if xp is jnp:
+        return low, high
+    lower, upper = (np.broadcast_to(np.asarray(bound, np.float64), shape) for bound in bounds)
+    is_range = lower < upper
+    low = np.where(is_range & (low < lower), np.nextafter(low, dtype.type(np.inf)), low)
+    high = np.where(is_range & (high > upper), np.nextafter(high, dtype.type(-np.inf)), high)
+    largest = np.finfo(dtype).max / 16
+    require(
+        lambda *_: ((low < high) | ~is_range) & (low < largest) & (high > -largest),
+        f"space{_literal(path)}{{at}}: {dtype} cannot resolve the box [{{0}}, {{1}}]. "
+        f"Shift or scale the variable, or turn on jax_enable_x64",
+        lower,
+        upper,
+    )
+    return low, high
+
+
+def _literal(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+@np.errstate(all="ignore")
+def _columns(
+    path: str, variable: Range, x0: Any, sigma0: Any, dtype: np.dtype, verdicts: list[Any]
+) -> _Columns:
+    shape, label = full_shape(variable), _literal(path)
+    xp = _checks.namespace((variable, x0, sigma0))
+    is_integer = isinstance(variable, Integer)
+    verdicts.append(check_bounds(variable))
+    low, high = _representable(path, variable, dtype)
+    if is_integer:
+        exact = min(2.0 ** np.finfo(dtype).nmant, jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
+        message = f"space{label}{{at}}: {dtype} cannot resolve integers as large as {{0}}"
+        verdicts += [require(lambda b: abs(b) <= exact, message, bound) for bound in (low, high)]
+
+    # Finite stand-ins for infinity keep every formula, and its derivative, free of NaN.
+    huge = dtype.type(np.finfo(dtype).max / 16)
+    has_lower, has_upper = low > -huge, high < huge
+    low, high = xp.maximum(low, -huge), xp.minimum(high, huge)
+    to_search = xp.log if variable.log else xp.asarray
+    padding = 0.5 if is_integer else 0.0
+    lower, upper = to_search(low - padding), to_search(high + padding)
+    is_closed = has_lower & has_upper
+
+    if x0 is None:
+        inside_lower = xp.maximum(lower + xp.maximum(abs(lower), 1), 0)
+        inside_upper = xp.minimum(upper - xp.maximum(abs(upper), 1), 0)
+        open_centre = xp.where(has_lower, inside_lower, xp.where(has_upper, inside_upper, 0))
+        centre = xp.where(is_closed, lower / 2 + upper / 2, open_centre)
+        first = xp.exp(centre) if variable.log else centre
+        first = xp.clip(xp.round(first) if is_integer else first, low, high)
+    else:
+        first = cast(_shaped(f"x0{path}", x0, shape), dtype)
+        verdicts.append(_check_start(f"x0{label}", first, variable))
+        first = xp.clip(first, low, high)
+        centre = xp.clip(to_search(first), lower, upper)
+
+    if sigma0 is None:
+        spread = xp.where(is_closed, (upper - lower) * _UNIFORM_STD, xp.maximum(abs(centre), 1))
+    else:
+        spread = cast(_shaped(f"sigma0{path}", sigma0, shape), dtype)
+        message = f"sigma0{label}{{at}}: expected a positive, finite number, got {{0}}"
+        verdicts.append(
+            require(
+                lambda s, width: ((s > 0) | ((s == 0) & (width == 0))) & (s < np.inf),
+                message,
+                spread,
+                high - low,
+            )
+        )
+        spread = spread / first if variable.log else spread
+    spread = xp.where(lower < upper, spread, 0)
+    scale = xp.where(is_closed, upper - lower, spread / _UNIFORM_STD)
+    vectors = (low, high, lower, upper, scale, centre, spread, first)
+    placed = np.full(math.prod(shape), x0 is not None)
+    return _Columns._make([*(cast(vector, dtype).ravel() for vector in vectors), placed])
+
+
+def _check_start(name: str, first: Any, variable: Range) -> Any:
+    inside = require(
+        lambda x, low, high: (low <= x) & (x <= high) & (abs(x) < np.inf),
+        name + "{at} = {0} is outside the bounds [{1}, {2}]",
+        first,
+        cast(variable.lower, first.dtype),
+        cast(variable.upper, first.dtype),
+    )
+    if not isinstance(variable, Integer):
+        return inside
+    return inside & require(lambda x: x % 1 == 0, name + "{at} = {0} is not a whole number", first)

@@ -1,0 +1,61 @@
+"""Reads SciPy's ways of writing bounds, and refuses what could be read two ways."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base import _checks
+from ._variables import Box, Choice, Range
+
+
+def is_variable(node: Any) -> bool:
+    return isinstance(node, Range | Choice)
+
+
+def as_variables(space: Any) -> Any:
+    """`space` as a pytree of variables."""
+    if hasattr(space, "lb") and hasattr(space, "ub"):
+        return Box(space.lb, space.ub)
+    sequence = isinstance(space, list | tuple) or hasattr(space, "__array__")
+    if sequence and not any(map(is_variable, jax.tree.leaves(space, is_leaf=is_variable))):
+        return _from_pairs(space)
+    return space
+
+
+def _from_pairs(space: Any) -> Box:
+    rows = space if isinstance(space, list | tuple | jax.Array) else np.asarray(space)
+    if _checks.is_traced(rows):
+        table = _checks.real_array("space", rows)
+    else:
+        table = np.array(rows, dtype=object)
+    example = "ce.Box(lower, upper)"
+    if table.ndim and len(table) == 2 and table.size <= 12 and not _checks.is_traced(table):
+        example = "ce.Box({}, {})".format(*(np.asarray(side).tolist() for side in table))
+    if table.ndim != 2 or table.shape[1] != 2:
+        raise ValueError(
+            f"space: expected variables or a sequence of (min, max) pairs, got shape "
+            f"{table.shape}. For lower and upper bounds, write {example}"
+        )
+    surely_pairs = isinstance(space, list) and all(isinstance(row, tuple) for row in space)
+    if len(table) == 2 and not surely_pairs and _could_be_lower_and_upper(table):
+        raise ValueError(
+            f"space: with two variables, this could be (lower, upper) or (min, max) pairs. "
+            f"Write {example} for the first, or a list of tuples for the second"
+        )
+    return Box(_side(table[:, 0], -np.inf), _side(table[:, 1], np.inf))
+
+
+def _side(bounds: Any, missing: float) -> Any:
+    if _checks.is_traced(bounds):
+        return bounds
+    return [missing if bound is None else bound for bound in bounds]
+
+
+def _could_be_lower_and_upper(table: Any) -> bool:
+    if _checks.is_traced(table):
+        return True
+    lower = _checks.real_array("space", _side(table[0], -np.inf))
+    upper = _checks.real_array("space", _side(table[1], np.inf))
+    same_either_way = table[0, 1] is not None and table[0, 1] == table[1, 0]
+    return bool(np.all(lower <= upper)) and not same_either_way

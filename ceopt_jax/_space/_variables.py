@@ -1,0 +1,138 @@
+"""The three kinds of variable that a search space is made of."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .._base import _checks
+
+Shape = int | tuple[int, ...] | None
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Range:
+    """What `Box` and `Integer` share. A pytree, so it can be an argument of `jit` or `vmap`."""
+
+    lower: Any
+    upper: Any
+    shape: tuple[int, ...] | None
+    log: bool
+
+    def __init__(self, lower: Any, upper: Any, shape: Shape = None, log: bool = False) -> None:
+        name = type(self).__name__
+        if shape is not None:
+            sizes = shape if isinstance(shape, tuple | list) else (shape,)
+            shape = tuple(_checks.count(f"{name} shape", size, minimum=0) for size in sizes)
+        vars(self).update(
+            lower=_checks.real_array(f"{name} lower", -np.inf if lower is None else lower),
+            upper=_checks.real_array(f"{name} upper", np.inf if upper is None else upper),
+            shape=shape,
+            log=_checks.flag(f"{name} log", log),
+        )
+        full_shape(self)
+        check_bounds(self)
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool]]:
+        return (self.lower, self.upper), (self.shape, self.log)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, bool], bounds: tuple[Any, Any]) -> Self:
+        # JAX rebuilds pytrees around placeholders, which must not meet the checks.
+        self = object.__new__(cls)
+        vars(self).update(lower=bounds[0], upper=bounds[1], shape=static[0], log=static[1])
+        return self
+
+
+def full_shape(variable: Range) -> tuple[int, ...]:
+    """The shape of the variable's values, once its bounds have broadcast."""
+    name = type(variable).__name__
+    shapes = np.shape(variable.lower), np.shape(variable.upper)
+    described = f"{name} lower has shape {shapes[0]} and upper has shape {shapes[1]}"
+    try:
+        shape = np.broadcast_shapes(*shapes, variable.shape or ())
+    except ValueError:
+        wanted = "" if variable.shape is None else f" to shape={variable.shape}"
+        raise ValueError(f"{described}, which do not broadcast{wanted}") from None
+    if variable.shape is not None and shape != variable.shape:
+        raise ValueError(f"{described}, which do not fit in shape={variable.shape}")
+    return shape
+
+
+def check_bounds(variable: Range) -> Any:
+    """Raise for wrong bounds. For traced ones, return whether they are right."""
+    name, lower, upper = type(variable).__name__, variable.lower, variable.upper
+    checks: list[tuple[Any, ...]] = [
+        (lambda low: low < np.inf, "lower{at} is {0}; expected a number or -inf", lower),
+        (lambda high: high > -np.inf, "upper{at} is {0}; expected a number or inf", upper),
+        (lambda low, high: low <= high, "lower{at} = {0} is above upper{at} = {1}", lower, upper),
+    ]
+    if variable.log:
+        checks.append((lambda low: low > 0, "lower{at} = {0} must be positive for log=True", lower))
+    if isinstance(variable, Integer):
+        for side, bound in (("lower", lower), ("upper", upper)):
+            checks.append((lambda b: b % 1 == 0, side + "{at} = {0} is not a whole number", bound))
+    return _checks.all_hold(
+        _checks.require(holds, f"{name} {message}", *bounds) for holds, message, *bounds in checks
+    )
+
+
+@jax.tree_util.register_pytree_node_class
+class Box(Range):
+    """Real variables with `lower <= x <= upper`.
+
+    Args:
+        lower: Lower bounds. They broadcast, and may be infinite or traced.
+        upper: Upper bounds. A variable whose bounds are equal is fixed.
+        shape: The shape of `x`, where the bounds do not give it.
+        log: Search the logarithm, so that every decade gets the same attention.
+
+    Examples:
+        >>> space = {"rate": ce.Box(1e-5, 1e-1, log=True), "gains": ce.Box(-1, 1, shape=3)}
+    """
+
+
+@jax.tree_util.register_pytree_node_class
+class Integer(Range):
+    """Integer variables, both ends included. They reach `fun` with JAX's default integer dtype.
+
+    Args:
+        lower: Lower bounds: finite whole numbers. They broadcast, and may be traced.
+        upper: Upper bounds.
+        shape: The shape of `x`, where the bounds do not give it.
+        log: Search the logarithm.
+    """
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, init=False)
+class Choice:
+    """One of several options, with no order assumed among them.
+
+    Args:
+        options: Numbers, or arrays of one shape. `range(n)` gives an index for `lax.switch`,
+            which is how to choose among functions or other things that are not arrays.
+    """
+
+    options: Any
+
+    def __init__(self, options: Any) -> None:
+        try:
+            array = _checks.real_array("Choice options", options)
+        except TypeError as error:
+            raise TypeError(
+                f"{error}. To choose among other things, use ce.Choice(range(n)) as an index"
+            ) from None
+        if array.ndim == 0 or len(array) == 0:
+            raise ValueError(f"Choice options: expected a list of one or more, got {options!r}")
+        vars(self).update(options=array)
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.options,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Any]) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(options=children[0])
+        return self

@@ -1,0 +1,154 @@
+"""Several devices, several processes, and programs exported for accelerators."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from support import assert_near, assert_same, bowl, disc, solve
+
+import ceopt_jax as ce
+
+COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute"
+
+
+@pytest.mark.parametrize(
+    ("num_starts", "count"),
+    [
+        (7, 4),
+        pytest.param(2, 3, marks=pytest.mark.core),
+        pytest.param(1, 3, marks=pytest.mark.core),
+    ],
+)
+def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
+    options = {
+        "method": ce.Adaptive() if num_starts == 7 else ce.Classic(),
+        "num_starts": num_starts,
+        "stop": ce.Stop(max_iter=10),
+        "history": True,
+    }
+    spread = solve("bowl", under="disc", devices=jax.devices()[:count], **options)
+    alone = solve("bowl", under="disc", **options)
+    assert spread.nfev == alone.nfev
+    assert_near(spread.starts.history.x_mean, alone.starts.history.x_mean, 1e-4)
+    assert_near(spread.x, alone.x, 1e-4)
+
+
+def test_a_lone_start_shares_out_its_samples():
+    shares = []
+
+    def record(x):
+        shares.append(x.shape)
+        return np.asarray(x) ** 2
+
+    def fun(x):
+        return jax.pure_callback(record, jax.typeof(x), x, vmap_method="expand_dims")
+
+    mesh = Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
+    ce.minimize(fun, ce.Box(-1, 1), method=ce.Classic(), devices=mesh, stop=ce.Stop(max_iter=1))
+    assert shares == [(25,)] * 4
+
+
+def test_the_loop_over_sharded_starts_holds_no_collective():
+    def run(centre):
+        options = {"ineq": disc, "num_starts": 8, "devices": jax.devices(), "method": ce.Classic()}
+        return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=(centre,), **options).x
+
+    text = jax.jit(run).lower(np.ones(2)).compile().as_text()
+    loops, _, entry = text.partition("\nENTRY")
+    assert not re.search(rf" ({COLLECTIVES})\(", loops)
+    assert re.search(rf" ({COLLECTIVES})\(", entry)  # picking the winner
+
+
+def project(centre):
+    return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=(centre,), ineq=disc).x
+
+
+CENTRES = np.float32([[2 * np.cos(angle), 2 * np.sin(angle)] for angle in range(8)])
+
+
+@pytest.mark.core
+def test_vmap_inside_the_users_shard_map():
+    mesh, by_problem = Mesh(np.array(jax.devices()), ("problems",)), PartitionSpec("problems")
+    solve_all = jax.shard_map(
+        jax.vmap(project), mesh=mesh, in_specs=by_problem, out_specs=by_problem
+    )
+    assert_near(jax.jit(solve_all)(CENTRES), CENTRES / 2, 0.02)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
+def test_vmap_over_sharded_args(axis_type):
+    mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(axis_type,))
+    centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
+    with jax.set_mesh(mesh):
+        assert_near(jax.jit(jax.vmap(project))(centres), CENTRES / 2, 0.02)
+
+
+def test_closing_over_an_explicitly_sharded_array_is_refused():
+    mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(AxisType.Explicit,))
+    centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
+    with pytest.raises(ValueError, match="Pass the array in args"):
+        jax.jit(jax.vmap(lambda c: ce.minimize(lambda x: bowl(x, c), ce.Box(-5, 5)).x))(centres)
+
+
+@pytest.mark.slow
+def test_two_processes_both_get_the_winner(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script = Path(__file__).parents[1] / "scripts" / "one_of_two_hosts.py"
+    commands = [
+        [sys.executable, script, str(port), str(rank), tmp_path / "run.npz"] for rank in (0, 1)
+    ]
+    processes = [
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands
+    ]
+    try:
+        outputs = [process.communicate(timeout=240)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
+    assert_same(first, second)
+    assert first["stopped"] == ce.Status.INTERRUPTED
+    alone = ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, method=ce.Classic(), num_starts=5)
+    assert first["nit"] == alone.starts.nit.tolist()
+    assert_near(first["x"], alone.x, 1e-5)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("ineq", [None, disc])
+@pytest.mark.parametrize(
+    "method", [ce.Classic(), ce.Adaptive(), ce.Adaptive(covariance="diagonal")]
+)
+def test_exported_programs_suit_accelerators(platform, ineq, method):
+    def run(centre):
+        options = {"ineq": ineq, "method": method, "num_starts": 300}
+        return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=(centre,), **options).x
+
+    text = jax.export.export(jax.jit(run), platforms=[platform])(jnp.ones(2)).mlir_module()
+    assert not re.search(r"callback|f64|stablehlo\.(send|recv)", re.sub(r"#loc.*", "", text))
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert all("HIGHEST, HIGHEST" in product for product in products)
+    assert bool(products) == (getattr(method, "covariance", None) == "auto")
+    assert "cpu_only" not in text  # the name scope of every measure in `_cpu`
+
+
+def test_the_cpu_gets_its_measures():
+    def run():
+        return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, num_starts=300).x
+
+    text = jax.export.export(jax.jit(run), platforms=["cpu"])().mlir_module()
+    assert "cpu_only" in text
