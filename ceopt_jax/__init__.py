@@ -1,6 +1,7 @@
 """The Cross-Entropy method for non-convex, constrained optimisation, in JAX."""
 
 from ._answer._result import Result
+from ._api import _pickles
 from ._api._minimize import maximize, minimize
 from ._api._optimizer import Optimizer
 from ._base._status import Status
@@ -32,3 +33,5 @@ __all__ = [
     "minimize",
     "on_host",
 ]
+
+_pickles.keep_loading(__name__, [globals()[name] for name in __all__])

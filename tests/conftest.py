@@ -1,5 +1,7 @@
 """Every test runs on four CPU devices, with strict promotion and warnings as errors."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,18 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_compiled_programs(tmp_path_factory):
+    """Compiling is most of the time, so the workers of one run pool their programs."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    jax.config.update(
+        "jax_compilation_cache_dir",
+        os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder / "xla")),
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 def _with_default_float(dtype):

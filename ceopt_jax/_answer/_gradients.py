@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._objective._problem import Data, Problem
-from .._runtime._program import Answer
 from .._search._plan import Plan
 from . import _kkt, _reevaluation
-from ._result import Result
+from ._result import Answer, Result
 
 
 class _Inputs(NamedTuple):
@@ -36,27 +35,30 @@ def _evaluator(problem: Problem, plan: Plan, data: Data, point: Array) -> Callab
             [jnp.where(domain.layout.is_integer, discrete[:size], values), discrete[size:]]
         )
         if plan.repeats:
-            mapped = jax.vmap(lambda x, key: problem(data, x, key), (1, None), -1)
-            fun, constraints = _reevaluation.average(plan, mapped, x[:, None], stage=1)
-            return jnp.concatenate([fun, constraints[:, 0]])
+            keys = _reevaluation.fresh_keys(plan, stage=1)
+            return lax.map(lambda key: jnp.append(*problem(data, x, key)), keys).mean(axis=0)
         fun, constraints = problem(data, x, plan.key)
         return jnp.concatenate([fun[None], constraints])
 
     return evaluate
 
 
-def require_differentiable(problem: Problem, plan: Plan, data: Data, purpose: str) -> None:
+def trace_gradient(problem: Problem, plan: Plan, data: Data, purpose: str) -> Any:
     def slope(plan: Plan, data: Data) -> Array:
         evaluate = _evaluator(problem, plan, data, plan.domain.first)
         return jax.grad(lambda x: evaluate(x).sum())(plan.domain.first[: plan.domain.layout.size])
 
     try:
-        jax.eval_shape(slope, plan, data)
+        return jax.make_jaxpr(slope)(plan, data).jaxpr
     except (ValueError, TypeError, NotImplementedError) as error:
-        raise TypeError(
-            f"{purpose} needs gradients, but the objective or a constraint cannot be "
-            f"differentiated by jax.grad (ce.on_host and lax.while_loop cannot): {error}"
-        ) from error
+        raise not_differentiable(purpose, error) from error
+
+
+def not_differentiable(purpose: str, cause: Any) -> TypeError:
+    return TypeError(
+        f"{purpose} needs gradients, but the objective or a constraint cannot be "
+        f"differentiated by jax.grad (ce.on_host and lax.while_loop cannot): {cause}"
+    )
 
 
 def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
@@ -68,7 +70,7 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         return _kkt.Conditions(evaluate, inputs.low, inputs.high, plan.domain, problem.ineq.size)
 
     def solve(inputs: _Inputs, plan: Plan, point: Array) -> _kkt.Solution:
-        require_differentiable(problem, plan, inputs.data, "Differentiating a result")
+        trace_gradient(problem, plan, inputs.data, "Differentiating a result")
         inputs, point = lax.stop_gradient((inputs, point))
         return _kkt.identify(conditions(inputs, plan, point), point[:size])
 

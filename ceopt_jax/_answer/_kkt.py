@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import select, while_loop
-from .._kernels._cpu import matmul
+from .._kernels._linalg import matmul
 from .._space._domain import Domain
 
 _ACTIVE_SET_PASSES = 4

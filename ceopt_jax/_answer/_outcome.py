@@ -7,11 +7,11 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select
-from .._kernels._selection import Point
-from .._search import _iteration, _restarts, _run
-from .._search._iteration import State
+from .._constraints._feasibility import Point
+from .._search import _restarts, _run, _state
 from .._search._plan import Plan
 from .._search._run import Summary
+from .._search._state import State
 from .._search._stopping import code
 
 
@@ -26,13 +26,17 @@ class Outcome(NamedTuple):
 
 
 def of(plan: Plan, state: State) -> Outcome:
-    verdict, summary = state.run.watch.verdict, _run.summarise(plan, state.run)
-    if (ledger := state.ledger) is not None:
-        is_current = _restarts.leads(plan, ledger, state.run) | (ledger.past.excess == jnp.inf)
-        verdict, summary = select(is_current, (verdict, summary), (ledger.status, ledger.summary))
+    verdict, summary = state.run.convergence.verdict, _run.summarise(plan, state.run)
+    if (restarts := state.restarts) is not None:
+        is_current = _restarts.leads(plan, restarts, state.run) | (
+            restarts.incumbent.excess == jnp.inf
+        )
+        verdict, summary = select(
+            is_current, (verdict, summary), (restarts.status, restarts.summary)
+        )
     limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)
-    ending = code(_iteration.is_running(plan, state), Status.RUNNING, limit)
-    point = _iteration.best(state)
+    ending = code(_state.is_running(plan, state), Status.RUNNING, limit)
+    point = _state.best(state)
     return Outcome(point, point.fun, verdict, ending, state.nit, jnp.zeros_like(state.nit), summary)
 
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select, while_loop
-from .._constraints._lagrangian import Weights, violation
-from .._kernels import _selection
-from .._kernels._selection import Point
+from .._constraints import _feasibility
+from .._constraints._feasibility import Point, violation
+from .._constraints._lagrangian import Weights
 from .._search._plan import Plan
 from .._search._restarts import is_converged
 from .._search._stopping import code
@@ -56,19 +56,50 @@ def _line_search_evals(state: Any) -> Array:
     return sum((jnp.asarray(count, jnp.int32) for _, count in counts), jnp.int32(0))
 
 
-def polish(
-    plan: Plan, evaluate: Callable[[Array], tuple[Array, Array]], optimiser: Any, outcome: Outcome
-) -> Outcome:
+def _transformation(optimiser: Any) -> Any:
     """`optimiser` is an optax one, whose steps are taken as they come, or `True` for L-BFGS."""
     import optax  # slow to import, and only polishing needs it
 
-    domain, start, size = plan.domain, outcome.point, plan.domain.layout.size
-    eps, lagrangian = float(jnp.finfo(domain.dtype).eps), plan.lagrangian
-    backtracks = optimiser is True
-    if backtracks:
+    if optimiser is True:
         # optax's line searches keep their trial points to themselves, and the best may be one.
         optimiser = optax.lbfgs(memory_size=20, linesearch=None)
-    optimiser = optax.with_extra_args_support(optimiser)
+    return optax.with_extra_args_support(optimiser)
+
+
+def begin(plan: Plan, optimiser: Any, outcome: Outcome) -> _Descent:
+    domain, start, lagrangian = plan.domain, outcome.point, plan.lagrangian
+    zeros, far = jnp.zeros_like(domain.centre), jnp.full((), jnp.inf, domain.dtype)
+    none = jnp.zeros(lagrangian.size, domain.dtype)
+    weights = outcome.summary.weights or Weights(none, none)
+    return _Descent(
+        here=_Trial(zeros, start.fun, zeros, none),
+        direction=zeros,
+        shortenings=jnp.int32(-1),
+        optimiser=_transformation(optimiser).init(zeros),
+        weights=weights,
+        error=none + far,
+        updates=jnp.int32(0),
+        first_slope=jnp.zeros_like(far),
+        is_done=~plan.valid | (start.excess == jnp.inf) | (outcome.nit == 0),
+        best=start,
+        evals=jnp.int32(0),
+    )
+
+
+def advance(
+    plan: Plan,
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    optimiser: Any,
+    outcome: Outcome,
+    first: _Descent,
+    until: Array,
+) -> tuple[_Descent, Outcome, Array]:
+    """The descent after `until` evaluations, the outcome with it, and whether it goes on."""
+    import optax
+
+    domain, start, size = plan.domain, outcome.point, plan.domain.layout.size
+    eps, lagrangian = float(jnp.finfo(domain.dtype).eps), plan.lagrangian
+    backtracks, optimiser = optimiser is True, _transformation(optimiser)
     origin = unfold(domain, domain.coordinates(start.x))
 
     def measure(position: Array, weights: Weights) -> tuple[Array, tuple[Point, Array]]:
@@ -78,7 +109,7 @@ def polish(
         fun, constraints = evaluate(x)
         terms = lagrangian.terms(weights, constraints[:, None])[0].sum()
         maxcv = violation(constraints, lagrangian.num_ineq)
-        point = Point(x, fun, maxcv, _selection.excess(fun, maxcv, plan.rules.ctol))
+        point = Point(x, fun, maxcv, _feasibility.excess(fun, maxcv, plan.rules.ctol))
         return fun + terms, (point, constraints)
 
     def step(descent: _Descent) -> _Descent:
@@ -125,7 +156,7 @@ def polish(
         )
         shortened = descent._replace(direction=0.25 * move, shortenings=descent.shortenings + 1)
         descent = select(is_taken, taken, shortened)._replace(
-            best=_selection.better(point, descent.best),
+            best=_feasibility.better(point, descent.best),
             evals=descent.evals + 1 + _line_search_evals(state),
             is_done=is_anew & ~is_finite,
         )
@@ -136,42 +167,30 @@ def polish(
             is_settled |= descent.evals >= (descent.updates + 1) * (50 + 20 * size)
         return select(is_settled, _update_weights(plan, descent), descent)
 
-    zeros, far = jnp.zeros_like(origin), jnp.full((), jnp.inf, domain.dtype)
-    none = jnp.zeros(lagrangian.size, domain.dtype)
-    weights = outcome.summary.weights or Weights(none, none)
-    first = _Descent(
-        here=_Trial(zeros, start.fun, zeros, none),
-        direction=zeros,
-        shortenings=jnp.int32(-1),
-        optimiser=optimiser.init(zeros),
-        weights=weights,
-        error=none + far,
-        updates=jnp.int32(0),
-        first_slope=jnp.zeros_like(far),
-        is_done=~plan.valid | (start.excess == jnp.inf) | (outcome.nit == 0),
-        best=start,
-        evals=jnp.int32(0),
-    )
     searches = bool(
         optax.tree_utils.tree_get_all_with_path(first.optimiser, "num_linesearch_steps")
     )
     budget = plan.polish_evals - searches * _LINE_SEARCH_ALLOWANCE
-    last = while_loop(lambda descent: ~descent.is_done & (descent.evals < budget), step, first)
+    limit = jnp.minimum(budget, until)
+    last = while_loop(lambda descent: ~descent.is_done & (descent.evals < limit), step, first)
+    goes_on = ~last.is_done & (last.evals < budget)
 
     steepness = jnp.sqrt(jnp.sum(last.here.gradient**2))
     is_stationary = last.is_done & (steepness < eps**0.4 * last.first_slope)
     is_stationary &= violation(last.here.constraints, lagrangian.num_ineq) <= plan.rules.ctol
     summary = outcome.summary
     if plan.is_constrained:
-        summary = summary._replace(weights=select(is_stationary, last.weights, weights))
+        summary = summary._replace(weights=select(is_stationary, last.weights, summary.weights))
     is_news = is_stationary & ~is_converged(outcome.verdict)
-    return outcome._replace(
+    polished = outcome._replace(
+        ending=code(goes_on, Status.RUNNING, outcome.ending),
         point=last.best,
         score=last.best.fun,
         verdict=code(is_news, Status.FUN_CONVERGED, outcome.verdict),
         extra_evals=outcome.extra_evals + last.evals,
         summary=summary,
     )
+    return last, polished, goes_on
 
 
 def _update_weights(plan: Plan, descent: _Descent) -> _Descent:

@@ -1,56 +1,88 @@
-"""Ends a noisy search: picks among the shortlist with fresh keys, then values the pick afresh."""
+"""Ends a noisy search: picks among the shortlist with fresh keys, then values the pick afresh.
+
+The evaluation is left to the caller, so the same steps serve inside a program and from Python.
+"""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._constraints._lagrangian import violation
-from .._kernels import _random, _selection
-from .._kernels._selection import Point
+from .._base._trees import each
+from .._constraints import _feasibility
+from .._constraints._feasibility import Point
 from .._search import _noise
-from .._search._iteration import State
 from .._search._plan import SHORTLIST_SIZE, Plan
+from .._search._state import State
 from ._outcome import Outcome
 
-# Takes points (variables x samples) and one key; gives objectives, and a row per constraint.
-Evaluate = Callable[[Array, Array], tuple[Array, Array]]
-
-# Like the keys of the iterations, these come from a stream that no sampling uses.
-_KEY_STREAM = np.uint32(2**32 - 1)
+# Takes points (starts x variables x samples) and keys, and gives the table of values for each key.
+Repeat = Callable[[Array, Array], Array]
 
 
-def noise_key(key: Array, index: Array) -> Array:
-    """The key that the samples of iteration `index` share."""
-    return jnp.stack(_random.threefry(key, _KEY_STREAM, index.astype(jnp.uint32)))
-
-
-def average(plan: Plan, evaluate: Evaluate, points: Array, stage: int) -> tuple[Array, Array]:
-    """Means over keys that no iteration used. All starts share them, so they compare fairly."""
+def fresh_keys(plan: Plan, stage: int) -> Array:
+    """Keys that no iteration used. All starts share them, so they compare fairly."""
     indices = 2**31 + stage * plan.repeats + np.arange(plan.repeats)
-    fun, constraints = lax.map(
-        lambda index: evaluate(points, noise_key(plan.key, index)), indices.astype(np.uint32)
-    )
+    return _noise.key_for(plan.key, indices.astype(np.uint32)).T
+
+
+def settle(
+    plan: Plan,
+    repeat: Repeat,
+    states: State,
+    outcomes: Outcome,
+    computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
+) -> Outcome:
+    """`computing` encloses all but the evaluation."""
+    with computing():
+        points, verdicts, keys = _shortlists(plan, states)
+    tables = repeat(points, keys[0])
+    with computing():
+        outcomes, picks = _pick(plan, outcomes, points, verdicts, tables)
+    tables = repeat(picks, keys[1])
+    with computing():
+        return _revalue(plan, outcomes, picks, tables)
+
+
+@jax.jit
+def _shortlists(plan: Plan, states: State) -> tuple[Array, Array, tuple[Array, Array]]:
+    points, verdicts = each(lambda own: _noise.candidates(plan, own.shortlist, own.run), states)
+    return points, verdicts, (fresh_keys(plan, stage=0), fresh_keys(plan, stage=1))
+
+
+def _averaged(plan: Plan, points: Array, tables: Array) -> Point:
+    """The points of one start, a column each, with their mean values."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
-    base = jnp.where(jnp.isfinite(constraints[0]), constraints[0], 0)
-    return fun.mean(axis=0), base + (constraints - base[None]).mean(axis=0)
+    base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
+    table = base + (tables - base[None]).mean(axis=0)
+    maxcv = _feasibility.violation(table[1:], plan.lagrangian.num_ineq)
+    return Point(points, table[0], maxcv, _feasibility.excess(table[0], maxcv, plan.rules.ctol))
 
 
-def settle(plan: Plan, evaluate: Evaluate, state: State, outcome: Outcome) -> Outcome:
-    assert state.shortlist is not None
-    points, verdicts = _noise.candidates(plan, state.shortlist, state.run)
+@jax.jit
+def _pick(
+    plan: Plan, outcomes: Outcome, points: Array, verdicts: Array, tables: Array
+) -> tuple[Outcome, Array]:
+    def pick(
+        outcome: Outcome, points: Array, verdicts: Array, tables: Array
+    ) -> tuple[Outcome, Array]:
+        means = _averaged(plan, points, tables)
+        best = _feasibility.best_index(means.fun, means.excess)
+        return outcome._replace(score=means.fun[best], verdict=verdicts[best]), points[
+            :, best, None
+        ]
 
-    def measure(points: Array, stage: int) -> tuple[Array, Array, Array]:
-        fun, constraints = average(plan, evaluate, points, stage)
-        maxcv = violation(constraints, plan.lagrangian.num_ineq)
-        return fun, maxcv, _selection.excess(fun, maxcv, plan.rules.ctol)
+    return each(pick, outcomes, points, verdicts, tables.swapaxes(0, 1))
 
-    scores, _, excesses = measure(points, stage=0)
-    pick = _selection.best_index(scores, excesses)
-    x = points[:, pick]
-    point = Point(x, *(values[0] for values in measure(x[:, None], stage=1)))
-    spent = outcome.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1)
-    return outcome._replace(
-        point=point, score=scores[pick], verdict=verdicts[pick], extra_evals=spent
+
+@jax.jit
+def _revalue(plan: Plan, outcomes: Outcome, picks: Array, tables: Array) -> Outcome:
+    means = each(lambda *own: _averaged(plan, *own), picks, tables.swapaxes(0, 1))
+    return outcomes._replace(
+        point=jax.tree.map(lambda leaf: leaf[..., 0], means),
+        extra_evals=outcomes.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1),
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from .._base import _checks
 from .._base._status import MESSAGES, Status
 from .._base._trees import each, take
-from .._kernels import _selection
+from .._constraints import _feasibility
 from .._objective._evaluation import Form
 from .._search import _history, _run
 from .._search._history import History
@@ -102,10 +102,15 @@ def _text(tree: Any) -> str:
     return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), tree))
 
 
+class Answer(NamedTuple):
+    result: Result
+    point: Array  # `result.x`, flat
+
+
 def assemble(
     plan: Plan, outcomes: Outcome, history: History | None, forms: tuple[Form, Form], sign: int
-) -> tuple[Result, Array]:
-    """The result in the user's structure and sign, and the winning start."""
+) -> Answer:
+    """The result in the user's structure and sign."""
     domain, point = plan.domain, outcomes.point
     status, success = _outcome.judge(plan, outcomes)
     counter = jnp.result_type(int)
@@ -113,7 +118,10 @@ def assemble(
         counter = jnp.dtype(jnp.float32)
 
     def points(flat: Array) -> Any:
-        return domain.layout.unflatten(flat, domain.options)
+        return domain.layout.unflatten(flat.astype(domain.point_dtype), domain.options)
+
+    def spreads(flat: Array) -> Any:
+        return domain.layout.unflatten(flat.astype(domain.point_dtype))
 
     if history is not None:
         records = each(_history.padded, history, outcomes.nit)
@@ -124,7 +132,7 @@ def assemble(
             fun_mean=sign * records.fun_mean,
             fun_median=sign * records.fun_median,
             fun_best=sign * records.fun_best,
-            sigma=domain.layout.unflatten(records.sigma),
+            sigma=spreads(records.sigma),
         )
     weights, num_ineq = outcomes.summary.weights, forms[0].size
     multipliers = point.x[:, :0] if weights is None else weights.multipliers
@@ -142,21 +150,29 @@ def assemble(
             "eq": forms[1].unflatten(multipliers[:, num_ineq:]),
         },
         mean=points(each(lambda summary: _run.mean_point(plan, summary), outcomes.summary)),
-        sigma=domain.layout.unflatten(
-            each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)
-        ),
+        sigma=spreads(each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)),
         history=history,
         starts=None,
     )
     if plan.num_starts == 1:
-        return dataclasses.replace(take(starts, 0), starts=starts), jnp.zeros((), jnp.int32)
-    winner = _selection.best_index(outcomes.score, point.excess)
+        return Answer(dataclasses.replace(take(starts, 0), starts=starts), point.x[0])
+    winner = _feasibility.best_index(outcomes.score, point.excess)
     is_running = (status == int(Status.RUNNING)).any()
     overall = code(is_running, Status.RUNNING, status[winner]).astype(int)
     result = take(starts, winner)
-    return dataclasses.replace(
-        result, status=overall, nfev=starts.nfev.sum(), starts=starts
-    ), winner
+    result = dataclasses.replace(result, status=overall, nfev=starts.nfev.sum(), starts=starts)
+    return Answer(result, point.x[winner])
+
+
+def for_default_precision(result: Result) -> Result:
+    """A result that was computed in float64, for a caller whose JAX may have no such arrays."""
+
+    def usable(leaf: Array) -> Any:
+        array = np.asarray(leaf)
+        is_lost = array.dtype == np.float64 != jax.dtypes.canonicalize_dtype(float)
+        return array[()] if is_lost else jax.device_put(array)
+
+    return jax.tree.map(usable, result)
 
 
 def trimmed(result: Result) -> Result:

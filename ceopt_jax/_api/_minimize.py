@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from .._answer._result import Result
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
-from .._methods._classic import Classic
+from .._methods._protocol import Method
 from .._search._stopping import Stop
 from ._solve import Call, solve
 
@@ -25,7 +25,7 @@ def minimize(
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
-    method: Adaptive | Classic = Adaptive(),
+    method: Method = Adaptive(),
     stop: Stop = Stop(),
     penalty: Penalty = Penalty(),
     history: bool = False,
@@ -84,10 +84,56 @@ def minimize(
         >>> bool(result.success), round(float(result.fun), 3)
         (True, -1.414)
     """
-    return solve(Call(**locals(), sign=1))
+    return solve(
+        Call(
+            fun=fun,
+            space=space,
+            args=args,
+            ineq=ineq,
+            eq=eq,
+            x0=x0,
+            sigma0=sigma0,
+            key=key,
+            num_starts=num_starts,
+            method=method,
+            stop=stop,
+            penalty=penalty,
+            history=history,
+            devices=devices,
+            batch_size=batch_size,
+            stochastic=stochastic,
+            polish=polish,
+            progress=progress,
+            callback=callback,
+            checkpoint=checkpoint,
+            sign=1,
+        )
+    )
 
 
-def maximize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
+def maximize(
+    fun: Callable[..., Any],
+    space: Any,
+    *,
+    args: Any = (),
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    x0: Any = None,
+    sigma0: Any = None,
+    key: Any = 0,
+    num_starts: int | None = None,
+    method: Method = Adaptive(),
+    stop: Stop = Stop(),
+    penalty: Penalty = Penalty(),
+    history: bool = False,
+    devices: Sequence[Any] | Mesh | None = None,
+    batch_size: int | None = None,
+    stochastic: bool = False,
+    polish: Any = False,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
     """Find the global maximum. Takes the arguments of `minimize`.
 
     `Result.fun`, the history and `Stop(target=...)` are in the sign of `fun`.
@@ -97,7 +143,28 @@ def maximize(fun: Callable[..., Any], space: Any, **options: Any) -> Result:
         >>> round(float(result.fun), 4)
         3.0
     """
-    defaults = minimize.__kwdefaults__ or {}
-    if unknown := options.keys() - defaults.keys():
-        raise TypeError(f"maximize() got an unexpected keyword argument {min(unknown)!r}")
-    return solve(Call(fun=fun, space=space, sign=-1, **(defaults | options)))
+    return solve(
+        Call(
+            fun=fun,
+            space=space,
+            args=args,
+            ineq=ineq,
+            eq=eq,
+            x0=x0,
+            sigma0=sigma0,
+            key=key,
+            num_starts=num_starts,
+            method=method,
+            stop=stop,
+            penalty=penalty,
+            history=history,
+            devices=devices,
+            batch_size=batch_size,
+            stochastic=stochastic,
+            polish=polish,
+            progress=progress,
+            callback=callback,
+            checkpoint=checkpoint,
+            sign=-1,
+        )
+    )

@@ -2,42 +2,43 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from .._answer import _outcome, _result
+from .._answer import _result
 from .._answer._result import Result
 from .._base import _checks
-from .._base._trees import STATIC, each, select
+from .._base._trees import STATIC
 from .._constraints._lagrangian import Penalty
-from .._kernels import _cpu
+from .._kernels._packing import Packed
 from .._kernels._random import key_words
 from .._methods._adaptive import Adaptive
-from .._methods._classic import Classic
+from .._methods._protocol import Method
 from .._objective import _evaluation
 from .._objective._evaluation import Evaluation, Form
-from .._search import _iteration, _loop
-from .._search._iteration import Batch, Values
-from .._search._loop import Search
+from .._runtime import _frame
+from .._runtime._devices import Placement
+from .._runtime._stepping import Pending, Stepper
 from .._search._plan import Options, Plan, make_plan
 from .._search._stopping import Stop
 from .._space._read import read_space
+
+_Forms = tuple[Form, Form]
+_UNCONSTRAINED = (Form.of(None), Form.of(None))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _State:
     key: Array
-    search: Search
-    batch: Batch  # the points that await their values
-    forms: tuple[Form, Form] | None = field(
-        metadata=STATIC
-    )  # of the constraints; `None` until they are known
+    pending: Pending
+    forms: _Forms | None = field(metadata=STATIC)  # of the constraints; `None` until known
 
 
 class Optimizer:
@@ -70,7 +71,7 @@ class Optimizer:
         x0: Any = None,
         sigma0: Any = None,
         num_starts: int | None = None,
-        method: Adaptive | Classic = Adaptive(),
+        method: Method = Adaptive(),
         stop: Stop = Stop(),
         penalty: Penalty = Penalty(),
         history: bool = False,
@@ -85,6 +86,7 @@ class Optimizer:
             )
         self._plan = make_plan(*read_space(space, x0, sigma0), options)
         self._forms = None
+        self._steppers: dict[_Forms | None, Stepper] = {}
         if like is not None:
             if not isinstance(like, Evaluation):
                 raise TypeError(f"like: expected a ce.Evaluation, got {like!r}")
@@ -95,14 +97,14 @@ class Optimizer:
 
     def init(self, key: Any = 0) -> Any:
         """The first state, from an int or a JAX key."""
-        return _run(_begin, self._plan, key_words(key), forms=self._forms)
+        return self._begin(key_words(key), self._forms)
 
     def ask(self, state: Any) -> tuple[Any, Any]:
         """The points to evaluate, along a leading axis of every leaf, and the state for `tell`.
 
         The samples of the first start come first, then those of the second, and so on.
         """
-        return _ask(self._plan, state), state
+        return _points(self._stepper(state.forms).packed_plan, state.pending.points), state
 
     def tell(self, state: Any, values: Any) -> Any:
         """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
@@ -111,55 +113,93 @@ class Optimizer:
         """
         parts = values if isinstance(values, Evaluation) else Evaluation(values)
         fun = _checks.real_array("values", parts.fun)
-        nit, is_constrained = state.search.states.nit, jax.tree.leaves((parts.ineq, parts.eq))
-        if is_constrained and state.forms is None and not _checks.is_traced(nit) and nit.max() > 0:
-            raise ValueError("values: expected constraints at every tell or at none")
-        return _run(_tell, self._plan, state, fun, parts.ineq, parts.eq)
+        self._warn_if_narrowed(state, fun)
+        table, forms = _table(self._stepper(state.forms).packed_plan, fun, parts.ineq, parts.eq)
+        if state.forms is None and forms.value != _UNCONSTRAINED:
+            if not _checks.is_traced(state) and state.pending.search().states.nit.max() > 0:
+                raise ValueError("values: expected constraints at every tell or at none")
+            state = self._begin(state.key, forms.value)
+        if forms.value != (state.forms or _UNCONSTRAINED):
+            raise ValueError(
+                f"values: expected constraints of the form {state.forms}, got {forms.value}"
+            )
+        pending = self._stepper(state.forms).tell(
+            state.pending, table, self._is_eager(table, state)
+        )
+        return dataclasses.replace(state, pending=pending)
 
     def done(self, state: Any) -> Array:
         """Whether every start has ended."""
-        return _done(self._plan, state)
+        return _none(state.pending.is_running)
 
     def result(self, state: Any) -> Result:
         """The result so far."""
-        result = _report(self._plan, state)
+        plan, forms = self._stepper(state.forms).packed_plan, state.forms or _UNCONSTRAINED
+        result = _report(plan, state.pending, _frame.Form(forms[0], forms[1], sign=1))
         return result if _checks.is_traced(result) else _result.trimmed(result)
 
+    def _stepper(self, forms: _Forms | None) -> Stepper:
+        stepper = self._steppers.get(forms)
+        if stepper is None:
+            sizes = (form.size for form in forms or _UNCONSTRAINED)
+            stepper = Stepper(self._plan.with_constraints(*sizes), consumes=False)
+            if not _checks.is_traced(stepper.packed_plan):
+                self._steppers[forms] = stepper
+        return stepper
 
-_UNCONSTRAINED = (Form.of(None), Form.of(None))
+    def _is_eager(self, *inputs: Any) -> bool:
+        """An eager step is the very program of an eager `minimize`, and so rounds as it does."""
+        return not (_checks.is_traced((self._plan, inputs)) or _checks.is_staging())
 
+    def _begin(self, key: Array, forms: _Forms | None) -> _State:
+        stepper, is_eager = self._stepper(forms), self._is_eager(key)
+        plan, placement = (
+            dataclasses.replace(stepper.plan, key=key),
+            Placement(None, self._plan.num_starts),
+        )
+        begin = (
+            _frame.compiled(_frame.begin, placement)
+            if is_eager
+            else functools.partial(_frame.begin, placement)
+        )
+        return _State(key, stepper.ask(begin(plan), is_eager), forms)
 
-def _fitted(plan: Plan, forms: tuple[Form, Form] | None) -> Plan:
-    plan = lax.optimization_barrier(plan)  # as in `minimize`, the settings are not constants
-    return plan.with_constraints(*(form.size for form in forms or _UNCONSTRAINED))
-
-
-def _begin(plan: Plan, key: Array, forms: tuple[Form, Form] | None) -> _State:
-    plan = dataclasses.replace(_fitted(plan, forms), key=key)
-    search = _loop.init(plan, lax.iota(jnp.int32, plan.num_starts))
-    return _State(key, search, _loop.ask(plan, search.states), forms)
-
-
-@functools.cache
-def _jitted(fun: Callable[..., _State], is_small: bool | None, statics: tuple[str, ...]) -> Any:
-    options = {} if is_small is None else _cpu.compiler_options(is_small, has_long_arrays=False)
-    return jax.jit(fun, static_argnames=statics, compiler_options=options)
-
-
-def _run(fun: Callable[..., _State], plan: Plan, *arguments: Any, **statics: Any) -> _State:
-    """An eager step compiles as an eager `minimize` does, and so rounds as it does."""
-    is_traced = _checks.is_traced((plan, arguments)) or _checks.is_staging()
-    jitted = _jitted(fun, None if is_traced else plan.is_small, tuple(statics))
-    return jitted(plan, *arguments, **statics)
+    def _warn_if_narrowed(self, state: _State, fun: Any) -> None:
+        """Later batches may well agree to the last digit, but the first is spread widely."""
+        dtype = self._plan.domain.dtype
+        if not isinstance(fun, np.ndarray) or fun.dtype.itemsize <= dtype.itemsize:
+            return
+        finite, info = fun[np.isfinite(fun)], np.finfo(dtype)
+        if not finite.size or _checks.is_traced(state):
+            return
+        size, spread = float(np.median(abs(finite))), float(np.ptp(finite))
+        is_blurred = 0 < spread < 1e3 * max(float(info.eps) * size, float(info.tiny))
+        is_lost = is_blurred or size > float(info.max)
+        if is_lost and state.pending.search().states.nit.max() == 0:
+            warnings.warn(
+                f"values: {dtype} cannot tell these values apart, so the answer will be wrong. "
+                f"Shift or scale them, turn on jax_enable_x64, or use ce.minimize with ce.on_host",
+                stacklevel=3,
+            )
 
 
 @jax.jit
-def _ask(plan: Plan, state: _State) -> Any:
-    rows = state.batch.points.swapaxes(1, 2).reshape(-1, plan.domain.layout.point_size)
-    return plan.domain.layout.unflatten(rows, plan.domain.options)
+def _points(packed_plan: Packed[Plan], points: Array) -> Any:
+    domain = packed_plan.unpack().domain
+    rows = points.swapaxes(1, 2).reshape(-1, domain.layout.point_size)
+    return domain.layout.unflatten(rows, domain.options)
 
 
-def _read_values(plan: Plan, fun: Any, ineq: Any, eq: Any) -> tuple[Values, tuple[Form, Form]]:
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+@jax.jit
+def _table(packed_plan: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _Static]:
+    """The values as `Stepper.tell` takes them, and the forms of the constraints."""
+    plan = packed_plan.unpack()
     dtype, shape = plan.domain.dtype, (plan.num_starts, plan.method.num_samples)
     count = shape[0] * shape[1]
     fun = _evaluation.real_values("values", fun, dtype, booleans=True)
@@ -169,35 +209,16 @@ def _read_values(plan: Plan, fun: Any, ineq: Any, eq: Any) -> tuple[Values, tupl
             raise ValueError(
                 f"values: expected one row for each of the {count} points, got shape {leaf.shape}"
             )
-    flat = _evaluation.flatten(constraints, dtype, (count,))
-    forms = Form.of(constraints[0], batch_axes=1), Form.of(constraints[1], batch_axes=1)
-    return Values(fun.reshape(shape), flat.reshape(*shape, flat.shape[-1]).swapaxes(1, 2)), forms
-
-
-def _tell(plan: Plan, state: _State, fun: Any, ineq: Any, eq: Any) -> _State:
-    values, forms = _read_values(plan, fun, ineq, eq)
-    if state.forms is None and forms != _UNCONSTRAINED:
-        state = dataclasses.replace(_begin(plan, state.key, forms), batch=state.batch)
-    if forms != (state.forms or _UNCONSTRAINED):
-        raise ValueError(f"values: expected constraints of the form {state.forms}, got {forms}")
-    plan, before = _fitted(plan, state.forms), state.search.states
-    moving, rows = _loop.running(plan, before), lax.iota(jnp.int32, plan.num_starts)
-    states, history = _loop.tell(plan, state.search, state.batch, values, moving, rows)
-    states = select(moving, states, before)
-    if _iteration.has_reviews(plan):
-        states = _loop.review(plan, states, before.nit)
-    return _State(state.key, Search(states, history), _loop.ask(plan, states), state.forms)
+    table = _evaluation.flatten((fun, constraints), dtype, (count,)).reshape(*shape, -1)
+    return table.swapaxes(1, 2), _Static(tuple(Form.of(one, batch_axes=1) for one in constraints))
 
 
 @jax.jit
-def _done(plan: Plan, state: _State) -> Array:
-    return ~_loop.running(_fitted(plan, state.forms), state.search.states).any()
+def _none(flags: Array) -> Array:
+    return ~jnp.any(flags)
 
 
-@jax.jit
-def _report(plan: Plan, state: _State) -> Result:
-    plan = _fitted(plan, state.forms)
-    outcomes = each(lambda own: _outcome.of(plan, own), state.search.states)
-    return _result.assemble(plan, outcomes, state.search.history, state.forms or _UNCONSTRAINED, 1)[
-        0
-    ]
+@functools.partial(jax.jit, static_argnames="form")
+def _report(packed_plan: Packed[Plan], pending: Pending, form: _frame.Form) -> Result:
+    plan = packed_plan.unpack()
+    return _frame.report(Placement(None, plan.num_starts), form, plan, pending.search()).result

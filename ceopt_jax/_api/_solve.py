@@ -11,12 +11,19 @@ from jax import lax
 from .._answer import _gradients
 from .._answer._result import Result
 from .._base import _checks
-from .._base._trees import varying_axes
-from .._objective import _arguments, _problem
+from .._base._trees import has_explicit_axes, varying_axes
+from .._kernels import _platform
+from .._objective import _arguments, _direct, _problem
+from .._objective._fingerprint import fingerprint
+from .._objective._problem import Data, Functions, Problem
 from .._runtime import _devices, _driver
-from .._runtime._checkpoint import Checkpoint
-from .._runtime._program import Program
-from .._search._plan import Options, make_plan
+from .._runtime._checkpoints._checkpoint import Checkpoint
+from .._runtime._devices import Placement
+from .._runtime._program import Program, Settings, program_for
+from .._runtime._tasks import CompiledTask, DirectTask, Task, row_evaluator
+from .._runtime._team import Team
+from .._search._plan import Options, Plan, make_plan
+from .._space._domain import Domain
 from .._space._read import read_space
 
 
@@ -39,6 +46,9 @@ class Call(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.functions.check()
+        if self.batch_size is not None:
+            _checks.count("batch_size", self.batch_size)
         if self.progress is not None:
             _checks.flag("progress", self.progress)
         if self.callback is not None and not callable(self.callback):
@@ -53,6 +63,10 @@ class Call(Options):
                 "polish cannot be combined with stochastic=True: it would fit the noise of one "
                 "key. To polish, average over fixed keys inside fun instead"
             )
+
+    @property
+    def functions(self) -> Functions:
+        return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic)
 
     def refuse_host_features(self) -> None:
         for name, is_asked in (
@@ -71,38 +85,78 @@ class Call(Options):
 def solve(call: Call) -> Result:
     started = time.monotonic()
     domain, domain_valid = read_space(call.space, call.x0, call.sigma0)
-    batch_size = None if call.batch_size is None else _checks.count("batch_size", call.batch_size)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
-    is_eager = not (
-        _checks.is_traced((domain, domain_valid, call.args, call.key, settings))
-        or _checks.is_staging()
-    )
+    inputs = (domain, domain_valid, call.args, call.key, settings)
+    is_eager = not (_checks.is_traced(inputs) or _checks.is_staging())
     if not is_eager:
         call.refuse_host_features()
-    checkpoint = None
-    if call.checkpoint is not None:
-        checkpoint = Checkpoint(call.checkpoint, _arguments.split(call.args)[1].statics)
-    mesh = _devices.mesh_of(call.devices, is_eager)
-    sizes = checkpoint.sizes if checkpoint else None
-    plan = make_plan(domain, domain_valid, call, mesh.size if mesh else 1, sizes)
+    checkpoint = None if call.checkpoint is None else Checkpoint(call.checkpoint, call.args)
+    is_direct = is_eager and _direct.has_host_functions(call.functions)
+    functions = _direct.traceable_part(call.functions) if is_direct else call.functions
 
-    functions = _problem.Functions(call.fun, call.ineq, call.eq, call.sign, call.stochastic)
-    problem, data = _problem.trace(functions, call.args, domain, varying_axes(plan), is_eager)
-    plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
-    if call.polish:
-        _gradients.require_differentiable(problem, plan, data, "polish")
-    program = Program.of(
-        problem, plan, _devices.Placement(mesh, plan.num_starts), batch_size, call.polish
+    def plan_for(domain: Domain, num_devices: int) -> Plan:
+        sizes = checkpoint.sizes if checkpoint else None
+        return make_plan(domain, domain_valid, call, num_devices, sizes)
+
+    mesh = _devices.mesh_of(call.devices)
+    traced = None
+    if functions is not None:
+        traced = _problem.trace(functions, call.args, domain, varying_axes(inputs))
+    if traced is not None and (not is_eager or _checks.is_traced(traced[1])):
+        call.refuse_host_features()
+        if is_direct:  # the traced part closes over a tracer
+            traced = _problem.trace(call.functions, call.args, domain, varying_axes(inputs))
+        return _solve_traced(call, plan_for(domain, mesh.size if mesh else 1), mesh, *traced)
+
+    task: Task
+    if is_direct:
+        is_widened = _platform.has_float64(_platform.device_beside_python())
+        plan = plan_for(domain.in_float64() if is_widened else domain, 1)
+        plan, task = _direct_task(call, plan, domain, traced, Team(mesh))
+    else:
+        assert traced is not None
+        home = _devices.home_of((traced[1], call.space, call.x0))
+        mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
+        plan, program = _program(call, plan_for(domain, mesh.size if mesh else 1), mesh, *traced)
+        task = CompiledTask(program, traced[1], plan, home)
+    max_time = None if call.stop.max_time is None else float(call.stop.max_time)
+    supervision = _driver.Supervision(
+        started, max_time, call.progress, call.callback, checkpoint, Team(mesh)
     )
+    return _driver.run(task, plan, supervision)
 
-    if is_eager and not _checks.is_traced(data):
-        max_time = None if call.stop.max_time is None else float(call.stop.max_time)
-        supervision = _driver.Supervision(
-            started, max_time, call.progress, call.callback, checkpoint
-        )
-        return _driver.run(program, plan, data, supervision)
-    call.refuse_host_features()
-    is_explicit = _devices.has_explicit_axes((plan, data))
+
+def _program(
+    call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data
+) -> tuple[Plan, Program]:
+    """The plan with the problem's constraints, and the program for both."""
+    plan, derivatives = plan.with_constraints(problem.ineq.size, problem.eq.size), None
+    if call.polish:
+        derivatives = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
+    batch_size = None if call.batch_size is None else int(call.batch_size)
+    placement, polish = Placement(mesh, plan.num_starts), _arguments.hashable(call.polish)
+    settings = Settings(placement, batch_size, plan.is_small, polish)
+    # A program that was kept would keep the tracers that the functions close over.
+    is_kept = not _checks.is_traced(data.closed_over)
+    return plan, program_for(problem, settings, derivatives, is_kept)
+
+
+def _solve_traced(call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data) -> Result:
+    plan, program = _program(call, plan, mesh, problem, data)
+    is_explicit = has_explicit_axes((plan, data))
     run = _devices.device_by_device(program.solve) if is_explicit else program.solve
-    answer = run(*lax.stop_gradient((plan, data)))
-    return _gradients.attach(problem, plan, data, answer)
+    return _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
+
+
+def _direct_task(
+    call: Call, plan: Plan, domain: Domain, traced: tuple[Problem, Data] | None, team: Team
+) -> tuple[Plan, Task]:
+    if call.polish:
+        raise _gradients.not_differentiable("polish", "it is on the host")
+    part = evaluate = None
+    if traced is not None:
+        part, program = traced[0], _program(call, plan, None, *traced)[1]
+        evaluate = row_evaluator(program, traced[1])
+    problem = _direct.DirectProblem(call.functions, call.args, domain, part, evaluate)
+    plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
+    return plan, DirectTask(problem, plan, team)

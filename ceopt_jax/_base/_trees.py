@@ -70,3 +70,8 @@ def when(holds: Array, change: Callable[[T], T], value: T) -> T:
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     axes = varying_axes(carry)
     return lax.while_loop(going, lambda current: vary(step(current), axes), vary(carry, axes))
+
+
+def has_explicit_axes(tree: Any) -> bool:
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return any(jax.typeof(tracer).sharding.mesh.explicit_axes for tracer in tracers)

@@ -80,13 +80,7 @@ class State(NamedTuple):
     elite: Array  # and the weights of its samples
 
 
-def violation(constraints: Array, num_ineq: int) -> Array:
-    """The largest violation along the first axis; infinite where any constraint is NaN."""
-    amounts = jnp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
-    return jnp.max(jnp.where(jnp.isnan(amounts), jnp.inf, amounts), axis=0, initial=0)
-
-
-def _spread(values: Array, always: Array) -> Array:
+def _spread(values: Array) -> Array:
     """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
 
     It is the geometric mean of the differences between samples, and zero for a flat row.
@@ -94,7 +88,7 @@ def _spread(values: Array, always: Array) -> Array:
     gaps = abs(values - jnp.roll(values, 1, axis=1))
     usable = (gaps > 0) & (gaps < jnp.inf)
     count = usable.sum(axis=1).astype(values.dtype)
-    logs = _cpu.own_pass(always, _cpu.log, jnp.where(usable, gaps, 1)).sum(axis=1)
+    logs = _cpu.own_pass(_cpu.log, jnp.where(usable, gaps, 1)).sum(axis=1)
     return jnp.where(count > 0, 4 / 3 * jnp.exp(logs / jnp.maximum(count, 1)), 0)
 
 
@@ -163,9 +157,7 @@ class Lagrangian:
     def merit(self, weights: Weights, fun: Array, constraints: Array) -> Array:
         return fun + self.terms(weights, constraints)[0].sum(axis=0)
 
-    def update(
-        self, state: State, elapsed: int, period: Array, always: Array
-    ) -> tuple[State, Array]:
+    def update(self, state: State, elapsed: int, period: Array) -> tuple[State, Array]:
         """The outer step: scale the penalties at first, and then update once a `period`.
 
         Also returns a factor to widen the search by. One that narrows far ahead of its
@@ -176,14 +168,14 @@ class Lagrangian:
         is_due = (waited < 0) | (waited >= period)
 
         def step(waiting: tuple[State, Array]) -> tuple[State, Array]:
-            return select(is_due, self._step(waiting[0], always), waiting)
+            return select(is_due, self._step(waiting[0]), waiting)
 
         return when(any_at_all(is_due), step, waiting)
 
-    def _step(self, state: State, always: Array) -> tuple[State, Array]:
+    def _step(self, state: State) -> tuple[State, Array]:
         info = jnp.finfo(state.fun.dtype)
         smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
-        spreads = _spread(jnp.concatenate([state.fun[None], state.constraints]), always)
+        spreads = _spread(jnp.concatenate([state.fun[None], state.constraints]))
         objective_spread, spread = jnp.where(spreads[0] > 0, spreads[0], 1), spreads[1:]
         constraints = jnp.clip(state.constraints, -info.max, info.max)
         at_elite = jnp.where(state.elite[None] > 0, constraints * state.elite[None], 0).sum(axis=1)

@@ -1,6 +1,5 @@
-"""Measures that speed up XLA's CPU backend. Accelerators get the plain form of each."""
+"""Workarounds that speed up XLA's CPU backend. Accelerators get the plain form of each."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,30 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import vary, varying_axes, when, while_loop
+from ._platform import on_cpu
 
 T = TypeVar("T")
 
 _LONGEST_FUSED_STACK = 8
-_MOST_UNROLLED_ROWS, _LONGEST_UNROLLED_SUM = 4, 16
 _LONGEST_COUNTED_RANKING = 256
 _COMPARISONS_PER_PASS = 20
 
 
-def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
-    """Choose by the platform that the program is compiled for; the other form leaves no trace."""
-    axes = varying_axes(operands)
-    return lax.platform_dependent(
-        *operands,
-        cpu=jax.named_scope("cpu_only")(lambda *own: vary(cpu(*own), axes)),
-        default=lambda *own: vary(elsewhere(*own), axes),
-    )
+def _opaque_true() -> Array:
+    return lax.optimization_barrier(jnp.ones((), bool))
 
 
-def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:
+def own_pass(fun: Callable[..., T], *operands: Any) -> T:
     """`fun(*operands)`, computed once and stored.
 
     Left alone, XLA fuses cheap operations into each consumer, where they run again and stop
-    vectorising. It cannot fuse across a branch whose predicate, `always`, it does not know.
+    vectorising. It cannot fuse across a branch whose predicate it does not know.
     """
     shared = jax.jit(fun)
     shapes = jax.eval_shape(shared, *operands)
@@ -45,47 +38,24 @@ def own_pass(always: Array, fun: Callable[..., T], *operands: Any) -> T:
 
     def in_branch(*operands: Any) -> T:
         return lax.cond(
-            always, lambda *own: vary(shared(*own), varying_axes(own)), zeros, *operands
+            _opaque_true(), lambda *own: vary(shared(*own), varying_axes(own)), zeros, *operands
         )
 
     return on_cpu(in_branch, shared, *operands)
 
 
-@functools.cache
-def _accepts(option: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def compiler_options(is_small: bool, has_long_arrays: bool) -> dict[str, Any]:
-    """For programs that the driver runs by themselves; those that this XLA lacks are left out.
-
-    `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
-    """
-    if jax.default_backend() != "cpu" or has_long_arrays:
-        return {}
-    if is_small:  # the older code generator compiles a long list of tiny kernels twice as fast
-        wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    else:  # the library for reductions stores each operand first, which short ones do not repay
-        wanted = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-    return {option: value for option, value in wanted.items() if _accepts(option, value)}
-
-
-def loop(always: Array, going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     """A `while_loop` from which XLA hoists nothing.
 
     Each scrap that it hoists becomes a kernel of its own, and compile time goes by their number.
     """
     shared = jax.jit(step)
     return while_loop(
-        going, lambda now: on_cpu(lambda now: when(always, shared, now), shared, now), carry
+        going, lambda now: on_cpu(lambda now: when(_opaque_true(), shared, now), shared, now), carry
     )
 
 
-def packed_loop(always: Array, going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+def packed_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     """`loop`, with the single numbers of the carry stacked into a few vectors.
 
     When many tiny kernels are ready at once, XLA hands some to another thread, and waking that
@@ -117,25 +87,8 @@ def packed_loop(always: Array, going: Callable[[T], Array], step: Callable[[T], 
         return jax.tree.unflatten(tree, [found[position] for position in range(len(found))])
 
     return unpack(
-        loop(
-            always, lambda now: going(unpack(now)), lambda now: pack(step(unpack(now))), pack(carry)
-        )
+        loop(lambda now: going(unpack(now)), lambda now: pack(step(unpack(now))), pack(carry))
     )
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which is not the default on GPUs and TPUs."""
-
-    def product(a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision="highest")
-
-    def unrolled(a: Array, b: Array) -> Array:
-        first, *rest = (a[:, i, None] * b[None, i] for i in range(len(b)))
-        return sum(rest, first)
-
-    # A batch of tiny products is one library call each, where the unrolled sum is one pass.
-    is_tiny = len(a) <= _MOST_UNROLLED_ROWS and len(b) <= _LONGEST_UNROLLED_SUM
-    return on_cpu(unrolled, product, a, b) if is_tiny else product(a, b)
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

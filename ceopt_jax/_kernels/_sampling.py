@@ -46,8 +46,11 @@ def _quantile(t: Array, below: Array, above: Array) -> Array:
 
 
 def normal(bits: Array) -> Array:
-    below, above = 2 * uniform(bits), 2 * uniform(~bits)
-    return _quantile(below - 1, below, above)
+    def draw(bits: Array) -> Array:
+        below, above = 2 * uniform(bits), 2 * uniform(~bits)
+        return _quantile(below - 1, below, above)
+
+    return _cpu.own_pass(draw, bits)
 
 
 class Truncation(NamedTuple):

@@ -1,12 +1,13 @@
-"""Ranking of samples, and the order among evaluated points."""
+"""Ranking of samples."""
 
-from typing import NamedTuple
+import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._base._trees import select
 from . import _cpu
+from ._platform import on_cpu
 
 
 def last_if_not_finite(values: Array) -> Array:
@@ -26,7 +27,7 @@ def ranks(merit: Array) -> Array:
         return index.at[order].set(index, unique_indices=True)
 
     if _cpu.counts_ranks(len(merit)):
-        return _cpu.on_cpu(_cpu.count_ranks, by_sorting, merit)
+        return on_cpu(functools.partial(_cpu.own_pass, _cpu.count_ranks), by_sorting, merit)
     return by_sorting(merit)
 
 
@@ -44,44 +45,10 @@ def lowest(merit: Array, count: int) -> Array:
         return jnp.max(jnp.where(holder, lax.iota(jnp.int32, len(merit))[None], 0), axis=1)
 
     if merit.dtype == jnp.float64 and _cpu.counts_ranks(len(merit)):
-        return _cpu.on_cpu(by_counting, by_top_k, merit)
+        return on_cpu(by_counting, by_top_k, merit)
     return by_top_k(merit)
 
 
-class Elite(NamedTuple):
-    """What a method tells the rest of the iteration about the samples that it kept."""
-
-    weights: Array  # one per sample; they sum to 1, or to 0 if no sample is finite
-    edge: Array  # the merit that closes the leading group
-
-
-class Point(NamedTuple):
-    """An evaluated point. Points are ordered by `excess`, then by `fun`."""
-
-    x: Array
-    fun: Array
-    maxcv: Array
-    excess: Array  # 0 if feasible, else the violation; infinite if `fun` is not finite
-
-
-def unevaluated(x: Array) -> Point:
-    worst = jnp.full((), jnp.inf, x.dtype)
-    return Point(x, worst, worst, worst)
-
-
-def excess(fun: Array, maxcv: Array, ctol: Array) -> Array:
-    violation = jnp.where(maxcv <= ctol, 0, jnp.minimum(maxcv, jnp.finfo(fun.dtype).max))
-    return jnp.where(jnp.isfinite(fun), violation, jnp.inf)
-
-
-def best_index(fun: Array, excess: Array) -> Array:
-    return argmin(jnp.where(excess == excess.min(), last_if_not_finite(fun), jnp.inf))
-
-
-def beats(a: Point, b: Point) -> Array:
-    return (a.excess < b.excess) | ((a.excess == b.excess) & (a.fun < b.fun) & (a.excess < jnp.inf))
-
-
-def better(new: Point, old: Point) -> Point:
-    # Any evaluated point replaces a placeholder, so `fun` is true of `x` even where it is NaN.
-    return select(beats(new, old) | ((old.excess == jnp.inf) & (new.maxcv <= old.maxcv)), new, old)
+def log_ranks(ranks: Array, dtype: np.dtype) -> Array:
+    """The logarithm of ranks that count from 1."""
+    return _cpu.log(ranks.astype(dtype) + 1)

@@ -5,9 +5,8 @@ is ever decomposed. docs/methods.md has the equations and their sources.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,12 @@ from jax import Array
 
 from .._base import _checks
 from .._base._trees import STATIC, select
-from .._kernels import _cpu, _sampling, _selection
-from .._kernels._selection import Elite
+from .._kernels import _sampling, _selection
+from .._kernels._linalg import matmul
+from .._kernels._platform import must_fit
 from .._space._domain import Domain
 from .._space._fold import confine, fold, overshoot, unfold
-from ._protocol import Defaults
+from ._protocol import Defaults, Elite, Kernel, Method
 
 _LARGEST_AUTO_FULL = 100
 _EVALS_PER_VARIABLE = 30_000
@@ -33,7 +33,7 @@ _MIRROR_PENALTY = 3.0
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class Adaptive(Method):
     """The default method: weighted elites, a learned covariance, step-size control, restarts.
 
     Each generation draws `x = mean + std * (A z)` with `z` standard normal, and refits:
@@ -139,33 +139,54 @@ class _Gaussian(NamedTuple):
     band: Array  # how far the leading merits of the last batch spread
 
 
+class _Latents(NamedTuple):
+    z: Array
+    beyond: Array  # how far each sample lies past the mirrors of the fold
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Kernel:
+class _Kernel(Kernel):
     num_samples: int = field(metadata=STATIC)
     size: int = field(metadata=STATIC)
     full: bool = field(metadata=STATIC)
     restarts: bool = field(metadata=STATIC)
+    saved_fields: ClassVar = {"correlation_factor": "shape"}
 
     @property
     def description(self) -> list[Any]:
         return ["Adaptive", "full" if self.full else "diagonal", self.restarts]
 
-    def _weights(self, ranks: Any, log: Callable[[Any], Any]) -> tuple[Any, Any]:
+    def _weights(self, log_ranks: Any) -> tuple[Any, Any]:
         """For the better half, which sum to 1, and for the worse, which sum to -1."""
         count = max(self.num_samples, 2)
         middle = math.log((count + 1) / 2)
-        table, raw = middle - np.log(np.arange(1, count + 1)), middle - log(ranks + 1)
+        table, raw = middle - np.log(np.arange(1, count + 1)), middle - log_ranks
         better, worse = float(table[table > 0].sum()), float(-table[table < 0].sum())
         return raw.clip(min=0) / better, raw.clip(max=0) / worse
 
     @property
     def num_effective(self) -> float:
-        return float(1 / np.sum(self._weights(np.arange(self.num_samples), np.log)[0] ** 2))
+        toward, _ = self._weights(np.log(np.arange(self.num_samples) + 1))
+        return float(1 / np.sum(toward**2))
 
     @property
     def settling_time(self) -> int:
         return 5 + min(self.size, 40) // 2
+
+    @property
+    def wants_restarts(self) -> bool:
+        return self.restarts
+
+    def batches(self, dist: _Gaussian) -> Array:
+        return dist.batches
+
+    def check_memory(self, count: int, dtype: np.dtype) -> None:
+        must_fit(
+            f"a full covariance of {self.size:,} variables for {count:,} starts",
+            self.full * 4 * count * self.size**2 * dtype.itemsize,
+            'Use Adaptive(covariance="diagonal"), or lower num_starts',
+        )
 
     def _rates(self, batches: Array) -> _Rates:
         n, mass, count = self.size, self.num_effective * batches, self.num_samples * batches
@@ -198,42 +219,32 @@ class _Kernel:
         )
 
     def sample(
-        self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array, always: Array
-    ) -> tuple[Array, tuple[Array, Array]]:
-        def draw(bits: Array, at_mean: Array) -> Array:
-            return jnp.where(at_mean[None], 0, _sampling.normal(bits))
+        self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array
+    ) -> tuple[Array, _Latents]:
+        z = jnp.where(at_mean[None], 0, _sampling.normal(bits))
+        shaped = z if dist.shape is None else matmul(dist.shape, z)
+        free = dist.mean[:, None] + dist.std[:, None] * shaped
+        return fold(domain, free), _Latents(z, overshoot(domain, free))
 
-        def place(domain: Domain, mean: Array, std: Array, shape: Array | None, z: Array) -> Any:
-            shaped = z if shape is None else _cpu.matmul(shape, z)
-            free = mean[:, None] + std[:, None] * shaped
-            return fold(domain, free), overshoot(domain, free)
-
-        z = _cpu.own_pass(always, draw, bits, at_mean)
-        coordinates, beyond = _cpu.own_pass(
-            always, place, domain, dist.mean, dist.std, dist.shape, z
-        )
-        return coordinates, (z, beyond)
-
-    def refit(
-        self,
-        dist: _Gaussian,
-        domain: Domain,
-        notes: tuple[Array, Array],
-        merit: Array,
-        always: Array,
-    ) -> tuple[_Gaussian, Elite]:
-        (z, beyond), rates = notes, _Rates(*dist.rates)
+    def rank(self, dist: _Gaussian, latents: _Latents, merit: Array) -> Elite:
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.
-        ranks = _cpu.own_pass(
-            always, _selection.ranks, merit + _MIRROR_PENALTY * dist.band * beyond
-        )
-        toward, away = self._weights(ranks.astype(merit.dtype), _cpu.log)
+        ranks = _selection.ranks(merit + _MIRROR_PENALTY * dist.band * latents.beyond)
+        toward, away = self._weights(_selection.log_ranks(ranks, merit.dtype))
         toward = jnp.where(ranks < max(self.num_samples // 2, 1), toward, 0)
+        finite = jnp.where(merit < jnp.inf, toward, 0)
+        weights = finite / jnp.maximum(finite.sum(), jnp.finfo(merit.dtype).tiny)
+        edge = jnp.max(jnp.where(ranks <= max(1, self.num_samples // 4), merit, -jnp.inf))
+        band = jnp.where(edge < jnp.inf, edge, 0) - jnp.where(edge < jnp.inf, merit.min(), 0)
+        return Elite(
+            weights, edge, (toward, away, jnp.minimum(band, jnp.finfo(band.dtype).max / 8))
+        )
 
+    def refit(self, dist: _Gaussian, domain: Domain, latents: _Latents, elite: Elite) -> _Gaussian:
+        z, (toward, away, band), rates = latents.z, elite.order, _Rates(*dist.rates)
         # A bad sample counts by its direction alone, or one long one could flatten the shape.
         length = jnp.maximum(jnp.sum(z * z, axis=0) / self.size, 1e-6)
         pull = z * (rates.elite * toward + rates.worst * away / length)[None]
-        scatter = _cpu.matmul(pull, z.T) if self.full else jnp.sum(pull * z, axis=1)
+        scatter = matmul(pull, z.T) if self.full else jnp.sum(pull * z, axis=1)
         gathering = dist._replace(
             gathered=dist.gathered + 1,
             step=dist.step + jnp.sum(z * toward[None], axis=1),
@@ -241,13 +252,7 @@ class _Kernel:
         )
         is_complete = gathering.gathered >= dist.batches
         refitted = select(is_complete, self._next_generation(gathering, domain), gathering)
-
-        finite = jnp.where(merit < jnp.inf, toward, 0)
-        weights = finite / jnp.maximum(finite.sum(), jnp.finfo(merit.dtype).tiny)
-        edge = jnp.max(jnp.where(ranks <= max(1, self.num_samples // 4), merit, -jnp.inf))
-        band = jnp.where(edge < jnp.inf, edge, 0) - jnp.where(edge < jnp.inf, merit.min(), 0)
-        band = jnp.minimum(band, jnp.finfo(band.dtype).max / 8)
-        return refitted._replace(band=band), Elite(weights, edge)
+        return refitted._replace(band=band)
 
     def _next_generation(self, dist: _Gaussian, domain: Domain) -> _Gaussian:
         n, rates = self.size, _Rates(*dist.rates)
@@ -272,7 +277,7 @@ class _Kernel:
         else:
             move = jnp.sum(dist.shape * step[None], axis=1)
             change = rates.rank_one * shape_path[:, None] * shape_path[None] + scatter
-            shape = (1 - decay / 2) * dist.shape + _cpu.matmul(dist.shape, change) / 2
+            shape = (1 - decay / 2) * dist.shape + matmul(dist.shape, change) / 2
             stretch = jnp.sqrt(jnp.sum(shape**2, axis=1))
             shape /= stretch[:, None]
 
@@ -298,6 +303,3 @@ class _Kernel:
 
     def mean(self, dist: _Gaussian, domain: Domain) -> Array:
         return fold(domain, dist.mean[:, None])[:, 0]
-
-    def sigma_error(self, old: _Gaussian, new: _Gaussian, atol: Array, rtol: Array) -> Array:
-        return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)

@@ -15,25 +15,25 @@ def even(layout: Layout, dtype: np.dtype) -> Array:
 
 
 def leaning(layout: Layout, picks: Array, weight: Array) -> Array:
-    """Even odds, with the share `weight` of each row moved to its pick."""
-    odds = even(layout, picks.dtype)
-    picked = lax.broadcasted_iota(picks.dtype, odds.shape, 1) == picks[:, None]
-    return odds + weight[:, None] * (picked.astype(picks.dtype) - odds)
+    """Even probabilities, with the share `weight` of each row moved to its pick."""
+    probs = even(layout, picks.dtype)
+    picked = lax.broadcasted_iota(picks.dtype, probs.shape, 1) == picks[:, None]
+    return probs + weight[:, None] * (picked.astype(picks.dtype) - probs)
 
 
-def sample(layout: Layout, odds: Array, bits: Array) -> Array:
+def sample(layout: Layout, probs: Array, bits: Array) -> Array:
     """Option indices as floats, choices x samples."""
-    passed = uniform(bits)[:, None] > jnp.cumsum(odds, axis=1)[:, :, None]
-    last = np.array(layout.option_counts, odds.dtype)[:, None] - 1
-    return jnp.minimum(passed.sum(axis=1).astype(odds.dtype), last)
+    passed = uniform(bits)[:, None] > jnp.cumsum(probs, axis=1)[:, :, None]
+    last = np.array(layout.option_counts, probs.dtype)[:, None] - 1
+    return jnp.minimum(passed.sum(axis=1).astype(probs.dtype), last)
 
 
-def refit(layout: Layout, odds: Array, picks: Array, weights: Array, evidence: Array) -> Array:
+def refit(layout: Layout, probs: Array, picks: Array, weights: Array, evidence: Array) -> Array:
     """Move towards the elite's picks, the more slowly the less `evidence` each option has."""
-    picked = lax.broadcasted_iota(picks.dtype, (1, odds.shape[1], 1), 1) == picks[:, None]
+    picked = lax.broadcasted_iota(picks.dtype, (1, probs.shape[1], 1), 1) == picks[:, None]
     shares = jnp.sum(jnp.where(picked, weights[None, None], 0), axis=2)
     rate = evidence / (3 * evidence + sum(layout.option_counts))
-    odds += rate * (shares - odds * weights.sum())
+    probs += rate * (shares - probs * weights.sum())
     # No option ever dies out: it may become the best once the other variables have moved.
-    odds = jnp.maximum(odds, layout.mutation_rate * even(layout, odds.dtype))
-    return odds / odds.sum(axis=1, keepdims=True)
+    probs = jnp.maximum(probs, layout.mutation_rate * even(layout, probs.dtype))
+    return probs / probs.sum(axis=1, keepdims=True)

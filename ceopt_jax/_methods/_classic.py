@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from .._base import _checks
 from .._base._trees import STATIC
-from .._kernels import _cpu, _sampling, _selection
-from .._kernels._selection import Elite
+from .._kernels import _sampling, _selection
 from .._space._domain import Domain
-from ._protocol import Defaults
+from ._protocol import Defaults, Elite, Kernel, Method
 
 _FEWEST_ITERATIONS = 10
 _LONGEST_CHASE = 12
@@ -28,7 +27,7 @@ _PAPER_SAMPLES = _Unset(100)
 
 
 @dataclass(frozen=True)
-class Classic:
+class Classic(Method):
     """The CEopt paper's method: independent truncated Gaussians, an elite refit and smoothing.
 
     With `m` and `s` the mean and maximum-likelihood deviation of the elite at iteration `t`:
@@ -83,9 +82,6 @@ class Classic:
         # Sigma never grows again, so the penalties must bite before it has shrunk.
         return Defaults(100 * size, None, 50, atol=1e-6, rtol=1e-3, ftol=ftol, penalty_factor=100)
 
-    def _num_starts(self, size: int, max_evals: int | None) -> int:
-        return 1
-
     @property
     def _given_samples(self) -> int | None:
         return None if isinstance(self.num_samples, _Unset) else int(self.num_samples)
@@ -108,69 +104,57 @@ class _Gaussians(NamedTuple):
     age: Array  # the paper's t
     chase: Array  # signed count of the iterations that an open variable has moved one way
 
-    @property
-    def batches(self) -> int:
-        return 1
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Kernel:
+class _Kernel(Kernel):
     num_samples: int = field(metadata=STATIC)
     num_elite: int = field(metadata=STATIC)
     alpha: Array
     beta: Array
     q: Array
+    saved_fields: ClassVar = {"smoothing_clock": "age"}
 
     @property
     def description(self) -> list[Any]:
         return ["Classic", self.num_elite]
 
     @property
-    def restarts(self) -> bool:
-        return False
-
-    @property
     def num_effective(self) -> float:
         return self.num_elite
-
-    @property
-    def settling_time(self) -> int:
-        return 4
 
     def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussians:
         return _Gaussians(mean, std, jnp.zeros((), mean.dtype), jnp.zeros_like(mean))
 
     def sample(
-        self, dist: _Gaussians, domain: Domain, bits: Array, at_mean: Array, always: Array
+        self, dist: _Gaussians, domain: Domain, bits: Array, at_mean: Array
     ) -> tuple[Array, Array]:
-        def draw(bits: Array, at_mean: Array, cut: _sampling.Truncation, *columns: Array) -> Array:
-            mean, std, lower, upper = (column[:, None] for column in columns)
-            z = jnp.where(at_mean[None], 0, _sampling.truncated_normal(bits, cut))
-            return jnp.clip(mean + std * z, lower, upper)
-
         columns = (dist.mean, dist.std, domain.lower, domain.upper)
-        cut = _sampling.truncation(*columns)
-        coordinates = _cpu.own_pass(always, draw, bits, at_mean, cut, *columns)
+        mean, std, lower, upper = (column[:, None] for column in columns)
+        z = _sampling.truncated_normal(bits, _sampling.truncation(*columns))
+        coordinates = jnp.clip(mean + std * jnp.where(at_mean[None], 0, z), lower, upper)
         return coordinates, coordinates
 
-    def refit(
-        self, dist: _Gaussians, domain: Domain, notes: Array, merit: Array, always: Array
-    ) -> tuple[_Gaussians, Elite]:
+    def rank(self, dist: _Gaussians, latents: Array, merit: Array) -> Elite:
         chosen = _selection.lowest(merit, self.num_elite)
         elite_merit = merit.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        elite = notes.at[:, chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
         counts = (elite_merit < jnp.inf).astype(merit.dtype)
         count = counts.sum()
         share = counts / jnp.maximum(count, 1)
+        weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
+        return Elite(weights, elite_merit.max(), (chosen, share, count))
+
+    def refit(self, dist: _Gaussians, domain: Domain, latents: Array, elite: Elite) -> _Gaussians:
+        chosen, share, count = elite.order
+        kept = latents.at[:, chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         # In units of the old spread, so that squares neither overflow nor underflow.
-        unit = jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(merit))
-        offsets = (elite - dist.mean[:, None]) / unit[:, None]
+        unit = jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(share))
+        offsets = (kept - dist.mean[:, None]) / unit[:, None]
         shift = jnp.sum(offsets * share[None], axis=1)
         variance = jnp.sum((offsets - shift[:, None]) ** 2 * share[None], axis=1)
 
-        age = dist.age + (count > 0).astype(merit.dtype)
+        age = dist.age + (count > 0).astype(share.dtype)
         beta = self.beta - self.beta * (1 - 1 / jnp.maximum(age, 1)) ** self.q
         beta = jnp.where(count > 1, beta, 0)
         mean = jnp.clip(dist.mean + self.alpha * unit * shift, domain.lower, domain.upper)
@@ -184,15 +168,7 @@ class _Kernel:
         std = jnp.where(is_far, jnp.minimum(2 * dist.std, domain.upper - domain.lower), std)
         age = jnp.where(is_far.any(), 0, age)
 
-        weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
-        refitted = _Gaussians(mean, domain.keep_integers_moving(mean, std), age, chase)
-        return refitted, Elite(weights, elite_merit.max())
-
-    def widen(self, dist: _Gaussians, domain: Domain, factor: Array) -> _Gaussians:
-        return dist  # the paper's sigma follows the elite alone
-
-    def mean(self, dist: _Gaussians, domain: Domain) -> Array:
-        return dist.mean
+        return _Gaussians(mean, domain.keep_integers_moving(mean, std), age, chase)
 
     def sigma_error(self, old: _Gaussians, new: _Gaussians, atol: Array, rtol: Array) -> Array:
         error = abs(new.std - old.std) / jnp.maximum(atol + rtol * new.std, _tiny(atol))

@@ -1,10 +1,16 @@
-"""What the iteration needs from a method. A new method is one file that provides this."""
+"""What the search needs from a method. A new method is one file that subclasses these two.
 
-from typing import Any, NamedTuple, Protocol
+A method knows how to start, sample and refit a distribution over the search coordinates. It knows
+nothing of constraints, choices, restarts, devices or compilers.
+"""
 
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._kernels._selection import Elite
 from .._space._domain import Domain
 
 
@@ -20,49 +26,100 @@ class Defaults(NamedTuple):
     penalty_factor: float
 
 
-class Kernel(Protocol):
-    """A method fitted to one problem: a pytree with static sizes and traced numbers.
+class Elite(NamedTuple):
+    """The samples that a ranking keeps."""
 
-    Its distribution is a named tuple with at least `std`, in search coordinates, and `batches`,
-    the iterations that make one generation.
+    weights: Array  # one per sample; they sum to 1, or to 0 if no sample is finite
+    edge: Array  # the merit that closes the leading group
+    order: Any = None  # whatever else the method's own `refit` needs of the ranking
+
+
+class Kernel(abc.ABC):
+    """A method fitted to one problem: a registered dataclass with static sizes and traced numbers.
+
+    Its distribution is a named tuple with at least `mean` and `std`, in search coordinates.
     """
 
+    num_samples: int
+    # The distribution's other fields that a checkpoint keeps across releases, by entry name.
+    saved_fields: ClassVar[dict[str, str]] = {}
+
     @property
+    @abc.abstractmethod
     def description(self) -> list[Any]:
         """The static settings, as a checkpoint records them."""
 
     @property
-    def num_samples(self) -> int: ...
-
-    @property
-    def restarts(self) -> bool: ...
-
-    @property
+    @abc.abstractmethod
     def num_effective(self) -> float:
         """How many equally weighted samples the elite is worth."""
+
+    @abc.abstractmethod
+    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> Any:
+        """A distribution. `batches` is advice on how many iterations make one generation."""
+
+    @abc.abstractmethod
+    def sample(self, dist: Any, domain: Domain, bits: Array, at_mean: Array) -> tuple[Array, Any]:
+        """Search coordinates (variables x samples), and the latent variables behind them.
+
+        `bits` holds a random word for each. The samples that `at_mean` marks are the mean itself.
+        """
+
+    @abc.abstractmethod
+    def rank(self, dist: Any, latents: Any, merit: Array) -> Elite:
+        """`merit` is infinite, and never NaN, for a sample that failed."""
+
+    @abc.abstractmethod
+    def refit(self, dist: Any, domain: Domain, latents: Any, elite: Elite) -> Any: ...
+
+    @property
+    def wants_restarts(self) -> bool:
+        return False
 
     @property
     def settling_time(self) -> int:
         """Generations that the distribution needs to follow a change in the merit."""
+        return 4
 
-    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> Any: ...
-
-    def sample(
-        self, dist: Any, domain: Domain, bits: Array, at_mean: Array, always: Array
-    ) -> tuple[Array, Any]:
-        """Search coordinates (variables x samples) and notes for `refit`.
-
-        The samples that `at_mean` marks are the mean itself. `always` is for `_cpu.own_pass`.
-        """
-
-    def refit(
-        self, dist: Any, domain: Domain, notes: Any, merit: Array, always: Array
-    ) -> tuple[Any, Elite]: ...
+    def batches(self, dist: Any) -> Array | int:
+        """The iterations that make one generation."""
+        return 1
 
     def widen(self, dist: Any, domain: Domain, factor: Array) -> Any:
         """Advice from the outer loop, which a method is free to ignore."""
+        return dist
 
-    def mean(self, dist: Any, domain: Domain) -> Array: ...
+    def mean(self, dist: Any, domain: Domain) -> Array:
+        """Within the bounds."""
+        return dist.mean
 
     def sigma_error(self, old: Any, new: Any, atol: Array, rtol: Array) -> Array:
         """Per variable, in units of its tolerance."""
+        return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)
+
+    def check_memory(self, count: int, dtype: np.dtype) -> None:  # noqa: B027
+        """Refuse `count` distributions at once if they cannot fit."""
+
+
+class Method(abc.ABC):
+    """The settings that a user passes as `method=`. Its hooks are private, like this protocol."""
+
+    @abc.abstractmethod
+    def _defaults(self, size: int, dtype: np.dtype) -> Defaults: ...
+
+    @abc.abstractmethod
+    def _default_samples(self, size: int, budget: int | None) -> int: ...
+
+    @abc.abstractmethod
+    def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> Kernel: ...
+
+    @property
+    def _given_samples(self) -> int | None:
+        return None
+
+    def _num_starts(self, size: int, max_evals: int | None) -> int:
+        return 1
+
+    def _check(self) -> Any:
+        """Raise for a wrong setting. For traced ones, return whether they are right."""
+        return True

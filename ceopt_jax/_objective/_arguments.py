@@ -1,7 +1,8 @@
 """Splits the user's `args` into traced data and static values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,12 +21,17 @@ class Identity:
         return isinstance(other, Identity) and other.value is self.value
 
 
-def hashable(value: Any) -> Any:
+class ByValue(NamedTuple):
+    kind: type
+    value: Any
+
+
+def hashable(value: Any) -> Identity | ByValue:
     try:
         hash(value)
     except TypeError:
         return Identity(value)
-    return type(value), value
+    return ByValue(type(value), value)
 
 
 def _as_data(leaf: Any) -> Any:
@@ -60,9 +66,13 @@ class Skeleton:
         return tuple(jax.tree.unflatten(self.tree, leaves))
 
 
-def split(args: Any) -> tuple[list[Any], Skeleton]:
+def as_tuple(args: Any) -> tuple[Any, ...]:
     """A tuple is a list of arguments; anything else, a named tuple too, is one argument."""
-    leaves, tree = jax.tree.flatten(args if type(args) is tuple else (args,))
-    data = list(map(_as_data, leaves))
+    return args if type(args) is tuple else (args,)
+
+
+def split(args: Any, as_data: Callable[[Any], Any] = _as_data) -> tuple[list[Any], Skeleton]:
+    leaves, tree = jax.tree.flatten(as_tuple(args))
+    data = list(map(as_data, leaves))
     statics = (leaf if array is None else None for leaf, array in zip(leaves, data, strict=True))
     return [array for array in data if array is not None], Skeleton(tree, tuple(statics))

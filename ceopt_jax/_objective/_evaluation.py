@@ -42,7 +42,7 @@ def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) 
     return array.astype(dtype)
 
 
-def scalar(value: Any, dtype: np.dtype) -> Array:
+def require_scalar(value: Any) -> None:
     if value is None:
         raise TypeError("fun must return a real scalar, got None. Is its return missing?")
     if isinstance(value, tuple | dict):
@@ -50,13 +50,17 @@ def scalar(value: Any, dtype: np.dtype) -> Array:
             f"fun must return a real scalar, got a {type(value).__name__} of {len(value)}. "
             f"To return constraints too, use ce.Evaluation(fun, ineq, eq)"
         )
-    array = real_values("fun's value", value, dtype, booleans=True)
-    if array.size != 1:
+    if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(value)) != 1:
+        shape = (len(value),) if isinstance(value, list) else np.shape(value)
         raise ValueError(
-            f"fun must return a real scalar, got an array of shape {array.shape}. Write it for "
+            f"fun must return a real scalar, got an array of shape {shape}. Write it for "
             f"one point; the library maps it over the samples"
         )
-    return array.reshape(())
+
+
+def scalar(value: Any, dtype: np.dtype) -> Array:
+    require_scalar(value)
+    return real_values("fun's value", value, dtype, booleans=True).reshape(())
 
 
 def constraint_tree(name: str, values: Any, dtype: np.dtype) -> Any:
@@ -84,7 +88,7 @@ class Form(NamedTuple):
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Any) -> Any:
         leaves, offset = [], 0
         for shape in self.shapes:
             size = int(np.prod(shape))

@@ -1,9 +1,10 @@
-"""Runs functions that JAX cannot trace on the host, called back from the compiled loop."""
+"""`on_host`, and how a traced program calls such a function back. `_direct` calls it eagerly."""
 
 import contextlib
 import contextvars
-import functools
+import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -24,7 +25,9 @@ def on_host(
     """Make a NumPy or plain Python function usable as `fun`, `ineq` or `eq`.
 
     It is called for one point at a time, with NumPy arrays, or NumPy scalars for scalar
-    variables. In an eager call, an exception that it raises reaches the caller as itself.
+    variables. In an eager call it is simply called from Python: it gets the very objects in
+    `args`, its values keep float64 precision whatever JAX's setting, and an exception that it
+    raises reaches the caller as itself.
 
     Args:
         fun: `fun(x, *args)`. With `stochastic=True`, `fun(x, seed, *args)`, where `seed` suits
@@ -68,64 +71,73 @@ def _without_keys(tree: Any) -> Any:
     return jax.tree.map(words, tree)
 
 
-def _fingerprint(arguments: Any) -> list[bytes]:
-    return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(arguments[0])]
+def _if_traced(leaf: Any) -> Any:
+    return leaf if _checks.is_traced(leaf) else None
+
+
+def require_answer(answer: Any) -> Any:
+    if answer is None:
+        raise TypeError("on_host: the function returned None. Is its return missing?")
+    return answer
+
+
+def shapes_of(example: Any, dtype: Any) -> Any:
+    if np.iscomplexobj(example.fun if isinstance(example, Evaluation) else example):
+        raise TypeError(f"on_host: expected real numbers, got the complex value {example!r}")
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype), example)
 
 
 class HostFunction:
     def __init__(self, fun: Callable[..., Any], workers: int, returns: Any) -> None:
-        self.fun = fun
-        self._workers = Workers(fun, workers)
-        self._returns = self._example = returns
-        self._probed: tuple[list[bytes], Any] | None = None
-        self._is_supervised = False
-        self._error: BaseException | None = None
+        self.fun, self.workers, self.returns = fun, workers, returns
+        self._example = returns
+        self._pool = Workers(fun, workers)
+        self._errors: list[BaseException] | None = None
+        self._turn = threading.RLock()
 
-    def probe(self, arguments: tuple[Any, ...], will_repeat: bool) -> None:
-        """Learn the shape of the output from the search's first point, and save that answer."""
-        if self._returns is None:
+    def __reduce__(self) -> Any:
+        return HostFunction, (self.fun, self.workers, self.returns)
+
+    def probe(self, arguments: tuple[Any, ...]) -> None:
+        """Learn the shape of the output from one call."""
+        if self.returns is None:
             arrays, skeleton = _arguments.split(_without_keys(arguments))
-            arguments = skeleton.fill(map(_for_host, arrays))
-            mark = _fingerprint(arguments)
-            answer = self.fun(*arguments)
-            if answer is None:
-                raise TypeError("on_host: the function returned None. Is its return missing?")
-            self._example = answer
-            self._probed = (mark, answer) if will_repeat else None
+            self._example = require_answer(self.fun(*skeleton.fill(map(_for_host, arrays))))
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
-        """Hold back an exception for `raise_error`, since JAX would wrap it in one of its own."""
-        self._is_supervised, self._error = True, None
-        try:
-            yield
-        finally:
-            self._is_supervised, self._error, self._probed = False, None, None
-            self._workers.close()
+        """Hold back an exception for `raise_error`, since JAX would wrap it in one of its own.
+
+        A callback cannot tell which search it serves, so searches in other threads wait.
+        """
+        with self._turn:
+            self._errors = []
+            try:
+                yield
+            finally:
+                self._errors = None
+                self._pool.close()
 
     def raise_error(self) -> None:
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
+        if self._errors:
+            raise self._errors.pop()
 
     def __call__(self, *arguments: Any) -> Any:
         if not _checks.is_traced(arguments):
             return self.fun(*arguments)
         _called.get([]).append(self)
-        arrays, skeleton = _arguments.split(_without_keys(arguments))
-        floats = [
-            a.dtype for a in jax.tree.leaves(arguments[0]) if jnp.issubdtype(a.dtype, jnp.floating)
-        ]
+        # What is not traced reaches the function as it is.
+        arrays, skeleton = _arguments.split(_without_keys(arguments), _if_traced)
+        floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
         dtype = floats[0] if floats else jax.dtypes.canonicalize_dtype(float)
-        example = 0.0 if self._example is None else self._example
-        if np.iscomplexobj(example.fun if isinstance(example, Evaluation) else example):
-            raise TypeError(f"on_host: expected real numbers, got the complex value {example!r}")
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype), example)
-        run = functools.partial(self._run, skeleton, [np.ndim(array) for array in arrays], shapes)
+        shapes = shapes_of(0.0 if self._example is None else self._example, dtype)
+        ranks = tuple(np.ndim(array) for array in arrays)
+        key = (self, skeleton.key, ranks, jax.tree.structure(shapes))
+        run = _Callback(key, lambda *own: self._run(skeleton, ranks, shapes, *own))
         return jax.pure_callback(run, shapes, *arrays, vmap_method="expand_dims")
 
     def _run(
-        self, skeleton: _arguments.Skeleton, ranks: list[int], shapes: Any, *arrays: Any
+        self, skeleton: _arguments.Skeleton, ranks: tuple[int, ...], shapes: Any, *arrays: Any
     ) -> Any:
         inputs = [np.asarray(array) for array in arrays]
         leading = [
@@ -133,25 +145,29 @@ class HostFunction:
         ]
         batch = np.broadcast_shapes(*leading)
         outputs = jax.tree.map(lambda s: np.full(batch + s.shape, np.nan, s.dtype), shapes)
-        if self._error is not None:
+        if self._errors:
             return outputs
         try:
             columns = [_column(a, axes, batch) for a, axes in zip(inputs, leading, strict=True)]
             calls = [skeleton.fill(row) for row in zip(*columns, strict=True)]
-            for index, answer in zip(np.ndindex(batch), self._answers(calls), strict=True):
-                _store(outputs, shapes, index, answer)
+            stacked = stack(shapes, self._pool.map(calls))
+            return jax.tree.map(lambda new, old: new.reshape(old.shape), stacked, outputs)
         except BaseException as error:
-            if not self._is_supervised:
+            if self._errors is None:
                 raise
-            self._error = error
+            self._errors[:] = [error]
         return outputs
 
-    def _answers(self, calls: list[tuple[Any, ...]]) -> list[Any]:
-        probed = self._probed
-        if probed is not None and probed[0] == _fingerprint(calls[0]):
-            self._probed = None
-            return [probed[1], *self._workers.map(calls[1:])]
-        return self._workers.map(calls)
+
+@dataclass(frozen=True)
+class _Callback:
+    """Equal for equal calls, so that a new trace finds the compiled program again."""
+
+    key: Any
+    run: Callable[..., Any] = field(compare=False)
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self.run(*arrays)
 
 
 def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) -> list[Any]:
@@ -162,17 +178,20 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
     return list(np.array(np.broadcast_to(array, batch + shape)).reshape(-1, *shape))
 
 
-def _store(outputs: Any, shapes: Any, index: tuple[int, ...], answer: Any) -> None:
-    tree: Any = jax.tree.structure(shapes)
-    try:
-        parts = tree.flatten_up_to(answer)
-        for output, part in zip(jax.tree.leaves(outputs), parts, strict=True):
-            output[index] = (
-                np.asarray(part).astype(float, casting="same_kind").reshape(output[index].shape)
-            )
-    except (TypeError, ValueError) as error:
-        expected = jax.tree.map(lambda s: f"real{list(s.shape)}", shapes)
-        raise TypeError(
-            f"on_host: expected the function to return {expected}, got {answer!r}. If it always "
-            f"returns that form, give an example as on_host(..., returns=...)"
-        ) from error
+def stack(shapes: Any, answers: list[Any]) -> Any:
+    """The answers as one tree of `shapes`, with a row for each."""
+    wanted, tree = jax.tree.flatten(shapes)
+    outputs = [np.empty((len(answers), *leaf.shape), leaf.dtype) for leaf in wanted]
+    with np.errstate(over="ignore"):
+        for row, answer in enumerate(answers):
+            try:
+                for output, part in zip(outputs, tree.flatten_up_to(answer), strict=True):  # type: ignore[attr-defined]
+                    real = np.asarray(part).astype(float, casting="same_kind")
+                    output[row] = real.reshape(output.shape[1:])
+            except (TypeError, ValueError) as error:
+                expected = jax.tree.map(lambda s: f"real{list(s.shape)}", shapes)
+                raise TypeError(
+                    f"on_host: expected the function to return {expected}, got {answer!r}. If it "
+                    f"always returns that form, give an example as on_host(..., returns=...)"
+                ) from error
+    return jax.tree.unflatten(tree, outputs)

@@ -1,13 +1,12 @@
-"""The user's functions, traced once into a program of one flat point and explicit data.
+"""The user's functions, traced into a program of one flat point and explicit data.
 
 Values that the functions close over become data as `args` do, which lets gradients reach them.
+Every call traces anew, so it solves the functions as they are now.
 """
 
 import contextlib
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,17 +14,12 @@ import numpy as np
 from jax import Array
 
 from .._base import _checks
-from .._base._trees import vary, varying_axes
-from .._runtime._devices import has_explicit_axes
+from .._base._trees import has_explicit_axes, vary, varying_axes
 from .._space._domain import Domain, Layout
 from . import _arguments, _evaluation, _host
-from ._arguments import Identity, Skeleton, hashable
+from ._arguments import Skeleton
 from ._evaluation import Evaluation, Form
-
-# Each cached problem owns its compiled programs, so this bounds the memory that they hold.
-_CACHE_SIZE = 32
-_cache: OrderedDict[Any, tuple["Problem", list[Any]]] = OrderedDict()
-_cache_lock = threading.Lock()
+from ._fingerprint import equations, fingerprint
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -42,6 +36,11 @@ class Functions(NamedTuple):
     sign: int
     stochastic: bool
 
+    def check(self) -> None:
+        for name, function in zip(self._fields[:3], self, strict=False):
+            if not callable(function) and (function is not None or name == "fun"):
+                raise TypeError(f"{name}: expected a function, got {function!r}")
+
 
 class Data(NamedTuple):
     closed_over: list[Any]
@@ -52,13 +51,13 @@ class Data(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Problem:
     jaxpr: Any
+    fingerprint: Any  # equal for two problems that compute the same
     sign: int
     ineq: Form
     eq: Form
-    hosts: tuple[_host.HostFunction, ...]
-    has_callbacks: bool  # so every evaluation is seen outside the program
+    hosts: tuple[_host.HostFunction, ...]  # which the program calls back
+    has_effects: bool  # so every evaluation can be seen from outside the program
     longest_array: int  # that the functions work on at one point
-    programs: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, data: Data, point: Array, key: Array) -> tuple[Array, Array]:
         """The minimised objective and all constraints at one point."""
@@ -69,49 +68,22 @@ class Problem:
 
 
 def trace(
-    functions: Functions, args: Any, domain: Domain, axes: frozenset[Any], is_eager: bool
+    functions: Functions, args: Any, domain: Domain, axes: frozenset[Any]
 ) -> tuple[Problem, Data]:
     """`axes` are those of an enclosing `shard_map` along which the search is known to vary."""
-    for name in ("fun", "ineq", "eq"):
-        function = getattr(functions, name)
-        if not callable(function) and (function is not None or name == "fun"):
-            raise TypeError(f"{name}: expected a function, got {function!r}")
     arrays, skeleton = _arguments.split(args)
     axes |= varying_axes(arrays)
     inputs = vary((domain.first, np.zeros(2, np.uint32), domain.options, arrays), axes)
-    key = (
-        tuple(map(_identity, functions)),
-        skeleton.key,
-        domain.layout,
-        tuple(map(_kind, jax.tree.leaves(inputs))),
-        axes,
-        jax.sharding.get_abstract_mesh(),
-        jax.dtypes.canonicalize_dtype(float),
-    )
-    with _cache_lock:
-        entry = _cache.pop(key, None)
-    if entry is None:
-        _probe_hosts(functions, skeleton, domain, arrays, is_eager)
-        entry = _trace(functions, skeleton, domain.layout, inputs)
-    problem, closed_over = entry
+    _probe_hosts(functions, skeleton, domain, arrays)
+    problem, closed_over = _trace(functions, skeleton, domain.layout, inputs)
     if has_explicit_axes(closed_over):
         raise ValueError(
             "fun, ineq or eq closes over a traced array on a mesh with explicit axes. Pass the "
             "array in args, or make the mesh with jax.sharding.Mesh, whose axes are automatic"
         )
     if varying_axes(closed_over) - axes:
-        return trace(functions, args, domain, axes | varying_axes(closed_over), is_eager)
-    if not _checks.is_traced(closed_over):
-        with _cache_lock:
-            _cache[key] = entry
-            while len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
+        return trace(functions, args, domain, axes | varying_axes(closed_over))
     return problem, Data(closed_over, inputs[2], inputs[3])
-
-
-def _kind(leaf: Any) -> Any:
-    kind = jax.typeof(leaf)
-    return kind.shape, kind.dtype, kind.weak_type, kind.sharding.mesh
 
 
 def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -119,30 +91,8 @@ def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _identity(function: Any) -> Any:
-    """The function, with the floats, arrays and functions that its names refer to just now.
-
-    `jit` would go on using the old values after such a name is rebound, as in a notebook.
-    """
-    code = getattr(function, "__code__", None)
-    if code is None:
-        return hashable(function)
-    seen = [function.__globals__.get(name) for name in code.co_names]
-    for cell in function.__closure__ or ():
-        try:
-            seen.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            continue
-    captured = (
-        value if type(value) is float else Identity(value)
-        for value in seen
-        if isinstance(value, float | np.ndarray | jax.Array) or callable(value)
-    )
-    return hashable(function), *captured
-
-
 def _probe_hosts(
-    functions: Functions, skeleton: Skeleton, domain: Domain, arrays: list[Any], is_eager: bool
+    functions: Functions, skeleton: Skeleton, domain: Domain, arrays: list[Any]
 ) -> None:
     if _checks.is_traced((domain, arrays)):
         return
@@ -151,7 +101,7 @@ def _probe_hosts(
             x = domain.layout.unflatten(domain.first, jax.device_get(domain.options))
             is_noisy = functions.stochastic and position == 0
             seed = (np.zeros(2, np.uint32),) if is_noisy else ()
-            function.probe((x, *seed, *skeleton.fill(arrays)), is_eager and not is_noisy)
+            function.probe((x, *seed, *skeleton.fill(arrays)))
 
 
 def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -205,23 +155,17 @@ def _trace(
         inputs = jax.tree.map(_without_mesh, inputs)
     with _host.recording() as hosts, outside_any_mesh:
         closed = jax.make_jaxpr(flat)(*inputs)
-    equations = list(_equations(closed.jaxpr))
-    sizes = (getattr(value.aval, "size", 0) for equation in equations for value in equation.invars)
+    sizes = (
+        getattr(value.aval, "size", 0) for one in equations(closed.jaxpr) for value in one.invars
+    )
     problem = Problem(
         jaxpr=closed.jaxpr,
+        fingerprint=(fingerprint(closed.jaxpr), functions.sign, *forms),
         sign=functions.sign,
         ineq=forms[0],
         eq=forms[1],
         hosts=tuple(dict.fromkeys(hosts)),
-        has_callbacks=any("callback" in equation.primitive.name for equation in equations),
+        has_effects=bool(closed.effects),
         longest_array=max(sizes, default=0),
     )
     return problem, list(closed.consts)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for param in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(param, "eqns"):
-                yield from _equations(param)

@@ -1,25 +1,33 @@
 """A pool of processes that evaluate one function."""
 
 import multiprocessing
+import os
 import pickle
 import signal
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 _CHUNKS_PER_WORKER = 4
-_fun: Callable[..., Any]  # set in each worker
+# Set in each worker: the function, and the arguments that end every call.
+_job: tuple[Callable[..., Any], tuple[Any, ...]]
 
 
-def _dumps(value: Any) -> bytes:
+def _pickled(value: Any) -> bytes:
+    """With cloudpickle, a class from the user's script comes back to the parent as itself."""
     try:
         from cloudpickle import dumps
     except ImportError:
         from pickle import dumps
+    return bytes(dumps(value))
+
+
+def _for_workers(value: Any) -> bytes:
     try:
-        return bytes(dumps(value))
+        return _pickled(value)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             "on_host: with workers > 1, the function and its args must be picklable. Define them "
@@ -27,41 +35,97 @@ def _dumps(value: Any) -> bytes:
         ) from error
 
 
-def _begin(pickled_fun: bytes) -> None:
-    global _fun
+def _begin(pickled_job: bytes) -> None:
+    global _job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    _fun = pickle.loads(pickled_fun)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    _job = pickle.loads(pickled_job)
 
 
-def _work(pickled_calls: bytes) -> list[Any]:
-    return [_fun(*arguments) for arguments in pickle.loads(pickled_calls)]
+def _end_with_parent() -> None:
+    """A parent that is killed cannot close its pool."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
+def _work(pickled_calls: bytes) -> bytes:
+    fun, args = _job
+    try:
+        return _pickled([fun(*own, *args) for own in pickle.loads(pickled_calls)])
+    except BaseException as error:
+        return _pickled(_Failure(error))
+
+
+def _survives(value: Any) -> bool:
+    try:
+        pickle.loads(_pickled(value))
+    except Exception:
+        return False
+    return True
+
+
+class _Failure:
+    """An exception on its way to the parent, though it may not be one that pickle can rebuild."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.trace = "".join(traceback.format_exception(error))
+        self.kind: Any = next(filter(_survives, type(error).__mro__))
+        self.whole = error if _survives(error) else None
+        self.args = tuple(one if _survives(one) else repr(one) for one in error.args)
+        self.attributes = {name: one for name, one in vars(error).items() if _survives(one)}
+
+    def exception(self) -> BaseException:
+        error = self.kind.__new__(self.kind) if self.whole is None else self.whole
+        error.args = self.args
+        vars(error).update(self.attributes)
+        error.__cause__ = RuntimeError(f"in a worker process:\n{self.trace}")
+        return error
 
 
 class Workers:
     """Processes start with the first batch. With one worker, the calls stay in this process."""
 
-    def __init__(self, fun: Callable[..., Any], count: int) -> None:
-        self._fun, self._count = fun, count
+    def __init__(self, fun: Callable[..., Any], count: int, args: tuple[Any, ...] = ()) -> None:
+        self._fun, self._count, self._args = fun, count, args
         self._pool: ProcessPoolExecutor | None = None
         self._lock = threading.Lock()  # each device calls back from a thread of its own
 
     def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
         if self._count == 1:
-            return [self._fun(*arguments) for arguments in calls]
-        with self._lock:
-            if self._pool is None:
-                # Forking a process that runs JAX's threads can deadlock.
-                context = multiprocessing.get_context("spawn")
-                self._pool = ProcessPoolExecutor(self._count, context, _begin, (_dumps(self._fun),))
+            return [self._fun(*own, *self._args) for own in calls]
         size = max(1, len(calls) // (_CHUNKS_PER_WORKER * self._count))
-        chunks = [_dumps(calls[i : i + size]) for i in range(0, len(calls), size)]
+        chunks = [_for_workers(calls[i : i + size]) for i in range(0, len(calls), size)]
+        answers = []
         try:
-            return [answer for chunk in self._pool.map(_work, chunks) for answer in chunk]
+            for returned in map(pickle.loads, self._started().map(_work, chunks)):
+                if isinstance(returned, _Failure):
+                    raise returned.exception()
+                answers += returned
         except BrokenProcessPool as error:
+            self._kill()
             raise RuntimeError(
                 "on_host: a worker process died. A script must call minimize under "
                 '`if __name__ == "__main__":`, and a notebook needs cloudpickle installed'
             ) from error
+        except BaseException:
+            self._kill()  # nobody waits for the calls that are still running
+            raise
+        return answers
+
+    def _started(self) -> ProcessPoolExecutor:
+        with self._lock:
+            if self._pool is None:
+                # Forking a process that runs JAX's threads can deadlock.
+                context, job = multiprocessing.get_context("spawn"), (self._fun, self._args)
+                self._pool = ProcessPoolExecutor(self._count, context, _begin, (_for_workers(job),))
+            return self._pool
+
+    def _kill(self) -> None:
+        # Executors have a public way to do this only from Python 3.14.
+        for process in list((getattr(self._pool, "_processes", None) or {}).values()):
+            process.kill()
+        self.close()
 
     def close(self) -> None:
         pool, self._pool = self._pool, None

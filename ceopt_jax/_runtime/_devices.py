@@ -1,6 +1,6 @@
 """Spreads a search over devices, which may belong to several processes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._kernels import _platform
 from .._kernels._batching import axes_of
 
 T = TypeVar("T")
@@ -42,15 +43,6 @@ class Placement:
         return (
             -(-self.num_starts // self.size) * self.size if self.splits_starts else self.num_starts
         )
-
-    @property
-    def spans_processes(self) -> bool:
-        return self.mesh is not None and len({d.process_index for d in self.mesh.devices.flat}) > 1
-
-    @property
-    def is_leader(self) -> bool:
-        """Whether this is the one process that writes files and shows progress."""
-        return self.mesh is None or self.mesh.devices.flat[0].process_index == jax.process_index()
 
     @property
     def _by_start(self) -> PartitionSpec:
@@ -91,33 +83,16 @@ class Placement:
         return jax.tree.map(lambda leaf: leaf[: self.num_starts], by_start)
 
     def distribute(self, by_start: T) -> T:
-        """NumPy arrays of `padded_starts` rows, placed as `per_device` leaves them."""
+        """NumPy arrays with a row per start, padded and placed as `per_device` leaves them."""
         if self.mesh is None:
             return jax.device_put(by_start)
         sharding = NamedSharding(self.mesh, self._by_start)
+        rows = np.minimum(np.arange(self.padded_starts), self.num_starts - 1)
+        by_start = jax.tree.map(lambda leaf: leaf[rows], by_start)
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
             by_start,
         )
-
-    def largest(self, numbers: Sequence[int]) -> list[int]:
-        """The elementwise maximum over processes, which is how they agree on what to do next."""
-        if self.mesh is None or not self.spans_processes:
-            return list(numbers)
-        row = np.array([numbers], np.int32)
-        sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-        rows = jax.make_array_from_callback((self.size, len(numbers)), sharding, lambda _: row)
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        return np.asarray(jax.jit(_column_maxima, out_shardings=everywhere)(rows)).tolist()
-
-
-def _column_maxima(rows: Array) -> Array:
-    return rows.max(axis=0)
-
-
-def has_explicit_axes(tree: Any) -> bool:
-    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    return any(jax.typeof(tracer).sharding.mesh.explicit_axes for tracer in tracers)
 
 
 def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
@@ -146,12 +121,25 @@ def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def mesh_of(devices: Any, is_eager: bool) -> Mesh | None:
+def home_of(data: Any) -> list[Any]:
+    """The devices on which the user has placed any of `data`, or else made the default."""
+    arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
+    placed = {device for array in arrays if array.committed for device in array.devices()}
+    if not placed and jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        return [_platform.default_device()]
+    return sorted(placed, key=lambda device: device.id)
+
+
+def default_devices(home: list[Any]) -> list[Any] | None:
+    """An eager call spreads over all local accelerators, unless the user has chosen a place."""
+    local = jax.local_devices()
+    return local if not home and len(local) > 1 and _platform.is_accelerator(local[0]) else None
+
+
+def mesh_of(devices: Any) -> Mesh | None:
     """`None` leaves the search wherever JAX puts it."""
     if devices is None:
-        if not is_eager or jax.default_backend() == "cpu" or jax.local_device_count() == 1:
-            return None
-        devices = jax.local_devices()
+        return None
     if isinstance(devices, Mesh):
         devices = devices.devices
     chosen = list(np.ravel(np.array(devices, dtype=object)))

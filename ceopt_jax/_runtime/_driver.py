@@ -1,4 +1,4 @@
-"""Runs the compiled loop in slices, between which the host can look, save and stop."""
+"""Runs an eager call in slices, between which the host can look, save and stop."""
 
 import contextlib
 import signal
@@ -9,19 +9,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._answer import _result
+from .._answer._outcome import Outcome
 from .._answer._result import Result
 from .._base import _limits
 from .._base._status import Status
-from .._objective._problem import Data
 from .._search._loop import Search
 from .._search._plan import Plan
-from ._checkpoint import Checkpoint
-from ._program import Program
+from . import _frame
+from ._checkpoints._checkpoint import Checkpoint
+from ._engines import engine_for
 from ._progress import Progress
+from ._tasks import CompiledTask, Task
+from ._team import Team
 
 _SLICE_SECONDS = 0.25
 _FASTEST_GROWTH = 16
@@ -37,6 +39,7 @@ class Supervision:
     progress: bool | None
     callback: Callable[[Result], Any] | None
     checkpoint: Checkpoint | None
+    team: Team
 
 
 @contextlib.contextmanager
@@ -62,39 +65,32 @@ def _deferring_interrupt() -> Iterator[threading.Event]:
 class _Pace:
     """Chooses the iterations of each slice so that it takes about `_SLICE_SECONDS`."""
 
-    def __init__(self, program: Program, plan: Plan, supervision: Supervision) -> None:
-        self._program, self._plan = program, plan
-        known = program.seconds_per_iteration.get(plan.draws)
-        # A watched search is seen from its first iteration. A host function's cost may change.
-        is_watched = supervision.callback is not None or supervision.max_time is not None
-        if known is None or is_watched or program.problem.has_callbacks:
-            self.iterations = 1
-        else:
-            self.iterations = min(max(int(_SLICE_SECONDS / known), 1), _LONGEST_GUESS)
+    def __init__(self, known_seconds: float | None) -> None:
+        guess = 1 if known_seconds is None else int(_SLICE_SECONDS / known_seconds)
+        self.iterations = min(max(guess, 1), _LONGEST_GUESS)
 
-    def record(self, seconds: float, seconds_left: float, running: int) -> None:
-        """Take in a slice that ran all of its iterations."""
+    def record(self, seconds: float, seconds_left: float) -> float:
+        """Take in a slice that ran all of its iterations, and return the seconds for each."""
         each = max(seconds, 1e-6) / self.iterations
-        if running == self._plan.num_starts:  # as the next call will begin
-            self._program.seconds_per_iteration[self._plan.draws] = each
         wanted = int(min(_SLICE_SECONDS, seconds_left) / each)
         self.iterations = min(max(wanted, 1), _FASTEST_GROWTH * self.iterations)
+        return each
 
 
-def run(program: Program, plan: Plan, data: Data, supervision: Supervision) -> Result:
+def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
     last_iteration = int(plan.rules.last_iteration)
-    wanted = supervision.progress if program.placement.is_leader else False
+    wanted = supervision.progress if supervision.team.is_leader else False
     progress = Progress(wanted, last_iteration if last_iteration < _limits.MAX_ITERATIONS else None)
-    with contextlib.ExitStack() as stack:
-        stack.callback(progress.close)
-        for host in program.problem.hosts:
-            stack.enter_context(host.supervised())
-        pressed = stack.enter_context(_deferring_interrupt())
-        driver = _Driver(program, plan, data, supervision, progress, pressed)
-        search, reason = driver.slices()
-        # Polishing would delay a stop, but a noisy result is not true until it is re-evaluated.
-        polishes = reason is None and int(plan.polish_evals) > 0
-        result = driver.result(search, is_final=polishes or plan.repeats > 0)
+    with contextlib.closing(progress), task.supervised(), _deferring_interrupt() as pressed:
+        driver = _Driver(task, plan, supervision, progress, pressed)
+        search, reason = driver.search()
+        refined = None
+        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
+        if plan.repeats:
+            refined = task.settle(plan, search.states, driver.outcomes(search))
+        elif reason is None and int(plan.polish_evals) > 0:
+            refined, reason = driver.polish(driver.outcomes(search))
+        result = driver.result(search, refined)
     if reason is None:
         return result
     if pressed.is_set():
@@ -106,75 +102,110 @@ def run(program: Program, plan: Plan, data: Data, supervision: Supervision) -> R
 
 @dataclass(frozen=True)
 class _Driver:
-    program: Program
+    task: Task
     plan: Plan
-    data: Data
     supervision: Supervision
     progress: Progress
     pressed: threading.Event
 
-    def slices(self) -> tuple[Search, Status | None]:
+    @property
+    def _deadline(self) -> float:
+        return self.supervision.started + (self.supervision.max_time or np.inf)
+
+    def search(self) -> tuple[Search, Status | None]:
         """The search at its end, or where it was stopped and why."""
-        program, plan, checkpoint = self.program, self.plan, self.supervision.checkpoint
-        deadline = self.supervision.started + (self.supervision.max_time or np.inf)
-        saved = checkpoint.resume(program, plan, self.data) if checkpoint else None
-        search, until = saved or (program.begin(plan), 0)
-        pace = _Pace(program, plan, self.supervision)
+        task, plan, checkpoint = self.task, self.plan, self.supervision.checkpoint
+        with task.computing():
+            search = _frame.compiled(_frame.begin, task.placement)(plan)
+        nit = 0
+        if checkpoint:
+            search, nit = checkpoint.resume(task, plan, self.supervision.team, search)
+        if nit < task.fused_from:
+            search, reason = self._slices(search, nit, task.fused_from)
+            if reason != Status.RUNNING:
+                return search, reason
+        return self._slices(search, max(nit, task.fused_from), _limits.MAX_ITERATIONS)
+
+    def _slices(self, search: Search, nit: int, end: int) -> tuple[Search, Status | None]:
+        """Go on with one engine. The status is RUNNING if the search outlasts iteration `end`."""
+        plan, supervision, checkpoint = self.plan, self.supervision, self.supervision.checkpoint
+        engine = engine_for(self.task, plan, search, nit)
+        # A watched search is seen from its first iteration.
+        is_watched = supervision.callback is not None or supervision.max_time is not None
+        pace = _Pace(None if is_watched else engine.seconds_per_iteration.get(plan.draws))
         # Every process must take the same steps, so each decision is shared before it is acted on.
-        agreed = program.placement.largest
+        agreed = supervision.team.largest
         (shortest,) = agreed([-pace.iterations])
         while True:
-            pace.iterations = -shortest
-            until = min(until + pace.iterations, int(plan.rules.last_iteration))
-            began = time.monotonic()
-            search, running = self._advance(search, until)
+            pace.iterations, began = -shortest, time.monotonic()
+            try:
+                running = engine.advance(min(engine.nit + pace.iterations, end))
+            except KeyboardInterrupt:
+                if not self.task.hosts or not supervision.team.is_alone:
+                    raise
+                self.pressed.set()
+                running = 1
+            except Exception:
+                if checkpoint and self.task.hosts and supervision.team.is_alone:
+                    checkpoint.save(self.task, plan, engine.search(), is_last=True)
+                raise
             now = time.monotonic()
             if running:
-                pace.record(now - began, deadline - now, running)
+                each = pace.record(now - began, self._deadline - now)
+                if running == plan.num_starts:  # as the next call will begin
+                    engine.seconds_per_iteration[plan.draws] = each
 
             shows = self.progress.is_due(is_last=not running)
-            looks = shows or self.supervision.callback is not None
+            looks = shows or supervision.callback is not None
             saves = checkpoint is not None and checkpoint.is_due()
             must_look, must_save, shortest = agreed([looks, saves, -pace.iterations])
-            is_called_off = bool(must_look) and self._look(search, running, shows)
-            is_stopped, is_late = agreed([is_called_off or self.pressed.is_set(), now >= deadline])
-            if checkpoint and (must_save or is_stopped or is_late or not running):
-                checkpoint.save(program, search)
-            if not running:
-                return search, None
-            if is_stopped or is_late:
-                return search, Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME
+            reason = self._reason(bool(must_look) and self._look(engine.search(), running, shows))
+            is_last = reason is not None or not running
+            if checkpoint and (must_save or is_last):
+                checkpoint.save(self.task, plan, engine.search(), is_last)
+            if is_last:
+                return engine.search(), reason if running else None
+            if engine.nit >= end:
+                return engine.search(), Status.RUNNING
 
-    def result(self, search: Search, is_final: bool) -> Result:
-        answer = self.program.finish(self.plan, self.data, search, is_final=is_final)
-        jax.block_until_ready(answer)
-        self._raise_host_error()
-        return _result.trimmed(answer.result)
+    def _reason(self, is_called_off: bool) -> Status | None:
+        """Why all processes must stop now, if they must."""
+        own = [is_called_off or self.pressed.is_set(), time.monotonic() >= self._deadline]
+        is_stopped, is_late = self.supervision.team.largest(own)
+        return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
 
-    def _advance(self, search: Search, until: int) -> tuple[Search, int]:
-        """The search after one slice, and how many starts are still running."""
-        advanced, is_running = self.program.advance(self.plan, self.data, search, np.int32(until))
-        running = int(np.count_nonzero(is_running))
-        # A slice in which a host function failed holds made-up values. The one before is sound.
-        try:
-            self._raise_host_error()
-        except KeyboardInterrupt:
-            self.pressed.set()
-            return search, 1
-        except Exception:
-            checkpoint = self.supervision.checkpoint
-            if checkpoint and not self.program.placement.spans_processes:
-                checkpoint.save(self.program, search)
-            raise
-        return advanced, running
+    def polish(self, found: Outcome) -> tuple[Outcome, Status | None]:
+        assert isinstance(self.task, CompiledTask)
+        program, plan, pace, until = self.task.program, self.plan, _Pace(None), 0
+        descents = program.begin_polish(plan, found)
+        while True:
+            (shortest,) = self.supervision.team.largest([-pace.iterations])
+            pace.iterations, until, began = -shortest, until - shortest, time.monotonic()
+            descents, polished, is_running = program.polish(
+                plan, self.task.data, found, descents, np.int32(until)
+            )
+            if not np.asarray(is_running).any():
+                return polished, None
+            now = time.monotonic()
+            pace.record(now - began, self._deadline - now)
+            if (reason := self._reason(is_called_off=False)) is not None:
+                return polished, reason
 
-    def _raise_host_error(self) -> None:
-        for host in self.program.problem.hosts:
-            host.raise_error()
+    def outcomes(self, search: Search) -> Outcome:
+        with self.task.computing():
+            return _frame.compiled(_frame.outcomes, self.task.placement)(self.plan, search.states)
+
+    def result(self, search: Search, refined: Outcome | None = None) -> Result:
+        task, domain = self.task, self.plan.domain
+        with task.computing():
+            report = _frame.compiled(_frame.report, task.placement, task.form)
+            result = _result.trimmed(report(self.plan, search, refined).result)
+        is_widened = domain.dtype != domain.point_dtype
+        return _result.for_default_precision(result) if is_widened else result
 
     def _look(self, search: Search, running: int, shows: bool) -> bool:
         """Show the result so far, and return whether the callback wants to stop."""
-        so_far, callback = self.result(search, is_final=False), self.supervision.callback
+        so_far, callback = self.result(search), self.supervision.callback
         if shows:
             self.progress.show(so_far, running)
         return callback is not None and _calls_off(callback, so_far, self.pressed)

@@ -1,6 +1,8 @@
-"""The compiled pieces of one kind of search: its beginning, its loop and its end."""
+"""The compiled programs that hold the user's functions, kept by what those compute."""
 
 import functools
+import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,79 +10,82 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._answer import _outcome, _polish, _reevaluation, _result
+from .._answer import _polish, _reevaluation
 from .._answer._outcome import Outcome
-from .._answer._result import Result
-from .._base._trees import each, take, vary, varying_axes
-from .._kernels import _cpu
-from .._objective._arguments import hashable
+from .._answer._result import Answer
+from .._base._trees import each, vary, varying_axes
+from .._kernels._platform import tuned_jit
 from .._objective._problem import Data, Problem
-from .._search import _iteration, _loop
-from .._search._iteration import State, Values
+from .._search import _loop
 from .._search._loop import Search
 from .._search._plan import Plan
+from .._search._state import State, Values
+from . import _frame
 from ._devices import Placement
 
-_MOST_PER_PROBLEM = 8
+# Each entry owns its compiled programs, so this bounds the memory that they hold.
+_CACHE_SIZE = 32
+_cache: OrderedDict[Any, "Program"] = OrderedDict()
+_cache_lock = threading.Lock()
+
 _LONG_ARRAY = 256
 
 
-class Answer(NamedTuple):
-    result: Result
-    point: Array  # `result.x`, flat
+class Settings(NamedTuple):
+    """What shapes a program, besides the problem and the static parts of the plan."""
+
+    placement: Placement
+    batch_size: int | None
+    is_small: bool
+    polish: Any
+
+
+def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
+    """`derivatives` is the fingerprint of those that the program takes."""
+    if not is_kept:
+        return Program(problem, settings)
+    key = (problem.fingerprint, settings, derivatives)
+    with _cache_lock:
+        program = _cache.pop(key, None) or Program(problem, settings)
+        _cache[key] = program
+        while len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    return program
 
 
 class Program:
     """Each method is jitted by its first caller, and so compiles once for a problem."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        placement: Placement,
-        batch_size: int | None,
-        polish: Any,
-        is_small: bool,
-    ) -> None:
-        self.problem, self.placement = problem, placement
-        self._batch_size, self._polish, self._is_small = batch_size, polish, is_small
-        self._job = _loop.Job(self._evaluate_starts, problem.has_callbacks)
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.placement, self._settings = problem, settings.placement, settings
+        self._job = _loop.Job(self._values, has_side_effects=bool(problem.hosts))
         self.seconds_per_iteration: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self.solve = jax.jit(self._solve)
-        self.collect = jax.jit(placement.collect)
-        self.first_points = jax.jit(lambda plan: _first_points(plan))
-        self.measure = jax.jit(self._measure)
 
     def _by_itself(self, method: Callable[..., Any], **options: Any) -> Any:
-        """Jitted with compiler options, which only a program that is not part of another takes."""
-        tuning = _cpu.compiler_options(self._is_small, self.problem.longest_array > _LONG_ARRAY)
-        return jax.jit(method, compiler_options=tuning, **options)
+        has_long_arrays = self.problem.longest_array > _LONG_ARRAY
+        return tuned_jit(method, self._settings.is_small, has_long_arrays, **options)
 
     @functools.cached_property
-    def begin(self) -> Any:
-        return self._by_itself(self._begin)
+    def evaluate(self) -> Any:
+        return self._by_itself(self._evaluate)
 
     @functools.cached_property
     def advance(self) -> Any:
-        return self._by_itself(self._advance)
+        # After an error in a host function, the search from before the slice is saved.
+        return self._by_itself(self._advance, donate_argnums=() if self.problem.hosts else 2)
 
     @functools.cached_property
-    def finish(self) -> Any:
-        return self._by_itself(self._finish, static_argnames="is_final")
+    def settle(self) -> Any:
+        return self._by_itself(self._settle)
 
-    def blank(self, plan: Plan) -> Search:
-        """The shapes and dtypes of a search."""
-        return jax.eval_shape(self._begin, plan)
+    @functools.cached_property
+    def begin_polish(self) -> Any:
+        return self._by_itself(self._begin_polish)
 
-    @classmethod
-    def of(
-        cls, problem: Problem, plan: Plan, placement: Placement, batch_size: int | None, polish: Any
-    ) -> "Program":
-        key = (placement, batch_size, hashable(polish), plan.is_small)
-        if key not in problem.programs:
-            if len(problem.programs) >= _MOST_PER_PROBLEM:
-                del problem.programs[next(iter(problem.programs))]
-            problem.programs[key] = cls(problem, placement, batch_size, polish, plan.is_small)
-        return problem.programs[key]
+    @functools.cached_property
+    def polish(self) -> Any:
+        return self._by_itself(self._polish)
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
@@ -89,13 +94,15 @@ class Program:
         def run(shared: tuple[Plan, Data], search: Search) -> Search:
             return _loop.to_the_end(self._job, *shared, search)
 
-        search = self.placement.per_device(run, (plan, data), self._begin(plan))
-        return self._finish(plan, data, search, is_final=True)
-
-    def _begin(self, plan: Plan) -> Search:
-        indices = lax.iota(jnp.int32, self.placement.padded_starts)
-        search = self.placement.per_device(_loop.init, plan, indices)
-        return vary(search, varying_axes(plan))
+        search = self.placement.per_device(run, (plan, data), _frame.begin(self.placement, plan))
+        outcomes = _frame.outcomes(self.placement, plan, search.states)
+        if plan.repeats:
+            outcomes = self._settle(plan, data, search.states, outcomes)
+        elif self._settings.polish.value is not False:
+            descents = self._begin_polish(plan, outcomes)
+            _, outcomes, _ = self._polish(plan, data, outcomes, descents, plan.polish_evals)
+        form = _frame.Form(self.problem.ineq, self.problem.eq, self.problem.sign)
+        return _frame.report(self.placement, form, plan, search, outcomes)
 
     def _advance(
         self, plan: Plan, data: Data, search: Search, until: Array
@@ -110,64 +117,60 @@ class Program:
         search, is_running = self.placement.per_device(advance, (plan, data, until), search)
         return search, self.placement.collect(is_running)
 
-    def _evaluate_starts(self, plan: Plan, data: Data, states: State, points: Array) -> Values:
-        keys = each(_reevaluation.noise_key, states.key, states.nit) if plan.repeats else states.key
-        return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
+    def _values(self, data: Data, points: Array, keys: Array) -> Values:
+        table = self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
+        return Values.from_table(table)
 
-    def _evaluate(self, data: Data, points: Array, keys: Array) -> Values:
-        """Points are starts x variables x samples, with a key per start."""
-        starts, size, samples = points.shape
+    def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
+        """From starts x variables x samples and a key per start, to starts x values x samples."""
+        (starts, size, samples), batch_size = points.shape, self._settings.batch_size
+        keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 
         def evaluate(point: Array, key: Array) -> tuple[Array, Array]:
             return self.problem(data, point, key)
 
-        if self._batch_size is None or self._batch_size >= starts * samples:
-            return Values(*each(jax.vmap(evaluate, (1, None), -1), points, keys))
+        if batch_size is None or batch_size >= starts * samples:
+            fun, constraints = each(jax.vmap(evaluate, (1, None), -1), points, keys)
+            return jnp.concatenate([fun[:, None], constraints], axis=1)
         rows = points.swapaxes(1, 2).reshape(-1, size), jnp.repeat(keys, samples, axis=0)
-        # As one vector, since `lax.map` cannot batch an output that is empty.
-        table = lax.map(lambda row: jnp.append(*evaluate(*row)), rows, batch_size=self._batch_size)
-        table = table.reshape(starts, samples, -1).swapaxes(1, 2)
-        return Values(table[:, 0], table[:, 1:])
+        table = lax.map(lambda row: jnp.append(*evaluate(*row)), rows, batch_size=batch_size)
+        return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
-    def _finish(self, plan: Plan, data: Data, search: Search, is_final: bool) -> Answer:
-        """Without `is_final`, the result so far, which evaluates nothing."""
-
-        def conclude(shared: tuple[Plan, Data], states: State) -> Outcome:
+    def _settle(self, plan: Plan, data: Data, states: State, outcomes: Outcome) -> Outcome:
+        def settle(shared: tuple[Plan, Data], own: tuple[State, Outcome]) -> Outcome:
             plan, data = shared
-            outcomes = each(lambda state: _outcome.of(plan, state), states)
-            if is_final and (plan.repeats or self._polish is not False):
-                outcomes = self._for_each_start(
-                    lambda *own: self._refine(plan, data, *own), states, outcomes
-                )
-            return outcomes
 
-        outcomes = self.placement.per_device(conclude, (plan, data), search.states)
-        outcomes, history = self.placement.collect((outcomes, search.history))
-        forms = (self.problem.ineq, self.problem.eq)
-        result, winner = _result.assemble(plan, outcomes, history, forms, self.problem.sign)
-        return Answer(result, take(outcomes.point.x, winner))
+            def repeat(points: Array, keys: Array) -> Array:
+                shared_keys = jnp.repeat(keys[:, None], len(points), axis=1)
+                return lax.map(lambda keys: self._evaluate(data, points, keys), shared_keys)
 
-    def _refine(self, plan: Plan, data: Data, state: State, outcome: Outcome) -> Outcome:
-        if not plan.repeats:
-            return _polish.polish(
-                plan, lambda x: self.problem(data, x, state.key), self._polish, outcome
-            )
+            return _reevaluation.settle(plan, repeat, *own)
 
-        def evaluate(points: Array, key: Array) -> tuple[Array, Array]:
-            return take(self._evaluate(data, points[None], key[None]), 0)
+        return self.placement.per_device(settle, (plan, data), (states, outcomes))
 
-        return _reevaluation.settle(plan, evaluate, state, outcome)
+    def _begin_polish(self, plan: Plan, outcomes: Outcome) -> Any:
+        def begin(plan: Plan, outcomes: Outcome) -> Any:
+            return each(lambda own: _polish.begin(plan, self._settings.polish.value, own), outcomes)
 
-    def _for_each_start(self, fun: Callable[..., Outcome], *by_start: Any) -> Outcome:
-        if self._batch_size is None and not self.problem.has_callbacks:
-            return each(fun, *by_start)
-        return lax.map(lambda own: fun(*own), by_start)
+        return self.placement.per_device(begin, plan, outcomes)
 
-    def _measure(self, data: Data, points: Array) -> Array:
-        """The objective and the constraints for each row of `points`, one at a time."""
-        key = jnp.zeros(2, jnp.uint32)
-        return jnp.column_stack(lax.map(lambda point: self.problem(data, point, key), points))
+    def _polish(
+        self, plan: Plan, data: Data, outcomes: Outcome, descents: Any, until: Array
+    ) -> tuple[Any, Outcome, Array]:
+        """The descents after `until` evaluations each, their outcomes, and which go on."""
 
+        def polish(shared: tuple[Plan, Data, Array], by_start: Any) -> Any:
+            plan, data, until = shared
 
-def _first_points(plan: Plan) -> Array:
-    return _iteration.ask(plan, _iteration.init(plan, jnp.int32(0))).points
+            def one(own: tuple[Outcome, Any]) -> Any:
+                evaluate = functools.partial(self.problem, data, key=plan.key)
+                return _polish.advance(plan, evaluate, self._settings.polish.value, *own, until)
+
+            # A batch would go on evaluating the descents that have ended.
+            in_turn = self._settings.batch_size is not None or self.problem.has_effects
+            return lax.map(one, by_start) if in_turn else each(one, by_start)
+
+        *advanced, is_running = self.placement.per_device(
+            polish, (plan, data, until), (outcomes, descents)
+        )
+        return advanced[0], advanced[1], self.placement.collect(is_running)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _iteration, _run
-from ._iteration import State
+from . import _run, _state
 from ._plan import Plan
+from ._state import State
 
 
 class History(NamedTuple):
@@ -59,7 +59,7 @@ def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> 
     layout, summary = plan.domain.layout, _run.summarise(plan, state.run)
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
-    best = _iteration.best(state)
+    best = _state.best(state)
     return History(
         x_mean=_run.mean_point(plan, summary),
         x_median=_median(points, is_elite, layout.is_continuous),
@@ -68,7 +68,7 @@ def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> 
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
         fun_best=best.fun,
         sigma=_run.sigma_point(plan, summary),
-        sigma_error=state.run.watch.sigma_error,
+        sigma_error=state.run.convergence.sigma_error,
         constraint_error=best.maxcv,
     )
 

@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._base import _limits
-from .._base._trees import each, take, when, while_loop
+from .._base._trees import each, select, take, when, while_loop
 from .._kernels import _batching, _cpu
 from .._kernels._batching import any_at_all, axes_of, keep_moved
-from . import _history, _iteration
+from .._kernels._platform import on_cpu
+from . import _history, _iteration, _noise, _state
 from ._history import History
-from ._iteration import Batch, State, Values
 from ._plan import Plan
+from ._state import Batch, State, Values
 
 _SHORTEST_VISIT = 8 * _iteration.ROUND
 
@@ -24,8 +25,8 @@ _SHORTEST_VISIT = 8 * _iteration.ROUND
 class Job(NamedTuple):
     """What the loops need to know of the problem."""
 
-    # Takes the plan and the data, then the states and their points (starts x variables x samples).
-    evaluate: Callable[[Plan, Any, State, Array], Values]
+    # Takes the data, the points (starts x variables x samples) and a key for each start.
+    evaluate: Callable[[Any, Array, Array], Values]
     has_side_effects: bool  # so no start may be evaluated after its end
     is_unbatched: bool = True  # not under the user's `vmap`
 
@@ -38,12 +39,17 @@ class Search(NamedTuple):
 
 
 def init(plan: Plan, indices: Array) -> Search:
-    states = each(lambda index: _iteration.init(plan, index), indices)
+    states = each(lambda index: _state.init(plan, index), indices)
     return Search(states, _history.empty(plan, len(indices)))
 
 
 def running(plan: Plan, states: State) -> Array:
-    return each(lambda state: _iteration.is_running(plan, state), states)
+    return each(lambda state: _state.is_running(plan, state), states)
+
+
+def noise_keys(plan: Plan, states: State) -> Array:
+    """A key for each start, which only a stochastic objective reads."""
+    return each(_noise.key_for, states.key, states.nit) if plan.repeats else states.key
 
 
 def ask(plan: Plan, states: State) -> Batch:
@@ -74,6 +80,16 @@ def review(plan: Plan, states: State, nit_before: Array) -> State:
     return when(any_at_all(is_due), reviewed, states)
 
 
+def step(plan: Plan, search: Search, batch: Batch, values: Values, moving: Array) -> Search:
+    """One iteration of the starts that are `moving`, with its review if one is due."""
+    before, rows = search.states, lax.iota(jnp.int32, len(moving))
+    states, history = tell(plan, search, batch, values, moving, rows)
+    states = select(moving, states, before)
+    if _iteration.has_reviews(plan):
+        states = review(plan, states, before.nit)
+    return Search(states, history)
+
+
 def _moving(plan: Plan, states: State, until: Array) -> Array:
     return running(plan, states) & (states.nit < until)
 
@@ -92,13 +108,14 @@ def _in_lockstep(
         def step(search: Search) -> Search:
             before = search.states
             moving, batch = _moving(plan, before, limit), ask(plan, before)
-            values = job.evaluate(plan, data, before, batch.points)
+            values = job.evaluate(data, batch.points, noise_keys(plan, before))
+            if plan.is_constrained:
+                values = _cpu.own_pass(Values, *values)
             states, history = tell(plan, search, batch, values, moving, rows)
             return Search(keep_moved(moving, states, before), history)
 
         loop = _cpu.packed_loop if job.is_unbatched and len(rows) == 1 else _cpu.loop
         return loop(
-            plan.always,
             lambda search: any_at_all(_moving(plan, search.states, limit)),
             step,
             search,
@@ -138,7 +155,7 @@ def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Se
 
     if size == count:
         return together(search)
-    return grouped(search) if job.has_side_effects else _cpu.on_cpu(grouped, together, search)
+    return grouped(search) if job.has_side_effects else on_cpu(grouped, together, search)
 
 
 def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
@@ -177,7 +194,7 @@ def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
             grouped = functools.partial(
                 _batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit
             )
-            search = _cpu.on_cpu(grouped, together, search)
+            search = on_cpu(grouped, together, search)
         return search, jax.tree.map(lambda _: True, search)
 
     run = custom_vmap(alone)

@@ -1,17 +1,20 @@
 """The candidates of a noisy search. No value seen during it is trusted: the luckiest would win."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base._trees import select
-from .._kernels._selection import Point
+from .._constraints._feasibility import Point
+from .._kernels import _random
 from . import _run
 from ._plan import SHORTLIST_SIZE, Plan
 from ._run import Run
 
 _PAST_RUNS = SHORTLIST_SIZE - 3
+_KEY_STREAM = np.uint32(2**32 - 1)  # which no sampling uses
 
 
 class Trail(NamedTuple):
@@ -29,6 +32,11 @@ class Shortlist(NamedTuple):
     points: Array  # where the most promising past runs ended
     levels: Array
     statuses: Array
+
+
+def key_for(key: Array, index: Any) -> Array:
+    """The key that the samples of iteration `index` share."""
+    return jnp.stack(_random.threefry(key, _KEY_STREAM, index.astype(jnp.uint32)))
 
 
 def _fresh_trail(plan: Plan) -> Trail:
@@ -65,7 +73,7 @@ def _averaged(plan: Plan, trail: Trail, run: Run) -> Array:
 def end_run(plan: Plan, shortlist: Shortlist, run: Run, verdict: Array) -> Shortlist:
     """File the run that `verdict` has ended, in place of the least promising one."""
     trail, is_over = shortlist.trail, verdict != 0
-    has_wandered = (verdict != run.watch.verdict) & (not plan.is_constrained)
+    has_wandered = (verdict != run.convergence.verdict) & (not plan.is_constrained)
     point = jnp.where(has_wandered, _averaged(plan, trail, run), trail.feasible)
     level = jnp.where(trail.has_feasible, trail.level, jnp.inf)
     is_slot = jnp.arange(_PAST_RUNS) == shortlist.levels.argmax()
@@ -82,6 +90,6 @@ def candidates(plan: Plan, shortlist: Shortlist, run: Run) -> tuple[Array, Array
     """The points to evaluate afresh, a column each, and how the run behind each one ended."""
     trail = shortlist.trail
     current = jnp.stack([trail.feasible, _averaged(plan, trail, run), plan.domain.first])
-    verdicts = run.watch.verdict * jnp.array([1, 1, 0], jnp.int32)
+    verdicts = run.convergence.verdict * jnp.array([1, 1, 0], jnp.int32)
     points = jnp.concatenate([shortlist.points, current])
     return points.T, jnp.concatenate([shortlist.statuses, verdicts])

@@ -13,10 +13,9 @@ from .._base._checks import cast
 from .._base._status import Status
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Lagrangian, Penalty
+from .._kernels._platform import must_fit
 from .._kernels._random import key_words
-from .._methods._adaptive import Adaptive
-from .._methods._classic import Classic
-from .._methods._protocol import Defaults, Kernel
+from .._methods._protocol import Defaults, Kernel, Method
 from .._space._domain import Domain
 from .._space._read import per_coordinate
 from ._stopping import Rules, Stop, check_atol
@@ -34,7 +33,6 @@ class Plan:
     lagrangian: Lagrangian
     key: Array
     valid: Array  # whether the traced input passed its checks
-    always: Array  # true, but not to the compiler
     polish_evals: Array  # per start
     num_starts: int = field(metadata=STATIC)
     history_length: int = field(metadata=STATIC)  # 0 without history
@@ -42,6 +40,7 @@ class Plan:
         metadata=STATIC
     )  # fresh evaluations of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)
+    has_given_limit: Array  # whether the user set max_iter or max_evals
 
     @property
     def is_constrained(self) -> bool:
@@ -66,7 +65,7 @@ class Plan:
 class Options:
     """The user's settings, as given."""
 
-    method: Classic | Adaptive
+    method: Method
     stop: Stop
     penalty: Penalty
     num_starts: int | None
@@ -78,7 +77,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, kind, expected in (
-            ("method", Classic | Adaptive, "ce.Adaptive() or ce.Classic()"),
+            ("method", Method, "a method, such as ce.Adaptive()"),
             ("stop", Stop, "ce.Stop(...)"),
             ("penalty", Penalty, "ce.Penalty(...)"),
         ):
@@ -98,7 +97,7 @@ def make_plan(
     """`sizes` are the starts and samples of a run that is being resumed."""
     method, stop, dtype = options.method, options.stop, domain.dtype
     size = domain.layout.num_variables
-    defaults = method._defaults(size, dtype)
+    defaults = method._defaults(size, domain.point_dtype)
     max_iter, max_evals = stop._limit("max_iter"), stop._limit("max_evals")
     num_starts = _num_starts(options, size, max_evals)
     if sizes and options.num_starts is None:
@@ -134,11 +133,11 @@ def make_plan(
         lagrangian=Lagrangian.of(options.penalty, defaults.penalty_factor, dtype),
         key=key_words(options.key),
         valid=cast(_checks.all_hold(checks), bool),
-        always=cast(True, bool),
         polish_evals=cast(polish_evals, np.int32),
         num_starts=num_starts,
         history_length=last_iteration if options.history else 0,
         repeats=repeats,
+        has_given_limit=cast(stop.max_iter is not None or stop.max_evals is not None, bool),
         counts_past_int32=num_starts * (last_iteration * num_samples + reserved) >= 2**31,
     )
     _check_sizes(plan, num_devices)
@@ -188,7 +187,7 @@ def _rules(
         rtol=number(stop.rtol, defaults.rtol),
         ftol=number(stop.ftol, defaults.ftol),
         unit=cast(stop.ftol is not None, dtype),
-        ctol=number(stop.ctol, 1e-4 if dtype == np.float32 else 1e-6),
+        ctol=number(stop.ctol, 1e-4 if domain.point_dtype == np.float32 else 1e-6),
     )
     return rules, stop.atol is None or check_atol(atol)
 
@@ -198,15 +197,10 @@ def _check_sizes(plan: Plan, num_devices: int) -> None:
     starts, samples = -(-plan.num_starts // num_devices), plan.method.num_samples
     smaller = "Lower num_starts or the method's num_samples"
     population = f"a population of {starts:,} starts x {samples:,} samples x {size:,} variables"
-    _limits.must_fit(population, 3 * starts * samples * size * width, smaller)
+    must_fit(population, 3 * starts * samples * size * width, smaller)
     _limits.at_most("num_samples x variables", samples * size, _limits.MAX_DRAWS, smaller)
-    if getattr(plan.method, "full", False):
-        _limits.must_fit(
-            f"a full covariance of {size:,} variables for {starts:,} starts",
-            4 * starts * size * size * width,
-            'Use Adaptive(covariance="diagonal"), or lower num_starts',
-        )
-    _limits.must_fit(
+    plan.method.check_memory(starts, plan.domain.dtype)
+    must_fit(
         f"a history of {plan.history_length:,} iterations x {plan.num_starts:,} starts",
         3 * plan.num_starts * plan.history_length * (4 * size + 5) * width,
         "Lower Stop(max_iter=...), Stop(max_evals=...) or num_starts, or turn history off",

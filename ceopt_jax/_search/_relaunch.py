@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import select
+from .._constraints import _feasibility
+from .._constraints._feasibility import Point
 from .._kernels import _random, _selection
-from .._kernels._selection import Point
 from .._methods import _categorical
 from . import _run
 from ._plan import Plan
@@ -37,7 +38,7 @@ _STIFFNESS = (0.3, 100.0)
 _MOST_BATCHES = 1024
 _SCATTER_ROUNDS = 4
 _MOST_SWEPT = 50
-_LOYALTY = 0.7  # the share of a choice's odds that stays with the best point's option
+_CHOICE_BIAS = 0.7  # the share of a choice's probability that stays with the best point's option
 
 
 class Schedule(NamedTuple):
@@ -113,14 +114,14 @@ def _log_uniform(low: Array | float, high: Array | float, draw: Array) -> Array:
 
 
 def launch(
-    plan: Plan, schedule: Schedule, record: Point, past: Point, summary: Summary, draws: Array
+    plan: Plan, schedule: Schedule, record: Point, incumbent: Point, summary: Summary, draws: Array
 ) -> Run:
     """The next round of scouting, or else the run itself. `record` is the scouts' best point."""
     domain, layout, dtype = plan.domain, plan.domain.layout, plan.domain.dtype
     kind, is_scouting, size = schedule.kind, schedule.scouting > 0, layout.size
     place, (for_radius, for_hop, for_stiffness) = draws[:size], draws[size:]
 
-    best = _selection.better(record, past).x
+    best = _feasibility.better(record, incumbent).x
     origin = jnp.where(kind == Kind.SCATTER, record.x, best)
     hop = jnp.where(kind == Kind.NEAR, schedule.hop * _HOP_JITTER ** (for_hop - 0.5), 0)
     nearby = domain.coordinates(origin) + hop * domain.scale * (2 * place - 1)
@@ -136,12 +137,12 @@ def launch(
     is_scouted = (kind == Kind.SCATTER) | (lax.iota(jnp.int32, layout.point_size) == swept)
     share = jnp.where(is_scouting, 0.5 * is_scouted[:size].astype(dtype), radius)
 
-    odds = None
+    probs = None
     if layout.option_counts:
-        loyalty = jnp.where(is_scouting, (~is_scouted[size:]).astype(dtype), _LOYALTY)
-        odds = _categorical.leaning(layout, origin[size:], jnp.where(is_anywhere, 0, loyalty))
+        bias = jnp.where(is_scouting, (~is_scouted[size:]).astype(dtype), _CHOICE_BIAS)
+        probs = _categorical.leaning(layout, origin[size:], jnp.where(is_anywhere, 0, bias))
     batches = code(kind == Kind.WIDE, schedule.batches, 1)
-    run = _run.begin(plan, mean, share * domain.scale, odds, batches)._replace(record=record)
+    run = _run.begin(plan, mean, share * domain.scale, probs, batches)._replace(record=record)
     if run.lagrangian is None or summary.weights is None:
         return run
     cold = run.lagrangian._replace(stiffness=_log_uniform(*_STIFFNESS, for_stiffness))

@@ -90,7 +90,7 @@ class Rules(NamedTuple):
     ctol: Array
 
 
-class Watch(NamedTuple):
+class Convergence(NamedTuple):
     """What the convergence tests remember of the current run."""
 
     level: Array  # the last batch's lowest merit
@@ -102,9 +102,9 @@ class Watch(NamedTuple):
     verdict: Array  # RUNNING, or how the run has converged
 
 
-def start(dtype: np.dtype) -> Watch:
+def start(dtype: np.dtype) -> Convergence:
     far, zero = jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Watch(far, far, far, zero, zero + 2**30, far, zero)
+    return Convergence(far, far, far, zero, zero + 2**30, far, zero)
 
 
 def code(condition: Array, status: Any, otherwise: Any) -> Array:
@@ -122,30 +122,30 @@ def weighted_rms(domain: Domain, errors: Array) -> Array:
 
 
 def observe(
-    watch: Watch,
+    convergence: Convergence,
     rules: Rules,
     level: Array,
     edge: Array,
     sigma_error: Array,
     any_feasible: Array,
     window: Array | int,
-) -> Watch:
+) -> Convergence:
     """Take in one batch. Values must stay flat for `window` iterations to count as converged."""
     is_finite = level < jnp.inf
     finite_level = jnp.where(is_finite, level, 0)
     band = edge - finite_level
     tolerance = rules.ftol * jnp.maximum(abs(finite_level), rules.unit)
-    is_flat = (band <= tolerance) & (abs(finite_level - watch.anchor) <= tolerance)
-    flat_for = jnp.where(is_flat, watch.flat_for + 1, 0)
-    infeasible_for = jnp.where(any_feasible, 0, jnp.minimum(watch.infeasible_for, 2**30) + 1)
+    is_flat = (band <= tolerance) & (abs(finite_level - convergence.anchor) <= tolerance)
+    flat_for = jnp.where(is_flat, convergence.flat_for + 1, 0)
+    infeasible_for = jnp.where(any_feasible, 0, jnp.minimum(convergence.infeasible_for, 2**30) + 1)
     is_sound = is_finite & (infeasible_for <= window)
     verdict = code(
         is_sound & (sigma_error <= 1) & tests_sigma(rules),
         Status.SIGMA_CONVERGED,
         code(is_sound & (flat_for >= window) & (rules.ftol > 0), Status.FUN_CONVERGED, 0),
     )
-    anchor = jnp.where(is_flat, watch.anchor, level)
-    return Watch(level, band, anchor, flat_for, infeasible_for, sigma_error, verdict)
+    anchor = jnp.where(is_flat, convergence.anchor, level)
+    return Convergence(level, band, anchor, flat_for, infeasible_for, sigma_error, verdict)
 
 
 def tests_sigma(rules: Rules) -> Array:

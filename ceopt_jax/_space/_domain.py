@@ -6,7 +6,7 @@ variable, and for an integer a real number that rounds to it.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -80,7 +80,7 @@ class Layout:
     def is_log(self) -> np.ndarray:
         return self._mask([leaf.log for leaf in self.leaves])
 
-    def unflatten(self, point: Array, options: Any = None) -> Any:
+    def unflatten(self, point: Any, options: Any = None) -> Any:
         """The user's pytree, along any leading axes. Without `options`, entries stay floats."""
         batch = point.shape[:-1]
         offset, choice, leaves = 0, 0, []
@@ -105,6 +105,7 @@ class Domain:
     """The numbers of a space. Vectors have one entry per search coordinate unless noted."""
 
     layout: Layout = field(metadata=STATIC)
+    point_dtype: np.dtype = field(metadata=STATIC)  # in which the user's functions see a point
     low: Array  # the bounds in the user's units, with infinities made finite
     high: Array
     lower: Array  # the bounds in search coordinates
@@ -118,7 +119,16 @@ class Domain:
 
     @property
     def dtype(self) -> np.dtype:
+        """That of the search and its values, which may be wider than `point_dtype`."""
         return self.low.dtype
+
+    def in_float64(self) -> "Domain":
+        """For values that need float64. Points stay those that `point_dtype` can hold."""
+
+        def widened(vector: Any) -> Any:
+            return vector.astype(np.float64) if vector.dtype == self.dtype else vector
+
+        return replace(jax.tree.map(widened, self), options=self.options)
 
     @property
     def is_open(self) -> Array:
@@ -137,6 +147,9 @@ class Domain:
             values = jnp.where(is_log, jnp.exp(jnp.where(is_log, values, 0)), values)
         if is_integer.any():
             values = jnp.where(is_integer, jnp.round(values), values)
+        if self.point_dtype != self.dtype:
+            narrow = jnp.finfo(self.point_dtype)
+            values = jax.lax.reduce_precision(values, narrow.nexp, narrow.nmant)
         if values is coordinates:
             return values
         return jnp.clip(values, self.low[:, None], self.high[:, None])

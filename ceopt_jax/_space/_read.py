@@ -62,7 +62,7 @@ def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
             first=xp.concatenate([flat.first, xp.stack(indices)]),
             placed=xp.concatenate([flat.placed, np.array(placed)]),
         )
-    return Domain(layout, *flat, options=tuple(options)), _checks.all_hold(verdicts)
+    return Domain(layout, dtype, *flat, options=tuple(options)), _checks.all_hold(verdicts)
 
 
 def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:

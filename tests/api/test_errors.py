@@ -1,5 +1,6 @@
 """Wrong input is refused, by name and cause, before anything compiles."""
 
+import inspect
 import math
 
 import jax
@@ -137,3 +138,7 @@ def test_host_features_are_refused_under_transformations(options):
     ):
         with pytest.raises(ValueError, match="cannot be used under jit, vmap or grad"):
             transformed(jnp.ones(3))
+
+
+def test_maximize_has_the_signature_of_minimize():
+    assert inspect.signature(ce.maximize) == inspect.signature(ce.minimize)

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 from support import assert_near, assert_same, bowl, solve
 
 import ceopt_jax as ce
-from ceopt_jax._objective import _problem
+from ceopt_jax._runtime import _program
 
 CENTRE = (1, -2)
 pytestmark = pytest.mark.usefixtures("dtype")
@@ -209,22 +209,15 @@ def test_new_numbers_do_not_recompile(method, compilations):
     assert compilations
 
 
-@pytest.mark.slow
 def test_fresh_closures_do_not_pile_up(method, monkeypatch):
-    monkeypatch.setattr(_problem, "_CACHE_SIZE", 1)
-    monkeypatch.setattr(_problem, "_cache", type(_problem._cache)())
+    monkeypatch.setattr(_program, "_CACHE_SIZE", 1)
+    monkeypatch.setattr(_program, "_cache", type(_program._cache)())
 
-    def programs_after_another_solve():
-        ce.minimize(lambda x: x**2, ce.Box(-1, 1), method=method, stop=ce.Stop(max_iter=1))
+    def programs_after_another_solve(shift):
+        ce.minimize(
+            lambda x: (x - shift) ** 2, ce.Box(-1, 1), method=method, stop=ce.Stop(max_iter=1)
+        )
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
-    assert programs_after_another_solve() >= programs_after_another_solve()
-
-
-def test_a_rebound_global_or_closure_is_seen():
-    def fun(x):
-        return (x - target) ** 2
-
-    for target in (1.0, 2.0):
-        assert_near(ce.minimize(fun, ce.Box(-5, 5), method=ce.Classic()).x, target, 1e-2)
+    assert programs_after_another_solve(0.1) >= programs_after_another_solve(0.2)

@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import assert_near, assert_same, bowl, solve
+from support import assert_near, assert_same, solve
 
 import ceopt_jax as ce
 
@@ -103,12 +102,35 @@ def test_a_file_from_another_problem(path, change, named):
     refused(path, f"another problem: its {named}", lambda: solve("bowl", checkpoint=path, **change))
 
 
-def test_a_file_from_another_objective(path):
-    def run(power):
-        return ce.minimize(lambda x: x**power, ce.Box(1, 2), method=ce.Classic(), checkpoint=path)
+def with_callback(fun):
+    def watched(x):
+        jax.debug.callback(lambda _: None, x)
+        return fun(x)
 
-    run(2)
-    refused(path, "its objective", lambda: run(3))
+    return watched
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, with_callback, ce.on_host])
+@pytest.mark.parametrize(
+    "edited",
+    [lambda x: (x - 1.3) ** 2, lambda x: (x - 1.2) ** 2 + (abs(x - 1.2) < 0.01).astype(x.dtype)],
+    ids=["everywhere", "near the answer"],
+)
+def test_a_file_from_another_objective(dtype, path, wrap, edited):
+    def run(fun):
+        return ce.minimize(wrap(fun), ce.Box(1, 2), method=ce.Classic(), checkpoint=path)
+
+    assert_same(run(lambda x: (x - 1.2) ** 2), run(lambda x: (x - 1.2) ** 2))
+    refused(path, "its objective", lambda: run(edited))
+
+
+def test_a_host_function_with_noise_of_its_own_resumes(path):
+    noise = np.random.default_rng(0)
+    fun = ce.on_host(lambda x: x**2 + noise.normal())
+    for limit in (3, 6):
+        stop = ce.Stop(max_iter=limit)
+        result = ce.minimize(fun, ce.Box(1, 2), method=ce.Classic(), stop=stop, checkpoint=path)
+        assert result.nit == limit
 
 
 def flip_a_byte(data):
@@ -126,47 +148,49 @@ def test_a_damaged_file(path, damage):
 
 
 def test_a_file_from_a_newer_version(path):
-    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 2}))
-    refused(path, "version 2, newer", lambda: solve("bowl", checkpoint=path))
+    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 3}))
+    refused(path, "version 3, newer", lambda: solve("bowl", checkpoint=path))
 
 
-def test_a_full_disk(path, monkeypatch):
-    def no_space(_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+def fail_to_sync(monkeypatch, times):
+    sync, failures = os.fsync, iter(range(times))
 
-    solve("bowl", checkpoint=path, callback=stop_early)
+    def no_space(descriptor):
+        if next(failures, None) is not None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
     monkeypatch.setattr(os, "fsync", no_space)
-    refused(path, "left as it was: No space", lambda: solve("bowl", checkpoint=path), OSError)
+
+
+def test_a_full_disk_loses_neither_the_file_nor_the_result(path, monkeypatch):
+    solve("bowl", checkpoint=path, callback=stop_early)
+    before = path.read_bytes()
+    fail_to_sync(monkeypatch, times=10**6)
+    with pytest.warns(UserWarning, match="left as it was: No space") as caught:
+        result = solve("bowl", checkpoint=path)
+    assert "not saved" in str(caught[-1].message)
+    assert caught[0].filename.endswith("support.py")
+    assert_same(result, solve("bowl"))
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_that_fails_for_a_moment_is_tried_again(path, monkeypatch):
+    fail_to_sync(monkeypatch, times=2)
+    with pytest.warns(UserWarning, match="tried again"):
+        result = solve("bowl", checkpoint=path)
+    with np.load(path) as saved:
+        assert saved["nit"] == result.nit
+
+
+def test_the_folder_is_synced_after_the_rename(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    solve("bowl", checkpoint=path)
+    assert synced[1] == (path.parent.stat().st_ino, True)
 
 
 def test_a_missing_folder(tmp_path):
     with pytest.raises(FileNotFoundError, match="does not exist"):
         solve("bowl", checkpoint=tmp_path / "absent" / "run.npz")
-
-
-def sample_problem(name, path, max_iter):
-    """Never change this: tests/data holds its state after 30 iterations, in each format."""
-
-    def fun(x, *key):
-        return bowl(x["real"], 2) + abs(x["whole"] + x["pick"] - 5).astype(float)
-
-    space = {
-        "real": ce.Box(-5, 5, shape=2),
-        "whole": ce.Integer(0, 3),
-        "pick": ce.Choice([0, 2, 9]),
-    }
-    options = {"classic": {"method": ce.Classic()}, "adaptive": {"stochastic": True}}[name]
-    stop = ce.Stop(max_iter=max_iter)
-    options |= {"num_starts": 2, "history": True, "stop": stop, "checkpoint": path}
-    return ce.minimize(fun, space, ineq=lambda x: x["real"][0] - 1, **options)
-
-
-@pytest.mark.core
-@pytest.mark.parametrize("name", ["adaptive", "classic"])
-def test_the_version_1_samples_still_open(path, name):
-    shutil.copy(HERE / "data" / f"checkpoint-v1-{name}.npz", path)
-    with np.load(path) as saved:
-        stored = saved["history.fun_best"]
-    result = sample_problem(name, path, max_iter=300)
-    np.testing.assert_array_equal(result.starts.history.fun_best[:, :30], stored)
-    assert_near(result.fun, 1, 0.01)

@@ -143,10 +143,10 @@ def test_exported_programs_suit_accelerators(platform, ineq, method):
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert all("HIGHEST, HIGHEST" in product for product in products)
     assert bool(products) == (getattr(method, "covariance", None) == "auto")
-    assert "cpu_only" not in text  # the name scope of every measure in `_cpu`
+    assert "cpu_only" not in text  # the name scope of every workaround in `_cpu`
 
 
-def test_the_cpu_gets_its_measures():
+def test_the_cpu_gets_its_workarounds():
     def run():
         return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, num_starts=300).x
 

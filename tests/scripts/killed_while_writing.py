@@ -2,6 +2,7 @@
 
 import os
 import signal
+import stat
 import sys
 from pathlib import Path
 
@@ -9,14 +10,15 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support import solve
 
-from ceopt_jax._runtime import _checkpoint
+from ceopt_jax._runtime._checkpoints import _checkpoint
 
 saves = []
 flush_to_disk = os.fsync
 
 
 def die_on_the_third(descriptor):
-    saves.append(descriptor)
+    if stat.S_ISREG(os.fstat(descriptor).st_mode):
+        saves.append(descriptor)
     if len(saves) == 3:
         os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
         os.kill(os.getpid(), signal.SIGKILL)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "ceopt-jax checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -26,12 +26,24 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+        _sync_folder(path.parent)
     except OSError as error:
-        reason = f"cannot write the checkpoint {path}, which is left as it was: {error.strerror}"
+        cause = error.strerror or error
+        reason = f"cannot write the checkpoint {path}, which is left as it was: {cause}"
         raise OSError(error.errno, reason) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the rename outlast a power cut, on the systems that can open and sync a folder."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def remove_partials(path: Path) -> None:

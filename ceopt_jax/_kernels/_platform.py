@@ -1,0 +1,102 @@
+"""What the search asks of the hardware, and the choice of a form to suit it."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from .._base._precision import float64
+from .._base._trees import vary, varying_axes
+
+T = TypeVar("T")
+
+_ASSUMED_MEMORY = 64 * 2**30
+
+
+def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """Choose by the platform that the program is compiled for; the other form leaves no trace."""
+    axes = varying_axes(operands)
+    return lax.platform_dependent(
+        *operands,
+        cpu=jax.named_scope("cpu_only")(lambda *own: vary(cpu(*own), axes)),
+        default=lambda *own: vary(elsewhere(*own), axes),
+    )
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def is_accelerator(device: Any) -> bool:
+    return bool(device.platform != "cpu")
+
+
+def device_beside_python() -> Any:
+    """Where a search steps best whose values come from Python: the CPU, if JAX may use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_device()
+
+
+def has_float64(device: Any) -> bool:
+    return bool(device.platform != "tpu")
+
+
+@contextlib.contextmanager
+def running_on(device: Any, in_float64: bool) -> Iterator[None]:
+    with jax.default_device(device), float64() if in_float64 else contextlib.nullcontext():
+        yield
+
+
+def memory() -> int:
+    """Bytes on the default device, or in the host where the device does not say."""
+    stats = default_device().memory_stats() or {}
+    if "bytes_limit" in stats:
+        return int(stats["bytes_limit"])
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
+
+
+def must_fit(what: str, size: int, remedy: str) -> None:
+    """Refuse `size` bytes if one device cannot hold them."""
+    if size > 2**28 and size > (available := memory()):
+        raise ValueError(
+            f"{what} needs {size / 2**30:,.1f} GiB of memory, and the device has "
+            f"{available / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+@functools.cache
+def _accepts(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def tuned_jit(
+    fun: Callable[..., Any], is_small: bool, has_long_arrays: bool = False, **options: Any
+) -> Any:
+    """`jax.jit` with compiler options, which only a program that is not part of another takes.
+
+    `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
+    The options concern the CPU's compiler alone, and those that this XLA lacks are left out.
+    """
+    wanted: dict[str, Any]
+    if has_long_arrays:
+        wanted = {}
+    elif is_small:  # the older code generator compiles a long list of tiny kernels twice as fast
+        wanted = {"xla_cpu_use_fusion_emitters": False}
+    else:  # the library for reductions stores each operand first, which short ones do not repay
+        wanted = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    accepted = {option: value for option, value in wanted.items() if _accepts(option, value)}
+    return jax.jit(fun, compiler_options=accepted, **options)

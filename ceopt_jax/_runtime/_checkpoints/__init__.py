@@ -1,0 +1,1 @@
+"""Saving a search, and resuming it. docs/long-runs.md describes the format."""

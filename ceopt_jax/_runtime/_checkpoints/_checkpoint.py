@@ -1,0 +1,137 @@
+"""When a search is saved and by whom, and how it is taken up again."""
+
+import hashlib
+import json
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._search._loop import Search
+from ..._search._plan import Plan
+from .. import _frame
+from .._devices import Placement
+from .._tasks import Task
+from .._team import Team
+from . import _entries, _file, _identity
+from ._migration import migrated
+
+_SAVE_SECONDS = 2.0
+_WORK_PER_SAVE = 100  # a large file is saved less often, so that saving takes about 1% of the time
+_LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for this one
+
+
+class Checkpoint:
+    def __init__(self, path: Any, args: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint: expected a path, got {path!r}")
+        self._path, self._args = Path(path).expanduser(), args
+        if not self._path.parent.is_dir():
+            raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
+        if self._path.is_dir():
+            raise IsADirectoryError(f"checkpoint: {self._path} is a folder; name a file in it")
+        self._saved = _file.read(self._path) if self._path.exists() else None
+        self._description: dict[str, Any] = {}
+        self._probes: dict[str, Any] = {}
+        self._is_writer = self._is_failing = False
+        self._due = 0.0  # the first slice is saved, so a path that cannot be written shows early
+
+    @property
+    def sizes(self) -> tuple[int, int] | None:
+        """The saved starts and samples, which a new budget must not choose anew."""
+        if self._saved is None:
+            return None
+        try:
+            saved = self._saved[0]["problem"]
+            return int(saved["num_starts"]), int(saved["num_samples"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise _file.damaged(self._path, f"no size {error}") from error
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> tuple[Search, int]:
+        """The saved search and its iteration, or `fresh` if there is no file yet."""
+        self._description = _identity.describe(task, plan, self._args)
+        self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.spread}
+        search, nit = fresh, -1
+        if self._saved is not None:
+            (header, arrays), self._saved = self._saved, None
+            try:
+                entries = migrated(header, arrays)
+                self._check(task, plan, header["problem"], entries)
+                blank = _on_host(task, fresh)
+                saved = _entries.restore(plan, blank, entries, header.get("scratch"))
+                nit = int(entries["nit"].max())
+            except KeyError as error:
+                raise _file.damaged(self._path, f"it lacks {error}") from error
+            with task.computing():
+                states, history = task.placement.distribute(saved)
+                # The padding is told apart by its numbers.
+                search = Search(states._replace(number=fresh.states.number), history)
+        highest, lowest = team.largest([nit, -nit])
+        if highest != -lowest:
+            raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
+        name = json.dumps([str(self._path.resolve()), self._description])
+        self._is_writer = team.may_write(hashlib.sha256(name.encode()).hexdigest())
+        if self._is_writer:
+            _file.remove_partials(self._path)
+        return search, max(nit, 0)
+
+    def _check(
+        self, task: Task, plan: Plan, saved: dict[str, Any], entries: dict[str, np.ndarray]
+    ) -> None:
+        def refuse(name: str) -> ValueError:
+            return ValueError(
+                f"checkpoint: {self._path} is from another problem: its {name} differs from this "
+                f"call's. It is left as it was; give this problem a path of its own"
+            )
+
+        saved = saved | {"host function": list(dict.fromkeys(saved["host function"]))}
+        for name, value in self._description.items():
+            if saved[name] != value:
+                raise refuse(name)
+        if not _identity.has_same_spread(plan, entries["probe.sigma0"]):
+            raise refuse("sigma0")
+        if not _identity.has_same_functions(task, plan, entries, self._probes):
+            raise refuse("objective or a constraint")
+        if (
+            plan.history_length
+            and (rows := entries["history.fun_best"].shape[1]) > plan.history_length
+        ):
+            raise ValueError(
+                f"checkpoint: {self._path} holds {rows} iterations of history, more than the "
+                f"limits of this call allow. Raise them"
+            )
+
+    def save(self, task: Task, plan: Plan, search: Search, is_last: bool) -> None:
+        """A write that fails costs a warning and never the search; the next one tries again."""
+        began = time.monotonic()
+        entries, signature = _entries.of(plan, _on_host(task, search))
+        header = {"problem": self._description, "scratch": signature}
+        for pause in (0, *(_LAST_SAVE_PAUSES if is_last else ())) if self._is_writer else ():
+            time.sleep(pause)
+            try:
+                _file.write(self._path, header, entries | self._probes)
+            except OSError as error:
+                is_given_up = pause == _LAST_SAVE_PAUSES[-1]
+                if is_given_up or not self._is_failing:
+                    outlook = "The result is not saved" if is_given_up else "It will be tried again"
+                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=7)
+                self._is_failing = True
+            else:
+                self._is_failing = False
+                break
+        now = time.monotonic()
+        cost = now - began if self._due else 0  # the first save may also compile
+        self._due = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * cost)
+
+
+def _on_host(task: Task, search: Search) -> Search:
+    if task.placement.mesh is not None:
+        search = _frame.compiled(Placement.collect, task.placement)(search)
+    return jax.device_get(search)

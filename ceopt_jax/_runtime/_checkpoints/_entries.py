@@ -1,0 +1,109 @@
+"""The entries of a checkpoint, and the parts of the state that they hold.
+
+Named entries are what every later release reads. The rest of the state is saved as numbered
+scratch entries, which only a release with the very same state reads, and others begin afresh.
+"""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._search._loop import Search
+from ..._search._plan import Plan
+
+# Raise this when a part of the state changes its meaning and keeps its name and shape.
+_SCRATCH_REVISION = 1
+
+_POINT = {"x": "x", "fun": "fun", "maxcv": "maxcv", "excess": "excess"}
+_WEIGHTS = {"multipliers": "multipliers", "penalties": "penalties"}
+
+
+def _under(entry: str, path: str, names: dict[str, str]) -> dict[str, str]:
+    return {f"{entry}.{name}": f"{path}.{field}" for name, field in names.items()}
+
+
+# By entry name, the path in a start's state. The names are fixed; a path follows the code.
+_PATHS = {
+    "key": "key",
+    "nit": "nit",
+    "stall": "stall",
+    "run.mean": "run.dist.mean",
+    "run.sigma": "run.dist.std",
+    "run.probabilities": "run.probs",
+    "run.status": "run.convergence.verdict",
+    **_under("run", "run.record", _POINT),
+    **_under("run", "run.lagrangian.weights", _WEIGHTS),
+    "earlier.mean": "restarts.summary.mean",
+    "earlier.sigma": "restarts.summary.std",
+    "earlier.probabilities": "restarts.summary.probs",
+    "earlier.status": "restarts.status",
+    "earlier.votes": "restarts.votes",
+    **_under("earlier", "restarts.incumbent", _POINT),
+    **_under("earlier", "restarts.summary.weights", _WEIGHTS),
+    "noise.points": "shortlist.points",
+    "noise.levels": "shortlist.levels",
+    "noise.statuses": "shortlist.statuses",
+    "noise.age": "shortlist.trail.age",
+    "noise.mean": "shortlist.trail.mean",
+    "noise.level": "shortlist.trail.level",
+    "noise.x": "shortlist.trail.feasible",
+    "noise.is_feasible": "shortlist.trail.has_feasible",
+}
+
+
+def _named(plan: Plan, search: Search) -> tuple[dict[str, Any], str]:
+    """The leaves of `search` by entry name, in order, and the signature of the scratch entries."""
+    paths = _PATHS | _under("run", "run.dist", plan.method.saved_fields)
+    names = {f"states.{path}": name for name, path in paths.items()}
+    leaves: dict[str, Any] = {}
+    scratch: list[Any] = []
+    for keys, leaf in jax.tree.leaves_with_path(search):
+        path = jax.tree_util.keystr(keys, simple=True, separator=".")
+        if path.startswith("history."):  # whose names are public
+            leaves[path] = leaf
+        elif path in names:
+            leaves[names[path]] = leaf
+        else:
+            leaves[f"scratch.{len(scratch)}"] = leaf
+            scratch.append((path, leaf.shape[1:], leaf.dtype.name))
+    return leaves, hashlib.sha256(repr((_SCRATCH_REVISION, scratch)).encode()).hexdigest()
+
+
+def of(plan: Plan, search: Search) -> tuple[dict[str, np.ndarray], str]:
+    entries, signature = _named(plan, search)
+    rows = int(entries["nit"].max())
+    return {
+        name: array[:, :rows] if name.startswith("history.") else array
+        for name, array in entries.items()
+    }, signature
+
+
+def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature: Any) -> Search:
+    """`fresh` with the saved entries in it. Raises `KeyError` for one that is absent or unfit."""
+    leaves, own_signature = _named(plan, fresh)
+    has_scratch = signature == own_signature
+    for name, blank in leaves.items():
+        if name.startswith("scratch.") and not has_scratch:
+            continue
+        saved = entries[name]
+        if name.startswith("history.") and saved.ndim == blank.ndim:
+            room = [(0, 0), (0, blank.shape[1] - saved.shape[1])] + [(0, 0)] * (saved.ndim - 2)
+            saved = np.pad(saved, room)
+        if saved.shape != blank.shape or not np.can_cast(saved.dtype, blank.dtype, "same_kind"):
+            raise KeyError(f"{name} of the right shape and dtype")
+        leaves[name] = saved.astype(blank.dtype)
+    search = jax.tree.unflatten(jax.tree.structure(fresh), leaves.values())
+    return search if has_scratch else _keeping_multipliers(search)
+
+
+def _keeping_multipliers(search: Search) -> Search:
+    """A fresh run scales its penalties from its first samples, and so would discard the saved."""
+    run = search.states.run
+    if run.lagrangian is None:
+        return search
+    is_scaled = (run.lagrangian.weights.penalties[:, 0] > 0) & (search.states.nit > 0)
+    waited: Any = np.where(is_scaled, 0, run.lagrangian.waited).astype(np.int32)
+    run = run._replace(lagrangian=run.lagrangian._replace(waited=waited))
+    return search._replace(states=search.states._replace(run=run))

@@ -1,0 +1,47 @@
+"""Brings the contents of an older checkpoint up to the current format."""
+
+from typing import Any
+
+import numpy as np
+
+# Format 1 named its entries after the fields of the state. By their beginning, the new names:
+_FROM_1 = {
+    "states.run.dist.mean": "run.mean",
+    "states.run.dist.std": "run.sigma",
+    "states.run.dist.shape": "run.correlation_factor",
+    "states.run.dist.age": "run.smoothing_clock",
+    "states.run.odds": "run.probabilities",
+    "states.run.watch.verdict": "run.status",
+    "states.run.record.": "run.",
+    "states.run.lagrangian.weights.": "run.",
+    "states.ledger.summary.mean": "earlier.mean",
+    "states.ledger.summary.std": "earlier.sigma",
+    "states.ledger.summary.odds": "earlier.probabilities",
+    "states.ledger.summary.weights.": "earlier.",
+    "states.ledger.status": "earlier.status",
+    "states.ledger.margin": "earlier.votes",
+    "states.ledger.past.": "earlier.",
+    "states.shortlist.trail.feasible": "noise.x",
+    "states.shortlist.trail.has_feasible": "noise.is_feasible",
+    "states.shortlist.trail.": "noise.",
+    "states.shortlist.": "noise.",
+    "states.": "",
+}
+
+
+def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if header["version"] > 1:
+        return arrays
+
+    def renamed(name: str) -> str:
+        old = next((old for old in _FROM_1 if name.startswith(old)), None)
+        return name if old is None else _FROM_1[old] + name.removeprefix(old)
+
+    entries = {renamed(name): array for name, array in arrays.items()}
+    if (scouting := arrays.get("states.ledger.schedule.scouting")) is not None:
+        # A scout's sigma is zero where it does not look, which a run would take for convergence.
+        sigma = np.where(
+            entries["run.sigma"] > 0, entries["run.sigma"], arrays["probe.sigma0"][None]
+        )
+        entries["run.sigma"] = np.where(scouting[:, None] > 0, sigma, entries["run.sigma"])
+    return entries

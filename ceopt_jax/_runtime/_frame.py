@@ -1,0 +1,54 @@
+"""The beginning and the end of a search, which depend on its shapes and not on its functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._answer import _outcome, _result
+from .._answer._outcome import Outcome
+from .._answer._result import Answer
+from .._base._trees import each, vary, varying_axes
+from .._kernels._platform import tuned_jit
+from .._objective import _evaluation
+from .._search import _loop
+from .._search._loop import Search
+from .._search._plan import Plan
+from .._search._state import State
+from ._devices import Placement
+
+
+class Form(NamedTuple):
+    """What a result needs to know of the user's functions."""
+
+    ineq: _evaluation.Form
+    eq: _evaluation.Form
+    sign: int
+
+
+def begin(placement: Placement, plan: Plan) -> Search:
+    indices = lax.iota(jnp.int32, placement.padded_starts)
+    return vary(placement.per_device(_loop.init, plan, indices), varying_axes(plan))
+
+
+def outcomes(placement: Placement, plan: Plan, states: State) -> Outcome:
+    def of_each(plan: Plan, states: State) -> Outcome:
+        return each(lambda state: _outcome.of(plan, state), states)
+
+    return placement.per_device(of_each, plan, states)
+
+
+def report(
+    placement: Placement, form: Form, plan: Plan, search: Search, refined: Outcome | None = None
+) -> Answer:
+    found = outcomes(placement, plan, search.states) if refined is None else refined
+    found, history = placement.collect((found, search.history))
+    return _result.assemble(plan, found, history, (form.ineq, form.eq), form.sign)
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(fun: Callable[..., Any], *statics: Any) -> Any:
+    """`fun` as a program of its own, with its first arguments fixed."""
+    return tuned_jit(functools.partial(fun, *statics), is_small=True)

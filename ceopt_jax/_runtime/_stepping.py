@@ -1,0 +1,100 @@
+"""The stepped way of running: Python alternates between a compiled step and the objective.
+
+The step depends on shapes alone, so an edited objective does not compile it again.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import _checks
+from .._kernels._packing import Packed, pack
+from .._kernels._platform import tuned_jit
+from .._search import _loop
+from .._search._history import History
+from .._search._loop import Search
+from .._search._plan import Plan
+from .._search._state import Batch, State, Values
+
+
+class _Carry(NamedTuple):
+    states: State
+    batch: Batch
+    is_asked: Any  # false only before the first step, whose values are ignored
+
+
+class Pending(NamedTuple):
+    """A search whose points await their values."""
+
+    carry: Packed[_Carry]
+    history: History | None
+    points: Array  # starts x variables x samples
+    keys: Array | None  # if the objective is stochastic
+    is_running: Array
+
+    def search(self) -> Search:
+        carry = self.carry if _checks.is_traced(self.carry) else jax.device_get(self.carry)
+        return Search(carry.unpack().states, self.history)
+
+
+_ask = jax.jit(_loop.ask)
+
+
+def _step(
+    packed_plan: Packed[Plan], carry: Packed[_Carry], history: History | None, table: Array
+) -> Pending:
+    # Under the user's jit the settings are constants, and folding them would change rounding.
+    plan = jax.lax.optimization_barrier(packed_plan).unpack()
+    states, batch, is_asked = carry.unpack()
+    moving = is_asked & _loop.running(plan, states)
+    values = Values.from_table(table)
+    states, history = _loop.step(plan, Search(states, history), batch, values, moving)
+    batch = _ask(plan, states)
+    return Pending(
+        carry=pack(_Carry(states, batch, jnp.ones_like(is_asked)), leading_axes=1),
+        history=history,
+        points=batch.points,
+        keys=_loop.noise_keys(plan, states) if plan.repeats else None,
+        is_running=_loop.running(plan, states),
+    )
+
+
+_traced_step = jax.jit(_step)
+
+
+@functools.cache
+def _compiled_step(is_small: bool, consumes_history: bool) -> Any:
+    return tuned_jit(_step, is_small, donate_argnums=2 if consumes_history else ())
+
+
+class Stepper:
+    """With `consumes`, a step reuses the memory of the history that it was given."""
+
+    def __init__(self, plan: Plan, consumes: bool) -> None:
+        self.plan, self.packed_plan = plan, pack(plan)
+        self._eager_step = _compiled_step(plan.is_small, consumes and plan.history_length > 0)
+
+    def keep_on_device(self) -> None:
+        self.packed_plan = jax.device_put(self.packed_plan)
+
+    def _step(self, *arguments: Any, is_eager: bool) -> Pending:
+        step = self._eager_step if is_eager else _traced_step
+        return step(self.packed_plan, *arguments)
+
+    def ask(self, search: Search, is_eager: bool = True) -> Pending:
+        """The first points of a search that is new or resumed."""
+        plan, count = self.plan, len(search.states.nit)
+        shapes = _ask.eval_shape(plan, search.states)
+        batch = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        carry = pack(_Carry(search.states, batch, np.zeros(count, bool)), leading_axes=1)
+        shape = (count, 1 + plan.lagrangian.size, plan.method.num_samples)
+        table = np.zeros(shape, plan.domain.dtype)
+        return self._step(carry, search.history, table, is_eager=is_eager)
+
+    def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
+        """`table` is starts x values x samples: the objective, then the constraints."""
+        return self._step(pending.carry, pending.history, table, is_eager=is_eager)

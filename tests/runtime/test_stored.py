@@ -1,0 +1,112 @@
+"""What earlier releases stored. Never change these problems: tests/data holds their states."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_near, assert_same, bowl
+
+import ceopt_jax as ce
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def mixed(**options):
+    def fun(x, *key):
+        return bowl(x["real"], 2) + abs(x["whole"] + x["pick"] - 5).astype(float)
+
+    space = {
+        "real": ce.Box(-5, 5, shape=2),
+        "whole": ce.Integer(0, 3),
+        "pick": ce.Choice([0, 2, 9]),
+    }
+    options |= {"num_starts": 2, "history": True}
+    return ce.minimize(fun, space, ineq=lambda x: x["real"][0] - 1, **options)
+
+
+def cost(x, shift):
+    return float(np.sum((x - shift) ** 2)) + float(np.sum(np.cos(5 * x)))
+
+
+def host(**options):
+    space, args = ce.Box(-np.inf, np.inf, shape=2), (np.array([1.0, 2.0]),)
+    return ce.minimize(ce.on_host(cost), space, x0=[0.25, 0.5], args=args, **options)
+
+
+def restarts(**options):
+    def fun(x):
+        return jnp.sum(x**2 - 3 * jnp.cos(3 * x))
+
+    return ce.minimize(fun, ce.Box(-5, 5, shape=2), eq=lambda x: 1 - x[0] - x[1], **options)
+
+
+# Each with its optimum.
+SAMPLES = {
+    "classic": (lambda **options: mixed(method=ce.Classic(), **options), 1),
+    "adaptive": (lambda **options: mixed(stochastic=True, **options), 1),
+    "host": (host, -1.859),
+    "restarts": (restarts, -1.921),
+}
+
+
+@pytest.fixture(params=sorted(DATA.glob("checkpoint-*.npz")), ids=lambda path: path.stem)
+def sample(request, tmp_path):
+    """The saved arrays, a call that resumes from them, and the optimum."""
+    path = shutil.copy(request.param, tmp_path)
+    solve, optimum = SAMPLES[request.param.stem.split("-")[-1]]
+    with np.load(path) as file:
+        saved = dict(file)
+    return saved, lambda limit: solve(stop=ce.Stop(max_iter=limit), checkpoint=path), optimum
+
+
+def entry(saved, *names):
+    return next((saved[name] for name in names if name in saved), None)
+
+
+@pytest.mark.core
+def test_a_saved_search_opens_whole_and_goes_on(sample):
+    saved, resume, optimum = sample
+    nit, problem = entry(saved, "nit", "states.nit"), json.loads(str(saved["header"]))["problem"]
+    result = resume(700)
+    assert (result.starts.nit > nit).all()
+    assert_near(result.fun, optimum, 0.01)
+    if problem["history"]:
+        history, rows = result.starts.history, nit.max()
+        np.testing.assert_array_equal(history.fun_best[:, :rows], saved["history.fun_best"])
+        # A fresh distribution would be as wide as the box.
+        last, following = saved["history.sigma"][:, -1, :2], history.sigma["real"][:, rows]
+        np.testing.assert_allclose(following, last, rtol=0.6)
+        assert_near(
+            history.x_mean["real"][:, rows], saved["history.x_mean"][:, -1, :2], 3 * last.max()
+        )
+
+
+@pytest.mark.parametrize(
+    "sample", sorted(DATA.glob("*-restarts.npz")), indirect=True, ids=lambda path: path.stem
+)
+def test_the_best_point_and_the_counters_are_kept(sample):
+    saved, resume, _ = sample
+    result = resume(400)
+    assert (result.nit, result.nfev, result.success) == (400, 3200, True)
+    np.testing.assert_array_equal(result.x, entry(saved, "earlier.x", "states.ledger.past.x")[0])
+
+
+def test_objects_pickled_by_0_1_0():
+    things = pickle.loads((DATA / "objects-0.1.0.pickle").read_bytes())
+    result = things["result"]
+    assert (type(result), type(result.history)) == (ce.Result, ce.History)
+    fields = {name: getattr(result, name) for name in things["plain"]}
+    assert jax.tree.map(lambda leaf: leaf.tolist(), fields) == things["plain"]
+    assert result.message == things["message"]
+    assert "MAX_ITER" in repr(result)
+    assert_same(pickle.loads(pickle.dumps(result)), result)
+    assert things["methods"] == [ce.Adaptive(12), ce.Classic()]
+    assert (things["stop"], things["penalty"]) == (ce.Stop(max_iter=7), ce.Penalty("log"))
+    assert things["status"] is ce.Status.STALLED
+    assert things["evaluation"] == ce.Evaluation(1.0, ineq=[2.0])
+    assert type(things["space"]["pick"]) is ce.Choice
