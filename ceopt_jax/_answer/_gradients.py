@@ -4,16 +4,19 @@ The rules are traced only when someone differentiates, so they cost nothing othe
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._objective._problem import Data, Problem
 from .._search._plan import Plan
-from . import _kkt, _reevaluation
+from . import _kkt, _reevaluation, _regularity
 from ._result import Answer, Result
 
 
@@ -23,6 +26,35 @@ class _Inputs(NamedTuple):
     data: Data
     low: Array
     high: Array
+
+
+class _Moving(NamedTuple):
+    """The inputs that a derivative is taken along, and the way back to all of them."""
+
+    values: list[Array]
+    tangents: list[Array]
+    fill: Callable[[list[Array]], _Inputs]
+
+    @classmethod
+    def of(cls, inputs: _Inputs, tangents: _Inputs) -> "_Moving":
+        leaves, tree = jax.tree.flatten(inputs)
+        all_tangents = jax.tree.leaves(tangents)
+        moves = [
+            not isinstance(tangent, SymbolicZero) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+            for leaf, tangent in zip(leaves, all_tangents, strict=True)
+        ]
+
+        def fill(values: list[Array]) -> _Inputs:
+            supply = iter(values)
+            pairs = zip(leaves, moves, strict=True)
+            return jax.tree.unflatten(
+                tree, [next(supply) if moved else old for old, moved in pairs]
+            )
+
+        return cls(list(compress(leaves, moves)), list(compress(all_tangents, moves)), fill)
+
+    def masked(self, masks: list[Array]) -> list[Array]:
+        return [tangent * mask for tangent, mask in zip(self.tangents, masks, strict=True)]
 
 
 def _evaluator(problem: Problem, plan: Plan, data: Data, point: Array) -> Callable[[Array], Array]:
@@ -69,10 +101,16 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         evaluate = _evaluator(problem, plan, inputs.data, point)
         return _kkt.Conditions(evaluate, inputs.low, inputs.high, plan.domain, problem.ineq.size)
 
-    def solve(inputs: _Inputs, plan: Plan, point: Array) -> _kkt.Solution:
+    def solve(moving: _Moving, plan: Plan, point: Array) -> tuple[_kkt.Solution, _regularity.Masks]:
+        inputs, values, point = lax.stop_gradient(
+            (moving.fill(moving.values), moving.values, point)
+        )
         trace_gradient(problem, plan, inputs.data, "Differentiating a result")
-        inputs, point = lax.stop_gradient((inputs, point))
-        return _kkt.identify(conditions(inputs, plan, point), point[:size])
+        solution, verdict = _kkt.identify(conditions(inputs, plan, point), point[:size])
+        masks = _regularity.masks(
+            lambda values: conditions(moving.fill(values), plan, point), values, solution, verdict
+        )
+        return lax.stop_gradient((solution, masks))
 
     @jax.custom_jvp
     def stationary(
@@ -81,15 +119,18 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         """The solution's point and multipliers, as functions of the inputs."""
         return solution.x, solution.multipliers
 
-    @stationary.defjvp
+    @functools.partial(stationary.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
         inputs, plan, point, solution = primals
         x, multipliers = stationary(*primals)
-        solution = solution._replace(x=x, multipliers=multipliers)
+        solution, moving = (
+            solution._replace(x=x, multipliers=multipliers),
+            _Moving.of(inputs, tangents[0]),
+        )
         _, drift = jax.jvp(
-            lambda inputs: _kkt.residual(conditions(inputs, plan, point), solution),
-            (inputs,),
-            tangents[:1],
+            lambda values: _kkt.residual(conditions(moving.fill(values), plan, point), solution),
+            (moving.values,),
+            (moving.tangents,),
         )
         return (x, multipliers), _kkt.newton_step(conditions(inputs, plan, point), solution, drift)
 
@@ -97,37 +138,36 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
     def minimiser(inputs: _Inputs, plan: Plan, point: Array) -> Array:
         return point
 
-    @minimiser.defjvp
+    @functools.partial(minimiser.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        inputs, plan, point = primals
-        solution = solve(*primals)
+        (inputs, plan, point), moving = primals, _Moving.of(primals[0], tangents[0])
+        solution, masks = solve(moving, plan, point)
         _, move = jax.jvp(
-            lambda inputs: stationary(inputs, plan, point, solution)[0], (inputs,), tangents[:1]
+            lambda values: stationary(moving.fill(values), plan, point, solution)[0],
+            (moving.values,),
+            (moving.masked(masks.of_x),),
         )
-        return minimiser(*primals), jnp.pad(move, (0, len(point) - size))
+        return minimiser(inputs, plan, point), jnp.pad(
+            move * masks.variables, (0, len(point) - size)
+        )
 
     @jax.custom_jvp
     def minimum(inputs: _Inputs, plan: Plan, point: Array, fun: Array) -> Array:
         return fun
 
-    @minimum.defjvp
+    @functools.partial(minimum.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        inputs, plan, point, _ = primals
-        solution = solve(inputs, plan, point)
+        (inputs, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
+        solution, masks = solve(moving, plan, point)
         x, multipliers = stationary(inputs, plan, point, solution)
         solution = solution._replace(x=x, multipliers=multipliers)
         # In reverse mode, so that objectives with a custom_vjp work too.
         slopes = jax.grad(
-            lambda inputs: _kkt.lagrangian(conditions(inputs, plan, point), solution),
-            allow_int=True,
-        )(inputs)
-        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
-        changes = [
-            jnp.sum(slope * tangent).real.astype(point.dtype)
-            for slope, tangent in pairs
-            if jnp.issubdtype(slope.dtype, jnp.inexact)
-        ]
-        return minimum(*primals), problem.sign * sum(changes)
+            lambda values: _kkt.lagrangian(conditions(moving.fill(values), plan, point), solution)
+        )(moving.values)
+        pairs = zip(slopes, moving.masked(masks.of_fun), strict=True)
+        changes = (jnp.sum(slope * tangent).real.astype(point.dtype) for slope, tangent in pairs)
+        return minimum(*primals), problem.sign * sum(changes, jnp.zeros((), point.dtype))
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)

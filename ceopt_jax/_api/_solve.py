@@ -10,7 +10,7 @@ from jax import lax
 
 from .._answer import _gradients
 from .._answer._result import Result
-from .._base import _checks
+from .._base import _checks, _limits
 from .._base._trees import has_explicit_axes, varying_axes
 from .._kernels import _platform
 from .._objective import _arguments, _direct, _problem
@@ -47,6 +47,7 @@ class Call(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.functions.check()
+        _limits.check_nesting("args", self.args)
         if self.batch_size is not None:
             _checks.count("batch_size", self.batch_size)
         if self.progress is not None:

@@ -1,11 +1,13 @@
-"""Matrix products."""
+"""Matrix products and linear systems."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._base._trees import vary, varying_axes
 from ._platform import on_cpu
 
 _MOST_UNROLLED_ROWS, _LONGEST_UNROLLED_SUM = 4, 16
+_LARGEST_ELIMINATED = 24
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -21,3 +23,38 @@ def matmul(a: Array, b: Array) -> Array:
     # A batch of tiny products is one library call each, where the unrolled sum is one pass.
     is_tiny = len(a) <= _MOST_UNROLLED_ROWS and len(b) <= _LONGEST_UNROLLED_SUM
     return on_cpu(unrolled, product, a, b) if is_tiny else product(a, b)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def solve(matrix: Array, known: Array) -> Array:
+    """`x` with `matrix @ x == known`.
+
+    Accelerators eliminate in plain array operations, which need no solver library and batch well.
+    So does a CPU for small systems, which spares a first call the import of LAPACK.
+    """
+    if len(known) <= _LARGEST_ELIMINATED:
+        return _eliminate(matrix, known)
+    return on_cpu(jnp.linalg.solve, _eliminate, matrix, known)
+
+
+def _eliminate(matrix: Array, known: Array) -> Array:
+    """Gauss and Jordan's method, with the largest pivot of each column."""
+    index = lax.iota(jnp.int32, len(known))
+
+    def clear(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, solves = carry
+        entries = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
+        pivot = lax.argmax(jnp.where(solves < 0, abs(entries), -1), 0, jnp.int32)
+        row = table[pivot] / jnp.where(entries[pivot] == 0, 1, entries[pivot])
+        is_pivot = index == pivot
+        table = jnp.where(is_pivot[:, None], row[None], table - entries[:, None] * row[None])
+        return table, jnp.where(is_pivot, column, solves)
+
+    first = jnp.column_stack([matrix, known]), jnp.full_like(index, -1)
+    table, solves = lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(known)), clear, vary(first, varying_axes(first))
+    )
+    return jnp.sum(jnp.where(solves[None] == index[:, None], table[None, :, -1], 0), axis=1)

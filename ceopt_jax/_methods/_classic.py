@@ -56,25 +56,23 @@ class Classic(Method):
     alpha: float = 0.4
     beta: float = 0.4
     q: float = 10
+    _RANGES: ClassVar[dict[str, Any]] = {
+        "elite_fraction": (lambda share: (share > 0) & (share < 1), "a number in (0, 1)"),
+        "alpha": (lambda alpha: (alpha > 0) & (alpha <= 1), "a number in (0, 1]"),
+        "beta": (lambda beta: (beta >= 0) & (beta <= 1), "a number in [0, 1]"),
+        "q": (lambda q: (q > 0) & (q < np.inf), "a positive number"),
+    }
 
     def __post_init__(self) -> None:
         _checks.count("Classic num_samples", self.num_samples, minimum=2)
         if _checks.is_traced(self.elite_fraction):
             raise TypeError("Classic elite_fraction sets array sizes, so it cannot be traced")
-        _checks.number(
-            "Classic elite_fraction",
-            self.elite_fraction,
-            lambda share: (share > 0) & (share < 1),
-            "a number in (0, 1)",
-        )
         self._check()
 
     def _check(self) -> Any:
-        number = _checks.number
-        return (
-            number("Classic alpha", self.alpha, lambda a: (a > 0) & (a <= 1), "a number in (0, 1]")
-            & number("Classic beta", self.beta, lambda b: (b >= 0) & (b <= 1), "a number in [0, 1]")
-            & number("Classic q", self.q, lambda q: (q > 0) & (q < np.inf), "a positive number")
+        return _checks.all_hold(
+            _checks.number(f"Classic {name}", getattr(self, name), *allowed)
+            for name, allowed in self._RANGES.items()
         )
 
     def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
@@ -158,7 +156,7 @@ class _Kernel(Kernel):
         beta = self.beta - self.beta * (1 - 1 / jnp.maximum(age, 1)) ** self.q
         beta = jnp.where(count > 1, beta, 0)
         mean = jnp.clip(dist.mean + self.alpha * unit * shift, domain.lower, domain.upper)
-        std = beta * unit * jnp.sqrt(variance) + (1 - beta) * dist.std
+        std = abs(beta * unit * jnp.sqrt(variance) + (1 - beta) * dist.std)  # beta may exceed 1
 
         # Sigma only shrinks, so on an open side a distant optimum would be out of reach. A
         # variable that keeps running one way doubles its sigma and restarts the smoothing clock.
@@ -173,7 +171,9 @@ class _Kernel(Kernel):
     def sigma_error(self, old: _Gaussians, new: _Gaussians, atol: Array, rtol: Array) -> Array:
         error = abs(new.std - old.std) / jnp.maximum(atol + rtol * new.std, _tiny(atol))
         # A sigma that was not refitted, for want of finite samples or of beta, has not converged.
-        return jnp.where((new.std == old.std) & (new.std > atol), jnp.inf, error)
+        # Nor has one that only drifts, because every sample is in the elite.
+        is_idle = (new.std == old.std) & (new.std > atol)
+        return jnp.where(is_idle | (self.num_elite == self.num_samples), jnp.inf, error)
 
 
 def _tiny(like: Array) -> Any:

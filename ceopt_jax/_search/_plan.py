@@ -114,9 +114,12 @@ def make_plan(
         if sizes
         else method._default_samples(size, None if budget is None else max(budget, 1))
     )
+    draws = num_samples * domain.layout.point_size
+    _limits.at_most("num_samples x variables", draws, _limits.MAX_DRAWS, "Lower num_samples")
     if budget is not None and budget < num_samples:
+        default = f"its default of {num_starts * (budget + reserved):,}"
         raise ValueError(
-            f"Stop max_evals = {max_evals} is too small for one iteration, which takes "
+            f"Stop max_evals = {max_evals or default} is too small for one iteration, which takes "
             f"{num_starts * (num_samples + reserved)} with {num_starts} start(s). Raise "
             f"it, or lower num_starts or the method's num_samples"
         )
@@ -198,7 +201,9 @@ def _check_sizes(plan: Plan, num_devices: int) -> None:
     smaller = "Lower num_starts or the method's num_samples"
     population = f"a population of {starts:,} starts x {samples:,} samples x {size:,} variables"
     must_fit(population, 3 * starts * samples * size * width, smaller)
-    _limits.at_most("num_samples x variables", samples * size, _limits.MAX_DRAWS, smaller)
+    counts = plan.domain.layout.option_counts or (0,)
+    options = f"drawing {len(counts):,} choices among {max(counts):,} options"
+    must_fit(options, starts * samples * len(counts) * max(counts) * width, smaller)
     plan.method.check_memory(starts, plan.domain.dtype)
     must_fit(
         f"a history of {plan.history_length:,} iterations x {plan.num_starts:,} starts",

@@ -32,7 +32,9 @@ class _Columns(NamedTuple):
 
 def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
     """The domain, and whether its traced parts are valid."""
-    named, tree = jax.tree_util.tree_flatten_with_path(as_variables(space), is_leaf=is_variable)
+    for name, given in (("space", space), ("x0", x0), ("sigma0", sigma0)):
+        _limits.check_nesting(name, given)
+    named, tree = jax.tree_util.tree_flatten_with_path(as_variables(space, x0), is_leaf=is_variable)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [variable for _, variable in named]
     layout = Layout(tree, tuple(map(_leaf, paths, variables)))

@@ -6,21 +6,29 @@ import jax
 import numpy as np
 
 from .._base import _checks
-from ._variables import Box, Choice, Range
+from ._variables import Box, Choice, Range, full_shape
 
 
 def is_variable(node: Any) -> bool:
     return isinstance(node, Range | Choice)
 
 
-def as_variables(space: Any) -> Any:
+def as_variables(space: Any, x0: Any) -> Any:
     """`space` as a pytree of variables."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
-        return Box(space.lb, space.ub)
+        return _stretched(Box(space.lb, space.ub), x0)
     sequence = isinstance(space, list | tuple) or hasattr(space, "__array__")
     if sequence and not any(map(is_variable, jax.tree.leaves(space, is_leaf=is_variable))):
-        return _from_pairs(space)
+        return _stretched(_from_pairs(space), x0)
     return space
+
+
+def _stretched(box: Box, x0: Any) -> Box:
+    """As in SciPy, one pair of bounds serves every entry of `x0`."""
+    if x0 is None or full_shape(box) not in ((), (1,)):
+        return box
+    start = _checks.real_array("x0", x0)
+    return Box(box.lower, box.upper, shape=start.shape) if start.size > 1 else box
 
 
 def _from_pairs(space: Any) -> Box:

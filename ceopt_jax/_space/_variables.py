@@ -1,12 +1,13 @@
 """The three kinds of variable that a search space is made of."""
 
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from .._base import _checks
+from .._base import _checks, _limits
 
 Shape = int | tuple[int, ...] | None
 
@@ -118,6 +119,12 @@ class Choice:
     options: Any
 
     def __init__(self, options: Any) -> None:
+        # A range may be too long even for `len`.
+        is_range = isinstance(options, range)
+        count = (options.stop - options.start) // options.step if is_range else length_hint(options)
+        _limits.at_most(
+            "the number of Choice options", count, _limits.MAX_OPTIONS, "Use ce.Integer for a range"
+        )
         try:
             array = _checks.real_array("Choice options", options)
         except TypeError as error:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 import ceopt_jax as ce
@@ -59,35 +58,20 @@ def CEopt(
     vectors = _inputs.read_vectors(xmean0=xmean0, sigma0=sigma0, lb=lb, ub=ub)
     options = _inputs.read_options(CEstr, len(vectors["lb"]), nonlcon is not None)
 
-    def widened(points: Any) -> np.ndarray:
-        # Clipping restores a fixed variable that float32 has rounded.
-        return np.clip(np.asarray(points, float), vectors["lb"], vectors["ub"])
-
-    def evaluate(points: jax.Array) -> ce.Evaluation:
-        values = _calls.evaluate(fun, nonlcon, widened(points), options["isVectorized"])
-        with np.errstate(over="ignore"):
-            return jax.tree.map(lambda array: array.astype(points.dtype), values)
+    def evaluate(points: np.ndarray) -> ce.Evaluation:
+        return _calls.evaluate(fun, nonlcon, points, options["isVectorized"])
 
     optimizer = _inputs.make_optimizer(vectors, options)
-    points, state = optimizer.ask(optimizer.init(options["Seed"]))
-    values = evaluate(points)
-    if nonlcon is not None:
-        # Starting again with the constraints' shapes gives the same points, and compiles less.
-        like = jax.tree.map(lambda array: array[0], values)
-        optimizer = _inputs.make_optimizer(vectors, options, like)
-        state = optimizer.init(options["Seed"])
+    state = optimizer.init(options["Seed"])
     while True:
-        state = optimizer.tell(state, values)
+        state = optimizer.tell(state, evaluate(optimizer.ask(state)))
         if options["Verbose"]:
             _report.print_iteration(optimizer.result(state), options["isConstrained"])
         if optimizer.done(state):
             break
-        points, state = optimizer.ask(state)
-        values = evaluate(points)
 
     result = optimizer.result(state)
     if options["Verbose"]:
         _report.print_ending(result)
     struct = _report.Struct(options | _report.outputs(result))
-    struct.xbest = widened(struct.xbest)
-    return widened(result.x), float(result.fun), int(result.status), struct
+    return np.array(result.x, float), float(result.fun), int(result.status), struct

@@ -10,6 +10,9 @@ import numpy as np
 
 import ceopt_jax as ce
 
+from .._api._host_optimizer import HostOptimizer
+from ._method import PortedClassic
+
 _DEFAULTS: dict[str, Any] = {
     "Verbose": True,
     "isVectorized": False,
@@ -103,18 +106,17 @@ def read_options(struct: Any, size: int, is_constrained: bool) -> dict[str, Any]
     """Every option, with its default where `struct` has none. An earlier run's outputs go."""
     given = {name: value for name, value in _fields(struct).items() if not is_omitted(value)}
     derived = {"Nvars": size, "isConstrained": is_constrained}
-    if "iter" not in given:  # else they describe the problem of an earlier run
-        for name, value in derived.items():
-            if given.get(name, value) != value:
-                raise ValueError(
-                    f"CEstr.{name}: the other arguments make it {value}, got {given[name]!r}"
-                )
+    # With "iter", it describes the problem of an earlier run. `nonlcon` overrules isConstrained.
+    if "iter" not in given and given.get("Nvars", size) != size:
+        raise ValueError(f"CEstr.Nvars: the other arguments make it {size}, got {given['Nvars']!r}")
     defaults = _DEFAULTS | {"MaxIter": _ITERATIONS_PER_VARIABLE * size}
     options = {name: given.get(name, default) for name, default in defaults.items()}
     for name in ("Verbose", "isVectorized"):
-        if np.ndim(options[name]) or options[name] not in (0, 1):
-            raise ValueError(f"CEstr.{name}: expected True, False, 1 or 0, got {options[name]!r}")
-        options[name] = bool(options[name])
+        if np.size(options[name]) != 1 or np.asarray(options[name]).dtype.kind not in "biuf":
+            raise ValueError(
+                f"CEstr.{name}: expected True, False or a number, got {options[name]!r}"
+            )
+        options[name] = bool(np.any(options[name]))
     if options["NonlconAlgorithm"] not in tuple(_FORMS):
         raise ValueError(
             f"CEstr.NonlconAlgorithm: expected {' or '.join(map(repr, _FORMS))}, "
@@ -141,23 +143,20 @@ def _fields(struct: Any) -> dict[str, Any]:
     return fields
 
 
-def make_optimizer(
-    vectors: dict[str, np.ndarray], options: dict[str, Any], like: ce.Evaluation | None = None
-) -> ce.Optimizer:
+def make_optimizer(vectors: dict[str, np.ndarray], options: dict[str, Any]) -> HostOptimizer:
     def keywords(kind: str) -> dict[str, Any]:
         return {keyword: options[name] for keyword, name in _KEYWORDS[kind].items()}
 
     try:
-        return ce.Optimizer(
+        return HostOptimizer(
             ce.Box(vectors["lb"], vectors["ub"]),
             x0=vectors.get("xmean0"),
             sigma0=vectors.get("sigma0"),
             num_starts=1,
-            method=ce.Classic(**keywords("Classic")),
+            method=PortedClassic(**keywords("Classic")),
             stop=ce.Stop(**keywords("Stop")),
             penalty=ce.Penalty(_FORMS[options["NonlconAlgorithm"]], **keywords("Penalty")),
             history=True,
-            like=like,
         )
     except (TypeError, ValueError) as error:
         error.args = (in_matlab_terms(str(error)),)

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 import ceopt_jax as ce
 
+from .._api._host_optimizer import HostOptimizer
 from . import _constraints, _options
 
 
@@ -41,8 +42,7 @@ def cross_entropy(
     """The Cross-Entropy method, to pass as `method=` of `scipy.optimize.minimize`.
 
     The arguments from `maxiter` on go in its `options`. Functions receive float64 NumPy vectors
-    and are never traced. The result is float64 too, but unless `jax_enable_x64` is on, the search
-    itself places and compares points in float32.
+    and are never traced. The search runs in float64 too, whatever JAX's setting.
 
     Args:
         fun: `fun(x, *args)`, returning a number.
@@ -83,8 +83,8 @@ def cross_entropy(
     def objective(x: np.ndarray) -> Any:
         return fun(x, *args)[0] if jac is True else fun(x, *args)
 
-    problem = _Problem(objective, _constraints.read(constraints), lower, upper)
-    optimizer = ce.Optimizer(
+    problem = _Problem(objective, _constraints.read(constraints))
+    optimizer = HostOptimizer(
         space,
         x0=x0,
         sigma0=sigma0,
@@ -107,12 +107,6 @@ class _Problem:
 
     fun: Callable[[np.ndarray], Any]
     limits: list[_constraints.Limits]
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def widened(self, points: Any) -> np.ndarray:
-        # Clipping restores a fixed variable that float32 has rounded.
-        return np.clip(np.asarray(points, float), self.lower, self.upper)
 
     def evaluate(self, points: np.ndarray) -> ce.Evaluation:
         return self.constrained(np.array([_scalar(self.fun(x.copy())) for x in points]), points)
@@ -148,66 +142,34 @@ def _observer(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult],
 
 
 def _search(
-    optimizer: ce.Optimizer,
+    optimizer: HostOptimizer,
     key: Any,
     problem: _Problem,
     observe: Callable[[OptimizeResult], Any] | None,
     deadline: float,
 ) -> OptimizeResult:
-    state, is_running = optimizer.init(key), np.ones(1, bool)
-    # The optimizer's own values may be rounded, so those of its best point are kept here.
-    best: tuple[np.ndarray, ce.Evaluation] | None = None
+    state = optimizer.init(key)
     while True:
-        asked, state = optimizer.ask(state)
-        is_wanted = np.repeat(is_running, len(asked) // len(is_running))
-        points = problem.widened(asked)[is_wanted]
-        values = problem.evaluate(points)
-        state = optimizer.tell(state, _padded(values, is_wanted, asked.dtype))
-        result = optimizer.result(state)
-        is_running = np.asarray(result.starts.status) == ce.Status.RUNNING
-
-        is_best = (points == problem.widened(result.x)).all(axis=1)
-        if best is None or (is_best.any() and not np.array_equal(points[is_best][0], best[0])):
-            best = points[is_best.argmax()], _row(values, is_best.argmax())
+        state = optimizer.tell(state, problem.evaluate(optimizer.ask(state)))
         if observe is not None:
             try:
-                observe(_outcome(result, *best))
+                observe(_outcome(optimizer.result(state)))
             except StopIteration:
-                stopped = _with_status(result, ce.Status.INTERRUPTED)
-                return OptimizeResult(_outcome(stopped, *best), success=False)
-        if not is_running.any():
-            return _outcome(result, *best)
+                stopped = _outcome(optimizer.result(state), ce.Status.INTERRUPTED)
+                return OptimizeResult(stopped, success=False)
+        if optimizer.done(state):
+            return _outcome(optimizer.result(state))
         if time.monotonic() >= deadline:
-            return _outcome(_with_status(result, ce.Status.OUT_OF_TIME), *best)
+            return _outcome(optimizer.result(state), ce.Status.OUT_OF_TIME)
 
 
-def _padded(values: ce.Evaluation, is_wanted: np.ndarray, dtype: Any) -> ce.Evaluation:
-    """A row for every point that was asked for, those of the starts that have ended too."""
-
-    def pad(rows: np.ndarray) -> np.ndarray:
-        full = np.zeros((len(is_wanted), *rows.shape[1:]), dtype)
-        with np.errstate(over="ignore"):
-            full[is_wanted] = rows
-        return full
-
-    return jax.tree.map(pad, values)
-
-
-def _row(values: ce.Evaluation, index: Any) -> ce.Evaluation:
-    return jax.tree.map(lambda rows: rows[index], values)
-
-
-def _with_status(result: ce.Result, status: ce.Status) -> ce.Result:
-    return dataclasses.replace(result, status=jax.numpy.asarray(int(status)))
-
-
-def _outcome(result: ce.Result, x: np.ndarray, values: ce.Evaluation) -> OptimizeResult:
+def _outcome(result: Any, status: ce.Status | None = None) -> OptimizeResult:
+    result = result if status is None else dataclasses.replace(result, status=np.array(status))
     message = result.message.replace("Stop(max_iter=...)", "maxiter")
-    violations = np.hstack(jax.tree.leaves((0.0, values.ineq, jax.tree.map(abs, values.eq))))
     return OptimizeResult(
-        x=x.copy(),
-        fun=float(values.fun),
-        maxcv=np.inf if np.isnan(violations).any() else float(violations.max()),
+        x=np.array(result.x, float),
+        fun=float(result.fun),
+        maxcv=float(result.maxcv),
         success=bool(result.success),
         status=int(result.status),
         message=message.replace("Stop(max_evals=...)", "maxfev"),

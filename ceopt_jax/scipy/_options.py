@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeWarning
 
@@ -36,17 +35,9 @@ def read_stop(stop: ce.Stop | None, maxiter: Any, maxfev: Any, tol: Any) -> ce.S
     if stop is not None and not isinstance(stop, ce.Stop):
         raise TypeError(f"stop: expected ce.Stop(...), got {stop!r}")
     given = {"max_iter": maxiter, "max_evals": maxfev, "ftol": tol}
-    stop = dataclasses.replace(
+    return dataclasses.replace(
         stop or ce.Stop(), **{name: value for name, value in given.items() if value is not None}
     )
-    is_narrow = jax.dtypes.canonicalize_dtype(float) == np.float32
-    if is_narrow and tol is not None and 0 < tol < float(np.finfo(np.float32).eps):
-        message = (
-            f"tol = {tol:g} is finer than float32, in which the search runs. For float64, first "
-            f'call jax.config.update("jax_enable_x64", True)'
-        )
-        warnings.warn(message, OptimizeWarning, stacklevel=_CALLER)
-    return stop
 
 
 def read_seed(seed: Any) -> Any:
