@@ -44,6 +44,8 @@ class Task:
     budget: int
     ineq: PointFunction | None = None
     eq: PointFunction | None = None
+    x0: np.ndarray | None = None
+    args: tuple[np.ndarray, ...] = ()  # of `fun`
 
     def is_solved(self, value: np.ndarray, violation: np.ndarray) -> np.ndarray:
         return (violation <= MAX_VIOLATION) & (value - self.optimum <= self.tolerance)
@@ -55,7 +57,7 @@ class Task:
             excess.append(jnp.ravel(self.ineq(x)))
         if self.eq is not None:
             excess.append(jnp.ravel(jnp.abs(self.eq(x))))
-        return self.fun(x), jnp.max(jnp.concatenate(excess), initial=0.0)
+        return self.fun(x, *self.args), jnp.max(jnp.concatenate(excess), initial=0.0)
 
 
 def off_centre(task: Task, x_optimum: np.ndarray) -> Task:

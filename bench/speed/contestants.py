@@ -11,6 +11,7 @@ import ceopt_jax as ce
 
 LOWER, UPPER = -5.0, 10.0
 Run = Callable[[], Any]
+Solve = Callable[[Array], Any]  # of a key
 
 
 class Shape(NamedTuple):
@@ -62,7 +63,7 @@ def adaptive(shape: Shape) -> Run:
     return ours(shape, ce.Adaptive(num_samples=shape.samples, covariance="full"))
 
 
-def _over_starts(solve: Callable[[Array], Any], shape: Shape) -> Run:
+def _over_starts(solve: Solve, shape: Shape) -> Run:
     keys = jax.random.split(jax.random.key(0), shape.starts)
     if shape.starts == 1:
         single, key = jax.jit(solve), keys[0]
@@ -72,6 +73,14 @@ def _over_starts(solve: Callable[[Array], Any], shape: Shape) -> Run:
 
 
 def plain_jax(shape: Shape) -> Run:
+    return _over_starts(plain_jax_solver(shape), shape)
+
+
+def evosax(name: str, shape: Shape) -> Run:
+    return _over_starts(evosax_solver(name, shape), shape)
+
+
+def plain_jax_solver(shape: Shape, fun: Callable[[Array], Array] = rosenbrock) -> Solve:
     """The paper's update as one would first write it, with `truncated_normal` and `argsort`."""
     num_elite = max(2, round(0.05 * shape.samples))
 
@@ -80,7 +89,7 @@ def plain_jax(shape: Shape) -> Run:
         size = (shape.samples, shape.variables)
         z = jax.random.truncated_normal(key, (LOWER - mean) / std, (UPPER - mean) / std, size)
         points = mean + std * z
-        values = jax.vmap(rosenbrock)(points)
+        values = jax.vmap(fun)(points)
         elite = points[jnp.argsort(values)[:num_elite]]
         beta = 0.4 - 0.4 * (1 - 1 / t) ** 10
         mean, std = 0.4 * elite.mean(0) + 0.6 * mean, beta * elite.std(0) + (1 - beta) * std
@@ -92,10 +101,10 @@ def plain_jax(shape: Shape) -> Run:
         steps = jax.random.split(key, shape.iterations), jnp.arange(1.0, shape.iterations + 1)
         return lax.scan(step, first, steps)[0]
 
-    return _over_starts(solve, shape)
+    return solve
 
 
-def evosax(name: str, shape: Shape, fun: Callable[[Array], Array] = rosenbrock) -> Run:
+def evosax_solver(name: str, shape: Shape, fun: Callable[[Array], Array] = rosenbrock) -> Solve:
     from evosax import algorithms
 
     centre = jnp.full(shape.variables, (LOWER + UPPER) / 2)
@@ -113,7 +122,7 @@ def evosax(name: str, shape: Shape, fun: Callable[[Array], Array] = rosenbrock) 
         state = lax.scan(step, first, jax.random.split(key, shape.iterations))[0]
         return state.best_solution, state.best_fitness
 
-    return _over_starts(solve, shape)
+    return solve
 
 
 def mutax(shape: Shape) -> Run:

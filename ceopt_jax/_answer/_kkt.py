@@ -201,7 +201,7 @@ def _examine(conditions: Conditions, solution: Solution) -> tuple[Solution, Verd
 
 
 def identify(conditions: Conditions, x: Array) -> tuple[Solution, Verdict]:
-    """The limits that bind and their multipliers, made exact by Newton steps from the search's `x`."""
+    """The limits that bind and their multipliers, made exact by Newton steps from `x`."""
     lengths = lengths_at(conditions.domain, x)
 
     def improve(

@@ -7,12 +7,13 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select
-from .._constraints._feasibility import Point
-from .._search import _restarts, _run, _state
+from .._constraints._feasibility import Point, better
+from .._search import _findings, _lanes, _run, _state, _stopping
 from .._search._plan import Plan
-from .._search._run import Summary
+from .._search._run import Run, Summary
 from .._search._state import State
 from .._search._stopping import code
+from ._doubts import Evidence
 
 
 class Outcome(NamedTuple):
@@ -20,24 +21,51 @@ class Outcome(NamedTuple):
     score: Array  # what starts are compared by: `point.fun`, unless that must stay unbiased
     verdict: Array  # how the run behind the point converged, or RUNNING if it did not
     ending: Array  # the status to report in that case; RUNNING if the start is not finished
+    is_sure: Array  # the point was judged by tolerances that hold there
     nit: Array
     extra_evals: Array  # made after the search
     summary: Summary
+    evidence: Evidence
 
 
 def of(plan: Plan, state: State) -> Outcome:
-    verdict, summary = state.run.convergence.verdict, _run.summarise(plan, state.run)
-    if (restarts := state.restarts) is not None:
-        is_current = _restarts.leads(plan, restarts, state.run) | (
-            restarts.incumbent.excess == jnp.inf
+    def standing(run: Run) -> tuple[Point, Array, Summary, Array]:
+        return (
+            run.record,
+            run.convergence.verdict,
+            _run.summarise(plan, run),
+            _run.is_sure(plan, run),
         )
-        verdict, summary = select(
-            is_current, (verdict, summary), (restarts.status, restarts.summary)
+
+    lanes = _lanes.gather(plan, _lanes.each(plan, standing, state.lanes.run))
+    record, verdict, summary, is_sure = _lanes.best(plan, lanes, lanes[0], lanes[3])
+    point, zero = _state.best(state), jnp.zeros_like(state.nit)
+    if plan.is_wide:
+        point = select(is_sure, better(record, point), point)
+    # A lone run stops well short of the last digit, so starts agree within a share of its descent.
+    fun = jnp.where(point.excess == 0, point.fun, 0)
+    descent = abs(state.lanes.run.convergence.highest.max() - fun)
+    evidence = Evidence(zero + 1, zero, zero, 1e-3 * descent + 2 * summary.slack)
+    if (findings := state.findings) is not None:
+        is_current = _findings.leads(plan, findings, point) | (findings.incumbent.excess == jnp.inf)
+        resolution = _findings.resolution(plan, findings, point)
+        verdict, summary, evidence = select(
+            is_current,
+            (
+                verdict,
+                summary,
+                Evidence(zero + 1, findings.hits + findings.misses, zero, resolution),
+            ),
+            (
+                findings.status,
+                findings.summary,
+                Evidence(findings.hits, findings.misses, findings.inert, resolution),
+            ),
         )
     limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)
     ending = code(_state.is_running(plan, state), Status.RUNNING, limit)
-    point = _state.best(state)
-    return Outcome(point, point.fun, verdict, ending, state.nit, jnp.zeros_like(state.nit), summary)
+    is_sure |= plan.is_wide
+    return Outcome(point, point.fun, verdict, ending, is_sure, state.nit, zero, summary, evidence)
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
@@ -45,8 +73,8 @@ def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
     point, domain = outcome.point, plan.domain
     brink = jnp.finfo(domain.dtype).max / 1e3
     is_unbounded = (point.fun < -brink) | (abs(point.x) > brink).any(axis=-1)
-    meets_target = point.fun <= plan.rules.target
-    is_converged = _restarts.is_converged(outcome.verdict)
+    meets_target = (point.fun <= plan.rules.target) & outcome.is_sure
+    is_converged = _stopping.is_converged(outcome.verdict)
     status = code(is_converged, outcome.verdict, outcome.ending)
     for holds, stronger in (
         (is_unbounded, Status.UNBOUNDED),

@@ -13,11 +13,10 @@ from jax import Array
 from .._base._status import Status
 from .._base._trees import select, while_loop
 from .._constraints import _feasibility
-from .._constraints._feasibility import Point, violation
+from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights
 from .._search._plan import Plan
-from .._search._restarts import is_converged
-from .._search._stopping import code
+from .._search._stopping import code, is_converged
 from .._space._fold import fold, unfold
 from ._outcome import Outcome
 
@@ -99,6 +98,7 @@ def advance(
 
     domain, start, size = plan.domain, outcome.point, plan.domain.layout.size
     eps, lagrangian = float(jnp.finfo(domain.dtype).eps), plan.lagrangian
+    tolerances = outcome.summary.tolerances
     backtracks, optimiser = optimiser is True, _transformation(optimiser)
     origin = unfold(domain, domain.coordinates(start.x))
 
@@ -108,8 +108,7 @@ def advance(
         x = jnp.concatenate([jnp.where(domain.is_real, values, start.x[:size]), start.x[size:]])
         fun, constraints = evaluate(x)
         terms = lagrangian.terms(weights, constraints[:, None])[0].sum()
-        maxcv = violation(constraints, lagrangian.num_ineq)
-        point = Point(x, fun, maxcv, _feasibility.excess(fun, maxcv, plan.rules.ctol))
+        point = _feasibility.judge(x, fun, constraints, lagrangian.num_ineq, tolerances)
         return fun + terms, (point, constraints)
 
     def step(descent: _Descent) -> _Descent:
@@ -165,7 +164,7 @@ def advance(
         is_settled = is_still | (descent.shortenings > _MOST_SHORTENINGS)
         if plan.is_constrained:
             is_settled |= descent.evals >= (descent.updates + 1) * (50 + 20 * size)
-        return select(is_settled, _update_weights(plan, descent), descent)
+        return select(is_settled, _update_weights(plan, descent, tolerances), descent)
 
     searches = bool(
         optax.tree_utils.tree_get_all_with_path(first.optimiser, "num_linesearch_steps")
@@ -177,7 +176,9 @@ def advance(
 
     steepness = jnp.sqrt(jnp.sum(last.here.gradient**2))
     is_stationary = last.is_done & (steepness < eps**0.4 * last.first_slope)
-    is_stationary &= violation(last.here.constraints, lagrangian.num_ineq) <= plan.rules.ctol
+    is_stationary &= jnp.all(
+        _feasibility.violations(last.here.constraints, lagrangian.num_ineq) <= tolerances
+    )
     summary = outcome.summary
     if plan.is_constrained:
         summary = summary._replace(weights=select(is_stationary, last.weights, summary.weights))
@@ -193,7 +194,7 @@ def advance(
     return last, polished, goes_on
 
 
-def _update_weights(plan: Plan, descent: _Descent) -> _Descent:
+def _update_weights(plan: Plan, descent: _Descent, tolerances: Array) -> _Descent:
     """The outer step, once the descent has settled for the current multipliers."""
     if not plan.is_constrained:
         return descent._replace(is_done=jnp.ones((), bool))
@@ -201,9 +202,7 @@ def _update_weights(plan: Plan, descent: _Descent) -> _Descent:
     updated = plan.lagrangian.terms(descent.weights, descent.here.constraints[:, None])[1][:, 0]
     change = abs(updated - multipliers)
     error = change / jnp.maximum(penalties, jnp.finfo(dtype).tiny)
-    is_close = (error <= 1e-3 * plan.rules.ctol) | (
-        change <= 1e3 * jnp.finfo(dtype).eps * abs(updated)
-    )
+    is_close = (error <= 1e-3 * tolerances) | (change <= 1e3 * jnp.finfo(dtype).eps * abs(updated))
     raised = jnp.minimum(10 * penalties, plan.lagrangian.maximum)
     return descent._replace(
         shortenings=jnp.full_like(descent.shortenings, -1),

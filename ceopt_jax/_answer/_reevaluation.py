@@ -16,7 +16,8 @@ from .._base._trees import each
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._search import _noise
-from .._search._plan import SHORTLIST_SIZE, Plan
+from .._search._plan import Plan
+from .._search._sizes import SHORTLIST_SIZE
 from .._search._state import State
 from ._outcome import Outcome
 
@@ -50,17 +51,19 @@ def settle(
 
 @jax.jit
 def _shortlists(plan: Plan, states: State) -> tuple[Array, Array, tuple[Array, Array]]:
-    points, verdicts = each(lambda own: _noise.candidates(plan, own.shortlist, own.run), states)
+    points, verdicts = each(
+        lambda own: _noise.candidates(plan, own.shortlist, own.lanes.run), states
+    )
     return points, verdicts, (fresh_keys(plan, stage=0), fresh_keys(plan, stage=1))
 
 
-def _averaged(plan: Plan, points: Array, tables: Array) -> Point:
+def _averaged(plan: Plan, outcome: Outcome, points: Array, tables: Array) -> Point:
     """The points of one start, a column each, with their mean values."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
     base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
     table = base + (tables - base[None]).mean(axis=0)
-    maxcv = _feasibility.violation(table[1:], plan.lagrangian.num_ineq)
-    return Point(points, table[0], maxcv, _feasibility.excess(table[0], maxcv, plan.rules.ctol))
+    tolerances = outcome.summary.tolerances
+    return _feasibility.judge(points, table[0], table[1:], plan.lagrangian.num_ineq, tolerances)
 
 
 @jax.jit
@@ -70,7 +73,7 @@ def _pick(
     def pick(
         outcome: Outcome, points: Array, verdicts: Array, tables: Array
     ) -> tuple[Outcome, Array]:
-        means = _averaged(plan, points, tables)
+        means = _averaged(plan, outcome, points, tables)
         best = _feasibility.best_index(means.fun, means.excess)
         return outcome._replace(score=means.fun[best], verdict=verdicts[best]), points[
             :, best, None
@@ -81,7 +84,7 @@ def _pick(
 
 @jax.jit
 def _revalue(plan: Plan, outcomes: Outcome, picks: Array, tables: Array) -> Outcome:
-    means = each(lambda *own: _averaged(plan, *own), picks, tables.swapaxes(0, 1))
+    means = each(lambda *own: _averaged(plan, *own), outcomes, picks, tables.swapaxes(0, 1))
     return outcomes._replace(
         point=jax.tree.map(lambda leaf: leaf[..., 0], means),
         extra_evals=outcomes.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1),

@@ -15,11 +15,11 @@ from .._base._status import MESSAGES, Status
 from .._base._trees import each, take
 from .._constraints import _feasibility
 from .._objective._evaluation import Form
-from .._search import _history, _run
+from .._search import _history, _run, _stopping
 from .._search._history import History
 from .._search._plan import Plan
 from .._search._stopping import code
-from . import _outcome
+from . import _doubts, _outcome
 from ._outcome import Outcome
 
 _SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
@@ -61,14 +61,20 @@ class Result:
     sigma: Any
     history: History | None
     starts: Any
+    _doubts: Any = None  # which `message` puts in words
 
     @property
     def message(self) -> Any:
         """The status in words, with what to do about it; for a batch, an array of strings."""
         if _checks.is_traced(self.status):
             return "The status is traced; read the message outside jit and vmap."
-        words = np.vectorize(lambda status: MESSAGES[Status(status)], otypes=[object])
-        return words(np.asarray(self.status))[()]
+
+        def words(status: int, doubts: int) -> str:
+            added = _doubts.words(doubts, self.x, np.ndim(self.status))
+            return MESSAGES[Status(status)] + added
+
+        doubts = np.asarray(0 if self._doubts is None else self._doubts, int)
+        return np.vectorize(words, otypes=[object])(np.asarray(self.status), doubts)[()]
 
     def _rows(self) -> list[tuple[str, str]]:
         if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
@@ -123,6 +129,13 @@ def assemble(
     def spreads(flat: Array) -> Any:
         return domain.layout.unflatten(flat.astype(domain.point_dtype))
 
+    def doubts(evidence: _doubts.Evidence, applies: Array) -> Array:
+        # A result has no mark of which leaves are choices, so count past theirs here.
+        inert = domain.layout.position_among_leaves(evidence.inert - 1) + 1
+        evidence = evidence._replace(inert=jnp.where(evidence.inert > 0, inert, 0))
+        return _doubts.encode(evidence, applies & (not plan.repeats))
+
+    has_converged = success & _stopping.is_converged(status)
     if history is not None:
         records = each(_history.padded, history, outcomes.nit)
         history = records._replace(
@@ -142,8 +155,7 @@ def assemble(
         success=success,
         status=status.astype(int),
         nit=outcomes.nit.astype(int),
-        nfev=outcomes.nit.astype(counter) * plan.method.num_samples
-        + outcomes.extra_evals.astype(counter),
+        nfev=outcomes.nit.astype(counter) * plan.width + outcomes.extra_evals.astype(counter),
         maxcv=point.maxcv,
         multipliers={
             "ineq": forms[0].unflatten(multipliers[:, :num_ineq]),
@@ -153,6 +165,7 @@ def assemble(
         sigma=spreads(each(lambda summary: _run.sigma_point(plan, summary), outcomes.summary)),
         history=history,
         starts=None,
+        _doubts=doubts(outcomes.evidence, has_converged & plan.method.wants_restarts),
     )
     if plan.num_starts == 1:
         return Answer(dataclasses.replace(take(starts, 0), starts=starts), point.x[0])
@@ -160,7 +173,14 @@ def assemble(
     is_running = (status == int(Status.RUNNING)).any()
     overall = code(is_running, Status.RUNNING, status[winner]).astype(int)
     result = take(starts, winner)
-    result = dataclasses.replace(result, status=overall, nfev=starts.nfev.sum(), starts=starts)
+    pooled = _doubts.pooled(outcomes.evidence, point.fun, has_converged, winner)
+    result = dataclasses.replace(
+        result,
+        status=overall,
+        nfev=starts.nfev.sum(),
+        starts=starts,
+        _doubts=doubts(pooled, has_converged[winner]),
+    )
     return Answer(result, point.x[winner])
 
 

@@ -57,4 +57,4 @@ class HostOptimizer:
 
     @staticmethod
     def _is_running(state: Any) -> np.ndarray:
-        return np.asarray(state.pending.is_running)
+        return np.asarray(state.pending.is_running)  # the bridges are narrow: a start is one lane

@@ -25,6 +25,7 @@ def minimize(
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
+    width: int | None = None,
     method: Method = Adaptive(),
     stop: Stop = Stop(),
     penalty: Penalty = Penalty(),
@@ -53,10 +54,14 @@ def minimize(
         x0: The initial mean, shaped like `x`. It is evaluated first. By default the first start
             begins at the centre and the others at random.
         sigma0: The initial spread in your units: a number, or shaped like `x`. By default that
-            of a uniform draw, or `max(1, |x0|)` where a side is open.
+            of a uniform draw, or where a side is open the size of `x0` (1 if that is 0).
         key: An int, or a JAX key of either style.
         num_starts: Independent searches that run side by side. `None` chooses from the method,
             the dimension and the budget.
+        width: How many points to evaluate side by side in one iteration, over all starts.
+            `Adaptive` spends them on runs that cooperate, and so needs fewer iterations; for
+            `Classic` they are its samples. `None`: 4,096 for each accelerator in an eager call of
+            `Adaptive`, less if the budget or the memory is short, and else the method's own few.
         method: `Adaptive` or `Classic`.
         stop: Limits and tolerances.
         penalty: Settings of the augmented Lagrangian.
@@ -95,6 +100,7 @@ def minimize(
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
+            width=width,
             method=method,
             stop=stop,
             penalty=penalty,
@@ -122,6 +128,7 @@ def maximize(
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
+    width: int | None = None,
     method: Method = Adaptive(),
     stop: Stop = Stop(),
     penalty: Penalty = Penalty(),
@@ -154,6 +161,7 @@ def maximize(
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
+            width=width,
             method=method,
             stop=stop,
             penalty=penalty,

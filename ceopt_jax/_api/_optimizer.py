@@ -25,7 +25,8 @@ from .._objective._evaluation import Evaluation, Form
 from .._runtime import _frame
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
-from .._search._plan import Options, Plan, make_plan
+from .._search._options import Options
+from .._search._plan import Plan, make_plan
 from .._search._stopping import Stop
 from .._space._read import read_space
 
@@ -50,6 +51,7 @@ class Optimizer:
     Args:
         space: As for `minimize`, and likewise `x0`, `sigma0`, `num_starts`, `method`, `stop`,
             `penalty` and `history`.
+        width: As for `minimize`, but `None` is narrow on any hardware: the evaluation is yours.
         like: An `Evaluation` for one point, showing the shapes of the constraints. Without it,
             the first `tell` adds them to the state, which `lax.scan` and `lax.while_loop` do
             not allow.
@@ -71,6 +73,7 @@ class Optimizer:
         x0: Any = None,
         sigma0: Any = None,
         num_starts: int | None = None,
+        width: int | None = None,
         method: Method = Adaptive(),
         stop: Stop = Stop(),
         penalty: Penalty = Penalty(),
@@ -78,7 +81,12 @@ class Optimizer:
         like: Evaluation | None = None,
     ) -> None:
         options = Options(
-            method=method, stop=stop, penalty=penalty, num_starts=num_starts, history=history
+            method=method,
+            stop=stop,
+            penalty=penalty,
+            num_starts=num_starts,
+            width=width,
+            history=history,
         )
         if stop.max_time is not None:
             raise ValueError(
@@ -155,7 +163,7 @@ class Optimizer:
         stepper, is_eager = self._stepper(forms), self._is_eager(key)
         plan, placement = (
             dataclasses.replace(stepper.plan, key=key),
-            Placement(None, self._plan.num_starts),
+            Placement.of(None, self._plan),
         )
         begin = (
             _frame.compiled(_frame.begin, placement)
@@ -200,7 +208,7 @@ class _Static:
 def _table(packed_plan: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _Static]:
     """The values as `Stepper.tell` takes them, and the forms of the constraints."""
     plan = packed_plan.unpack()
-    dtype, shape = plan.domain.dtype, (plan.num_starts, plan.method.num_samples)
+    dtype, shape = plan.domain.dtype, (plan.num_starts * plan.num_lanes, plan.method.num_samples)
     count = shape[0] * shape[1]
     fun = _evaluation.real_values("values", fun, dtype, booleans=True)
     constraints = _evaluation.constraint_tree("constraint values", (ineq, eq), dtype)
@@ -221,4 +229,4 @@ def _none(flags: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="form")
 def _report(packed_plan: Packed[Plan], pending: Pending, form: _frame.Form) -> Result:
     plan = packed_plan.unpack()
-    return _frame.report(Placement(None, plan.num_starts), form, plan, pending.search()).result
+    return _frame.report(Placement.of(None, plan), form, plan, pending.search()).result

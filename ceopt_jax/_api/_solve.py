@@ -15,6 +15,7 @@ from .._base._trees import has_explicit_axes, varying_axes
 from .._kernels import _platform
 from .._objective import _arguments, _direct, _problem
 from .._objective._fingerprint import fingerprint
+from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
 from .._runtime import _devices, _driver
 from .._runtime._checkpoints._checkpoint import Checkpoint
@@ -22,7 +23,8 @@ from .._runtime._devices import Placement
 from .._runtime._program import Program, Settings, program_for
 from .._runtime._tasks import CompiledTask, DirectTask, Task, row_evaluator
 from .._runtime._team import Team
-from .._search._plan import Options, Plan, make_plan
+from .._search._options import Options
+from .._search._plan import Plan, make_plan
 from .._space._domain import Domain
 from .._space._read import read_space
 
@@ -95,9 +97,9 @@ def solve(call: Call) -> Result:
     is_direct = is_eager and _direct.has_host_functions(call.functions)
     functions = _direct.traceable_part(call.functions) if is_direct else call.functions
 
-    def plan_for(domain: Domain, num_devices: int) -> Plan:
-        sizes = checkpoint.sizes if checkpoint else None
-        return make_plan(domain, domain_valid, call, num_devices, sizes)
+    def plan_for(domain: Domain, num_devices: int, room: int | None = None) -> Plan:
+        saved = checkpoint.shape if checkpoint else None
+        return make_plan(domain, domain_valid, call, num_devices, room, saved)
 
     mesh = _devices.mesh_of(call.devices)
     traced = None
@@ -118,13 +120,25 @@ def solve(call: Call) -> Result:
         assert traced is not None
         home = _devices.home_of((traced[1], call.space, call.x0))
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
-        plan, program = _program(call, plan_for(domain, mesh.size if mesh else 1), mesh, *traced)
+        plan = plan_for(domain, mesh.size if mesh else 1, _room(call, traced[0], mesh, home))
+        plan, program = _program(call, plan, mesh, *traced)
         task = CompiledTask(program, traced[1], plan, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     supervision = _driver.Supervision(
         started, max_time, call.progress, call.callback, checkpoint, Team(mesh)
     )
     return _driver.run(task, plan, supervision)
+
+
+def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
+    """The width that suits the hardware. A host function gains nothing from any."""
+    if problem.hosts or _devices.room(mesh, home, 1) is None:
+        return None
+    own = 16 * problem.jaxpr.invars[0].aval.size  # the search's own copies of a point
+    # With a `batch_size`, the user has bounded what the functions take.
+    return _devices.room(
+        mesh, home, own + (0 if call.batch_size else bytes_per_point(problem.jaxpr))
+    )
 
 
 def _program(
@@ -135,7 +149,7 @@ def _program(
     if call.polish:
         derivatives = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
     batch_size = None if call.batch_size is None else int(call.batch_size)
-    placement, polish = Placement(mesh, plan.num_starts), _arguments.hashable(call.polish)
+    placement, polish = Placement.of(mesh, plan), _arguments.hashable(call.polish)
     settings = Settings(placement, batch_size, plan.is_small, polish)
     # A program that was kept would keep the tracers that the functions close over.
     is_kept = not _checks.is_traced(data.closed_over)

@@ -14,8 +14,11 @@ T = TypeVar("T")
 STATIC = {"static": True}
 
 
-def select(mask: Array, new: T, old: T) -> T:
+def select(mask: Array | bool, new: T, old: T) -> T:
     """`new` where `mask` holds and `old` elsewhere. The mask runs along the leading axes."""
+
+    if isinstance(mask, bool):
+        return new if mask else old
 
     def pick(a: Array, b: Array) -> Array:
         if a is b:

@@ -9,12 +9,6 @@ from .._base._trees import select
 from .._kernels._selection import argmin, last_if_not_finite
 
 
-def violation(constraints: Array, num_ineq: int) -> Array:
-    """The largest violation along the first axis; infinite where any constraint is NaN."""
-    amounts = jnp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
-    return jnp.max(jnp.where(jnp.isnan(amounts), jnp.inf, amounts), axis=0, initial=0)
-
-
 class Point(NamedTuple):
     """An evaluated point. Points are ordered by `excess`, then by `fun`."""
 
@@ -22,16 +16,28 @@ class Point(NamedTuple):
     fun: Array
     maxcv: Array
     excess: Array  # 0 if feasible, else the violation; infinite if `fun` is not finite
+    constraints: Array
 
 
-def unevaluated(x: Array) -> Point:
+def unevaluated(x: Array, num_constraints: int) -> Point:
     worst = jnp.full((), jnp.inf, x.dtype)
-    return Point(x, worst, worst, worst)
+    return Point(x, worst, worst, worst, jnp.full(num_constraints, jnp.inf, x.dtype))
 
 
-def excess(fun: Array, maxcv: Array, ctol: Array) -> Array:
-    violation = jnp.where(maxcv <= ctol, 0, jnp.minimum(maxcv, jnp.finfo(fun.dtype).max))
-    return jnp.where(jnp.isfinite(fun), violation, jnp.inf)
+def violations(constraints: Array, num_ineq: int) -> Array:
+    """Along the first axis; infinite where a constraint is NaN."""
+    amounts = jnp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
+    return jnp.where(jnp.isnan(amounts), jnp.inf, amounts)
+
+
+def judge(x: Array, fun: Array, constraints: Array, num_ineq: int, tolerances: Array) -> Point:
+    """One point, or several along every last axis."""
+    amounts = violations(constraints, num_ineq)
+    maxcv = jnp.max(amounts, axis=0, initial=0)
+    limits = tolerances.reshape(-1, *(1,) * fun.ndim) if len(tolerances) else amounts
+    is_feasible = jnp.max(amounts - limits, axis=0, initial=0) <= 0
+    excess = jnp.where(is_feasible, 0, jnp.minimum(maxcv, jnp.finfo(fun.dtype).max))
+    return Point(x, fun, maxcv, jnp.where(jnp.isfinite(fun), excess, jnp.inf), constraints)
 
 
 def best_index(fun: Array, excess: Array) -> Array:

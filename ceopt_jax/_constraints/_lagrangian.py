@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from .._base import _checks
-from .._base._trees import STATIC, select, when
+from .._base._trees import STATIC
 from .._kernels import _cpu
-from .._kernels._batching import any_at_all
+from .._kernels._loops import sometimes
 
 _FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
 _LONGEST_LEAD = 3.0  # of a constraint's error over its spread, before the search is widened
@@ -157,22 +157,21 @@ class Lagrangian:
     def merit(self, weights: Weights, fun: Array, constraints: Array) -> Array:
         return fun + self.terms(weights, constraints)[0].sum(axis=0)
 
-    def update(self, state: State, elapsed: int, period: Array) -> tuple[State, Array]:
+    def update(
+        self, state: State, elapsed: int, period: Array, tolerances: Array, is_pinched: Array
+    ) -> tuple[State, Array]:
         """The outer step: scale the penalties at first, and then update once a `period`.
 
+        `is_pinched` says that the merit has levelled out with no sample within `tolerances`.
         Also returns a factor to widen the search by. One that narrows far ahead of its
         multipliers is slow to follow them, and they overshoot meanwhile.
         """
         waited = jnp.where(state.waited < 0, -1, state.waited + elapsed)
         waiting = state._replace(waited=waited), jnp.ones_like(state.stiffness)
         is_due = (waited < 0) | (waited >= period)
+        return sometimes(is_due, lambda own: self._step(own[0], tolerances, is_pinched), waiting)
 
-        def step(waiting: tuple[State, Array]) -> tuple[State, Array]:
-            return select(is_due, self._step(waiting[0]), waiting)
-
-        return when(any_at_all(is_due), step, waiting)
-
-    def _step(self, state: State) -> tuple[State, Array]:
+    def _step(self, state: State, tolerances: Array, is_pinched: Array) -> tuple[State, Array]:
         info = jnp.finfo(state.fun.dtype)
         smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
         spreads = _spread(jnp.concatenate([state.fun[None], state.constraints]))
@@ -191,6 +190,8 @@ class Lagrangian:
         error = jnp.where(error > 100 * info.eps * reach, error, 0)  # not mere rounding
         # Small penalties keep the merit well conditioned, so they fall again when they can.
         lagging = (error > spread) & (error > state.error / 2)
+        # Once rounding hides the objective, only a stiffer penalty draws the samples closer.
+        lagging |= is_pinched & (updated != 0) & (jnp.maximum(error, spread) > tolerances / 2)
         idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
         raised = penalties * self.factor
         lowered = jnp.minimum(penalties / 2, _STIFFEST * balanced)
@@ -199,7 +200,7 @@ class Lagrangian:
         is_fresh = state.waited < 0
         first = jnp.where(self.initial > 0, self.initial, state.stiffness * balanced)
         penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)
-        updated = jnp.where(is_fresh, 0, updated)
+        updated = jnp.where(is_fresh, multipliers, updated)
         if self.form == "log":
             # The barrier vanishes with its multiplier, so that must stay positive.
             least = penalties * reach * jnp.where(is_fresh, 0.1, info.eps)

@@ -32,7 +32,7 @@ class _Iterate(NamedTuple):
     above: Array  # what the multiplier of each upper limit would be: it binds where positive
     below: Array  # and of each lower limit, which binds where negative
     sides: Array  # 1 and -1 for the limits that the next solve holds
-    count: Array
+    solves: Array
     is_done: Array
 
 
@@ -101,15 +101,15 @@ def minimise(program: Quadratic, guess: Array) -> tuple[Array, Array]:
     def improve(old: _Iterate) -> _Iterate:
         new = newton(old.sides)
         is_solved = jnp.all(sides_of(*new[1:]) == old.sides)
-        is_whole = is_solved | (old.count < _BOLD_STEPS)
+        is_whole = is_solved | (old.solves < _BOLD_STEPS)
         share = jnp.where(is_whole, 1, line_minimum(old, *new))
         step, above, below = (
             jnp.where(is_whole, end, start + share * (end - start))
             for start, end in zip(old[:3], new, strict=True)
         )
         sides = sides_of(above, below)
-        is_stuck = jnp.all(sides == old.sides) | (old.count >= 20 + size + min(count, size))
-        return _Iterate(step, above, below, sides, old.count + 1, is_solved | is_stuck)
+        is_stuck = jnp.all(sides == old.sides) | (old.solves >= 20 + size + min(count, size))
+        return _Iterate(step, above, below, sides, old.solves + 1, is_solved | is_stuck)
 
     above, below = guess - upper / softness, guess - lower / softness
     expected = jnp.where(abs(jnp.where(guess > 0, upper, lower)) < _FAR, jnp.sign(guess), 0)

@@ -4,11 +4,14 @@ A call pays for each array that it passes, and a loop launches a kernel for each
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
@@ -74,3 +77,26 @@ def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
         group.append(xp.asarray(leaf).reshape(*leading, math.prod(shape)) if is_packed else leaf)
     buffers = (xp.concatenate(one, axis=-1) if len(one) > 1 else one[0] for one in groups.values())
     return Packed(tuple(buffers), _contents(structure, tuple(slots)))
+
+
+def pack_words(tree: T) -> tuple[Array, Callable[[Array], T]]:
+    """Leaves with one leading axis as a single table of 32-bit words, and the way back."""
+    packed = pack(tree, leading_axes=1)
+
+    def as_words(buffer: Array) -> Array:
+        if buffer.dtype == bool:
+            buffer = buffer.astype(np.uint32)
+        return lax.bitcast_convert_type(buffer, np.uint32).reshape(len(buffer), -1)
+
+    parts = list(map(as_words, packed.buffers))
+
+    def restored(words: Array, like: Array) -> Array:
+        pairs = (2,) if like.dtype.itemsize == 8 else ()
+        words = words.reshape(len(words), *like.shape[1:], *pairs)
+        return words != 0 if like.dtype == bool else lax.bitcast_convert_type(words, like.dtype)
+
+    def unpack(table: Array) -> T:
+        pieces = jnp.split(table, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1)
+        return replace(packed, buffers=tuple(map(restored, pieces, packed.buffers))).unpack()
+
+    return jnp.concatenate(parts, axis=1), unpack

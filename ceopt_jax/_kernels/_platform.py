@@ -14,6 +14,7 @@ from .._base._trees import vary, varying_axes
 
 T = TypeVar("T")
 
+_ACCELERATOR_WIDTH = 4096
 _ASSUMED_MEMORY = 64 * 2**30
 
 
@@ -34,6 +35,14 @@ def default_device() -> Any:
 
 def is_accelerator(device: Any) -> bool:
     return bool(device.platform != "cpu")
+
+
+def preferred_width(device: Any, bytes_per_point: int) -> int | None:
+    """How many points an accelerator evaluates in about the time of one. `None` for a CPU."""
+    if (jax.default_backend() if device is None else device.platform) == "cpu":
+        return None
+    # Half of the memory is left for the user's data and for what the estimate misses.
+    return max(min(_ACCELERATOR_WIDTH, memory() // 2 // max(bytes_per_point, 1)), 1)
 
 
 def device_beside_python() -> Any:

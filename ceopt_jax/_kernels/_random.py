@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import _checks
+from ._cpu import own_pass
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 # Iterations use the streams below 2**31; the other draws of a start use these.
 RESTART_STREAMS = np.uint32(2**31)
-PLACEMENT_STREAM = np.uint32(2**31)  # no restart happens at iteration 0
 
 
 def key_words(key: Any) -> Any:
@@ -61,13 +61,22 @@ def fold_in(key: Array, index: Array) -> Array:
     return jnp.where(pair == 0, first, second)
 
 
-def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
+def words(key: Array, stream: Any, count: int, dtype: Any, lane: Any = 0) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    position = lax.iota(jnp.uint32, count)
+    position = lax.iota(jnp.uint32, count) + jnp.asarray(lane, jnp.uint32) * np.uint32(count)
     first, second = threefry(key, stream.astype(jnp.uint32), position)
     if np.dtype(dtype).itemsize == 4:
         return first ^ second
     return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
+
+
+def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: Array) -> Array:
+    """The words of one lane's iteration."""
+
+    def draw(key: Array, stream: Array, lane: Array) -> Array:
+        return words(key, stream, shape[0] * shape[1], dtype, lane)
+
+    return own_pass(draw, key, stream, lane).reshape(shape)
 
 
 def uniform(bits: Array) -> Array:

@@ -52,3 +52,8 @@ def lowest(merit: Array, count: int) -> Array:
 def log_ranks(ranks: Array, dtype: np.dtype) -> Array:
     """The logarithm of ranks that count from 1."""
     return _cpu.log(ranks.astype(dtype) + 1)
+
+
+def column(rows: Array, index: Array) -> Array:
+    """`rows[..., index]`."""
+    return lax.dynamic_index_in_dim(rows, index, -1, keepdims=False, allow_negative_indices=False)

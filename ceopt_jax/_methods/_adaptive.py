@@ -19,7 +19,7 @@ from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._kernels._platform import must_fit
 from .._space._domain import Domain
-from .._space._fold import confine, fold, overshoot, unfold
+from .._space._fold import confine, fold, overshoot, unfold, unfold_spread
 from ._protocol import Defaults, Elite, Kernel, Method
 
 _LARGEST_AUTO_FULL = 100
@@ -27,6 +27,7 @@ _EVALS_PER_VARIABLE = 30_000
 _LARGEST_DEFAULT_BUDGET = 2_000_000
 _MOST_DEFAULT_STARTS = 64
 _SMALL_BUDGET_ITERATIONS = 25
+_LANE_GROWTH = 2.0  # a lane's samples over the square root of the width
 _WIDEST_STD = 0.5
 _WIDEST_WIDENING = 0.05
 _MIRROR_PENALTY = 3.0
@@ -94,6 +95,22 @@ class Adaptive(Method):
     @property
     def _given_samples(self) -> int | None:
         return None if self.num_samples is None else int(self.num_samples)
+
+    @property
+    def _widens(self) -> bool:
+        return self.num_samples is None
+
+    def _lanes(self, size: int, width: int, is_noisy: bool) -> tuple[int, int]:
+        given = self._given_samples
+        # Without restarts there is one run, and under noise one large population does best.
+        if not self.restarts or is_noisy or (given or 0) > width:
+            return super()._lanes(size, width, is_noisy)
+        if given:
+            return width // given, given
+        ideal = width / max(_LANE_GROWTH * width**0.5, self._default_samples(size, None))
+        counts = range(max(math.ceil(ideal / 1.5), 1), max(int(1.5 * ideal), 1) + 1)
+        lanes = min(counts, key=lambda count: (width % count, abs(count - ideal)))
+        return lanes, width // lanes
 
     def _default_samples(self, size: int, budget: int | None) -> int:
         fewest = 4 + int(3 * math.log(size))
@@ -206,7 +223,9 @@ class _Kernel(Kernel):
         shape = jnp.eye(self.size, dtype=mean.dtype) if self.full else None
         return _Gaussian(
             mean=unfold(domain, mean),
-            std=jnp.minimum(std, _WIDEST_STD * (domain.upper - domain.lower)),
+            std=jnp.minimum(
+                unfold_spread(domain, mean, std), _WIDEST_STD * (domain.upper - domain.lower)
+            ),
             shape=shape,
             size_path=zeros,
             shape_path=zeros,

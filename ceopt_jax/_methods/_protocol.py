@@ -117,6 +117,20 @@ class Method(abc.ABC):
     def _given_samples(self) -> int | None:
         return None
 
+    @property
+    def _widens(self) -> bool:
+        """Whether it should fill an accelerator without being asked to."""
+        return False
+
+    def _lanes(self, size: int, width: int, is_noisy: bool) -> tuple[int, int]:
+        """The lanes, and the samples of each, for a start with `width` points an iteration."""
+        if self._given_samples not in (None, width):
+            raise ValueError(
+                f"width gives each start {width} samples, but the method's num_samples is "
+                f"{self._given_samples}. Leave one of them out"
+            )
+        return 1, width
+
     def _num_starts(self, size: int, max_evals: int | None) -> int:
         return 1
 

@@ -1,5 +1,6 @@
 """Spreads a search over devices, which may belong to several processes."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,8 +12,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base._trees import take
 from .._kernels import _platform
 from .._kernels._batching import axes_of
+from .._search._loop import Search
+from .._search._plan import Plan
+from .._search._state import State
 
 T = TypeVar("T")
 
@@ -21,18 +26,27 @@ _AXIS = "ceopt_devices"
 
 @dataclass(frozen=True)
 class Placement:
-    """Each device runs its own share of the starts, or its share of a lone start's samples."""
+    """Each device runs its own share of the starts, or of a lone start's lanes or samples."""
 
     mesh: Mesh | None
     num_starts: int
+    num_lanes: int
+
+    @classmethod
+    def of(cls, mesh: Mesh | None, plan: Plan) -> "Placement":
+        return cls(mesh, plan.num_starts, plan.num_lanes)
 
     @property
     def size(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def splits_lanes(self) -> bool:
+        return 1 < self.size <= self.num_lanes and self.num_starts == 1
+
+    @property
     def splits_samples(self) -> bool:
-        return self.size > 1 and self.num_starts == 1
+        return self.size > self.num_lanes and self.num_starts == 1
 
     @property
     def splits_starts(self) -> bool:
@@ -45,18 +59,36 @@ class Placement:
         )
 
     @property
-    def _by_start(self) -> PartitionSpec:
+    def by_start(self) -> PartitionSpec:
         return PartitionSpec(_AXIS) if self.splits_starts else PartitionSpec()
 
-    def per_device(self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any) -> T:
-        """`fun(shared, by_start)` on each device's starts."""
+    @property
+    def of_search(self) -> Any:
+        """How a `Search` lies on the devices."""
+        whole: Any = self.by_start
+        lanes: Any = PartitionSpec(None, _AXIS) if self.splits_lanes else whole
+        return Search(State(*[whole] * len(State._fields))._replace(lanes=lanes), whole)
+
+    def local(self, plan: Plan) -> Plan:
+        """The plan as `per_device` needs it."""
+        return dataclasses.replace(plan, lane_axis=_AXIS) if self.splits_lanes else plan
+
+    def per_device(
+        self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any, gives: Any = None
+    ) -> T:
+        """`fun(shared, by_start)` on each device's share. `gives` is how its output lies."""
         if self.mesh is None:
             return fun(shared, by_start)
-        specs = (PartitionSpec(), self._by_start)
-        mapped = jax.shard_map(
-            fun, mesh=self.mesh, in_specs=specs, out_specs=self._by_start, check_vma=False
+        takes = {Search: self.of_search, State: self.of_search.states}.get(
+            type(by_start), self.by_start
         )
-        return mapped(shared, by_start)
+        return jax.shard_map(
+            fun,
+            mesh=self.mesh,
+            in_specs=(PartitionSpec(), takes),
+            out_specs=self.by_start if gives is None else gives,
+            check_vma=False,
+        )(shared, by_start)
 
     def over_samples(self, evaluate: Callable[[Array], T], points: Array) -> T:
         """`evaluate(points)` inside `per_device`, with the samples along every last axis."""
@@ -82,17 +114,39 @@ class Placement:
             by_start = lax.with_sharding_constraint(by_start, everywhere)
         return jax.tree.map(lambda leaf: leaf[: self.num_starts], by_start)
 
-    def distribute(self, by_start: T) -> T:
-        """NumPy arrays with a row per start, padded and placed as `per_device` leaves them."""
-        if self.mesh is None:
-            return jax.device_put(by_start)
-        sharding = NamedSharding(self.mesh, self._by_start)
-        rows = np.minimum(np.arange(self.padded_starts), self.num_starts - 1)
-        by_start = jax.tree.map(lambda leaf: leaf[rows], by_start)
-        return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
-            by_start,
+    def collect_search(self, search: Search) -> Search:
+        return (
+            _with_lanes(self.collect(search), np.arange(self.num_lanes))
+            if self.splits_lanes
+            else self.collect(search)
         )
+
+    def distribute(self, search: Search) -> Search:
+        """From NumPy arrays, padded and placed as `per_device` leaves them."""
+        mesh = self.mesh
+        if mesh is None:
+            return jax.device_put(search)
+        rows = np.minimum(np.arange(self.padded_starts), self.num_starts - 1)
+        states, history = take(search, rows)
+        # The padding is told apart by its numbers.
+        search = Search(states._replace(number=np.arange(len(rows), dtype=np.int32)), history)  # type: ignore[arg-type]
+        if self.splits_lanes:
+            lanes = np.arange(-(-self.num_lanes // self.size) * self.size)
+            search = _with_lanes(search, np.minimum(lanes, self.num_lanes - 1))
+
+        def place(spec: PartitionSpec, tree: Any) -> Any:
+            sharding = NamedSharding(mesh, spec)
+            return jax.tree.map(
+                lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+                tree,
+            )
+
+        return jax.tree.map(place, self.of_search, search)
+
+
+def _with_lanes(search: Search, lanes: np.ndarray) -> Search:
+    chosen = take(search.states.lanes, np.s_[:, lanes])
+    return search._replace(states=search.states._replace(lanes=chosen))
 
 
 def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
@@ -150,3 +204,10 @@ def mesh_of(devices: Any) -> Mesh | None:
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"devices: a device is listed twice in {chosen}")
     return Mesh(np.array(chosen), (_AXIS,))
+
+
+def room(mesh: Mesh | None, home: list[Any], bytes_per_point: int) -> int | None:
+    """The width that would fill the accelerators of an eager call, or `None` on a CPU."""
+    devices = home if mesh is None else list(mesh.devices.flat)
+    per_device = _platform.preferred_width(devices[0] if devices else None, bytes_per_point)
+    return per_device and per_device * (1 if mesh is None else mesh.size)

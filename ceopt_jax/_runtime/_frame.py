@@ -30,14 +30,17 @@ class Form(NamedTuple):
 
 def begin(placement: Placement, plan: Plan) -> Search:
     indices = lax.iota(jnp.int32, placement.padded_starts)
-    return vary(placement.per_device(_loop.init, plan, indices), varying_axes(plan))
+    return vary(
+        placement.per_device(_loop.init, placement.local(plan), indices, placement.of_search),
+        varying_axes(plan),
+    )
 
 
 def outcomes(placement: Placement, plan: Plan, states: State) -> Outcome:
     def of_each(plan: Plan, states: State) -> Outcome:
         return each(lambda state: _outcome.of(plan, state), states)
 
-    return placement.per_device(of_each, plan, states)
+    return placement.per_device(of_each, placement.local(plan), states)
 
 
 def report(

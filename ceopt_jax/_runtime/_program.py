@@ -91,10 +91,14 @@ class Program:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
 
+        placement = self.placement
+
         def run(shared: tuple[Plan, Data], search: Search) -> Search:
             return _loop.to_the_end(self._job, *shared, search)
 
-        search = self.placement.per_device(run, (plan, data), _frame.begin(self.placement, plan))
+        search = placement.per_device(
+            run, (placement.local(plan), data), _frame.begin(placement, plan), placement.of_search
+        )
         outcomes = _frame.outcomes(self.placement, plan, search.states)
         if plan.repeats:
             outcomes = self._settle(plan, data, search.states, outcomes)
@@ -114,10 +118,15 @@ class Program:
             search = _loop.advance(self._job, plan, data, search, until)
             return search, _loop.running(plan, search.states)
 
-        search, is_running = self.placement.per_device(advance, (plan, data, until), search)
+        placement = self.placement
+        shared, gives = (
+            (placement.local(plan), data, until),
+            (placement.of_search, placement.by_start),
+        )
+        search, is_running = placement.per_device(advance, shared, search, gives)
         return search, self.placement.collect(is_running)
 
-    def _values(self, data: Data, points: Array, keys: Array) -> Values:
+    def _values(self, data: Data, points: Array, keys: Array | None) -> Values:
         table = self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
         return Values.from_table(table)
 

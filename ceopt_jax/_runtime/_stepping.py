@@ -32,7 +32,7 @@ class Pending(NamedTuple):
 
     carry: Packed[_Carry]
     history: History | None
-    points: Array  # starts x variables x samples
+    points: Array  # lanes of all starts x variables x samples
     keys: Array | None  # if the objective is stochastic
     is_running: Array
 
@@ -51,14 +51,14 @@ def _step(
     plan = jax.lax.optimization_barrier(packed_plan).unpack()
     states, batch, is_asked = carry.unpack()
     moving = is_asked & _loop.running(plan, states)
-    values = Values.from_table(table)
+    values = _loop.by_start(Values.from_table(table), batch.points)
     states, history = _loop.step(plan, Search(states, history), batch, values, moving)
     batch = _ask(plan, states)
     return Pending(
         carry=pack(_Carry(states, batch, jnp.ones_like(is_asked)), leading_axes=1),
         history=history,
-        points=batch.points,
-        keys=_loop.noise_keys(plan, states) if plan.repeats else None,
+        points=_loop.by_lane(batch.points),
+        keys=_loop.noise_keys(plan, states),
         is_running=_loop.running(plan, states),
     )
 
@@ -91,10 +91,10 @@ class Stepper:
         shapes = _ask.eval_shape(plan, search.states)
         batch = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         carry = pack(_Carry(search.states, batch, np.zeros(count, bool)), leading_axes=1)
-        shape = (count, 1 + plan.lagrangian.size, plan.method.num_samples)
+        shape = (count * plan.num_lanes, 1 + plan.lagrangian.size, plan.method.num_samples)
         table = np.zeros(shape, plan.domain.dtype)
         return self._step(carry, search.history, table, is_eager=is_eager)
 
     def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
-        """`table` is starts x values x samples: the objective, then the constraints."""
+        """`table` is lanes x values x samples: the objective, then the constraints."""
         return self._step(pending.carry, pending.history, table, is_eager=is_eager)

@@ -111,7 +111,7 @@ class DirectTask:
 
     def __init__(self, problem: DirectProblem, plan: Plan, team: Team) -> None:
         self._problem, self._domain, self._team = problem, plan.domain, team
-        self.placement, self.hosts = Placement(None, plan.num_starts), problem.hosts
+        self.placement, self.hosts = Placement.of(None, plan), problem.hosts
         self.form = Form(problem.ineq, problem.eq, problem.sign)
         self._device = _platform.device_beside_python()
 
@@ -137,7 +137,8 @@ class DirectTask:
         return table
 
     def evaluate(self, pending: Pending) -> np.ndarray:
-        return self._table(pending.points, pending.keys, np.asarray(pending.is_running))
+        is_wanted = np.repeat(np.asarray(pending.is_running), self.placement.num_lanes)
+        return self._table(pending.points, pending.keys, is_wanted)
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self._domain.point_dtype))

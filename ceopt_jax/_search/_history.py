@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _run, _state
+from .._base._trees import select
+from .._constraints._feasibility import better
+from . import _lanes, _run, _state
 from ._plan import Plan
+from ._run import Run
 from ._state import State
 
 
@@ -56,20 +59,34 @@ def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
 
 
 def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> History:
-    layout, summary = plan.domain.layout, _run.summarise(plan, state.run)
+    """In a wide search, that of the lane with the best point."""
+    run = state.lanes.run
+    is_real = _lanes.numbers(plan) < plan.num_lanes
+    own = _lane_row(plan, *_lanes.best(plan, (run, points, fun, weights), run.record, is_real))
+    best = _state.best(state)
+    if plan.is_wide:
+        sure = _lanes.each(plan, lambda run: _run.is_sure(plan, run), run) & is_real
+        leading = own, *_lanes.best(plan, (run.record, sure), run.record, is_real)
+        rows, records, sure = _lanes.gather(plan, jax.tree.map(lambda leaf: leaf[None], leading))
+        own, record, sure = _lanes.best(plan, (rows, records, sure), records, sure)
+        best = select(sure, better(record, best), best)
+    return own._replace(x_best=best.x, fun_best=best.fun, constraint_error=best.maxcv)
+
+
+def _lane_row(plan: Plan, run: Run, points: Array, fun: Array, weights: Array) -> History:
+    summary = _run.summarise(plan, run)
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
-    best = _state.best(state)
     return History(
         x_mean=_run.mean_point(plan, summary),
-        x_median=_median(points, is_elite, layout.is_continuous),
-        x_best=best.x,
+        x_median=_median(points, is_elite, plan.domain.layout.is_continuous),
+        x_best=run.record.x,
         fun_mean=jnp.mean(fun, where=is_elite),
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
-        fun_best=best.fun,
+        fun_best=run.record.fun,
         sigma=_run.sigma_point(plan, summary),
-        sigma_error=state.run.convergence.sigma_error,
-        constraint_error=best.maxcv,
+        sigma_error=run.convergence.sigma_error,
+        constraint_error=run.record.maxcv,
     )
 
 

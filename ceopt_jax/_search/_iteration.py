@@ -4,33 +4,81 @@ An iteration is `ask`, the evaluation of its points, and `tell`. After every rou
 comes `review`, the outer step. The loops put the evaluation in between.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
-from . import _noise, _restarts, _run, _steps
-from ._plan import Plan
-from ._state import Batch, State, Values
-
-ROUND = 4
+from .._constraints._feasibility import beats
+from . import _findings, _lanes, _noise, _relaunch, _restarts, _run, _state, _steps
+from ._plan import ROUND, Plan
+from ._state import Batch, Lane, State, Values
+from ._steps import Ranking
 
 
 def ask(plan: Plan, state: State) -> Batch:
-    return _steps.sample(plan, state)
+    return _lanes.each(plan, partial(_steps.sample, plan, state), state.lanes, _lanes.numbers(plan))
+
+
+def _learn(
+    plan: Plan, state: State, lane: Lane, batch: Batch, values: Values
+) -> tuple[Lane, Ranking]:
+    """The paper's iteration, from the values on: rank, refit, check."""
+    merit = _steps.penalise(plan, state, lane.run, values)
+    ranking = _steps.rank(plan, lane.run, batch, values, merit)
+    run = _steps.refit(plan, state, lane, batch, ranking.elite)
+    run = _steps.check(plan, state, lane, run, ranking)
+
+    run = _steps.calibrate(plan, state, run, values)
+    run = _steps.remember_constraints(plan, state, run, batch, values, ranking.elite)
+    return _steps.note_inert_variable(plan, state, lane, ranking)._replace(run=run), ranking
 
 
 def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State, Array]:
     """The state after one evaluated batch, and the weight that each sample had in it."""
-    merit = _steps.penalise(plan, state.run, values)
-    ranking = _steps.rank(plan, state.run, batch, values, merit)
-    run = _steps.refit(plan, state, batch, ranking.elite)
-    state = _steps.check(plan, state, run, ranking)
-    state = _steps.remember_constraints(plan, state, batch, values, ranking.elite)
-    state = _steps.average_noise(plan, state, values, ranking)
-    return state, ranking.elite.weights
+    lanes, ranking = _lanes.each(plan, partial(_learn, plan, state), state.lanes, batch, values)
+    weights, leader = ranking.elite.weights, ranking.leader
+    shortlist = state.shortlist and _noise.observe(
+        plan, state.shortlist, lanes.run, leader, values.fun, weights
+    )
+    stall = state.stall
+    if not plan.is_wide:  # whose lanes compare their points at the review
+        stall = jnp.where(beats(leader, _state.best(state)), 0, stall + 1)
+    return state._replace(nit=state.nit + 1, stall=stall, lanes=lanes, shortlist=shortlist), weights
 
 
 def review(plan: Plan, state: State) -> State:
-    return _restart_if_over(plan, _update_multipliers(plan, state))
+    run = _lanes.each(
+        plan, lambda run: _run.update_constraints(plan, run, state.nit), state.lanes.run
+    )
+    return _restart(plan, state._replace(lanes=state.lanes._replace(run=run)))
+
+
+def _restart(plan: Plan, state: State) -> State:
+    if (before := state.findings) is None:
+        return state
+    run, nit = state.lanes.run, state.nit
+    course, reports = _lanes.each(
+        plan, lambda lane: _restarts.report(plan, before, lane.course, lane.run, ROUND), state.lanes
+    )
+    after = _findings.enter(plan, before, _lanes.gather(plan, reports), nit)
+
+    def go_on(lane: Lane, own: _findings.Report, number: Array) -> Lane:
+        assert lane.course is not None
+        draws = _relaunch.draw(plan, state.key, nit, number)
+        course, run = _restarts.go_on(
+            plan, (before, after), lane.course, lane.run, own, draws, nit, ROUND
+        )
+        return Lane(run, course)
+
+    lanes = _lanes.each(plan, go_on, Lane(run, course), reports, _lanes.numbers(plan))
+    verdict = jnp.where(reports.is_over, reports.verdict, 0)
+    shortlist = state.shortlist and _noise.end_run(plan, state.shortlist, run, verdict)
+    reviewed = state._replace(lanes=lanes, findings=after, shortlist=shortlist)
+    if not plan.is_wide:
+        return reviewed
+    has_improved = beats(_state.best(reviewed), _state.best(state))
+    return reviewed._replace(stall=jnp.where(has_improved, 0, state.stall + ROUND))
 
 
 def has_reviews(plan: Plan) -> bool:
@@ -40,23 +88,3 @@ def has_reviews(plan: Plan) -> bool:
 def next_review(nit: Array) -> Array:
     """Reviews follow iterations 1, 1 + ROUND, ...: the first one scales the penalties."""
     return (nit + ROUND - 1) // ROUND * ROUND + 1
-
-
-def _update_multipliers(plan: Plan, state: State) -> State:
-    run = state.run
-    if run.lagrangian is None:
-        return state
-    period = jnp.asarray(plan.method.settling_time * _run.batches(plan, run))
-    lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period)
-    dist = plan.method.widen(run.dist, plan.domain, factor)
-    return state._replace(run=run._replace(lagrangian=lagrangian, dist=dist))
-
-
-def _restart_if_over(plan: Plan, state: State) -> State:
-    if state.restarts is None:
-        return state
-    restarts, run, verdict = _restarts.review(
-        plan, state.restarts, state.run, state.key, state.nit, ROUND
-    )
-    shortlist = state.shortlist and _noise.end_run(plan, state.shortlist, state.run, verdict)
-    return state._replace(run=run, restarts=restarts, shortlist=shortlist)

@@ -16,17 +16,17 @@ from .._kernels._batching import any_at_all, axes_of, keep_moved
 from .._kernels._platform import on_cpu
 from . import _history, _iteration, _noise, _state
 from ._history import History
-from ._plan import Plan
+from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
 
-_SHORTEST_VISIT = 8 * _iteration.ROUND
+_SHORTEST_VISIT = 8 * ROUND
 
 
 class Job(NamedTuple):
     """What the loops need to know of the problem."""
 
-    # Takes the data, the points (starts x variables x samples) and a key for each start.
-    evaluate: Callable[[Any, Array, Array], Values]
+    # Takes the data, the points (lanes of all starts x variables x samples) and their keys.
+    evaluate: Callable[[Any, Array, Array | None], Values]
     has_side_effects: bool  # so no start may be evaluated after its end
     is_unbatched: bool = True  # not under the user's `vmap`
 
@@ -47,9 +47,18 @@ def running(plan: Plan, states: State) -> Array:
     return each(lambda state: _state.is_running(plan, state), states)
 
 
-def noise_keys(plan: Plan, states: State) -> Array:
-    """A key for each start, which only a stochastic objective reads."""
-    return each(_noise.key_for, states.key, states.nit) if plan.repeats else states.key
+def noise_keys(plan: Plan, states: State) -> Array | None:
+    """For a stochastic objective, whose starts have one lane each."""
+    return each(_noise.key_for, states.key, states.nit) if plan.repeats else None
+
+
+def by_lane(points: Array) -> Array:
+    """With the lanes of all starts along one axis, as the objective takes them."""
+    return points.reshape(-1, *points.shape[-2:])
+
+
+def by_start(values: Values, points: Array) -> Values:
+    return Values(*(own.reshape(*points.shape[:-2], *own.shape[1:]) for own in values))
 
 
 def ask(plan: Plan, states: State) -> Batch:
@@ -97,8 +106,8 @@ def _moving(plan: Plan, states: State, until: Array) -> Array:
 def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
     """The moving starts all stand at one iteration, so a visit can end where a round does."""
     limit = jnp.minimum(_iteration.next_review(jnp.max(jnp.where(moving, nit, 0))), until)
-    rounds = limit // (16 * _iteration.ROUND)
-    return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * _iteration.ROUND)
+    rounds = limit // (16 * ROUND)
+    return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * ROUND)
 
 
 def _in_lockstep(
@@ -108,7 +117,9 @@ def _in_lockstep(
         def step(search: Search) -> Search:
             before = search.states
             moving, batch = _moving(plan, before, limit), ask(plan, before)
-            values = job.evaluate(data, batch.points, noise_keys(plan, before))
+            values = by_start(
+                job.evaluate(data, by_lane(batch.points), noise_keys(plan, before)), batch.points
+            )
             if plan.is_constrained:
                 values = _cpu.own_pass(Values, *values)
             states, history = tell(plan, search, batch, values, moving, rows)

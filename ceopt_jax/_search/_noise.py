@@ -10,8 +10,9 @@ from .._base._trees import select
 from .._constraints._feasibility import Point
 from .._kernels import _random
 from . import _run
-from ._plan import SHORTLIST_SIZE, Plan
+from ._plan import Plan
 from ._run import Run
+from ._sizes import SHORTLIST_SIZE
 
 _PAST_RUNS = SHORTLIST_SIZE - 3
 _KEY_STREAM = np.uint32(2**32 - 1)  # which no sampling uses
@@ -51,7 +52,10 @@ def start(plan: Plan) -> Shortlist:
     return Shortlist(_fresh_trail(plan), points, levels, jnp.zeros(_PAST_RUNS, jnp.int32))
 
 
-def observe(plan: Plan, shortlist: Shortlist, run: Run, leader: Point, level: Array) -> Shortlist:
+def observe(
+    plan: Plan, shortlist: Shortlist, run: Run, leader: Point, fun: Array, weights: Array
+) -> Shortlist:
+    level = jnp.sum(jnp.where(weights > 0, fun, 0) * weights)
     trail = shortlist.trail
     rate = 4 / (trail.age + 4)  # about the last quarter of the run
     is_feasible = leader.excess == 0

@@ -1,7 +1,7 @@
-"""Where the next run begins, how wide, and with how large a population.
+"""Where a lane's next run begins, how wide, and with how large a population.
 
-Each kind of run has a share of the evaluations, and the kind furthest behind its share goes next.
-Some first scout: they sample for a few rounds without refitting, and begin at the best point seen.
+Each kind of run has a share of the evaluations. Some first scout, with a survey of a few rounds,
+and begin at the best point that it saw.
 """
 
 from typing import NamedTuple
@@ -10,33 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import select
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
+from .._constraints._lagrangian import Weights
 from .._kernels import _random, _selection
 from .._methods import _categorical
-from . import _run
+from . import _run, _survey
 from ._plan import Plan
-from ._run import Run, Summary
+from ._run import Run
 from ._stopping import code
+from ._survey import Survey
 
 
 class Kind:
-    WIDE = 0  # the whole box, with twice the population each time: for a trend under many dips
+    BROAD = 0  # the whole box, with twice the population each time: for a trend under many dips
     SCATTER = 1  # narrow, from the best of some random points: for basins with no trend
-    NEAR = 2  # a hop away from the best point: for a better basin next door
-    SWEEP = 3  # scouts one variable at a time through the best point: for loose coupling
-    REFINE = 4  # tight around a best point that no run has converged to
+    MAGNITUDE = 2  # from the best of points of all sizes: for bounds that are far too loose
+    NEAR = 3  # a hop away from the best point: for a better basin next door
+    SWEEP = 4  # scouts one variable at a time through the best point: for loose coupling
+    REFINE = 5  # tight around a best point that no run has converged to
 
 
-_SHARES = (0.5, 0.2, 0.23, 0.07)
-# By kind, the range of a run's first sigma: a share of the box, or for NEAR of its hop.
-_RADII = ((0.2, 0.3), (0.01, 0.15), (0.2, 0.6), (0.005, 0.005), (0.001, 0.001))
+# The kinds' shares: as a rule, in a wide search, and once the box has proved to be loose.
+_SHARES = (0.46, 0.17, 0.08, 0.22, 0.07)
+_WIDE_SHARES = (0.25, 0.12, 0.08, 0.45, 0.10)
+_LOOSE_SHARES = (0.08, 0.05, 0.6, 0.17, 0.1)
+# What the lanes of a wide search begin with, in turn.
+_FIRST_KINDS = (
+    Kind.BROAD,
+    Kind.SCATTER,
+    Kind.BROAD,
+    Kind.MAGNITUDE,
+    Kind.BROAD,
+    Kind.SCATTER,
+    Kind.BROAD,
+    Kind.BROAD,
+)
+# By kind, the range of a run's first sigma: a share of its yardstick, or for NEAR of its hop.
+_RADII = ((0.2, 0.3), (0.01, 0.15), (0.03, 0.2), (0.2, 0.6), (0.005, 0.005), (0.001, 0.001))
 _FIRST_HOP, _HOP_RANGE, _HOP_JITTER = 0.03, (1e-6, 0.3), 8.0
+_DECADES = (2.0, 11.0)
 # Soft penalties let a run cross infeasible ground, and stiff ones keep it where it began.
 _STIFFNESS = (0.3, 100.0)
 _MOST_BATCHES = 1024
-_SCATTER_ROUNDS = 4
+_SCATTER_SAMPLES = 128
 _MOST_SWEPT = 50
 _CHOICE_BIAS = 0.7  # the share of a choice's probability that stays with the best point's option
 
@@ -44,109 +61,193 @@ _CHOICE_BIAS = 0.7  # the share of a choice's probability that stays with the be
 class Schedule(NamedTuple):
     kind: Array
     scouting: Array  # rounds left before the run begins to refit
-    hop: Array  # how far from the best point a NEAR run begins, as a share of the box
+    hop: Array  # how far from the best point a NEAR run begins, as a share of the yardstick
+    decades: Array  # that a survey by magnitude covers
     spent: Array  # by kind, its iterations over its share
-    batches: Array  # per generation of the last WIDE run
+    batches: Array  # per generation of the last BROAD run
 
 
-def start(plan: Plan) -> Schedule:
-    zero, dtype = jnp.zeros((), jnp.int32), plan.domain.dtype
-    spent = jnp.zeros(len(_SHARES), dtype)
-    return Schedule(zero, zero, jnp.full((), _FIRST_HOP, dtype), spent, zero + 1)
+class Lead(NamedTuple):
+    """What the next run takes from the best one so far."""
+
+    point: Point
+    weights: Weights | None
+    is_loose: Array  # the box is far wider than the features of the objective
+
+
+class Draws(NamedTuple):
+    kind: Array
+    radius: Array
+    hop: Array
+    stiffness: Array
+    decades: Array
+    place: Array
+
+
+def draw(plan: Plan, key: Array, nit: Array, lane: Array) -> Draws:
+    """The uniform numbers for one restart."""
+    stream, count = _random.RESTART_STREAMS + nit.astype(jnp.uint32), plan.domain.layout.size + 5
+    numbers = _random.uniform(_random.words(key, stream, count, plan.domain.dtype, lane))
+    return Draws(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5:])
+
+
+def _scatter_rounds(plan: Plan) -> int:
+    return -(-_SCATTER_SAMPLES // (4 * plan.method.num_samples))
+
+
+def _sweep_rounds(plan: Plan) -> int:
+    swept = min(plan.domain.layout.point_size, _MOST_SWEPT)
+    return swept if plan.method.num_samples < 32 else -(-swept // 2)
+
+
+def _scouting_rounds(plan: Plan, kind: Array) -> Array:
+    scatter, sweep = _scatter_rounds(plan), _sweep_rounds(plan)
+    return lax.select_n(kind, *np.array([0, scatter, scatter + sweep, 0, sweep, 0], np.int32))
+
+
+def start(plan: Plan, lane: Array, draws: Draws) -> Schedule:
+    dtype = plan.domain.dtype
+    kind = jnp.asarray(_FIRST_KINDS, jnp.int32)[lane % len(_FIRST_KINDS)]
+    return Schedule(
+        kind=kind,
+        # The first round has a single iteration.
+        scouting=_scouting_rounds(plan, kind) + (kind != Kind.BROAD).astype(jnp.int32),
+        hop=jnp.full((), _FIRST_HOP, dtype),
+        decades=_decades(draws),
+        spent=jnp.zeros(len(_SHARES), dtype),
+        batches=jnp.ones((), jnp.int32),
+    )
+
+
+def _decades(draws: Draws) -> Array:
+    return _DECADES[0] + draws.decades * (_DECADES[1] - _DECADES[0])
 
 
 def random_place(plan: Plan, around: Array, draws: Array) -> Array:
-    """Uniform in the box. On an open side, within a range that grows as the search travels."""
-    domain = plan.domain
-    reach = domain.scale / 2 + abs(around - domain.centre)
-    lower = jnp.where(domain.is_open, jnp.maximum(domain.lower, around - reach), domain.lower)
-    upper = jnp.where(domain.is_open, jnp.minimum(domain.upper, around + reach), domain.upper)
-    return jnp.clip(lower + draws * (upper - lower), domain.lower, domain.upper)
+    lower, upper = _survey.region(plan.domain, around)
+    return jnp.clip(lower + draws * (upper - lower), plan.domain.lower, plan.domain.upper)
+
+
+def survey(plan: Plan, schedule: Schedule, record: Point, best: Point, nit: Array) -> Survey:
+    """What a scouting run looks at in this iteration. `record` is its own best point."""
+    size, kind = plan.domain.layout.point_size, schedule.kind
+    is_scattered = (kind == Kind.SCATTER) | (schedule.scouting > _sweep_rounds(plan))
+    return Survey(
+        origin=jnp.where(
+            (kind == Kind.MAGNITUDE) & ~is_scattered, record.x, _feasibility.better(record, best).x
+        ),
+        variable=jnp.where(is_scattered, -1, nit % size),
+        by_magnitude=(kind == Kind.MAGNITUDE) | ((kind == Kind.SWEEP) & (nit // size % 4 == 0)),
+        decades=schedule.decades,
+    )
 
 
 def _is_current(schedule: Schedule) -> Array:
     return lax.iota(jnp.int32, len(_SHARES)) == schedule.kind
 
 
-def charge(schedule: Schedule, elapsed: int) -> Schedule:
-    """The schedule after one more round of the current run."""
-    cost = elapsed / np.array(_SHARES, schedule.spent.dtype)
+def _shares(plan: Plan, is_loose: Array) -> Array:
+    usual = np.array(_WIDE_SHARES if plan.is_wide else _SHARES, plan.domain.dtype)
+    return jnp.where(is_loose, np.array(_LOOSE_SHARES, usual.dtype), usual)
+
+
+def charge(plan: Plan, schedule: Schedule, elapsed: Array | int, is_loose: Array) -> Schedule:
+    """The schedule after one more round of the current run, which cost `elapsed` iterations."""
+    cost = jnp.asarray(elapsed, plan.domain.dtype) / _shares(plan, is_loose)
     return schedule._replace(
         spent=schedule.spent + jnp.where(_is_current(schedule), cost, 0),
         scouting=jnp.maximum(schedule.scouting - 1, 0),
     )
 
 
-def next_kind(
-    plan: Plan, schedule: Schedule, is_ahead: Array, is_rough: Array, has_returned: Array
-) -> Schedule:
-    """The schedule for the next run, given how the last one ended."""
+class Ending(NamedTuple):
+    """What the choice of the next run depends on."""
+
+    is_ahead: Array
+    is_rough: Array  # it found the best point, and did not converge to it
+    has_returned: Array
+    needs_sweep: Array
+
+
+def next_kind(plan: Plan, schedule: Schedule, ending: Ending, lead: Lead, draws: Draws) -> Schedule:
     # A search around the best point that has just paid off goes again.
-    repeats = _is_current(schedule) & is_ahead & (schedule.kind >= Kind.NEAR)
+    repeats = _is_current(schedule) & ending.is_ahead & (schedule.kind >= Kind.NEAR)
     spent = jnp.where(repeats, schedule.spent.min() - 1, schedule.spent)
-    kind = code(is_rough & (schedule.kind != Kind.REFINE), Kind.REFINE, _selection.argmin(spent))
+    if plan.is_wide:  # the kinds go side by side, so each lane draws its own
+        kind = jnp.sum(draws.kind > jnp.cumsum(_shares(plan, lead.is_loose))[:-1], dtype=jnp.int32)
+    else:  # the kind that is furthest behind its share goes next
+        kind = _selection.argmin(spent)
+    kind = code(ending.needs_sweep, Kind.SWEEP, kind)
+    kind = code(ending.is_rough & (schedule.kind != Kind.REFINE), Kind.REFINE, kind)
     if plan.repeats:
-        kind = jnp.full_like(kind, Kind.WIDE)  # large populations are what averages noise out
-    sweep_rounds = min(plan.domain.layout.point_size, _MOST_SWEPT)
+        kind = jnp.full_like(kind, Kind.BROAD)  # large populations are what averages noise out
     # Hops settle at the size of the best point's basin: longer after a return, else shorter.
-    hop = jnp.clip(jnp.where(has_returned, 1.5 * schedule.hop, schedule.hop / 2), *_HOP_RANGE)
-    doubled = jnp.minimum(2 * schedule.batches, _MOST_BATCHES)
+    hop = jnp.clip(
+        jnp.where(ending.has_returned, 1.5 * schedule.hop, schedule.hop / 2), *_HOP_RANGE
+    )
+    doubled = jnp.minimum(2 * schedule.batches, 1 if plan.is_wide else _MOST_BATCHES)
     return Schedule(
         kind=kind,
-        scouting=code(
-            kind == Kind.SWEEP, sweep_rounds, code(kind == Kind.SCATTER, _SCATTER_ROUNDS, 0)
-        ),
+        scouting=_scouting_rounds(plan, kind),
         hop=jnp.where(schedule.kind == Kind.NEAR, hop, schedule.hop),
+        decades=_decades(draws),
         spent=spent,
-        batches=code(kind == Kind.WIDE, doubled, schedule.batches),
+        batches=code(kind == Kind.BROAD, doubled, schedule.batches),
     )
-
-
-def draw(plan: Plan, key: Array, nit: Array) -> Array:
-    """The uniform numbers that `launch` needs."""
-    stream = _random.RESTART_STREAMS + nit.astype(jnp.uint32)
-    count = plan.domain.layout.size + 3
-    return _random.uniform(_random.words(key, stream, count, plan.domain.dtype))
 
 
 def _log_uniform(low: Array | float, high: Array | float, draw: Array) -> Array:
     return low * jnp.exp(draw * jnp.log(high / low))
 
 
-def launch(
-    plan: Plan, schedule: Schedule, record: Point, incumbent: Point, summary: Summary, draws: Array
-) -> Run:
-    """The next round of scouting, or else the run itself. `record` is the scouts' best point."""
-    domain, layout, dtype = plan.domain, plan.domain.layout, plan.domain.dtype
-    kind, is_scouting, size = schedule.kind, schedule.scouting > 0, layout.size
-    place, (for_radius, for_hop, for_stiffness) = draws[:size], draws[size:]
+def yardstick(plan: Plan, at: Array, is_relative: Array) -> Array:
+    """The lengths that a run's sigma is a share of: the box's, or those of the point itself."""
+    domain = plan.domain
+    lengths = domain.scale + jnp.where(domain.is_open, 2 * abs(at - domain.centre), 0)
+    is_own = is_relative & domain.is_real & ~domain.layout.is_log & (at != 0)
+    return jnp.where(is_own, jnp.minimum(lengths, 4 * abs(at)), lengths)
 
-    best = _feasibility.better(record, incumbent).x
-    origin = jnp.where(kind == Kind.SCATTER, record.x, best)
-    hop = jnp.where(kind == Kind.NEAR, schedule.hop * _HOP_JITTER ** (for_hop - 0.5), 0)
-    nearby = domain.coordinates(origin) + hop * domain.scale * (2 * place - 1)
-    is_anywhere = (kind == Kind.WIDE) | ((kind == Kind.SCATTER) & is_scouting)
-    anywhere = random_place(plan, domain.coordinates(best), place)
-    mean = jnp.where(is_anywhere, anywhere, jnp.clip(nearby, domain.lower, domain.upper))
 
-    low, high = (lax.select_n(kind, *np.array(ends, dtype)) for ends in zip(*_RADII, strict=True))
-    radius = _log_uniform(low, high, for_radius) * jnp.where(kind == Kind.NEAR, hop, 1)
-    swept = schedule.scouting - 1
-    if layout.point_size > _MOST_SWEPT:
-        swept = (for_hop * layout.point_size).astype(jnp.int32)
-    is_scouted = (kind == Kind.SCATTER) | (lax.iota(jnp.int32, layout.point_size) == swept)
-    share = jnp.where(is_scouting, 0.5 * is_scouted[:size].astype(dtype), radius)
+def launch(plan: Plan, schedule: Schedule, record: Point, lead: Lead, draws: Draws) -> Run:
+    """`record` is the best point of the run's survey, if it had one."""
+    domain, layout, kind = plan.domain, plan.domain.layout, schedule.kind
+    is_scouted = (kind == Kind.SCATTER) | (kind == Kind.MAGNITUDE)
+    origin = jnp.where(is_scouted, record.x, _feasibility.better(record, lead.point).x)
+    here = domain.coordinates(origin)
+    lengths = yardstick(
+        plan, here, (kind == Kind.MAGNITUDE) | (lead.is_loose & (kind >= Kind.NEAR))
+    )
+    hop = schedule.hop * _HOP_JITTER ** (draws.hop - 0.5)
+    if plan.is_wide:  # a lane has too few turns to adapt its hop
+        hop = _log_uniform(0.01, 0.5, draws.hop)
+    hop = jnp.where(kind == Kind.NEAR, hop, 0)
+    nearby = jnp.clip(here + hop * lengths * (2 * draws.place - 1), domain.lower, domain.upper)
+    mean = jnp.where(kind == Kind.BROAD, random_place(plan, here, draws.place), nearby)
 
+    low, high = (lax.select_n(kind, *ends) for ends in np.array(_RADII, domain.dtype).T)
+    radius = _log_uniform(low, high, draws.radius)
+    radius *= jnp.where(kind == Kind.NEAR, hop, 1)
     probs = None
     if layout.option_counts:
-        bias = jnp.where(is_scouting, (~is_scouted[size:]).astype(dtype), _CHOICE_BIAS)
-        probs = _categorical.leaning(layout, origin[size:], jnp.where(is_anywhere, 0, bias))
-    batches = code(kind == Kind.WIDE, schedule.batches, 1)
-    run = _run.begin(plan, mean, share * domain.scale, probs, batches)._replace(record=record)
-    if run.lagrangian is None or summary.weights is None:
+        bias = jnp.where(kind == Kind.BROAD, 0, jnp.full_like(origin[layout.size :], _CHOICE_BIAS))
+        probs = _categorical.leaning(layout, origin[layout.size :], bias)
+    batches = code(kind == Kind.BROAD, schedule.batches, 1)
+    run = _run.begin(plan, mean, radius * lengths, probs, batches)._replace(record=record)
+    if run.lagrangian is None or lead.weights is None:
         return run
-    cold = run.lagrangian._replace(stiffness=_log_uniform(*_STIFFNESS, for_stiffness))
     # Close to the best point, its multipliers are a better guess than none.
-    warm = cold._replace(weights=summary.weights, waited=jnp.zeros_like(kind))
-    is_warm = (kind == Kind.REFINE) & (summary.weights.penalties[0] > 0)
-    return run._replace(lagrangian=select(is_warm, warm, cold))
+    is_near = (kind == Kind.NEAR) & (draws.stiffness > 0.5) & plan.is_wide
+    is_warm = (kind == Kind.REFINE) & (lead.weights.penalties[0] > 0)
+    weights = Weights(
+        jnp.where(is_warm | is_near, lead.weights.multipliers, 0),
+        jnp.where(is_warm, lead.weights.penalties, run.lagrangian.weights.penalties),
+    )
+    lagrangian = run.lagrangian._replace(
+        weights=weights, waited=code(is_warm, 0, run.lagrangian.waited)
+    )
+    return with_stiffness(run._replace(lagrangian=lagrangian), draws)
+
+
+def with_stiffness(run: Run, draws: Draws) -> Run:
+    stiffness = _log_uniform(*_STIFFNESS, draws.stiffness)
+    return run._replace(lagrangian=run.lagrangian and run.lagrangian._replace(stiffness=stiffness))

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints import _lagrangian
+from .._constraints import _lagrangian, _tolerance
 from .._constraints._feasibility import Point, unevaluated
 from . import _stopping
-from ._plan import Plan
+from ._plan import ROUND, Plan
 
 
 class Run(NamedTuple):
@@ -17,6 +17,7 @@ class Run(NamedTuple):
     lagrangian: _lagrangian.State | None
     convergence: _stopping.Convergence
     record: Point  # the best point of this run
+    gauge: _tolerance.Gauge | None
 
 
 class Summary(NamedTuple):
@@ -26,6 +27,16 @@ class Summary(NamedTuple):
     std: Array
     probs: Array | None
     weights: _lagrangian.Weights | None
+    tolerances: Array
+
+    @property
+    def slack(self) -> Array | float:
+        """By how much a point within the tolerances can undercut the optimum."""
+        return (
+            0.0
+            if self.weights is None
+            else jnp.sum(self.tolerances * abs(self.weights.multipliers))
+        )
 
 
 def begin(plan: Plan, mean: Array, std: Array, probs: Array | None, generation: Array) -> Run:
@@ -35,13 +46,20 @@ def begin(plan: Plan, mean: Array, std: Array, probs: Array | None, generation: 
         probs=probs,
         lagrangian=plan.lagrangian.start(method.num_samples) if plan.is_constrained else None,
         convergence=_stopping.start(domain.dtype),
-        record=unevaluated(domain.first),
+        record=unevaluated(domain.first, plan.lagrangian.size),
+        gauge=_tolerance.start(domain, plan.lagrangian.size) if plan.is_constrained else None,
     )
 
 
 def summarise(plan: Plan, run: Run) -> Summary:
     weights = None if run.lagrangian is None else run.lagrangian.weights
-    return Summary(plan.method.mean(run.dist, plan.domain), run.dist.std, run.probs, weights)
+    return Summary(
+        plan.method.mean(run.dist, plan.domain),
+        run.dist.std,
+        run.probs,
+        weights,
+        tolerances(plan, run),
+    )
 
 
 def mean_point(plan: Plan, summary: Summary) -> Array:
@@ -69,3 +87,47 @@ def flat_window(plan: Plan, run: Run) -> Array | int:
     """Iterations of unchanging values that mean convergence; discrete moves come rarely."""
     discrete = plan.domain.layout.num_discrete
     return (8 + 60 * discrete // plan.method.num_samples) * batches(plan, run)
+
+
+def tolerances(plan: Plan, run: Run) -> Array:
+    if run.gauge is None:
+        return jnp.zeros(0, plan.domain.dtype)
+    rules = plan.rules
+    return _tolerance.tolerances(plan.domain, run.gauge.sizes, rules.ctol, rules.is_ctol_absolute)
+
+
+def _may_probe(plan: Plan) -> Array:
+    return ~plan.rules.is_ctol_absolute & (plan.method.num_samples >= 4)
+
+
+def is_sure(plan: Plan, run: Run) -> Array:
+    """Whether the run's best point was judged by tolerances that hold there."""
+    if run.gauge is None:
+        return jnp.ones((), bool)
+    is_tolerated = (run.record.excess == 0) & (run.record.maxcv > 0) & _may_probe(plan)
+    return ~is_tolerated | _tolerance.is_near(plan.domain, run.gauge, run.record.x)
+
+
+def update_constraints(plan: Plan, run: Run, nit: Array) -> Run:
+    """The outer step of the augmented Lagrangian, and the tolerances for the next round."""
+    if run.lagrangian is None or run.gauge is None:
+        return run
+    domain, convergence, gauge = (
+        plan.domain,
+        run.convergence,
+        _tolerance.read(plan.domain, run.gauge),
+    )
+    limits = tolerances(plan, run._replace(gauge=gauge))
+    record = _tolerance.judged_anew(run.record, plan.lagrangian.num_ineq, limits)
+
+    level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
+    is_level = convergence.band <= _stopping.blur(domain, level, convergence.highest, power=1)
+    is_pinched = is_level & (convergence.infeasible_for >= ROUND)
+    period = jnp.asarray(plan.method.settling_time * batches(plan, run))
+    lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period, limits, is_pinched)
+    return run._replace(
+        dist=plan.method.widen(run.dist, domain, factor),
+        lagrangian=lagrangian,
+        record=record,
+        gauge=_tolerance.aim(domain, gauge, record, nit, _may_probe(plan)),
+    )

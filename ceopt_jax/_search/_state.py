@@ -9,9 +9,16 @@ from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._kernels import _random
 from .._methods import _categorical
-from . import _noise, _relaunch, _restarts, _run
+from . import _findings, _lanes, _noise, _relaunch, _restarts, _run
+from ._findings import Findings
 from ._plan import Plan
+from ._restarts import Course
 from ._run import Run
+
+
+class Lane(NamedTuple):
+    run: Run
+    course: Course | None  # with restarts
 
 
 class State(NamedTuple):
@@ -19,9 +26,9 @@ class State(NamedTuple):
     number: Array  # past `num_starts` for the padding that evens out the starts across devices
     nit: Array
     stall: Array  # iterations since the best point improved
-    run: Run
-    restarts: _restarts.Restarts | None
-    shortlist: _noise.Shortlist | None
+    lanes: Lane
+    findings: Findings | None  # with restarts
+    shortlist: _noise.Shortlist | None  # with noise
 
 
 class Batch(NamedTuple):
@@ -40,33 +47,48 @@ class Values(NamedTuple):
 
 
 def init(plan: Plan, index: Array) -> State:
-    """Start number `index`. All but the first begin at random wherever `x0` leaves it open."""
-    domain, layout = plan.domain, plan.domain.layout
-    key, mean, probs = _random.fold_in(plan.key, index), domain.centre, None
-    if plan.num_starts > 1:
-        bits = _random.words(key, _random.PLACEMENT_STREAM, layout.size, domain.dtype)
-        anywhere = _relaunch.random_place(plan, mean, _random.uniform(bits))
-        mean = jnp.where(domain.placed[: layout.size] | (index == 0), mean, anywhere)
+    """Start number `index`."""
+    key, zero = _random.fold_in(plan.key, index), jnp.zeros((), jnp.int32)
+    lanes = _lanes.each(
+        plan, lambda lane: _first_lane(plan, key, index, lane), _lanes.numbers(plan)
+    )
+    findings = None
+    if plan.method.wants_restarts:
+        findings = _findings.start(plan, _first_run(plan, plan.domain.centre))
+    shortlist = _noise.start(plan) if plan.repeats else None
+    return State(key, index, zero, zero, lanes, findings, shortlist)
+
+
+def _first_run(plan: Plan, mean: Array) -> Run:
+    domain, layout, probs = plan.domain, plan.domain.layout, None
     if layout.option_counts:
         bias = 0.5 * domain.placed[layout.size :].astype(domain.dtype)
         probs = _categorical.leaning(layout, domain.first[layout.size :], bias)
-    zero = jnp.zeros((), jnp.int32)
-    run = _run.begin(plan, mean, domain.spread, probs, zero + 1)
-    return State(
-        key=key,
-        number=index,
-        nit=zero,
-        stall=zero,
-        run=run,
-        restarts=_restarts.start(plan, run) if plan.method.wants_restarts else None,
-        shortlist=_noise.start(plan) if plan.repeats else None,
-    )
+    return _run.begin(plan, mean, domain.widest_spread, probs, jnp.ones((), jnp.int32))
+
+
+def _first_lane(plan: Plan, key: Array, index: Array, lane: Array) -> Lane:
+    """All but the very first begin at random, wherever `x0` leaves it open."""
+    domain, mean = plan.domain, plan.domain.centre
+    if plan.num_starts == 1 and not plan.is_wide:  # which spares compiling a random draw
+        half = jnp.full((), 0.5, domain.dtype)
+        draws = _relaunch.Draws(half, half, half, half, half, mean)
+    else:
+        draws = _relaunch.draw(plan, key, jnp.zeros_like(index), lane)
+        stays = (domain.placed[: domain.layout.size] & (lane % 4 == 0)) | (index + lane == 0)
+        mean = jnp.where(stays, mean, _relaunch.random_place(plan, mean, draws.place))
+    course = _restarts.start(plan, lane, draws) if plan.method.wants_restarts else None
+    run = _first_run(plan, mean)
+    return Lane(_relaunch.with_stiffness(run, draws) if plan.is_wide else run, course)
 
 
 def best(state: State) -> Point:
-    record = state.run.record
+    """In a wide search, as of the last review, when its lanes last compared their points."""
+    findings, record = state.findings, state.lanes.run.record
+    if findings is None:
+        return record
     return (
-        record if state.restarts is None else _feasibility.better(record, state.restarts.incumbent)
+        findings.front.point if findings.front else _feasibility.better(record, findings.incumbent)
     )
 
 
@@ -75,16 +97,17 @@ def meets_target(plan: Plan, state: State) -> Array:
         trail = state.shortlist.trail
         return trail.has_feasible & (trail.level <= plan.rules.target)
     point = best(state)
-    return (point.excess == 0) & (point.fun <= plan.rules.target)
+    is_met = (point.excess == 0) & (point.fun <= plan.rules.target)
+    return is_met if plan.is_wide else is_met & _run.is_sure(plan, state.lanes.run)
 
 
 def is_running(plan: Plan, state: State) -> Array:
     """Derived rather than stored, so that a saved search goes on under wider limits."""
     rules = plan.rules
-    if state.restarts is None:
-        has_ended = state.run.convergence.verdict != 0
+    if state.findings is None:
+        has_ended = state.lanes.run.convergence.verdict != 0
     else:
-        has_ended = _restarts.have_agreed(plan, state.restarts, state.run, state.nit)
+        has_ended = _findings.have_agreed(plan, state.findings, best(state), state.nit)
     within_limits = (state.nit < rules.last_iteration) & (state.stall < rules.max_stall)
     is_wanted = plan.valid & (state.number < plan.num_starts)
     return is_wanted & within_limits & ~has_ended & ~meets_target(plan, state)

@@ -1,4 +1,4 @@
-"""The named steps of an iteration, which `_iteration` puts in order."""
+"""The named steps of an iteration in one lane, which `_iteration` puts in order."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,19 @@ from jax import Array, lax
 
 from .._base._trees import select
 from .._constraints import _feasibility
-from .._constraints._feasibility import Point, violation
+from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Lagrangian
 from .._kernels import _random, _selection
 from .._kernels._cpu import own_pass
+from .._kernels._loops import sometimes
 from .._methods import _categorical
 from .._methods._protocol import Elite
-from . import _noise, _run, _state, _stopping
-from ._plan import Plan
+from . import _calibration, _findings, _relaunch, _run, _stopping, _survey
+from ._plan import ROUND, Plan
+from ._relaunch import Kind
 from ._run import Run
-from ._state import Batch, State, Values
+from ._state import Batch, Lane, State, Values
+from ._survey import Survey
 
 
 class Ranking(NamedTuple):
@@ -26,112 +29,167 @@ class Ranking(NamedTuple):
     level: Array  # the lowest merit
 
 
-def sample(plan: Plan, state: State) -> Batch:
-    domain, layout, run = plan.domain, plan.domain.layout, state.run
+def sample(plan: Plan, state: State, lane: Lane, number: Array) -> Batch:
+    domain, layout, run = plan.domain, plan.domain.layout, lane.run
     shape = (layout.point_size, plan.method.num_samples)
-
-    def draw(key: Array, nit: Array) -> Array:
-        return _random.words(key, nit, plan.draws, domain.dtype)
-
-    bits = own_pass(draw, state.key, state.nit).reshape(shape)
+    bits = _random.table(state.key, state.nit, shape, domain.dtype, number)
     # The very first point is the initial mean, so the result is never worse than x0.
-    is_first = (lax.iota(jnp.int32, shape[1]) == 0) & (state.nit == 0)
+    is_first = (lax.iota(jnp.int32, shape[1]) == 0) & (state.nit + number == 0)
     coordinates, latents = plan.method.sample(run.dist, domain, bits[: layout.size], is_first)
     chex.assert_shape(coordinates, (layout.size, shape[1]))
     points = domain.values(coordinates)
     if run.probs is not None:
         picks = _categorical.sample(layout, run.probs, bits[layout.size :])
         points = jnp.concatenate([points, picks])
-    if points is latents:
-        points = latents = own_pass(lambda points: points, points)
-        return Batch(points, latents)
+    if points is latents and not (plan.is_constrained or domain.has_guess or lane.course):
+        points = own_pass(lambda points: points, points)
+        return Batch(points, points)
     # The way through search coordinates rounds, and x0 must be evaluated exactly.
     is_exact = is_first[None] & (domain.placed | (state.number == 0))[:, None]
-    return own_pass(Batch, jnp.where(is_exact, domain.first[:, None], points), latents)
+    points = jnp.where(is_exact, domain.first[:, None], points)
+    points, latents = own_pass(Batch, points, latents)
+    return Batch(_with_lookouts(plan, state, lane, bits, points), latents)
 
 
-def penalise(plan: Plan, run: Run, values: Values) -> Array:
+def _with_lookouts(plan: Plan, state: State, lane: Lane, bits: Array, points: Array) -> Array:
+    """Some points are not the method's: those of a survey, of the calibration and of a probe."""
+    if lane.course is not None:
+        points = sometimes(
+            lane.course.schedule.scouting > 0,
+            lambda _: _survey.draw(plan.domain, _survey_of(plan, state, lane), bits),
+            points,
+        )
+    if plan.calibrates:
+        is_on = _calibration.is_on(plan, state.nit)
+        points = sometimes(is_on, lambda _: _calibration.points(plan, state.nit), points)
+    if lane.run.gauge is not None:
+        points = jnp.where(
+            _is_probe(plan, state, lane.run)[None], lane.run.gauge.probe[:, None], points
+        )
+    return points
+
+
+def _survey_of(plan: Plan, state: State, lane: Lane) -> Survey:
+    assert lane.course is not None and state.findings is not None
+    best = _findings.lead(state.findings).point
+    return _relaunch.survey(plan, lane.course.schedule, lane.run.record, best, state.nit)
+
+
+def _is_probe(plan: Plan, state: State, run: Run) -> Array:
+    """Per sample. A probe is the last point of a round's first iteration."""
+    assert run.gauge is not None
+    is_last = lax.iota(jnp.int32, plan.method.num_samples) == plan.method.num_samples - 1
+    return is_last & run.gauge.is_probing & (state.nit % ROUND == 1)
+
+
+def penalise(plan: Plan, state: State, run: Run, values: Values) -> Array:
     """The merit of each sample: its objective, plus the terms of the augmented Lagrangian."""
     chex.assert_shape(values.fun, (plan.method.num_samples,))
     chex.assert_shape(values.constraints, (plan.lagrangian.size, plan.method.num_samples))
     merit = values.fun
     if run.lagrangian is not None:
         merit = own_pass(Lagrangian.merit, plan.lagrangian, run.lagrangian.weights, *values)
+        merit = jnp.where(_is_probe(plan, state, run), jnp.inf, merit)
     return _selection.last_if_not_finite(merit)
 
 
 def rank(plan: Plan, run: Run, batch: Batch, values: Values, merit: Array) -> Ranking:
     elite = plan.method.rank(run.dist, batch.latents, merit)
     chex.assert_equal_shape([elite.weights, merit])
-    leader = _leader(plan, batch.points, values, merit)
+    judged = _feasibility.judge(
+        batch.points, *values, plan.lagrangian.num_ineq, _run.tolerances(plan, run)
+    )
+    if plan.is_constrained:
+        index = _feasibility.best_index(judged.fun, judged.excess)
+    else:
+        index = _selection.argmin(merit)
+    leader = Point(*(_selection.column(rows, index) for rows in judged))
     level = merit.min() if plan.is_constrained else _selection.last_if_not_finite(leader.fun)
     return Ranking(elite, leader, level)
 
 
-def _leader(plan: Plan, points: Array, values: Values, merit: Array) -> Point:
-    """The best point of a batch."""
-    fun = values.fun
-    if plan.is_constrained:
-        maxcv = violation(values.constraints, plan.lagrangian.num_ineq)
-        index = _feasibility.best_index(fun, _feasibility.excess(fun, maxcv, plan.rules.ctol))
-    else:
-        maxcv, index = jnp.zeros_like(fun), _selection.argmin(merit)
-    x, fun, maxcv = (
-        lax.dynamic_index_in_dim(row, index, -1, keepdims=False, allow_negative_indices=False)
-        for row in (points, fun, maxcv)
-    )
-    return Point(x, fun, maxcv, _feasibility.excess(fun, maxcv, plan.rules.ctol))
+def _is_held(plan: Plan, state: State, lane: Lane) -> Array | bool:
+    """Lookouts only look, and a merit whose penalties are not scaled yet is no guide."""
+    is_held: Array | bool = _calibration.is_on(plan, state.nit) if plan.calibrates else False
+    if lane.run.lagrangian is not None:
+        is_held |= lane.run.lagrangian.weights.penalties[0] == 0
+    if lane.course is not None:
+        is_held |= lane.course.schedule.scouting > 0
+    return is_held
 
 
-def _is_held(state: State) -> Array | None:
-    """Scouts only look, and a merit whose penalties are not scaled yet is no guide."""
-    holds = []
-    if state.run.lagrangian is not None:
-        holds.append(state.run.lagrangian.weights.penalties[0] == 0)
-    if state.restarts is not None:
-        holds.append(state.restarts.schedule.scouting > 0)
-    return holds[0] | holds[-1] if holds else None
-
-
-def refit(plan: Plan, state: State, batch: Batch, elite: Elite) -> Run:
-    domain, method, run = plan.domain, plan.method, state.run
+def refit(plan: Plan, state: State, lane: Lane, batch: Batch, elite: Elite) -> Run:
+    domain, method, run = plan.domain, plan.method, lane.run
     refitted = run._replace(dist=method.refit(run.dist, domain, batch.latents, elite))
     if run.probs is not None:
         evidence = method.num_effective / jnp.asarray(_run.batches(plan, run), domain.dtype)
         picks = batch.points[domain.layout.size :]
         probs = _categorical.refit(domain.layout, run.probs, picks, elite.weights, evidence)
         refitted = refitted._replace(probs=probs)
-    is_held = _is_held(state)
-    return refitted if is_held is None else select(is_held, run, refitted)
+    return select(_is_held(plan, state, lane), run, refitted)
 
 
-def check(plan: Plan, state: State, run: Run, ranking: Ranking) -> State:
-    """The state with the refitted `run`, its best point and convergence tests, and the counters."""
-    rules, (elite, leader, level) = plan.rules, ranking
-    errors = plan.method.sigma_error(state.run.dist, run.dist, rules.atol, rules.rtol)
-    error = _stopping.weighted_rms(plan.domain, errors)
-    if (is_held := _is_held(state)) is not None:
-        error = jnp.where(is_held, jnp.inf, error)
-    window = _run.flat_window(plan, run)
+def check(plan: Plan, state: State, lane: Lane, run: Run, ranking: Ranking) -> Run:
+    """The refitted `run`, with its best point and its tests of convergence brought up to date."""
+    domain, rules, (elite, leader, level) = plan.domain, plan.rules, ranking
+    atol = _stopping.absolute_tolerance(rules, run.dist.mean, run.dist.std)
+    error = _stopping.weighted_rms(
+        domain, plan.method.sigma_error(lane.run.dist, run.dist, atol, rules.rtol)
+    )
+    edge, error = (
+        jnp.where(_is_held(plan, state, lane), jnp.inf, own) for own in (elite.edge, error)
+    )
+    seen = _stopping.Observation(level, edge, error, leader)
     convergence = _stopping.observe(
-        run.convergence, rules, level, elite.edge, error, leader.excess == 0, window
+        domain, rules, run.convergence, seen, _run.flat_window(plan, run)
     )
-    return state._replace(
-        nit=state.nit + 1,
-        stall=jnp.where(_feasibility.beats(leader, _state.best(state)), 0, state.stall + 1),
-        run=run._replace(convergence=convergence, record=_feasibility.better(leader, run.record)),
+    return run._replace(convergence=convergence, record=_feasibility.better(leader, run.record))
+
+
+def calibrate(plan: Plan, state: State, run: Run, values: Values) -> Run:
+    if not plan.calibrates:
+        return run
+
+    def narrowed(dist: object) -> object:
+        std = _calibration.spread(plan, state.nit, values.fun, run.dist.std)
+        return plan.method.start(
+            plan.domain, plan.method.mean(dist, plan.domain), std, jnp.int32(1)
+        )
+
+    return run._replace(dist=sometimes(_calibration.is_on(plan, state.nit), narrowed, run.dist))
+
+
+def note_inert_variable(plan: Plan, state: State, lane: Lane, ranking: Ranking) -> Lane:
+    """A variable has no effect if a sweep across its whole range leaves the best value as it is."""
+    if lane.course is None or state.findings is None:
+        return lane
+    schedule, survey = lane.course.schedule, _survey_of(plan, state, lane)
+    best = _findings.lead(state.findings).point
+    fun = jnp.where(best.excess == 0, best.fun, 0)
+    rounding = 4 * float(jnp.finfo(fun.dtype).eps) * abs(fun)
+    is_level = (abs(ranking.leader.fun - fun) <= rounding) & (ranking.elite.edge <= fun + rounding)
+    is_real = jnp.pad(plan.domain.is_real, (0, len(plan.domain.layout.option_counts)))
+    is_sweep = (schedule.kind == Kind.SWEEP) & (schedule.scouting > 0) & ~survey.by_magnitude
+    is_inert = (
+        is_sweep
+        & is_level
+        & (ranking.leader.excess == 0)
+        & _selection.column(is_real, jnp.maximum(survey.variable, 0))
     )
+    inert = jnp.where(is_inert, survey.variable + 1, lane.course.inert)
+    return lane._replace(course=lane.course._replace(inert=inert))
 
 
 def remember_constraints(
-    plan: Plan, state: State, batch: Batch, values: Values, elite: Elite
-) -> State:
-    """Keep what the next update of the multipliers needs of this batch."""
-    if state.run.lagrangian is None:
-        return state
-    seen, weights = _like_the_best(plan, batch.points, values, elite.weights)
-    kept = state.run.lagrangian._replace(fun=seen.fun, constraints=seen.constraints, elite=weights)
-    return state._replace(run=state.run._replace(lagrangian=kept))
+    plan: Plan, state: State, run: Run, batch: Batch, values: Values, elite: Elite
+) -> Run:
+    """Keep what the next review needs of this batch."""
+    if run.lagrangian is None or run.gauge is None:
+        return run
+    seen = jnp.where(_is_probe(plan, state, run)[-1], values.constraints[:, -1], run.gauge.seen)
+    alike, weights = _like_the_best(plan, batch.points, values, elite.weights)
+    kept = run.lagrangian._replace(fun=alike.fun, constraints=alike.constraints, elite=weights)
+    return run._replace(lagrangian=kept, gauge=run.gauge._replace(seen=seen))
 
 
 def _like_the_best(
@@ -154,12 +212,3 @@ def _like_the_best(
     weights = jnp.where(is_kept, weights, 0)
     weights /= jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
     return Values(values.fun[source], values.constraints[:, source]), weights
-
-
-def average_noise(plan: Plan, state: State, values: Values, ranking: Ranking) -> State:
-    if state.shortlist is None:
-        return state
-    weights = ranking.elite.weights
-    level = jnp.sum(jnp.where(weights > 0, values.fun, 0) * weights)
-    shortlist = _noise.observe(plan, state.shortlist, state.run, ranking.leader, level)
-    return state._replace(shortlist=shortlist)

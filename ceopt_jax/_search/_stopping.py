@@ -10,6 +10,7 @@ from jax import Array
 
 from .._base import _checks
 from .._base._status import Status
+from .._constraints._feasibility import Point
 from .._space._domain import Domain
 
 
@@ -27,7 +28,9 @@ class Stop:
         rtol: Relative tolerance on sigma. With both zero, the test is off.
         ftol: A run has converged once its leading values stay within `ftol * max(1, |f|)`.
             Zero turns the test off. The default is purely relative, so scale does not matter.
-        ctol: The violation that still counts as feasible: 1e-6 in float64, 1e-4 in float32.
+        ctol: The violation that still counts as feasible. A number is absolute. The default is
+            1e-6 in float64 and 1e-4 in float32; less for a constraint whose terms are under 1,
+            and more for one so large that rounding alone would exceed it.
         max_time: Seconds, compilation included. Not under `jit`, `vmap` or `grad`.
     """
 
@@ -85,9 +88,12 @@ class Rules(NamedTuple):
     target: Array
     atol: Array
     rtol: Array
+    tests_sigma: Array  # whether either is above zero
     ftol: Array
     unit: Array  # the 1 of `ftol * max(1, |f|)`; 0 for the default ftol
     ctol: Array
+    is_ctol_absolute: Array  # as one from the user is
+    atol_share: Array  # of a variable's own size, which caps the default atol; infinite otherwise
 
 
 class Convergence(NamedTuple):
@@ -100,11 +106,12 @@ class Convergence(NamedTuple):
     infeasible_for: Array  # iterations since the last feasible sample
     sigma_error: Array
     verdict: Array  # RUNNING, or how the run has converged
+    highest: Array  # of the leading values so far, which shows the scale of the objective
 
 
 def start(dtype: np.dtype) -> Convergence:
     far, zero = jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Convergence(far, far, far, zero, zero + 2**30, far, zero)
+    return Convergence(far, far, far, zero, zero + 2**30, far, zero, -far)
 
 
 def code(condition: Array, status: Any, otherwise: Any) -> Array:
@@ -121,32 +128,59 @@ def weighted_rms(domain: Domain, errors: Array) -> Array:
     return jnp.where(count > 0, jnp.sqrt(total / jnp.maximum(count, 1)), when_none)
 
 
+def is_converged(status: Array) -> Array:
+    return (status == int(Status.FUN_CONVERGED)) | (status == int(Status.SIGMA_CONVERGED))
+
+
+def absolute_tolerance(rules: Rules, mean: Array, std: Array) -> Array:
+    """`atol` is for a variable that ends at zero. A small one that does not must be resolved."""
+    is_resolved = abs(mean) > 30 * std
+    return jnp.minimum(rules.atol, rules.atol_share * jnp.where(is_resolved, abs(mean), jnp.inf))
+
+
+def _scale(fun: Array, highest: Array) -> Array:
+    """The size of a value, without any offset that all values share."""
+    return jnp.minimum(abs(fun), abs(highest - fun))
+
+
+def blur(domain: Domain, fun: Array, highest: Array, power: float, roundings: int = 16) -> Array:
+    """How far rounding may move the value `fun`: in its last digits, or in all but its first."""
+    inner = float(jnp.finfo(domain.point_dtype).eps) ** power * _scale(fun, highest)
+    return jnp.maximum(inner, roundings * float(jnp.finfo(domain.dtype).eps) * abs(fun))
+
+
+def flatness(domain: Domain, rules: Rules, fun: Array, highest: Array) -> Array:
+    """The band within which values count as equal."""
+    rounding = jnp.minimum(rules.ftol, 16 * float(jnp.finfo(domain.dtype).eps)) * abs(fun)
+    size = jnp.where(rules.unit > 0, jnp.maximum(abs(fun), 1), _scale(fun, highest))
+    return jnp.maximum(rules.ftol * size, rounding)
+
+
+class Observation(NamedTuple):
+    level: Array
+    edge: Array
+    sigma_error: Array
+    leader: Point
+
+
 def observe(
-    convergence: Convergence,
-    rules: Rules,
-    level: Array,
-    edge: Array,
-    sigma_error: Array,
-    any_feasible: Array,
-    window: Array | int,
+    domain: Domain, rules: Rules, old: Convergence, seen: Observation, window: Array | int
 ) -> Convergence:
     """Take in one batch. Values must stay flat for `window` iterations to count as converged."""
+    level, edge, sigma_error, leader = seen
     is_finite = level < jnp.inf
     finite_level = jnp.where(is_finite, level, 0)
     band = edge - finite_level
-    tolerance = rules.ftol * jnp.maximum(abs(finite_level), rules.unit)
-    is_flat = (band <= tolerance) & (abs(finite_level - convergence.anchor) <= tolerance)
-    flat_for = jnp.where(is_flat, convergence.flat_for + 1, 0)
-    infeasible_for = jnp.where(any_feasible, 0, jnp.minimum(convergence.infeasible_for, 2**30) + 1)
+    highest = jnp.maximum(old.highest, jnp.where(leader.excess < jnp.inf, leader.fun, -jnp.inf))
+    tolerance = flatness(domain, rules, finite_level, highest)
+    is_flat = (band <= tolerance) & (abs(finite_level - old.anchor) <= tolerance)
+    flat_for = jnp.where(is_flat, old.flat_for + 1, 0)
+    infeasible_for = jnp.where(leader.excess == 0, 0, jnp.minimum(old.infeasible_for, 2**30) + 1)
     is_sound = is_finite & (infeasible_for <= window)
     verdict = code(
-        is_sound & (sigma_error <= 1) & tests_sigma(rules),
+        is_sound & (sigma_error <= 1) & rules.tests_sigma,
         Status.SIGMA_CONVERGED,
         code(is_sound & (flat_for >= window) & (rules.ftol > 0), Status.FUN_CONVERGED, 0),
     )
-    anchor = jnp.where(is_flat, convergence.anchor, level)
-    return Convergence(level, band, anchor, flat_for, infeasible_for, sigma_error, verdict)
-
-
-def tests_sigma(rules: Rules) -> Array:
-    return (rules.rtol > 0) | jnp.any(rules.atol > 0)
+    anchor = jnp.where(is_flat, old.anchor, level)
+    return Convergence(level, band, anchor, flat_for, infeasible_for, sigma_error, verdict, highest)

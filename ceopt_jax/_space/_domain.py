@@ -80,6 +80,15 @@ class Layout:
     def is_log(self) -> np.ndarray:
         return self._mask([leaf.log for leaf in self.leaves])
 
+    def position_among_leaves(self, index: Array) -> Array:
+        """Where search coordinate `index` lies among the entries of all leaves, choices too."""
+        position, offset = index, 0
+        for leaf in self.leaves:
+            offset += leaf.size
+            if leaf.kind == "choice":
+                position += jnp.where(index >= offset, math.prod(leaf.shape), 0).astype(index.dtype)
+        return position
+
     def unflatten(self, point: Any, options: Any = None) -> Any:
         """The user's pytree, along any leading axes. Without `options`, entries stay floats."""
         batch = point.shape[:-1]
@@ -106,6 +115,7 @@ class Domain:
 
     layout: Layout = field(metadata=STATIC)
     point_dtype: np.dtype = field(metadata=STATIC)  # in which the user's functions see a point
+    has_guess: bool = field(metadata=STATIC)  # some `x0` may have to set its own spread
     low: Array  # the bounds in the user's units, with infinities made finite
     high: Array
     lower: Array  # the bounds in search coordinates
@@ -113,6 +123,7 @@ class Domain:
     scale: Array  # the width, or its stand-in where a side is open
     centre: Array  # the initial mean and spread
     spread: Array
+    widest_spread: Array  # the same, unless a small `x0` may stand for zero
     first: Array  # the point `x0`, or the centre
     placed: Array  # per entry of a point: whether the user gave it in `x0`
     options: tuple[Array, ...]
@@ -147,12 +158,16 @@ class Domain:
             values = jnp.where(is_log, jnp.exp(jnp.where(is_log, values, 0)), values)
         if is_integer.any():
             values = jnp.where(is_integer, jnp.round(values), values)
-        if self.point_dtype != self.dtype:
-            narrow = jnp.finfo(self.point_dtype)
-            values = jax.lax.reduce_precision(values, narrow.nexp, narrow.nmant)
+        values = self.representable(values)
         if values is coordinates:
             return values
         return jnp.clip(values, self.low[:, None], self.high[:, None])
+
+    def representable(self, values: Array) -> Array:
+        if self.point_dtype == self.dtype:
+            return values
+        narrow = jnp.finfo(self.point_dtype)
+        return jax.lax.reduce_precision(values, narrow.nexp, narrow.nmant)
 
     def coordinates(self, point: Array) -> Array:
         values, is_log = point[: self.layout.size], self.layout.is_log

@@ -39,6 +39,15 @@ def unfold(domain: Domain, coordinates: Array) -> Array:
     return jnp.where(below < margin, domain.upper + margin - reach, free)
 
 
+def unfold_spread(domain: Domain, mean: Array, std: Array) -> Array:
+    """The free spread that folds to `std`, which near a face is the larger."""
+    margin = _margin(domain)
+    depth = jnp.clip(jnp.minimum(mean - domain.lower, domain.upper - mean), 0, margin)
+    reach = jnp.minimum(std, margin)
+    slope = (jnp.sqrt(depth + reach) + jnp.sqrt(depth)) / (2 * jnp.sqrt(margin))
+    return jnp.maximum(std, reach / jnp.clip(slope, jnp.finfo(domain.dtype).eps, 1))
+
+
 def confine(domain: Domain, free: Array) -> Array:
     """Keep a mean between the mirrors, where the landscape is the right way round."""
     margin = _margin(domain)

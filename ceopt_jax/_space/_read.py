@@ -26,6 +26,7 @@ class _Columns(NamedTuple):
     scale: Any
     centre: Any
     spread: Any
+    widest_spread: Any
     first: Any
     placed: Any
 
@@ -46,6 +47,7 @@ def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
     starts, spreads = _per_leaf("x0", x0, layout), _per_leaf("sigma0", sigma0, layout)
     dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
 
+    has_guess = any(map(_is_guess, variables, starts, spreads))
     verdicts: list[Any] = []
     columns, options, picks = [], [], []
     for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
@@ -64,7 +66,9 @@ def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
             first=xp.concatenate([flat.first, xp.stack(indices)]),
             placed=xp.concatenate([flat.placed, np.array(placed)]),
         )
-    return Domain(layout, dtype, *flat, options=tuple(options)), _checks.all_hold(verdicts)
+    return Domain(layout, dtype, has_guess, *flat, options=tuple(options)), _checks.all_hold(
+        verdicts
+    )
 
 
 def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:
@@ -87,6 +91,15 @@ def _leaf(path: str, variable: Any) -> Leaf:
         return Leaf(kind, full_shape(variable), variable.log)
     raise TypeError(
         f"space{path}: expected ce.Box(lower, upper), ce.Integer or ce.Choice, got {variable!r}"
+    )
+
+
+def _is_guess(variable: Any, x0: Any, sigma0: Any) -> bool:
+    if not isinstance(variable, Box) or variable.log or x0 is None or sigma0 is not None:
+        return False
+    bounds = variable.lower, variable.upper
+    return _checks.is_traced(bounds) or any(
+        np.any(abs(np.asarray(b, float)) > 1e36) for b in bounds
     )
 
 
@@ -215,7 +228,11 @@ def _columns(
         centre = xp.clip(to_search(first), lower, upper)
 
     if sigma0 is None:
-        spread = xp.where(is_closed, (upper - lower) * _UNIFORM_STD, xp.maximum(abs(centre), 1))
+        widest = xp.where(is_closed, (upper - lower) * _UNIFORM_STD, xp.maximum(abs(centre), 1))
+        is_sized = ~is_closed & (abs(centre) > np.finfo(dtype).tiny ** 0.75)
+        spread = (
+            xp.where(is_sized, abs(centre), widest) if _is_guess(variable, x0, None) else widest
+        )
     else:
         spread = cast(_shaped(f"sigma0{path}", sigma0, shape), dtype)
         message = f"sigma0{label}{{at}}: expected a positive, finite number, got {{0}}"
@@ -227,10 +244,10 @@ def _columns(
                 high - low,
             )
         )
-        spread = spread / first if variable.log else spread
-    spread = xp.where(lower < upper, spread, 0)
+        spread = widest = spread / first if variable.log else spread
+    spread, widest = (xp.where(lower < upper, own, 0) for own in (spread, widest))
     scale = xp.where(is_closed, upper - lower, spread / _UNIFORM_STD)
-    vectors = (low, high, lower, upper, scale, centre, spread, first)
+    vectors = (low, high, lower, upper, scale, centre, spread, widest, first)
     placed = np.full(math.prod(shape), x0 is not None)
     return _Columns._make([*(cast(vector, dtype).ravel() for vector in vectors), placed])
 

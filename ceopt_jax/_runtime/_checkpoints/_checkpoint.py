@@ -1,10 +1,12 @@
 """When a search is saved and by whom, and how it is taken up again."""
 
+import contextlib
 import hashlib
 import json
 import os
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 
 from ..._search._loop import Search
 from ..._search._plan import Plan
+from ..._search._sizes import Shape
 from .. import _frame
 from .._devices import Placement
 from .._tasks import Task
@@ -34,22 +37,34 @@ class Checkpoint:
             raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
         if self._path.is_dir():
             raise IsADirectoryError(f"checkpoint: {self._path} is a folder; name a file in it")
-        self._saved = _file.read(self._path) if self._path.exists() else None
+        self._saved = None
+        if self._path.exists():
+            with self._reading():
+                self._saved = migrated(*_file.read(self._path))
         self._description: dict[str, Any] = {}
         self._probes: dict[str, Any] = {}
         self._is_writer = self._is_failing = False
         self._due = 0.0  # the first slice is saved, so a path that cannot be written shows early
 
     @property
-    def sizes(self) -> tuple[int, int] | None:
-        """The saved starts and samples, which a new budget must not choose anew."""
+    def shape(self) -> Shape | None:
+        """The saved starts, lanes and samples, which no new budget or machine may change."""
         if self._saved is None:
             return None
         try:
             saved = self._saved[0]["problem"]
-            return int(saved["num_starts"]), int(saved["num_samples"])
-        except (KeyError, TypeError, ValueError) as error:
+            sizes = saved["num_starts"], saved["width"], saved["num_samples"]
+            starts, width, samples = map(int, sizes)
+            return Shape(starts, width // samples, samples)
+        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyError as error:
+            raise _file.damaged(self._path, f"it lacks {error}") from error
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -57,22 +72,17 @@ class Checkpoint:
     def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> tuple[Search, int]:
         """The saved search and its iteration, or `fresh` if there is no file yet."""
         self._description = _identity.describe(task, plan, self._args)
-        self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.spread}
+        self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.widest_spread}
         search, nit = fresh, -1
         if self._saved is not None:
-            (header, arrays), self._saved = self._saved, None
-            try:
-                entries = migrated(header, arrays)
+            (header, entries), self._saved = self._saved, None
+            with self._reading():
                 self._check(task, plan, header["problem"], entries)
                 blank = _on_host(task, fresh)
                 saved = _entries.restore(plan, blank, entries, header.get("scratch"))
                 nit = int(entries["nit"].max())
-            except KeyError as error:
-                raise _file.damaged(self._path, f"it lacks {error}") from error
             with task.computing():
-                states, history = task.placement.distribute(saved)
-                # The padding is told apart by its numbers.
-                search = Search(states._replace(number=fresh.states.number), history)
+                search = task.placement.distribute(saved)
         highest, lowest = team.largest([nit, -nit])
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
@@ -91,7 +101,6 @@ class Checkpoint:
                 f"call's. It is left as it was; give this problem a path of its own"
             )
 
-        saved = saved | {"host function": list(dict.fromkeys(saved["host function"]))}
         for name, value in self._description.items():
             if saved[name] != value:
                 raise refuse(name)
@@ -133,5 +142,5 @@ class Checkpoint:
 
 def _on_host(task: Task, search: Search) -> Search:
     if task.placement.mesh is not None:
-        search = _frame.compiled(Placement.collect, task.placement)(search)
+        search = _frame.compiled(Placement.collect_search, task.placement)(search)
     return jax.device_get(search)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._search._loop import Search
 from ..._search._plan import Plan
+from ..._search._state import Lane
 
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
 _SCRATCH_REVISION = 1
@@ -29,19 +30,19 @@ _PATHS = {
     "key": "key",
     "nit": "nit",
     "stall": "stall",
-    "run.mean": "run.dist.mean",
-    "run.sigma": "run.dist.std",
-    "run.probabilities": "run.probs",
-    "run.status": "run.convergence.verdict",
-    **_under("run", "run.record", _POINT),
-    **_under("run", "run.lagrangian.weights", _WEIGHTS),
-    "earlier.mean": "restarts.summary.mean",
-    "earlier.sigma": "restarts.summary.std",
-    "earlier.probabilities": "restarts.summary.probs",
-    "earlier.status": "restarts.status",
-    "earlier.votes": "restarts.votes",
-    **_under("earlier", "restarts.incumbent", _POINT),
-    **_under("earlier", "restarts.summary.weights", _WEIGHTS),
+    "run.mean": "lanes.run.dist.mean",
+    "run.sigma": "lanes.run.dist.std",
+    "run.probabilities": "lanes.run.probs",
+    "run.status": "lanes.run.convergence.verdict",
+    **_under("run", "lanes.run.record", _POINT),
+    **_under("run", "lanes.run.lagrangian.weights", _WEIGHTS),
+    "earlier.mean": "findings.summary.mean",
+    "earlier.sigma": "findings.summary.std",
+    "earlier.probabilities": "findings.summary.probs",
+    "earlier.status": "findings.status",
+    "earlier.votes": "findings.votes",
+    **_under("earlier", "findings.incumbent", _POINT),
+    **_under("earlier", "findings.summary.weights", _WEIGHTS),
     "noise.points": "shortlist.points",
     "noise.levels": "shortlist.levels",
     "noise.statuses": "shortlist.statuses",
@@ -55,7 +56,7 @@ _PATHS = {
 
 def _named(plan: Plan, search: Search) -> tuple[dict[str, Any], str]:
     """The leaves of `search` by entry name, in order, and the signature of the scratch entries."""
-    paths = _PATHS | _under("run", "run.dist", plan.method.saved_fields)
+    paths = _PATHS | _under("run", "lanes.run.dist", plan.method.saved_fields)
     names = {f"states.{path}": name for name, path in paths.items()}
     leaves: dict[str, Any] = {}
     scratch: list[Any] = []
@@ -95,15 +96,25 @@ def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature
             raise KeyError(f"{name} of the right shape and dtype")
         leaves[name] = saved.astype(blank.dtype)
     search = jax.tree.unflatten(jax.tree.structure(fresh), leaves.values())
-    return search if has_scratch else _keeping_multipliers(search)
+    return search if has_scratch else _without_scratch(search)
 
 
-def _keeping_multipliers(search: Search) -> Search:
-    """A fresh run scales its penalties from its first samples, and so would discard the saved."""
-    run = search.states.run
-    if run.lagrangian is None:
-        return search
-    is_scaled = (run.lagrangian.weights.penalties[:, 0] > 0) & (search.states.nit > 0)
-    waited: Any = np.where(is_scaled, 0, run.lagrangian.waited).astype(np.int32)
-    run = run._replace(lagrangian=run.lagrangian._replace(waited=waited))
-    return search._replace(states=search.states._replace(run=run))
+def _without_scratch(search: Search) -> Search:
+    """Make what begins afresh agree with the saved entries."""
+    states = search.states
+    (run, course), findings = states.lanes, states.findings
+    if run.lagrangian is not None:
+        # A fresh run scales its penalties from its first samples, and would discard the saved.
+        waited: Any = np.where(run.lagrangian.weights.penalties[..., 0] > 0, 0, -1).astype(np.int32)
+        run = run._replace(lagrangian=run.lagrangian._replace(waited=waited))
+    if course is not None:
+        schedule = course.schedule._replace(scouting=0 * course.schedule.scouting)
+        course = course._replace(schedule=schedule)
+    if findings is not None:
+        # A search that had ended on agreement stays ended.
+        votes = np.asarray(findings.votes)
+        hits: Any = np.maximum(votes, 0)
+        findings = findings._replace(hits=hits, is_swept=hits > 0)
+        if findings.front is not None:
+            findings = findings._replace(front=findings.front._replace(point=findings.incumbent))
+    return search._replace(states=states._replace(lanes=Lane(run, course), findings=findings))

@@ -34,7 +34,9 @@ def describe(task: Task, plan: Plan, args: Any) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
-    hosts = [getattr(host.fun, "__name__", type(host.fun).__name__) for host in task.hosts]
+    hosts = [
+        getattr(host.fun, "__name__", type(host.fun).__name__) for host in dict.fromkeys(task.hosts)
+    ]
     arrays, skeleton = _arguments.split(args)
     bounds = (np.asarray(bound, dtype) for bound in (domain.low, domain.high))
     return {
@@ -42,12 +44,13 @@ def describe(task: Task, plan: Plan, args: Any) -> dict[str, Any]:
         "space": [leaves, _digest(*bounds, domain.options)],
         "x0": _digest(np.where(domain.placed, domain.first, 0), domain.placed, floats=dtype),
         "num_starts": plan.num_starts,
+        "width": plan.width,
         "num_samples": plan.method.num_samples,
         "key": _digest(plan.key),
         "args": [_digest(arrays), [repr(s) for s in skeleton.statics if isinstance(s, str | bool)]],
         "direction": "minimize" if task.form.sign > 0 else "maximize",
         "number of constraints": [lagrangian.num_ineq, lagrangian.num_eq],
-        "host function": list(dict.fromkeys(hosts)),
+        "host function": hosts,
         "method": [*plan.method.description, _digest(plan.method, floats=dtype)],
         "penalty": [lagrangian.form, _digest(lagrangian, floats=dtype)],
         "ctol": _digest(plan.rules.ctol, floats=dtype),
@@ -79,14 +82,15 @@ def _tolerance(plan: Plan) -> float:
 
 
 def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
-    return bool(np.allclose(saved, plan.domain.spread, rtol=_tolerance(plan), atol=0))
+    return bool(np.allclose(saved, plan.domain.widest_spread, rtol=_tolerance(plan), atol=0))
 
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float]:
     groups = [group for group in ("run", "earlier") if f"{group}.x" in entries]
-    x, fun, excess = (
-        np.concatenate([entries[f"{group}.{name}"] for group in groups])
-        for name in ("x", "fun", "excess")
+    x = np.vstack([row for group in groups for row in entries[f"{group}.x"]])
+    fun, excess = (
+        np.concatenate([entries[f"{group}.{name}"].ravel() for group in groups])
+        for name in ("fun", "excess")
     )
     best = np.lexsort((fun, excess))[0]
     return x[best], float(fun[best]) if excess[best] < np.inf else np.nan

@@ -29,9 +29,11 @@ _FROM_1 = {
 }
 
 
-def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def migrated(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if header["version"] > 1:
-        return arrays
+        return header, arrays
 
     def renamed(name: str) -> str:
         old = next((old for old in _FROM_1 if name.startswith(old)), None)
@@ -44,4 +46,5 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str,
             entries["run.sigma"] > 0, entries["run.sigma"], arrays["probe.sigma0"][None]
         )
         entries["run.sigma"] = np.where(scouting[:, None] > 0, sigma, entries["run.sigma"])
-    return entries
+    problem = header["problem"] | {"width": header["problem"]["num_samples"]}
+    return header | {"problem": problem}, entries

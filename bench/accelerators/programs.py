@@ -1,0 +1,95 @@
+"""The programs that are compiled: Rosenbrock's function in 10-D, in float32."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import ceopt_jax as ce
+
+from ..speed import contestants
+from .hlo import MARK
+
+Solve = Callable[[jax.Array], Any]
+
+BOX = ce.Box(contestants.LOWER, contestants.UPPER, shape=10)
+BATCH = contestants.Shape(1024, 100, 10, 100)
+rosenbrock = jax.named_scope(MARK)(contestants.rosenbrock)
+
+
+def ball(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2) - 4
+
+
+def ours(fun: Any = rosenbrock, space: Any = BOX, **options: Any) -> Solve:
+    return lambda key: ce.minimize(fun, space, key=key, **options).x
+
+
+class Row(NamedTuple):
+    solve: Solve
+    most_launches: float
+
+
+MOST_HOST_READS = 0.25
+OURS = {
+    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 12),
+    "Default, narrow": Row(ours(), 25),
+    "Default, width 4,096": Row(ours(width=4096), 25),
+    "Default with a constraint, narrow": Row(ours(ineq=ball), 32),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 32),
+}
+
+
+def peers() -> dict[str, Solve]:
+    def batch(solve: Solve) -> Solve:
+        return lambda key: jax.vmap(solve)(
+            jax.random.split(jax.random.wrap_key_data(key), BATCH.starts)
+        )
+
+    return {
+        "Plain JAX, 1,024 starts": batch(contestants.plain_jax_solver(BATCH, rosenbrock)),
+        "evosax SNES, 1,024 starts": batch(contestants.evosax_solver("SNES", BATCH, rosenbrock)),
+        "evosax CMA-ES, 1,024 starts": batch(
+            contestants.evosax_solver("CMA_ES", BATCH, rosenbrock)
+        ),
+    }
+
+
+def _mixed(x: dict[str, Any], *_key: Any) -> ce.Evaluation:
+    discrete = (x["whole"] + x["pick"]).astype(float)
+    return ce.Evaluation(
+        rosenbrock(x["real"]) * x["rate"] + discrete, ball(x["real"]), x["real"][0]
+    )
+
+
+def features() -> dict[str, Solve]:
+    """Together these use every method and option that a compiled program can hold."""
+    import optax
+
+    mixed = {
+        "real": ce.Box(-jnp.inf, 5, shape=3),
+        "rate": ce.Box(1e-3, 1, log=True),
+        "whole": ce.Integer(0, 9),
+        "pick": ce.Choice([1, 2, 5]),
+    }
+    guess = {"real": jnp.full(3, 0.1), "rate": 0.1, "whole": 1, "pick": 2}
+    short = {"stop": ce.Stop(max_iter=50), "history": True}
+    diagonal = ce.Adaptive(covariance="diagonal", restarts=False)
+
+    def batch(key: jax.Array) -> Any:
+        solve = ours(ineq=ball, method=ce.Classic(), penalty=ce.Penalty("log"))
+        return jax.vmap(solve)(jax.random.split(jax.random.wrap_key_data(key), 8))
+
+    return {
+        "mixed space, constraints, x0, history, lanes": ours(
+            _mixed, mixed, x0=guess, width=256, **short
+        ),
+        "noise, starts, batch_size": ours(
+            _mixed, mixed, stochastic=True, num_starts=3, batch_size=8
+        ),
+        "diagonal covariance, polish": ours(method=diagonal, ineq=ball, polish=True),
+        "large full covariance": ours(space=ce.Box(-5, 5, shape=100), method=ce.Adaptive(2048)),
+        "Classic, optax": ours(method=ce.Classic(), polish=optax.adam(1e-3)),
+        "Classic, log barrier, vmap": batch,
+    }

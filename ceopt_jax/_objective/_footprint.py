@@ -1,0 +1,50 @@
+"""An estimate of the memory that the user's functions take for each point of a batch."""
+
+from typing import Any
+
+import jax
+
+
+def bytes_per_point(jaxpr: Any) -> int:
+    """The first input is the point. Data that does not depend on it is shared by the batch."""
+    return _peak(jaxpr, varying=jaxpr.invars[:1])
+
+
+def _size(variable: Any) -> int:
+    aval = variable.aval
+    return int(aval.size * aval.dtype.itemsize) if hasattr(aval, "dtype") else 0
+
+
+def _peak(jaxpr: Any, varying: Any) -> int:
+    """The most bytes that are alive at once, as if the compiler fused nothing."""
+    last_use = {id(one): i for i, equation in enumerate(jaxpr.eqns) for one in equation.invars}
+    last_use |= {id(one): len(jaxpr.eqns) for one in jaxpr.outvars}
+    alive = {id(one): _size(one) for one in varying}
+    total = peak = sum(alive.values())
+    for position, equation in enumerate(jaxpr.eqns):
+        varies = [id(one) in alive for one in equation.invars]
+        if not any(varies):
+            continue
+        programs = (
+            one for one in jax.tree.leaves(list(equation.params.values())) if hasattr(one, "eqns")
+        )
+        inner = max((_inner_peak(equation, one, varies) for one in programs), default=0)
+        born = {id(one): _size(one) for one in equation.outvars}
+        alive |= born
+        total += sum(born.values())
+        peak = max(peak, total + inner)
+        for one in (*equation.invars, *equation.outvars):
+            if last_use.get(id(one), position) == position:
+                total -= alive.pop(id(one), 0)
+    return peak
+
+
+def _inner_peak(equation: Any, program: Any, varies: list[bool]) -> int:
+    jaxpr = getattr(program, "jaxpr", program)
+    # Operands line up with an inner program's inputs from the end.
+    flags = ([False] * len(jaxpr.invars) + varies)[-len(jaxpr.invars) :] if jaxpr.invars else []
+    # A loop's carry, which comes back out, picks up the point as it goes round.
+    is_loop = equation.primitive.name in ("scan", "while")
+    carried = {one.aval for one in equation.outvars} if is_loop else set()
+    pairs = zip(jaxpr.invars, flags, strict=True)
+    return _peak(jaxpr, [one for one, flag in pairs if flag or one.aval in carried])

@@ -1,0 +1,34 @@
+"""The user's settings for a search, as given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._base import _checks
+from .._constraints._lagrangian import Penalty
+from .._methods._protocol import Method
+from ._stopping import Stop
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: Method
+    stop: Stop
+    penalty: Penalty
+    num_starts: int | None
+    width: int | None
+    history: bool
+    key: Any = 0
+    sign: int = 1
+    stochastic: bool = False
+    polish: Any = False
+
+    def __post_init__(self) -> None:
+        for name, kind, expected in (
+            ("method", Method, "a method, such as ce.Adaptive()"),
+            ("stop", Stop, "ce.Stop(...)"),
+            ("penalty", Penalty, "ce.Penalty(...)"),
+        ):
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(f"{name}: expected {expected}, got {getattr(self, name)!r}")
+        _checks.flag("history", self.history)
+        _checks.flag("stochastic", self.stochastic)
