@@ -27,6 +27,8 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
         result = ce.minimize(
             task.fun,
             ce.Box(task.lower, task.upper),
+            args=task.args,
+            x0=task.x0,
             ineq=task.ineq,
             eq=task.eq,
             key=key,

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from . import suites
+from . import fits, suites
 
 OURS = ("adaptive", "classic")
 SCIPY = ("differential_evolution", "dual_annealing")
-SOLVERS = (*OURS, *SCIPY, "pycma")
+USUAL = (*OURS, *SCIPY, "pycma")
+# Called once, as a user would, and so with a claim of success of their own.
+FITTERS = ("differential_evolution_once", "curve_fit")
+SOLVERS = (*USUAL, *FITTERS)
 DEFAULT_KEYS = 10
 BBOB_FUNCTIONS = range(1, 25)
 
@@ -20,7 +23,7 @@ StopRule = Literal["default", "budget", "target"]
 class Suite:
     title: str
     tasks: Callable[[], list[suites.Task]] | None  # None for bbob, which JAX cannot trace
-    solvers: tuple[str, ...] = SOLVERS
+    solvers: tuple[str, ...] = USUAL
     stop_rule: StopRule = "budget"
     float64: bool = True
     # A peer takes 0.1 to 0.4 ms an evaluation, and a run that fails spends the whole budget.
@@ -47,7 +50,22 @@ SUITES = {
     ),
     # Key k runs instance k + 1.
     "bbob": Suite(
-        "COCO bbob, 10-D", None, fewer_keys=dict.fromkeys(SOLVERS, 3) | dict.fromkeys(SCIPY, 1)
+        "COCO bbob, 10-D", None, fewer_keys=dict.fromkeys(USUAL, 3) | dict.fromkeys(SCIPY, 1)
+    ),
+    "fits": Suite(
+        "Curve fits",
+        fits.tasks,
+        ("adaptive", *FITTERS),
+        stop_rule="default",
+        fewer_keys=dict.fromkeys(SOLVERS, 3),
+    ),
+    "fits32": Suite(
+        "Curve fits, float32",
+        fits.tasks,
+        ("adaptive",),
+        stop_rule="default",
+        float64=False,
+        fewer_keys={"adaptive": 3},
     ),
     "scaling": Suite(
         "Ellipsoid 40-D, sphere 1,000-D",

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from statistics import median
 
-from .plan import OURS, SOLVERS, SUITES
+from .plan import SOLVERS, SUITES
 from .results import Results, Run
 from .suites import MAX_VIOLATION
 
@@ -20,7 +20,11 @@ def markdown(results: Results) -> str:
 
 
 def score(runs: list[Run]) -> str:
-    return _share([run.solved for run in runs])
+    """The share solved, and how many runs claimed a success that they did not have."""
+    solved = _share([run.solved for run in runs])
+    if all(run.claimed_success is None for run in runs):
+        return solved
+    return f"{solved}, {sum(run.is_false_success for run in runs)} false"
 
 
 def _summary(results: Results) -> str:
@@ -28,27 +32,27 @@ def _summary(results: Results) -> str:
         [solver, *(score(by_solver.get(solver, [])) for by_solver in results.values())]
         for solver in SOLVERS
     ]
-    return _table(["Solved", *(SUITES[suite].title for suite in results)], rows)
+    return _table(
+        ["Solved, and false successes", *(SUITES[suite].title for suite in results)], rows
+    )
 
 
 def _details(by_solver: dict[str, list[Run]]) -> str:
     header = [
         "Solver",
+        "Solved, and false successes",
         "Feasible",
         "Median evaluations to solve",
         "Median evaluations used",
-        "`success` while unsolved",
         "Unsolved (runs)",
     ]
     rows = [
         [
             solver,
+            score(runs),
             _share([run.violation <= MAX_VIOLATION for run in runs]),
             _median_to_solve(runs),
             f"{median(run.evaluations for run in runs):,.0f}",
-            str(sum(run.claimed_success and not run.solved for run in runs))
-            if solver in OURS
-            else "-",
             _unsolved(runs),
         ]
         for solver, runs in by_solver.items()

@@ -17,7 +17,11 @@ class Run:
     evaluations: int
     value: float
     violation: float
-    claimed_success: bool | None = None  # peers are interrupted, so they claim nothing
+    claimed_success: bool | None = None  # a peer that is restarted until it succeeds claims nothing
+
+    @property
+    def is_false_success(self) -> bool:
+        return bool(self.claimed_success) and not self.solved
 
     @property
     def solved(self) -> bool:

@@ -8,9 +8,9 @@ from functools import cache, partial
 
 import jax
 
-from . import ours, peers
+from . import fitters, ours, peers
 from .meters import BbobMeter, TaskMeter
-from .plan import BBOB_FUNCTIONS, DEFAULT_KEYS, OURS, SUITES
+from .plan import BBOB_FUNCTIONS, DEFAULT_KEYS, FITTERS, OURS, SUITES
 from .results import Run
 from .suites import Task
 
@@ -56,4 +56,6 @@ def _solve(suite: str, solver: str, keys: range, problem: int) -> list[Run]:
     task = _tasks(suite)[problem]
     if solver in OURS:
         return ours.solve_task(solver, task, keys, SUITES[suite].stop_rule)
+    if solver in FITTERS:
+        return [fitters.solve(solver, task, key) for key in keys]
     return [peers.solve(solver, TaskMeter(task), key) for key in keys]

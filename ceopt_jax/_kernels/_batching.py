@@ -35,7 +35,7 @@ def _(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
 @custom_vmap
 def keep_moved(moving: Array, new: Any, old: Any) -> Any:
     """`select`, in a loop on `any_at_all(moving)`: so a lone member is moving, unless in `vmap`."""
-    return new if len(moving) == 1 else select(moving, new, old)
+    return new if moving.size == 1 else select(moving, new, old)
 
 
 @keep_moved.def_vmap

@@ -4,14 +4,18 @@ A CPU skips work at no cost. An accelerator makes the host wait at every branch,
 of a loop whose length it does not know, so there the work is done and its result masked.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._trees import select, vary, varying_axes, when
-from ._batching import any_at_all
+from .._base._trees import select, vary, varying_axes, when, while_loop
+from . import _cpu
+from ._batching import any_at_all, keep_moved
+from ._packing import Words
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -25,13 +29,82 @@ def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
         return select(holds, shared(value), value)
 
     def skipping(holds: Array, value: T) -> T:
-        return when(any_at_all(holds), lambda value: masked(holds, value), value)
+        return when(any_at_all(holds), lambda old: keep_moved(holds, shared(old), old), value)
 
     return on_cpu(skipping, masked, holds, value)
 
 
-def repeat(count: int, step: Callable[[T], T], carry: T) -> T:
-    axes = varying_axes(carry)
-    return lax.scan(lambda now, _: (vary(step(now), axes), None), vary(carry, axes), length=count)[
-        0
-    ]
+class Rounds(NamedTuple):
+    """A loop over the members of a batch, whose states lie along a leading axis."""
+
+    length: int
+    # Takes the states, a log and which members are moving. It masks the log, but not the states.
+    step: Callable[[Any, Any, Array], tuple[Any, Any]]
+    is_moving: Callable[[Any, Array], Array]  # before the given count of steps
+    count: Callable[[Any], Array]
+    end_of_round: Callable[[Array], Array] | None  # `None` if there is nothing to review
+    review: Callable[[Any, Array], Any]  # takes the count from before the round
+    is_lone: bool  # one member, and no `vmap` around it
+    has_side_effects: bool  # so no step may run after the end
+
+
+def run(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
+    """Step until no member is moving."""
+    shared = rounds._replace(step=jax.jit(rounds.step), review=jax.jit(rounds.review))
+    if rounds.has_side_effects:
+        return _step_by_step(shared, states, log, until)
+    forms = (functools.partial(form, shared) for form in (_step_by_step, _round_by_round))
+    return on_cpu(*forms, states, log, until)
+
+
+def _step_by_step(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
+    def steps(carry: tuple[Any, Any], limit: Array) -> tuple[Any, Any]:
+        def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            moving = rounds.is_moving(carry[0], limit)
+            states, log = rounds.step(*carry, moving)
+            return keep_moved(moving, states, carry[0]), log
+
+        loop = _cpu.packed_loop if rounds.is_lone else _cpu.loop
+        return loop(lambda carry: any_at_all(rounds.is_moving(carry[0], limit)), step, carry)
+
+    if (end_of_round := rounds.end_of_round) is None:
+        return steps((states, log), until)
+
+    def one_round(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        count = rounds.count(carry[0])
+        states, log = steps(carry, jnp.minimum(end_of_round(count), until))
+        return rounds.review(states, count), log
+
+    return while_loop(
+        lambda carry: any_at_all(rounds.is_moving(carry[0], until)), one_round, (states, log)
+    )
+
+
+def _round_by_round(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
+    """The host asks once a round whether to go on, and each step updates a few buffers."""
+    axes = varying_axes((states, log, until))
+
+    def packed(states: Any) -> Words[Any]:
+        return vary(Words.of(states), axes)
+
+    def one_round(carry: tuple[Words[Any], Any]) -> tuple[Words[Any], Any]:
+        count, limit = rounds.count(carry[0].unpack()), until
+        if rounds.end_of_round is not None:
+            limit = jnp.minimum(rounds.end_of_round(count), until)
+
+        def step(carry: tuple[Words[Any], Any], _: None) -> tuple[tuple[Words[Any], Any], None]:
+            before = carry[0].unpack()
+            moving = rounds.is_moving(before, limit)
+            states, log = rounds.step(before, carry[1], moving)
+            return (select(moving, packed(states), carry[0]), vary(log, axes)), None
+
+        states, log = lax.scan(step, carry, length=rounds.length)[0]
+        if rounds.end_of_round is not None:
+            states = packed(rounds.review(states.unpack(), count))
+        return states, log
+
+    def is_going(carry: tuple[Words[Any], Any]) -> Array:
+        return any_at_all(rounds.is_moving(carry[0].unpack(), until))
+
+    states, log = while_loop(is_going, one_round, (packed(states), log))
+    return states.unpack(), log

@@ -4,8 +4,7 @@ A call pays for each array that it passes, and a loop launches a kernel for each
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -18,7 +17,9 @@ from .._base._trees import STATIC
 
 T = TypeVar("T")
 
-_LARGEST_PACKED = 256  # a longer array repays its own buffer, which spares it a copy
+# A CPU runs a program whose buffers are all this small in one thread, and waking another for the
+# search's tiny kernels takes longer than they do.
+_SMALL_BUFFER = 512
 
 
 class _Slot(NamedTuple):
@@ -61,42 +62,58 @@ class Packed(Generic[T]):
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
 
 
-def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
-    """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy."""
+def pack(tree: T, leading_axes: int = 0, most_bytes: int = _SMALL_BUFFER) -> Packed[T]:
+    """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy.
+
+    A buffer holds `most_bytes` after those axes, unless a single leaf is longer.
+    """
     leaves, structure = jax.tree.flatten(tree)
     xp = namespace(leaves)
-    groups: dict[Any, list[Any]] = {}
+    groups: list[list[Any]] = []
+    open_groups: dict[Any, tuple[int, int]] = {}  # by dtype: the group, and the entries in it
     slots = []
-    for position, leaf in enumerate(leaves):
+    for leaf in leaves:
         leading, shape = leaf.shape[:leading_axes], leaf.shape[leading_axes:]
-        is_packed = math.prod(shape) <= _LARGEST_PACKED
-        name = np.dtype(leaf.dtype).name if is_packed else position
-        group = groups.setdefault(name, [])
-        offset = sum(part.shape[-1] for part in group) if is_packed else None
-        slots.append(_Slot(list(groups).index(name), offset, shape))
-        group.append(xp.asarray(leaf).reshape(*leading, math.prod(shape)) if is_packed else leaf)
-    buffers = (xp.concatenate(one, axis=-1) if len(one) > 1 else one[0] for one in groups.values())
+        size, room = math.prod(shape), most_bytes // leaf.dtype.itemsize
+        if size > room:
+            slots.append(_Slot(len(groups), None, shape))
+            groups.append([leaf])
+            continue
+        index, offset = open_groups.get(leaf.dtype, (0, room + 1))
+        if offset + size > room:
+            index, offset = len(groups), 0
+            groups.append([])
+        open_groups[leaf.dtype] = index, offset + size
+        slots.append(_Slot(index, offset, shape))
+        groups[index].append(xp.asarray(leaf).reshape(*leading, size))
+    buffers = (xp.concatenate(one, axis=-1) if len(one) > 1 else one[0] for one in groups)
     return Packed(tuple(buffers), _contents(structure, tuple(slots)))
 
 
-def pack_words(tree: T) -> tuple[Array, Callable[[Array], T]]:
-    """Leaves with one leading axis as a single table of 32-bit words, and the way back."""
-    packed = pack(tree, leading_axes=1)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Words(Generic[T]):
+    """Leaves with one leading axis, as a single table of 32-bit words."""
 
-    def as_words(buffer: Array) -> Array:
-        if buffer.dtype == bool:
-            buffer = buffer.astype(np.uint32)
-        return lax.bitcast_convert_type(buffer, np.uint32).reshape(len(buffer), -1)
+    table: Array
+    contents: _Contents = field(metadata=STATIC)
+    buffers: tuple[tuple[np.dtype, int], ...] = field(metadata=STATIC)  # dtypes and lengths
 
-    parts = list(map(as_words, packed.buffers))
+    @classmethod
+    def of(cls, tree: T) -> "Words[T]":
+        packed = pack(tree, leading_axes=1, most_bytes=2**62)
+        wide = (own.astype(np.uint32) if own.dtype == bool else own for own in packed.buffers)
+        words = [lax.bitcast_convert_type(own, np.uint32).reshape(len(own), -1) for own in wide]
+        kinds = tuple((own.dtype, own.shape[1]) for own in packed.buffers)
+        return cls(jnp.concatenate(words, axis=1), packed.contents, kinds)
 
-    def restored(words: Array, like: Array) -> Array:
-        pairs = (2,) if like.dtype.itemsize == 8 else ()
-        words = words.reshape(len(words), *like.shape[1:], *pairs)
-        return words != 0 if like.dtype == bool else lax.bitcast_convert_type(words, like.dtype)
-
-    def unpack(table: Array) -> T:
-        pieces = jnp.split(table, np.cumsum([part.shape[1] for part in parts[:-1]]), axis=1)
-        return replace(packed, buffers=tuple(map(restored, pieces, packed.buffers))).unpack()
-
-    return jnp.concatenate(parts, axis=1), unpack
+    def unpack(self) -> T:
+        buffers, offset = [], 0
+        for dtype, length in self.buffers:
+            pair = (2,) if dtype.itemsize == 8 else ()
+            end = offset + length * math.prod(pair)
+            words, offset = self.table[:, offset:end].reshape(len(self.table), length, *pair), end
+            buffers.append(
+                words != 0 if dtype.kind == "b" else lax.bitcast_convert_type(words, dtype)
+            )
+        return Packed(tuple(buffers), self.contents).unpack()

@@ -107,5 +107,7 @@ def tuned_jit(
         wanted = {"xla_cpu_use_fusion_emitters": False}
     else:  # the library for reductions stores each operand first, which short ones do not repay
         wanted = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if not is_small:  # XLA's default leaves half of the widest vector units idle
+        wanted["xla_cpu_prefer_vector_width"] = 512
     accepted = {option: value for option, value in wanted.items() if _accepts(option, value)}
     return jax.jit(fun, compiler_options=accepted, **options)

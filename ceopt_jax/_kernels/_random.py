@@ -4,6 +4,7 @@ The counter is (stream, position), so an iteration draws from its own stream wit
 a key. Stream 0 is `jax.random.bits`, and `fold_in` is `jax.random.fold_in`.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from .._base import _checks
 from ._cpu import own_pass
+from ._platform import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -63,7 +65,7 @@ def fold_in(key: Array, index: Array) -> Array:
 
 def words(key: Array, stream: Any, count: int, dtype: Any, lane: Any = 0) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    position = lax.iota(jnp.uint32, count) + jnp.asarray(lane, jnp.uint32) * np.uint32(count)
+    position = _positions(count, lane)
     first, second = threefry(key, stream.astype(jnp.uint32), position)
     if np.dtype(dtype).itemsize == 4:
         return first ^ second
@@ -71,12 +73,35 @@ def words(key: Array, stream: Any, count: int, dtype: Any, lane: Any = 0) -> Arr
 
 
 def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: Array) -> Array:
-    """The words of one lane's iteration."""
+    """The words of one lane's iteration. In float32, each hash gives two."""
 
-    def draw(key: Array, stream: Array, lane: Array) -> Array:
-        return words(key, stream, shape[0] * shape[1], dtype, lane)
+    rows, columns = shape
+    if np.dtype(dtype).itemsize == 8:
+        draw = functools.partial(words, count=rows * columns, dtype=dtype)
+        return own_pass(
+            lambda key, stream, lane: draw(key, stream, lane=lane), key, stream, lane
+        ).reshape(shape)
+    half = -(-rows // 2)
 
-    return own_pass(draw, key, stream, lane).reshape(shape)
+    def hashes(key: Array, stream: Array, lane: Array) -> tuple[Array, ...]:
+        pair = threefry(key, stream.astype(jnp.uint32), _positions(half * columns, lane))
+        return tuple(lax.bitcast_convert_type(own, jnp.float32) for own in pair)
+
+    def in_one_pass(*operands: Array) -> tuple[Array, ...]:
+        # A CPU kernel has one output, so two arrays would each cost the hash. A complex has both.
+        pair = own_pass(lambda *own: lax.complex(*hashes(*own)), *operands)
+        return pair.real, pair.imag
+
+    first, second = (
+        lax.bitcast_convert_type(own, jnp.uint32).reshape(1, half, columns)
+        for own in on_cpu(in_one_pass, hashes, key, stream, lane)
+    )
+    is_first = lax.broadcasted_iota(jnp.int32, (2, 1, 1), 0) == 0
+    return jnp.where(is_first, first, second).reshape(-1, columns)[:rows]
+
+
+def _positions(count: int, lane: Any) -> Array:
+    return lax.iota(jnp.uint32, count) + jnp.asarray(lane, jnp.uint32) * np.uint32(count)
 
 
 def uniform(bits: Array) -> Array:

@@ -7,6 +7,8 @@ from .._search._plan import Plan
 from ._stepping import Stepper
 from ._tasks import CompiledTask, Task
 
+_LONGEST_STRIDE = 16
+
 
 class Stepped:
     def __init__(self, task: Task, plan: Plan, search: Search, nit: int) -> None:
@@ -20,14 +22,18 @@ class Stepped:
     def advance(self, until: int) -> int:
         """Returns how many starts are still running. An exception loses only its own iteration."""
         task, stepper = self._task, self._stepper
-        while (
-            running := np.count_nonzero(np.asarray(self._pending.is_running))
-        ) and self.nit < until:
-            table = task.evaluate(self._pending)
-            with task.computing():
-                self._pending = stepper.tell(self._pending, table)
-            self.nit += 1
-        return int(running)
+        # Steps past the end change nothing, so a quick objective need not wait to hear of it.
+        stride = 1 if task.has_effects else min(max((until - self.nit) // 16, 1), _LONGEST_STRIDE)
+        while (running := self._running()) and self.nit < until:
+            for _ in range(min(stride, until - self.nit)):
+                table = task.evaluate(self._pending)
+                with task.computing():
+                    self._pending = stepper.tell(self._pending, table)
+                self.nit += 1
+        return running
+
+    def _running(self) -> int:
+        return int(np.count_nonzero(np.asarray(self._pending.is_running)))
 
     def search(self) -> Search:
         return self._pending.search()

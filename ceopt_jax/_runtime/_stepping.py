@@ -7,7 +7,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,7 +23,7 @@ from .._search._state import Batch, State, Values
 class _Carry(NamedTuple):
     states: State
     batch: Batch
-    is_asked: Any  # false only before the first step, whose values are ignored
+    is_moving: Any  # false before the first step too, whose values are ignored
 
 
 class Pending(NamedTuple):
@@ -49,17 +48,16 @@ def _step(
 ) -> Pending:
     # Under the user's jit the settings are constants, and folding them would change rounding.
     plan = jax.lax.optimization_barrier(packed_plan).unpack()
-    states, batch, is_asked = carry.unpack()
-    moving = is_asked & _loop.running(plan, states)
+    states, batch, moving = carry.unpack()
     values = _loop.by_start(Values.from_table(table), batch.points)
     states, history = _loop.step(plan, Search(states, history), batch, values, moving)
-    batch = _ask(plan, states)
+    batch, is_running = _ask(plan, states), _loop.running(plan, states)
     return Pending(
-        carry=pack(_Carry(states, batch, jnp.ones_like(is_asked)), leading_axes=1),
+        carry=pack(_Carry(states, batch, is_running), leading_axes=1),
         history=history,
         points=_loop.by_lane(batch.points),
         keys=_loop.noise_keys(plan, states),
-        is_running=_loop.running(plan, states),
+        is_running=is_running,
     )
 
 

@@ -24,7 +24,7 @@ from ._stepping import Pending
 from ._team import Team
 
 # By then the steps have cost about a third of what compiling the fused loop does.
-_STEPPED_ITERATIONS = 8192
+_STEPPED_ITERATIONS = 4096
 _LONG_CALL = 2**21  # random draws
 
 
@@ -32,6 +32,7 @@ class Task(Protocol):
     placement: Placement
     form: Form
     hosts: tuple[HostFunction, ...]
+    has_effects: bool  # so an evaluation can be seen, and none may be made in vain
     fused_from: int  # the iteration at which the fused loop takes over
 
     def supervised(self) -> AbstractContextManager[Any]:
@@ -64,7 +65,7 @@ class CompiledTask:
 
     def __init__(self, program: Program, data: Data, plan: Plan, home: list[Any]) -> None:
         problem, self.placement = program.problem, program.placement
-        self.program, self.hosts = program, problem.hosts
+        self.program, self.hosts, self.has_effects = program, problem.hosts, problem.has_effects
         self.form = Form(problem.ineq, problem.eq, problem.sign)
         self._device = home[0] if len(home) == 1 and self.placement.mesh is None else None
         work = plan.num_starts * plan.draws * int(plan.rules.last_iteration)
@@ -107,7 +108,7 @@ class CompiledTask:
 class DirectTask:
     """Host functions. Each process of the team steps the whole search, and evaluates its share."""
 
-    fused_from = MAX_ITERATIONS
+    has_effects, fused_from = True, MAX_ITERATIONS
 
     def __init__(self, problem: DirectProblem, plan: Plan, team: Team) -> None:
         self._problem, self._domain, self._team = problem, plan.domain, team

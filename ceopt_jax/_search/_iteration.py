@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints._feasibility import beats
+from .._kernels._cpu import own_pass
 from . import _findings, _lanes, _noise, _relaunch, _restarts, _run, _state, _steps
 from ._plan import ROUND, Plan
 from ._state import Batch, Lane, State, Values
@@ -58,14 +59,17 @@ def _restart(plan: Plan, state: State) -> State:
     if (before := state.findings) is None:
         return state
     run, nit = state.lanes.run, state.nit
-    course, reports = _lanes.each(
-        plan, lambda lane: _restarts.report(plan, before, lane.course, lane.run, ROUND), state.lanes
-    )
-    after = _findings.enter(plan, before, _lanes.gather(plan, reports), nit)
+
+    def report(lane: Lane) -> tuple[_restarts.Course, _findings.Report]:
+        assert lane.course is not None
+        return _restarts.report(plan, before, lane.course, lane.run, ROUND)
+
+    course, reports = own_pass(lambda lanes: _lanes.each(plan, report, lanes), state.lanes)
+    after = own_pass(_findings.enter, plan, before, _lanes.gather(plan, reports), nit)
 
     def go_on(lane: Lane, own: _findings.Report, number: Array) -> Lane:
         assert lane.course is not None
-        draws = _relaunch.draw(plan, state.key, nit, number)
+        draws = own_pass(_relaunch.draw, plan, state.key, nit, number)
         course, run = _restarts.go_on(
             plan, (before, after), lane.course, lane.run, own, draws, nit, ROUND
         )

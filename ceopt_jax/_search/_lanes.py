@@ -4,6 +4,7 @@ Their state has a leading axis of lanes. That of a narrow start, which has one l
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 from .._base._trees import take
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
-from .._kernels._packing import pack_words
+from .._kernels._packing import Words
 from ._plan import Plan
 
 T = TypeVar("T")
@@ -37,8 +38,9 @@ def gather(plan: Plan, tree: T) -> T:
     """The lanes of all devices, in one exchange."""
     if plan.lane_axis is None:
         return tree
-    words, unpack = pack_words(tree)
-    return unpack(lax.all_gather(words, plan.lane_axis, tiled=True)[: plan.num_lanes])
+    words = Words.of(tree)
+    table = lax.all_gather(words.table, plan.lane_axis, tiled=True)
+    return replace(words, table=table[: plan.num_lanes]).unpack()
 
 
 def best(plan: Plan, tree: T, points: Point, among: Array | bool = True) -> T:

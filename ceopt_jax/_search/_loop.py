@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._base import _limits
-from .._base._trees import each, select, take, when, while_loop
-from .._kernels import _batching, _cpu
+from .._base._trees import each, take, when
+from .._kernels import _batching, _cpu, _loops
 from .._kernels._batching import any_at_all, axes_of, keep_moved
 from .._kernels._platform import on_cpu
 from . import _history, _iteration, _noise, _state
@@ -81,19 +81,20 @@ def review(plan: Plan, states: State, nit_before: Array) -> State:
     """The outer step, for the starts that have just completed a round."""
     is_due = states.nit == _iteration.next_review(nit_before)
 
-    def reviewed(states: State) -> State:
-        return keep_moved(
-            is_due, each(lambda state: _iteration.review(plan, state), states), states
-        )
-
-    return when(any_at_all(is_due), reviewed, states)
+    return _loops.sometimes(
+        is_due, lambda states: each(lambda state: _iteration.review(plan, state), states), states
+    )
 
 
 def step(plan: Plan, search: Search, batch: Batch, values: Values, moving: Array) -> Search:
     """One iteration of the starts that are `moving`, with its review if one is due."""
     before, rows = search.states, lax.iota(jnp.int32, len(moving))
-    states, history = tell(plan, search, batch, values, moving, rows)
-    states = select(moving, states, before)
+
+    def told(search: Search) -> Search:
+        states, history = tell(plan, search, batch, values, moving, rows)
+        return Search(keep_moved(moving, states, before), history)
+
+    states, history = when(any_at_all(moving), told, search)
     if _iteration.has_reviews(plan):
         states = review(plan, states, before.nit)
     return Search(states, history)
@@ -113,35 +114,25 @@ def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
 def _in_lockstep(
     job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
 ) -> Search:
-    def iterate(search: Search, limit: Array) -> Search:
-        def step(search: Search) -> Search:
-            before = search.states
-            moving, batch = _moving(plan, before, limit), ask(plan, before)
-            values = by_start(
-                job.evaluate(data, by_lane(batch.points), noise_keys(plan, before)), batch.points
-            )
-            if plan.is_constrained:
-                values = _cpu.own_pass(Values, *values)
-            states, history = tell(plan, search, batch, values, moving, rows)
-            return Search(keep_moved(moving, states, before), history)
+    def step(before: State, history: History | None, moving: Array) -> Search:
+        batch = ask(plan, before)
+        values = job.evaluate(data, by_lane(batch.points), noise_keys(plan, before))
+        values = by_start(values, batch.points)
+        if plan.is_constrained:
+            values = _cpu.own_pass(Values, *values)
+        return tell(plan, Search(before, history), batch, values, moving, rows)
 
-        loop = _cpu.packed_loop if job.is_unbatched and len(rows) == 1 else _cpu.loop
-        return loop(
-            lambda search: any_at_all(_moving(plan, search.states, limit)),
-            step,
-            search,
-        )
-
-    def one_round(search: Search) -> Search:
-        nit = search.states.nit
-        states, history = iterate(search, jnp.minimum(_iteration.next_review(nit), until))
-        return Search(review(plan, states, nit), history)
-
-    if not _iteration.has_reviews(plan):
-        return iterate(search, until)
-    return while_loop(
-        lambda search: any_at_all(_moving(plan, search.states, until)), one_round, search
+    rounds = _loops.Rounds(
+        length=ROUND,
+        step=step,
+        is_moving=lambda states, limit: _moving(plan, states, limit),
+        count=lambda states: states.nit,
+        end_of_round=_iteration.next_review if _iteration.has_reviews(plan) else None,
+        review=lambda states, nit_before: review(plan, states, nit_before),
+        is_lone=job.is_unbatched and len(rows) == 1,
+        has_side_effects=job.has_side_effects,
     )
+    return Search(*_loops.run(rounds, *search, until))
 
 
 def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
