@@ -1,88 +1,56 @@
-"""Refines a start's best point by gradients, on the same augmented Lagrangian as the search.
+"""Refines a start's best point by derivatives, and shares the budget with the search.
 
-Steps are taken before the fold, in units of the box's width, so every point is within bounds.
+Polishing borrows a reserve from the end of the search's budget, and hands back what it does not
+use. Its point counts only if it is better.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._checks import cast, namespace
 from .._base._status import Status
-from .._base._trees import select, while_loop
-from .._constraints import _feasibility
-from .._constraints._feasibility import Point
-from .._constraints._lagrangian import Weights
+from .._base._trees import select
+from .._constraints._feasibility import beats
 from .._search._plan import Plan
 from .._search._stopping import code, is_converged
-from .._space._fold import fold, unfold
+from . import _descent, _sqp
 from ._outcome import Outcome
 
-_SUFFICIENT_DECREASE = 1e-4
-_FIRST_STEP = 1e-3
-_MOST_SHORTENINGS = 12
-_MOST_UPDATES = 30
-_LINE_SEARCH_ALLOWANCE = 50  # kept free for a line search inside the user's own optimiser
+_LARGEST_DENSE = 1000  # variables and constraints together; the quadratic programs are dense
 
 
-class _Trial(NamedTuple):
-    position: Array
-    merit: Array
-    gradient: Array
-    constraints: Array
+def _takes_sqp(plan: Plan, optimiser: Any) -> bool:
+    size = plan.domain.layout.size + plan.lagrangian.size
+    return optimiser is True and plan.is_constrained and size <= _LARGEST_DENSE
 
 
-class _Descent(NamedTuple):
-    here: _Trial
-    direction: Array
-    shortenings: Array  # of the current step; -1 when `here` must be evaluated anew
-    optimiser: Any
-    weights: Weights
-    error: Array  # of the constraints at the last multiplier update
-    updates: Array
-    first_slope: Array
-    is_done: Array
-    best: Point
-    evals: Array
+def leaving(plan: Plan, evals: Any) -> Plan:
+    """The plan of a search that leaves each start `evals` of its budget for polishing."""
+    xp = namespace((plan, evals))
+    borrowed = xp.maximum(evals - plan.spare_evals + plan.width - 1, 0) // plan.width
+    last = cast(xp.maximum(plan.rules.last_iteration - borrowed, 1), jnp.int32)
+    return dataclasses.replace(plan, rules=plan.rules._replace(last_iteration=last))
 
 
-def _line_search_evals(state: Any) -> Array:
-    import optax
-
-    counts = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
-    return sum((jnp.asarray(count, jnp.int32) for _, count in counts), jnp.int32(0))
-
-
-def _transformation(optimiser: Any) -> Any:
-    """`optimiser` is an optax one, whose steps are taken as they come, or `True` for L-BFGS."""
-    import optax  # slow to import, and only polishing needs it
-
-    if optimiser is True:
-        # optax's line searches keep their trial points to themselves, and the best may be one.
-        optimiser = optax.lbfgs(memory_size=20, linesearch=None)
-    return optax.with_extra_args_support(optimiser)
-
-
-def begin(plan: Plan, optimiser: Any, outcome: Outcome) -> _Descent:
-    domain, start, lagrangian = plan.domain, outcome.point, plan.lagrangian
-    zeros, far = jnp.zeros_like(domain.centre), jnp.full((), jnp.inf, domain.dtype)
-    none = jnp.zeros(lagrangian.size, domain.dtype)
-    weights = outcome.summary.weights or Weights(none, none)
-    return _Descent(
-        here=_Trial(zeros, start.fun, zeros, none),
-        direction=zeros,
-        shortenings=jnp.int32(-1),
-        optimiser=_transformation(optimiser).init(zeros),
-        weights=weights,
-        error=none + far,
-        updates=jnp.int32(0),
-        first_slope=jnp.zeros_like(far),
-        is_done=~plan.valid | (start.excess == jnp.inf) | (outcome.nit == 0),
-        best=start,
-        evals=jnp.int32(0),
+def after(plan: Plan, nit: int) -> Plan:
+    """A search that was saved without polishing may have used the reserve already."""
+    left = max(int(plan.rules.last_iteration) - nit, 0) * plan.width + int(plan.spare_evals)
+    return dataclasses.replace(
+        plan, polish_evals=cast(min(int(plan.polish_evals), left), jnp.int32)
     )
+
+
+def begin(plan: Plan, optimiser: Any, outcome: Outcome) -> Any:
+    is_skipped = ~plan.valid | (outcome.point.excess == jnp.inf) | (outcome.nit == 0)
+    if _takes_sqp(plan, optimiser):
+        return _sqp.begin(plan, outcome, is_skipped)
+    # Plain descents restore feasibility more slowly than the search, which so keeps its budget.
+    is_skipped |= (outcome.point.excess > 0) & (plan.spare_evals < plan.polish_evals)
+    return _descent.begin(plan, optimiser, outcome, is_skipped)
 
 
 def advance(
@@ -90,126 +58,39 @@ def advance(
     evaluate: Callable[[Array], tuple[Array, Array]],
     optimiser: Any,
     outcome: Outcome,
-    first: _Descent,
+    state: Any,
     until: Array,
-) -> tuple[_Descent, Outcome, Array]:
-    """The descent after `until` evaluations, the outcome with it, and whether it goes on."""
-    import optax
-
-    domain, start, size = plan.domain, outcome.point, plan.domain.layout.size
-    eps, lagrangian = float(jnp.finfo(domain.dtype).eps), plan.lagrangian
-    tolerances = outcome.summary.tolerances
-    backtracks, optimiser = optimiser is True, _transformation(optimiser)
-    origin = unfold(domain, domain.coordinates(start.x))
-
-    def measure(position: Array, weights: Weights) -> tuple[Array, tuple[Point, Array]]:
-        free = origin + position * domain.scale
-        values = domain.values(fold(domain, free[:, None]))[:, 0]
-        x = jnp.concatenate([jnp.where(domain.is_real, values, start.x[:size]), start.x[size:]])
-        fun, constraints = evaluate(x)
-        terms = lagrangian.terms(weights, constraints[:, None])[0].sum()
-        point = _feasibility.judge(x, fun, constraints, lagrangian.num_ineq, tolerances)
-        return fun + terms, (point, constraints)
-
-    def step(descent: _Descent) -> _Descent:
-        here, is_anew = descent.here, descent.shortenings < 0
-        move = jnp.where(is_anew, 0, descent.direction)
-        (merit, (point, constraints)), gradient = jax.value_and_grad(measure, has_aux=True)(
-            here.position + move, descent.weights
-        )
-        gradient = jnp.where(domain.is_real, gradient, 0)
-        trial = _Trial(here.position + move, merit, gradient, constraints)
-        is_finite = jnp.isfinite(merit) & jnp.isfinite(gradient).all()
-        slope, end_slope = jnp.sum(here.gradient * move), jnp.sum(gradient * move)
-        # Where values differ only by rounding, the slopes still tell whether the step helped.
-        is_level = (merit <= here.merit + 8 * eps * abs(here.merit)) & (
-            abs(end_slope) < -0.9 * slope
-        )
-        has_fallen = merit < here.merit + _SUFFICIENT_DECREASE * slope
-        is_taken = is_finite & (is_anew | has_fallen | is_level | (not backtracks))
-
-        state = select(is_anew & backtracks, optimiser.init(move), descent.optimiser)
-        safe = jnp.where(is_finite, gradient, 0)
-        # optax mixes dtypes, which is no business of a user who has made promotion strict.
-        with jax.numpy_dtype_promotion("standard"):
-            direction, state = optimiser.update(
-                safe,
-                state,
-                trial.position,
-                value=merit,
-                grad=safe,
-                value_fn=lambda position: measure(position, descent.weights)[0],
-            )
-        direction = direction.astype(safe.dtype)
-        steepness = jnp.sqrt(jnp.sum(safe**2))
-        if backtracks:
-            downhill = -_FIRST_STEP * safe / jnp.maximum(steepness, jnp.finfo(safe.dtype).tiny)
-            is_lost = ~(jnp.sum(direction * safe) < 0)
-            direction = jnp.where(is_anew | is_lost, downhill, direction)
-        taken = descent._replace(
-            here=trial,
-            direction=direction,
-            shortenings=jnp.zeros_like(descent.shortenings),
-            optimiser=state,
-            first_slope=jnp.maximum(descent.first_slope, steepness),
-        )
-        shortened = descent._replace(direction=0.25 * move, shortenings=descent.shortenings + 1)
-        descent = select(is_taken, taken, shortened)._replace(
-            best=_feasibility.better(point, descent.best),
-            evals=descent.evals + 1 + _line_search_evals(state),
-            is_done=is_anew & ~is_finite,
-        )
-        resolution = eps * jnp.maximum(abs(origin), eps * domain.scale)
-        is_still = (abs(descent.direction * domain.scale) <= resolution).all()
-        is_settled = is_still | (descent.shortenings > _MOST_SHORTENINGS)
-        if plan.is_constrained:
-            is_settled |= descent.evals >= (descent.updates + 1) * (50 + 20 * size)
-        return select(is_settled, _update_weights(plan, descent, tolerances), descent)
-
-    searches = bool(
-        optax.tree_utils.tree_get_all_with_path(first.optimiser, "num_linesearch_steps")
-    )
-    budget = plan.polish_evals - searches * _LINE_SEARCH_ALLOWANCE
-    limit = jnp.minimum(budget, until)
-    last = while_loop(lambda descent: ~descent.is_done & (descent.evals < limit), step, first)
-    goes_on = ~last.is_done & (last.evals < budget)
-
-    steepness = jnp.sqrt(jnp.sum(last.here.gradient**2))
-    is_stationary = last.is_done & (steepness < eps**0.4 * last.first_slope)
-    is_stationary &= jnp.all(
-        _feasibility.violations(last.here.constraints, lagrangian.num_ineq) <= tolerances
-    )
-    summary = outcome.summary
+) -> tuple[Any, Outcome, Array]:
+    """The state after `until` evaluations, the outcome with it, and whether it goes on."""
+    budget = plan.polish_evals
+    if _takes_sqp(plan, optimiser):
+        state, found = _sqp.advance(plan, evaluate, outcome, state, jnp.minimum(budget, until))
+    else:
+        budget -= _descent.allowance(state)
+        limit = jnp.minimum(budget, until)
+        state, found = _descent.advance(plan, evaluate, optimiser, outcome, state, limit)
+    goes_on, summary = ~found.is_done & (found.evals < budget), outcome.summary
     if plan.is_constrained:
-        summary = summary._replace(weights=select(is_stationary, last.weights, summary.weights))
-    is_news = is_stationary & ~is_converged(outcome.verdict)
+        summary = summary._replace(
+            weights=select(found.is_stationary, found.weights, summary.weights)
+        )
+    is_news = found.is_stationary & ~is_converged(outcome.verdict)
     polished = outcome._replace(
-        ending=code(goes_on, Status.RUNNING, outcome.ending),
-        point=last.best,
-        score=last.best.fun,
+        point=found.best,
+        score=found.best.fun,
         verdict=code(is_news, Status.FUN_CONVERGED, outcome.verdict),
-        extra_evals=outcome.extra_evals + last.evals,
+        ending=code(goes_on, Status.RUNNING, outcome.ending),
+        extra_evals=found.evals,
         summary=summary,
     )
-    return last, polished, goes_on
+    return state, polished, goes_on
 
 
-def _update_weights(plan: Plan, descent: _Descent, tolerances: Array) -> _Descent:
-    """The outer step, once the descent has settled for the current multipliers."""
-    if not plan.is_constrained:
-        return descent._replace(is_done=jnp.ones((), bool))
-    (multipliers, penalties), dtype = descent.weights, plan.domain.dtype
-    updated = plan.lagrangian.terms(descent.weights, descent.here.constraints[:, None])[1][:, 0]
-    change = abs(updated - multipliers)
-    error = change / jnp.maximum(penalties, jnp.finfo(dtype).tiny)
-    is_close = (error <= 1e-3 * tolerances) | (change <= 1e3 * jnp.finfo(dtype).eps * abs(updated))
-    raised = jnp.minimum(10 * penalties, plan.lagrangian.maximum)
-    return descent._replace(
-        shortenings=jnp.full_like(descent.shortenings, -1),
-        weights=Weights(
-            updated, jnp.where(~is_close & (error > descent.error / 4), raised, penalties)
-        ),
-        error=error,
-        updates=descent.updates + 1,
-        is_done=descent.is_done | is_close.all() | (descent.updates >= _MOST_UPDATES),
+def merge(polished: Outcome, searched: Outcome) -> Outcome:
+    """The better of a polished outcome and that of the search which went on after it."""
+    is_same = ~beats(searched.point, polished.point) | (searched.nit == polished.nit)
+    is_settled = is_converged(polished.verdict) | (searched.point.fun != polished.point.fun)
+    chosen = select(is_same & is_settled, polished, searched)
+    return chosen._replace(
+        ending=searched.ending, nit=searched.nit, extra_evals=polished.extra_evals
     )

@@ -72,8 +72,9 @@ def minimize(
             `fun` takes, and does not change the search.
         stochastic: Call `fun(x, key, *args)`, with one key for all samples of an iteration. The
             reported point and value then come from fresh evaluations.
-        polish: `True` refines each start's best point with L-BFGS; an optax optimiser is used
-            in its place. It counts in `nfev` and within `max_evals`.
+        polish: `True` refines each start's best point with L-BFGS, or with SQP if there are
+            constraints; an optax optimiser is used in their place. It counts in `nfev` and
+            within `max_evals`.
         progress: Force the progress bar on or off. By default it appears in interactive runs
             that last more than two seconds.
         callback: Called with the `Result` so far, a few times a second. A true return value

@@ -39,23 +39,22 @@ def tolerances(domain: Domain, sizes: Array, ctol: Array, is_absolute: Array) ->
     return jnp.where(is_absolute, ctol, jnp.maximum(ctol * jnp.minimum(sizes, 1), rounding))
 
 
-def _magnitudes(domain: Domain, x: Array) -> Array:
+def magnitudes(domain: Domain, x: Array) -> Array:
     floor = jnp.where(domain.layout.is_log, 0, _NEAR_ZERO * domain.scale)
     return jnp.where(domain.is_real, abs(x[: domain.layout.size]) + floor, 0)
 
 
 def _hair(domain: Domain, x: Array) -> Array:
     """The relative step of a probe, which must fit in a box that is narrow and far from zero."""
-    magnitudes = _magnitudes(domain, x)
     widths = jnp.where(domain.is_real, domain.high - domain.low, 1)
-    fits = 0.1 / jnp.max(magnitudes / widths, initial=0.1 / _LONGEST_HAIR)
+    fits = 0.1 / jnp.max(magnitudes(domain, x) / widths, initial=0.1 / _LONGEST_HAIR)
     return jnp.maximum(fits, min(256 * float(jnp.finfo(domain.point_dtype).eps), _LONGEST_HAIR))
 
 
 def is_near(domain: Domain, gauge: Gauge, x: Array) -> Array:
     """Whether the sizes hold at `x`."""
     distance = abs(x - gauge.anchor)[: domain.layout.size]
-    is_close = (distance <= 0.5 * _magnitudes(domain, gauge.anchor)) | ~domain.is_real
+    is_close = (distance <= 0.5 * magnitudes(domain, gauge.anchor)) | ~domain.is_real
     return (gauge.readings > 0) & is_close.all()
 
 
@@ -84,7 +83,7 @@ def aim(domain: Domain, gauge: Gauge, record: Point, nit: Array, is_allowed: Arr
     is_wanted = is_allowed & (readings < _READINGS) & (record.maxcv > 0) & (record.maxcv < jnp.inf)
     # Irregular weights, so that the terms of a difference seldom cancel.
     angles = (lax.iota(domain.dtype, size) + 1) * (1 + (nit % 997).astype(domain.dtype)) * 2.39996
-    step = _hair(domain, record.x) * 1.4 * jnp.cos(angles) * _magnitudes(domain, record.x)
+    step = _hair(domain, record.x) * 1.4 * jnp.cos(angles) * magnitudes(domain, record.x)
     values = record.x[:size]
     is_inside = (domain.low <= values + step) & (values + step <= domain.high)
     probe = domain.representable(values + jnp.where(is_inside, step, -step))

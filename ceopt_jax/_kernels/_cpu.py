@@ -15,7 +15,6 @@ from ._platform import on_cpu
 T = TypeVar("T")
 
 _LONGEST_FUSED_STACK = 8
-_LONGEST_COUNTED_RANKING = 256
 _COMPARISONS_PER_PASS = 20
 
 
@@ -116,13 +115,8 @@ def log(x: Array) -> Array:
     return on_cpu(by_series, lax.log, x) if x.dtype == jnp.float64 else lax.log(x)
 
 
-def counts_ranks(size: int) -> bool:
-    """Whether `count_ranks` beats a sort, which calls a comparator for each pair on a CPU."""
-    return size <= _LONGEST_COUNTED_RANKING
-
-
 def count_ranks(values: Array) -> Array:
-    """For each value, how many come before it in a stable sort."""
+    """For each value, how many come before it in a stable sort, which would call a comparator."""
     size = len(values)
     passes = -(-size // _COMPARISONS_PER_PASS)
     width = -(-size // passes)

@@ -7,7 +7,7 @@ from .._base._trees import vary, varying_axes
 from ._platform import on_cpu
 
 _MOST_UNROLLED_ROWS, _LONGEST_UNROLLED_SUM = 4, 16
-_LARGEST_ELIMINATED = 24
+_LARGEST_SUMMED, _LARGEST_ELIMINATED = 16, 24
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -20,9 +20,14 @@ def matmul(a: Array, b: Array) -> Array:
         first, *rest = (a[:, i, None] * b[None, i] for i in range(len(b)))
         return sum(rest, first)
 
+    def summed(a: Array, b: Array) -> Array:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+
     # A batch of tiny products is one library call each, where the unrolled sum is one pass.
     is_tiny = len(a) <= _MOST_UNROLLED_ROWS and len(b) <= _LONGEST_UNROLLED_SUM
-    return on_cpu(unrolled, product, a, b) if is_tiny else product(a, b)
+    # An accelerator fuses a plain sum with its neighbours, which a library's product stops.
+    is_small = min(*a.shape, b.shape[1]) <= _LARGEST_SUMMED
+    return on_cpu(unrolled if is_tiny else product, summed if is_small else product, a, b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

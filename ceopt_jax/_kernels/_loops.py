@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._base._trees import select, vary, varying_axes, when, while_loop
 from . import _cpu
 from ._batching import any_at_all, keep_moved
-from ._packing import Words
+from ._packing import Table
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -44,6 +44,8 @@ class Rounds(NamedTuple):
     count: Callable[[Any], Array]
     end_of_round: Callable[[Array], Array] | None  # `None` if there is nothing to review
     review: Callable[[Any, Array], Any]  # takes the count from before the round
+    split: Callable[[Any], tuple[Any, Any]]  # the states, into what never changes and the rest
+    join: Callable[[Any, Any], Any]
     is_lone: bool  # one member, and no `vmap` around it
     has_side_effects: bool  # so no step may run after the end
 
@@ -84,27 +86,32 @@ def _round_by_round(rounds: Rounds, states: Any, log: Any, until: Array) -> tupl
     """The host asks once a round whether to go on, and each step updates a few buffers."""
     axes = varying_axes((states, log, until))
 
-    def packed(states: Any) -> Words[Any]:
-        return vary(Words.of(states), axes)
+    constant, states = rounds.split(states)
 
-    def one_round(carry: tuple[Words[Any], Any]) -> tuple[Words[Any], Any]:
-        count, limit = rounds.count(carry[0].unpack()), until
+    def packed(states: Any) -> Table[Any]:
+        return vary(Table.of(rounds.split(states)[1]), axes)
+
+    def unpacked(table: Table[Any]) -> Any:
+        return rounds.join(constant, table.unpack())
+
+    def one_round(carry: tuple[Table[Any], Any]) -> tuple[Table[Any], Any]:
+        count, limit = rounds.count(unpacked(carry[0])), until
         if rounds.end_of_round is not None:
             limit = jnp.minimum(rounds.end_of_round(count), until)
 
-        def step(carry: tuple[Words[Any], Any], _: None) -> tuple[tuple[Words[Any], Any], None]:
-            before = carry[0].unpack()
+        def step(carry: tuple[Table[Any], Any], _: None) -> tuple[tuple[Table[Any], Any], None]:
+            before = unpacked(carry[0])
             moving = rounds.is_moving(before, limit)
             states, log = rounds.step(before, carry[1], moving)
             return (select(moving, packed(states), carry[0]), vary(log, axes)), None
 
         states, log = lax.scan(step, carry, length=rounds.length)[0]
         if rounds.end_of_round is not None:
-            states = packed(rounds.review(states.unpack(), count))
+            states = packed(rounds.review(unpacked(states), count))
         return states, log
 
-    def is_going(carry: tuple[Words[Any], Any]) -> Array:
-        return any_at_all(rounds.is_moving(carry[0].unpack(), until))
+    def is_going(carry: tuple[Table[Any], Any]) -> Array:
+        return any_at_all(rounds.is_moving(unpacked(carry[0]), until))
 
     states, log = while_loop(is_going, one_round, (packed(states), log))
-    return states.unpack(), log
+    return unpacked(states), log

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -92,28 +91,38 @@ def pack(tree: T, leading_axes: int = 0, most_bytes: int = _SMALL_BUFFER) -> Pac
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Words(Generic[T]):
-    """Leaves with one leading axis, as a single table of 32-bit words."""
+class Table(Generic[T]):
+    """Leaves with one leading axis as a single array of floats, which one kernel can write.
 
-    table: Array
-    contents: _Contents = field(metadata=STATIC)
-    buffers: tuple[tuple[np.dtype, int], ...] = field(metadata=STATIC)  # dtypes and lengths
+    A 32-bit integer becomes two exact halves. Reading its bits as a float would be simpler, but
+    XLA's GPU compiler fails on some fusions that hold such a cast.
+    """
+
+    rows: Array
+    structure: Any = field(metadata=STATIC)
+    kinds: tuple[tuple[np.dtype, tuple[int, ...]], ...] = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, tree: T) -> "Words[T]":
-        packed = pack(tree, leading_axes=1, most_bytes=2**62)
-        wide = (own.astype(np.uint32) if own.dtype == bool else own for own in packed.buffers)
-        words = [lax.bitcast_convert_type(own, np.uint32).reshape(len(own), -1) for own in wide]
-        kinds = tuple((own.dtype, own.shape[1]) for own in packed.buffers)
-        return cls(jnp.concatenate(words, axis=1), packed.contents, kinds)
+    def of(cls, tree: T) -> "Table[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        floats = (leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
+        dtype, columns = max(floats, key=lambda kind: kind.itemsize), []
+        for leaf in leaves:
+            flat = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+            columns += [flat >> 16, flat & 0xFFFF] if leaf.dtype.kind in "iu" else [flat]
+        rows = lax.concatenate([column.astype(dtype) for column in columns], 1)
+        return cls(rows, structure, tuple((leaf.dtype, leaf.shape[1:]) for leaf in leaves))
 
     def unpack(self) -> T:
-        buffers, offset = [], 0
-        for dtype, length in self.buffers:
-            pair = (2,) if dtype.itemsize == 8 else ()
-            end = offset + length * math.prod(pair)
-            words, offset = self.table[:, offset:end].reshape(len(self.table), length, *pair), end
-            buffers.append(
-                words != 0 if dtype.kind == "b" else lax.bitcast_convert_type(words, dtype)
-            )
-        return Packed(tuple(buffers), self.contents).unpack()
+        offset = 0
+
+        def next_part(dtype: np.dtype, shape: tuple[int, ...]) -> Array:
+            nonlocal offset
+            start, offset = offset, offset + math.prod(shape)
+            return self.rows[:, start:offset].reshape(len(self.rows), *shape).astype(dtype)
+
+        def leaf(dtype: np.dtype, shape: tuple[int, ...]) -> Array:
+            first = next_part(dtype, shape)
+            return (first << 16) | next_part(dtype, shape) if dtype.kind in "iu" else first
+
+        return jax.tree.unflatten(self.structure, [leaf(*kind) for kind in self.kinds])

@@ -84,17 +84,20 @@ def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: A
     half = -(-rows // 2)
 
     def hashes(key: Array, stream: Array, lane: Array) -> tuple[Array, ...]:
-        pair = threefry(key, stream.astype(jnp.uint32), _positions(half * columns, lane))
-        return tuple(lax.bitcast_convert_type(own, jnp.float32) for own in pair)
+        return threefry(key, stream.astype(jnp.uint32), _positions(half * columns, lane))
+
+    def as_complex(*operands: Array) -> Array:
+        return lax.complex(
+            *(lax.bitcast_convert_type(own, jnp.float32) for own in hashes(*operands))
+        )
 
     def in_one_pass(*operands: Array) -> tuple[Array, ...]:
         # A CPU kernel has one output, so two arrays would each cost the hash. A complex has both.
-        pair = own_pass(lambda *own: lax.complex(*hashes(*own)), *operands)
-        return pair.real, pair.imag
+        pair = own_pass(as_complex, *operands)
+        return tuple(lax.bitcast_convert_type(own, jnp.uint32) for own in (pair.real, pair.imag))
 
     first, second = (
-        lax.bitcast_convert_type(own, jnp.uint32).reshape(1, half, columns)
-        for own in on_cpu(in_one_pass, hashes, key, stream, lane)
+        own.reshape(1, half, columns) for own in on_cpu(in_one_pass, hashes, key, stream, lane)
     )
     is_first = lax.broadcasted_iota(jnp.int32, (2, 1, 1), 0) == 0
     return jnp.where(is_first, first, second).reshape(-1, columns)[:rows]

@@ -5,6 +5,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -54,17 +55,21 @@ def normal(bits: Array) -> Array:
 
 
 class Truncation(NamedTuple):
-    """Twice the normal probability inside and outside each bound: rows are (lower, upper)."""
+    """Twice the normal probability inside and outside each bound, as pairs (lower, upper)."""
 
-    inside: Array
-    outside: Array
+    inside: tuple[Array, Array]
+    outside: tuple[Array, Array]
 
 
 def truncation(mean: Array, std: Array, lower: Array, upper: Array) -> Truncation:
     """The mean must lie within the bounds, as a mean of points within them does."""
-    reach = jnp.stack([mean - lower, upper - mean])
-    reach /= jnp.maximum(math.sqrt(2) * std, jnp.finfo(std.dtype).tiny)[None]
-    return Truncation(lax.erf(reach), lax.erfc(reach))
+
+    def tails(mean: Array, std: Array, lower: Array, upper: Array) -> Truncation:
+        unit = jnp.maximum(math.sqrt(2) * std, jnp.finfo(std.dtype).tiny)
+        below, above = (mean - lower) / unit, (upper - mean) / unit
+        return Truncation((lax.erf(below), lax.erf(above)), (lax.erfc(below), lax.erfc(above)))
+
+    return _cpu.own_pass(tails, mean, std, lower, upper)
 
 
 def truncated_normal(bits: Array, cut: Truncation) -> Array:
@@ -73,7 +78,7 @@ def truncated_normal(bits: Array, cut: Truncation) -> Array:
     The centre is computed from erf, which keeps a narrow interval exact, and the tails from
     erfc, which keeps them exact as far as the random words reach (6.2 sigma in float32).
     """
-    inside, outside = cut.inside[:, :, None], cut.outside[:, :, None]
+    inside, outside = jax.tree.map(lambda column: column[:, None], cut)
     mass = inside[0] + inside[1]
     from_lower, from_upper = mass * uniform(bits), mass * uniform(~bits)
     return _quantile(from_lower - inside[0], outside[0] + from_lower, outside[1] + from_upper)

@@ -1,6 +1,7 @@
 """Ranking of samples."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,8 @@ from jax import Array, lax
 
 from . import _cpu
 from ._platform import on_cpu
+
+_LONGEST_COMPARED = 256  # samples that are ranked by comparing all pairs
 
 
 def last_if_not_finite(values: Array) -> Array:
@@ -18,35 +21,72 @@ def argmin(values: Array) -> Array:
     return lax.argmin(values, 0, jnp.int32)
 
 
+def _by_sorting(merit: Array) -> Array:
+    index = lax.iota(jnp.int32, len(merit))
+    _, order = lax.sort_key_val(merit, index)
+    return index.at[order].set(index, unique_indices=True)
+
+
+def _by_comparing(merit: Array) -> Array:
+    """All pairs at once: one kernel, where a sort and its scatter take several."""
+    index = lax.iota(jnp.int32, len(merit))
+    rivals, own = merit[:, None], merit[None]
+    is_before = (rivals < own) | ((rivals == own) & (index[:, None] < index[None]))
+    return is_before.sum(axis=0, dtype=jnp.int32)
+
+
 def ranks(merit: Array) -> Array:
     """0 for the lowest merit, 1 for the next; ties go by position. `merit` holds no NaN."""
-
-    def by_sorting(merit: Array) -> Array:
-        index = lax.iota(jnp.int32, len(merit))
-        _, order = lax.sort_key_val(merit, index)
-        return index.at[order].set(index, unique_indices=True)
-
-    if _cpu.counts_ranks(len(merit)):
-        return on_cpu(functools.partial(_cpu.own_pass, _cpu.count_ranks), by_sorting, merit)
-    return by_sorting(merit)
+    if len(merit) > _LONGEST_COMPARED:
+        return _by_sorting(merit)
+    return on_cpu(functools.partial(_cpu.own_pass, _cpu.count_ranks), _by_comparing, merit)
 
 
-def lowest(merit: Array, count: int) -> Array:
-    """The positions of the `count` lowest merits.
+class Lowest(NamedTuple):
+    weights: Array  # equal among the finite ones of the lowest merits, and else zero
+    edge: Array  # the highest of those merits
+    finite: Array  # how many of them are finite
+    mean: Array  # of the standardised rows, over those samples
+    variance: Array
 
-    Never slice the result: XLA then turns `top_k` into a full sort, as it does in float64.
-    """
 
-    def by_top_k(merit: Array) -> Array:
+def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) -> Lowest:
+    """The `count` lowest merits, and the moments of `(rows - centre) / unit` among them."""
+
+    def by_gathering(merit: Array, rows: Array, centre: Array, unit: Array) -> Lowest:
+        chosen = _positions_of_lowest(merit, count)
+        unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        merits, kept = merit.at[chosen].get(**unchecked), rows.at[:, chosen].get(**unchecked)
+        counts = (merits < jnp.inf).astype(merit.dtype)
+        share = counts / jnp.maximum(counts.sum(), 1)
+        offsets = (kept - centre[:, None]) / unit[:, None]
+        mean = jnp.sum(offsets * share[None], axis=1)
+        variance = jnp.sum((offsets - mean[:, None]) ** 2 * share[None], axis=1)
+        weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
+        return Lowest(weights, merits.max(), counts.sum(), mean, variance)
+
+    def by_masking(merit: Array, rows: Array, centre: Array, unit: Array) -> Lowest:
+        places = _by_comparing(merit)
+        is_kept = (places < count) & (merit < jnp.inf)
+        offsets = jnp.where(is_kept[None], (rows - centre[:, None]) / unit[:, None], 0)
+        finite = jnp.minimum(jnp.sum(merit < jnp.inf, dtype=merit.dtype), count)
+        divisor = jnp.maximum(finite, 1)
+        mean, square = offsets.sum(axis=1) / divisor, jnp.sum(offsets**2, axis=1) / divisor
+        edge = jnp.max(jnp.where(places < count, merit, -jnp.inf))
+        weights = is_kept.astype(merit.dtype) / divisor
+        return Lowest(weights, edge, finite, mean, jnp.maximum(square - mean**2, 0))
+
+    if len(merit) > _LONGEST_COMPARED:
+        return by_gathering(merit, rows, centre, unit)
+    return on_cpu(by_gathering, by_masking, merit, rows, centre, unit)
+
+
+def _positions_of_lowest(merit: Array, count: int) -> Array:
+    """Never slice the result: XLA then turns `top_k` into a full sort, as it does in float64."""
+    if merit.dtype != jnp.float64 or len(merit) > _LONGEST_COMPARED:
         return lax.top_k(-merit, count)[1]
-
-    def by_counting(merit: Array) -> Array:
-        holder = _cpu.count_ranks(merit)[None] == lax.iota(jnp.int32, count)[:, None]
-        return jnp.max(jnp.where(holder, lax.iota(jnp.int32, len(merit))[None], 0), axis=1)
-
-    if merit.dtype == jnp.float64 and _cpu.counts_ranks(len(merit)):
-        return on_cpu(by_counting, by_top_k, merit)
-    return by_top_k(merit)
+    holder = _cpu.count_ranks(merit)[None] == lax.iota(jnp.int32, count)[:, None]
+    return jnp.max(jnp.where(holder, lax.iota(jnp.int32, len(merit))[None], 0), axis=1)
 
 
 def log_ranks(ranks: Array, dtype: np.dtype) -> Array:
@@ -56,4 +96,15 @@ def log_ranks(ranks: Array, dtype: np.dtype) -> Array:
 
 def column(rows: Array, index: Array) -> Array:
     """`rows[..., index]`."""
-    return lax.dynamic_index_in_dim(rows, index, -1, keepdims=False, allow_negative_indices=False)
+
+    def by_index(rows: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(
+            rows, index, -1, keepdims=False, allow_negative_indices=False
+        )
+
+    def by_masking(rows: Array, index: Array) -> Array:
+        is_chosen = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1) == index
+        return jnp.where(is_chosen, rows, jnp.zeros_like(rows)).sum(axis=-1, dtype=rows.dtype)
+
+    # Under `vmap` an index is a gather, which an accelerator does slowly and by itself.
+    return on_cpu(by_index, by_masking, rows, index)

@@ -245,7 +245,7 @@ class _Kernel(Kernel):
         free = dist.mean[:, None] + dist.std[:, None] * shaped
         return fold(domain, free), _Latents(z, overshoot(domain, free))
 
-    def rank(self, dist: _Gaussian, latents: _Latents, merit: Array) -> Elite:
+    def rank(self, dist: _Gaussian, domain: Domain, latents: _Latents, merit: Array) -> Elite:
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.
         ranks = _selection.ranks(merit + _MIRROR_PENALTY * dist.band * latents.beyond)
         toward, away = self._weights(_selection.log_ranks(ranks, merit.dtype))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base import _checks
 from .._base._trees import STATIC
@@ -133,30 +133,17 @@ class _Kernel(Kernel):
         coordinates = jnp.clip(mean + std * jnp.where(at_mean[None], 0, z), lower, upper)
         return coordinates, coordinates
 
-    def rank(self, dist: _Gaussians, latents: Array, merit: Array) -> Elite:
-        chosen = _selection.lowest(merit, self.num_elite)
-        elite_merit = merit.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        counts = (elite_merit < jnp.inf).astype(merit.dtype)
-        count = counts.sum()
-        share = counts / jnp.maximum(count, 1)
-        weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
-        return Elite(weights, elite_merit.max(), (chosen, share, count))
+    def rank(self, dist: _Gaussians, domain: Domain, latents: Array, merit: Array) -> Elite:
+        lowest = _selection.lowest(merit, self.num_elite, latents, dist.mean, _unit(dist, domain))
+        return Elite(lowest.weights, lowest.edge, lowest)
 
     def refit(self, dist: _Gaussians, domain: Domain, latents: Array, elite: Elite) -> _Gaussians:
-        chosen, share, count = elite.order
-        kept = latents.at[:, chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        # In units of the old spread, so that squares neither overflow nor underflow.
-        unit = jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(share))
-        offsets = (kept - dist.mean[:, None]) / unit[:, None]
-        shift = jnp.sum(offsets * share[None], axis=1)
-        variance = jnp.sum((offsets - shift[:, None]) ** 2 * share[None], axis=1)
-
-        age = dist.age + (count > 0).astype(share.dtype)
-        beta = self.beta - self.beta * (1 - 1 / jnp.maximum(age, 1)) ** self.q
-        beta = jnp.where(count > 1, beta, 0)
+        (_, _, count, shift, variance), unit = elite.order, _unit(dist, domain)
+        age = dist.age + (count > 0).astype(count.dtype)
+        beta = self.beta - self.beta * (1 - 1 / (dist.age + 1)) ** self.q
         mean = jnp.clip(dist.mean + self.alpha * unit * shift, domain.lower, domain.upper)
         std = abs(beta * unit * jnp.sqrt(variance) + (1 - beta) * dist.std)  # beta may exceed 1
+        std = jnp.where(count > 1, std, dist.std)
 
         # Sigma only shrinks, so on an open side a distant optimum would be out of reach. A
         # variable that keeps running one way doubles its sigma and restarts the smoothing clock.
@@ -174,6 +161,11 @@ class _Kernel(Kernel):
         # Nor has one that only drifts, because every sample is in the elite.
         is_idle = (new.std == old.std) & (new.std > atol)
         return jnp.where(is_idle | (self.num_elite == self.num_samples), jnp.inf, error)
+
+
+def _unit(dist: _Gaussians, domain: Domain) -> Array:
+    """The elite is measured in the old spread, so that squares neither overflow nor underflow."""
+    return jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(dist.std))
 
 
 def _tiny(like: Array) -> Any:

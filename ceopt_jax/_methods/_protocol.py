@@ -66,7 +66,7 @@ class Kernel(abc.ABC):
         """
 
     @abc.abstractmethod
-    def rank(self, dist: Any, latents: Any, merit: Array) -> Elite:
+    def rank(self, dist: Any, domain: Domain, latents: Any, merit: Array) -> Elite:
         """`merit` is infinite, and never NaN, for a sample that failed."""
 
     @abc.abstractmethod

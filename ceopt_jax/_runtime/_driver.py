@@ -6,12 +6,14 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._answer import _result
+from .._answer import _polish, _result
 from .._answer._outcome import Outcome
 from .._answer._result import Result
 from .._base import _limits
@@ -28,6 +30,8 @@ from ._team import Team
 _SLICE_SECONDS = 0.25
 _FASTEST_GROWTH = 16
 _LONGEST_GUESS = 2000  # iterations in a first slice, which rests on an earlier call's timing
+
+_merge, _largest = jax.jit(_polish.merge), jax.jit(jnp.max)
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,7 @@ def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
     progress = Progress(wanted, last_iteration if last_iteration < _limits.MAX_ITERATIONS else None)
     with contextlib.closing(progress), task.supervised(), _deferring_interrupt() as pressed:
         driver = _Driver(task, plan, supervision, progress, pressed)
-        search, reason = driver.search()
-        refined = None
-        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
-        if plan.repeats:
-            refined = task.settle(plan, search.states, driver.outcomes(search))
-        elif reason is None and int(plan.polish_evals) > 0:
-            refined, reason = driver.polish(driver.outcomes(search))
+        search, refined, reason = driver.solve()
         result = driver.result(search, refined)
     if reason is None:
         return result
@@ -112,24 +110,40 @@ class _Driver:
     def _deadline(self) -> float:
         return self.supervision.started + (self.supervision.max_time or np.inf)
 
-    def search(self) -> tuple[Search, Status | None]:
-        """The search at its end, or where it was stopped and why."""
+    def solve(self) -> tuple[Search, Outcome | None, Status | None]:
+        """The search where it ended, what refining it gave, and why it was stopped, if it was."""
         task, plan, checkpoint = self.task, self.plan, self.supervision.checkpoint
         with task.computing():
-            search = _frame.compiled(_frame.begin, task.placement)(plan)
-        nit = 0
+            search, nit = _frame.compiled(_frame.begin, task.placement)(plan), 0
         if checkpoint:
             search, nit = checkpoint.resume(task, plan, self.supervision.team, search)
-        if nit < task.fused_from:
-            search, reason = self._slices(search, nit, task.fused_from)
-            if reason != Status.RUNNING:
-                return search, reason
-        return self._slices(search, max(nit, task.fused_from), _limits.MAX_ITERATIONS)
+        first = replace(self, plan=_polish.leaving(plan, plan.polish_evals))
+        search, nit, reason = first._search(search, nit)
+        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
+        if plan.repeats:
+            return search, task.settle(plan, search.states, first._outcomes(search)), reason
+        if reason is not None or plan.polish_evals == 0:
+            return search, None, reason
+        polished, reason = self._polish(_polish.after(plan, nit), first._outcomes(search))
+        # What follows is not saved, so that a resumed call polishes the same point.
+        rest = _polish.leaving(plan, int(_largest(polished.extra_evals)))
+        second = replace(self, plan=rest, supervision=replace(self.supervision, checkpoint=None))
+        if reason is not None or rest.rules.last_iteration <= first.plan.rules.last_iteration:
+            return search, polished, reason
+        search, _, reason = second._search(search, nit)
+        return search, _merge(polished, second._outcomes(search)), reason
 
-    def _slices(self, search: Search, nit: int, end: int) -> tuple[Search, Status | None]:
+    def _search(self, search: Search, nit: int) -> tuple[Search, int, Status | None]:
+        reason: Status | None = Status.RUNNING
+        for end in (self.task.fused_from, _limits.MAX_ITERATIONS + 1):
+            if nit < end and reason == Status.RUNNING:
+                search, nit, reason = self._slices(search, nit, end)
+        return search, nit, reason
+
+    def _slices(self, search: Search, nit: int, end: int) -> tuple[Search, int, Status | None]:
         """Go on with one engine. The status is RUNNING if the search outlasts iteration `end`."""
         plan, supervision, checkpoint = self.plan, self.supervision, self.supervision.checkpoint
-        engine = engine_for(self.task, plan, search, nit)
+        engine, last = engine_for(self.task, plan, search, nit), int(plan.rules.last_iteration)
         # A watched search is seen from its first iteration.
         is_watched = supervision.callback is not None or supervision.max_time is not None
         pace = _Pace(None if is_watched else engine.seconds_per_iteration.get(plan.draws))
@@ -139,7 +153,7 @@ class _Driver:
         while True:
             pace.iterations, began = -shortest, time.monotonic()
             try:
-                running = engine.advance(min(engine.nit + pace.iterations, end))
+                running = engine.advance(min(engine.nit + pace.iterations, end, last))
             except KeyboardInterrupt:
                 if not self.task.hosts or not supervision.team.is_alone:
                     raise
@@ -164,9 +178,9 @@ class _Driver:
             if checkpoint and (must_save or is_last):
                 checkpoint.save(self.task, plan, engine.search(), is_last)
             if is_last:
-                return engine.search(), reason if running else None
+                return engine.search(), max(nit, min(engine.nit, last)), reason if running else None
             if engine.nit >= end:
-                return engine.search(), Status.RUNNING
+                return engine.search(), engine.nit, Status.RUNNING
 
     def _reason(self, is_called_off: bool) -> Status | None:
         """Why all processes must stop now, if they must."""
@@ -174,9 +188,9 @@ class _Driver:
         is_stopped, is_late = self.supervision.team.largest(own)
         return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
 
-    def polish(self, found: Outcome) -> tuple[Outcome, Status | None]:
+    def _polish(self, plan: Plan, found: Outcome) -> tuple[Outcome, Status | None]:
         assert isinstance(self.task, CompiledTask)
-        program, plan, pace, until = self.task.program, self.plan, _Pace(None), 0
+        program, pace, until = self.task.program, _Pace(None), 0
         descents = program.begin_polish(plan, found)
         while True:
             (shortest,) = self.supervision.team.largest([-pace.iterations])
@@ -191,7 +205,7 @@ class _Driver:
             if (reason := self._reason(is_called_off=False)) is not None:
                 return polished, reason
 
-    def outcomes(self, search: Search) -> Outcome:
+    def _outcomes(self, search: Search) -> Outcome:
         with self.task.computing():
             return _frame.compiled(_frame.outcomes, self.task.placement)(self.plan, search.states)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._answer import _polish, _reevaluation
 from .._answer._outcome import Outcome
 from .._answer._result import Answer
-from .._base._trees import each, vary, varying_axes
+from .._base._trees import each, select, vary, varying_axes
 from .._kernels._platform import tuned_jit
 from .._objective._problem import Data, Problem
 from .._search import _loop
@@ -93,18 +93,32 @@ class Program:
 
         placement = self.placement
 
-        def run(shared: tuple[Plan, Data], search: Search) -> Search:
-            return _loop.to_the_end(self._job, *shared, search)
+        def run(plan: Plan, search: Search) -> tuple[Search, Outcome]:
+            def to_the_end(shared: tuple[Plan, Data], search: Search) -> Search:
+                return _loop.to_the_end(self._job, *shared, search)
 
-        search = placement.per_device(
-            run, (placement.local(plan), data), _frame.begin(placement, plan), placement.of_search
-        )
-        outcomes = _frame.outcomes(self.placement, plan, search.states)
+            shared = placement.local(plan), data
+            search = placement.per_device(to_the_end, shared, search, placement.of_search)
+            return search, _frame.outcomes(placement, plan, search.states)
+
+        def with_polish(carry: tuple[Search, Outcome, Array], is_last: Array) -> Any:
+            """The search twice, in a loop so that it compiles once; only the first is polished."""
+            search, earlier, reserve = carry
+            search, found = run(_polish.leaving(plan, reserve), search)
+            until = jnp.where(is_last, 0, plan.polish_evals)
+            polished = self._polish(plan, data, found, self._begin_polish(plan, found), until)[1]
+            found = select(is_last, _polish.merge(earlier, found), polished)
+            return vary((search, found, found.extra_evals.max()), varying_axes(plan)), None
+
+        search = _frame.begin(placement, plan)
+        if self._settings.polish.value is False:
+            search, outcomes = run(plan, search)
+        else:
+            first = search, _frame.outcomes(placement, plan, search.states), plan.polish_evals
+            first = vary(first, varying_axes(plan))
+            (search, outcomes, _), _ = lax.scan(with_polish, first, jnp.array([False, True]))
         if plan.repeats:
             outcomes = self._settle(plan, data, search.states, outcomes)
-        elif self._settings.polish.value is not False:
-            descents = self._begin_polish(plan, outcomes)
-            _, outcomes, _ = self._polish(plan, data, outcomes, descents, plan.polish_evals)
         form = _frame.Form(self.problem.ineq, self.problem.eq, self.problem.sign)
         return _frame.report(self.placement, form, plan, search, outcomes)
 

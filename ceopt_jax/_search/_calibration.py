@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ._plan import Plan
 
-_WEAK_RESPONSE = 0.1  # as a share of the strongest
+_WEAK_RESPONSE = 0.01  # as a share of the strongest, or of the value itself
 
 
 def _is_small(plan: Plan) -> Array:
@@ -44,6 +44,6 @@ def spread(plan: Plan, nit: Array, fun: Array, so_far: Array) -> Array:
     responses = jnp.where(is_clear & (responses < jnp.inf), responses, 0)
     sample = _sample_of_each_variable(plan, nit)
     own = responses[jnp.clip(sample, 0, len(fun) - 1)]
-    gain = jnp.maximum(_WEAK_RESPONSE * responses.max() / jnp.maximum(own, float(info.tiny)), 1)
+    gain = jnp.maximum(_WEAK_RESPONSE * jnp.minimum(responses.max(), abs(fun[0])) / jnp.maximum(own, float(info.tiny)), 1)
     fitted = jnp.minimum(domain.spread * gain, domain.widest_spread)
     return jnp.where((sample > 0) & (sample < len(fun)) & (own > 0), fitted, so_far)

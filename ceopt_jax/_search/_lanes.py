@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._base._trees import take
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
-from .._kernels._packing import Words
+from .._kernels._packing import Table
 from ._plan import Plan
 
 T = TypeVar("T")
@@ -38,9 +38,9 @@ def gather(plan: Plan, tree: T) -> T:
     """The lanes of all devices, in one exchange."""
     if plan.lane_axis is None:
         return tree
-    words = Words.of(tree)
-    table = lax.all_gather(words.table, plan.lane_axis, tiled=True)
-    return replace(words, table=table[: plan.num_lanes]).unpack()
+    own = Table.of(tree)
+    rows = lax.all_gather(own.rows, plan.lane_axis, tiled=True)
+    return replace(own, rows=rows[: plan.num_lanes]).unpack()
 
 
 def best(plan: Plan, tree: T, points: Point, among: Array | bool = True) -> T:

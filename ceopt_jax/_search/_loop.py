@@ -129,6 +129,8 @@ def _in_lockstep(
         count=lambda states: states.nit,
         end_of_round=_iteration.next_review if _iteration.has_reviews(plan) else None,
         review=lambda states, nit_before: review(plan, states, nit_before),
+        split=lambda states: ((states.key, states.number), states._replace(key=None, number=None)),
+        join=lambda constant, rest: rest._replace(key=constant[0], number=constant[1]),
         is_lone=job.is_unbatched and len(rows) == 1,
         has_side_effects=job.has_side_effects,
     )

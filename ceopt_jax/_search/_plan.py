@@ -35,6 +35,7 @@ class Plan:
     key: Array
     valid: Array  # whether the traced input passed its checks
     polish_evals: Array  # per start
+    spare_evals: Array  # the part of them that the search could not use
     num_starts: int = field(metadata=STATIC)
     num_lanes: int = field(metadata=STATIC)  # of each start
     history_length: int = field(metadata=STATIC)  # 0 without history
@@ -99,6 +100,7 @@ def make_plan(
         key=key_words(options.key),
         valid=cast(_checks.all_hold(checks), bool),
         polish_evals=cast(sizes.polish_evals, np.int32),
+        spare_evals=cast(sizes.spare_evals, np.int32),
         has_given_limit=cast(stop.max_iter is not None or stop.max_evals is not None, bool),
         num_starts=sizes.shape.starts,
         num_lanes=sizes.shape.lanes,

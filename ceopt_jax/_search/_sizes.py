@@ -27,6 +27,7 @@ class Sizes(NamedTuple):
     limit_status: Status  # which limit that is
     repeats: int
     polish_evals: int
+    spare_evals: int  # of the budget, up to `polish_evals`, that no iteration can use
 
     @property
     def most_evals(self) -> int:
@@ -53,7 +54,7 @@ def choose(
             max_iter, budget = max(budget // width, 1000 + 50 * min(size, 200)), None
 
     repeats, polish_evals = _reserves(options, size, budget)
-    reserved = repeats * (SHORTLIST_SIZE + 1) + polish_evals
+    reserved = repeats * (SHORTLIST_SIZE + 1)
     left = None if budget is None else budget - reserved
     if saved and options.width is None:
         lanes, samples = saved.lanes, method._given_samples or saved.samples
@@ -76,7 +77,10 @@ def choose(
     by_budget = _limits.MAX_ITERATIONS if left is None else left // (lanes * samples)
     last = min(max_iter or _limits.MAX_ITERATIONS, by_budget, _limits.MAX_ITERATIONS)
     status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
-    return Sizes(Shape(starts, lanes, samples), last, status, repeats, polish_evals)
+    if left is not None:
+        polish_evals = min(polish_evals, left - lanes * samples)
+    spare = polish_evals if left is None else min(left - last * lanes * samples, polish_evals)
+    return Sizes(Shape(starts, lanes, samples), last, status, repeats, polish_evals, spare)
 
 
 def _num_starts(options: Options, size: int, max_evals: int | None) -> int:
@@ -115,7 +119,7 @@ def _width(
 
 
 def _reserves(options: Options, size: int, budget: int | None) -> tuple[int, int]:
-    """What each start keeps back from the search: repeats per shortlisted point, and polishing."""
+    """Each start's repeats per shortlisted point, and the most that its polishing may take."""
     budget = _limits.MAX_ITERATIONS if budget is None else budget
     repeats = min(max(budget // (10 * (SHORTLIST_SIZE + 1)), 1), _MOST_REPEATS)
     polish_evals = min(budget // 4, 2000 + 100 * min(size, 100))

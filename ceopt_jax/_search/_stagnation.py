@@ -11,8 +11,12 @@ from ._plan import Plan
 from ._run import Run
 from ._stopping import code
 
+_OLD_AGE = 15  # times its patience
+_CREEP = 1e-3
+
 
 class Progress(NamedTuple):
+    age: Array
     lap: Array  # iterations since `level` was noted
     level: Array
     idle: Array  # iterations since the marks below last moved
@@ -23,7 +27,18 @@ class Progress(NamedTuple):
 
 def start(plan: Plan) -> Progress:
     far, zero = jnp.full((), jnp.inf, plan.domain.dtype), jnp.zeros((), jnp.int32)
-    return Progress(zero, far, zero, far, far, far)
+    return Progress(zero, zero, far, zero, far, far, far)
+
+
+def _patience(plan: Plan, run: Run) -> Array | int:
+    """The iterations without progress after which a run is stuck."""
+    size = plan.domain.layout.num_variables
+    generations = (75 if plan.is_constrained else 15) + min(10 * size, 100 + size)
+    return (generations // 3 + 10 if plan.is_wide else generations) * _run.batches(plan, run)
+
+
+def _is_old(plan: Plan, progress: Progress, run: Run) -> Array:
+    return progress.age > _OLD_AGE * _patience(plan, run)
 
 
 def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Progress, Array]:
@@ -34,6 +49,9 @@ def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Prog
     size = logs.sum() / jnp.maximum(domain.is_real.sum(), 1).astype(logs.dtype)
     fun = jnp.where(record.excess == 0, record.fun, 0)
     blur = _stopping.blur(domain, fun, convergence.highest, power=0.7)
+    # An old run that creeps along an endless valley must leave the budget to others.
+    creep = _CREEP * _stopping.scale_of(fun, convergence.highest)
+    blur = jnp.maximum(blur, jnp.where(_is_old(plan, progress, run), creep, 0))
     improved = (record.excess == 0) & (fun + blur < progress.fun)
     error, is_loose = progress.error, jnp.zeros((), bool)
     if run.lagrangian is not None:
@@ -46,6 +64,7 @@ def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Prog
     level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
     pace = jnp.maximum(convergence.band, abs(progress.level - level))
     followed = Progress(
+        age=progress.age + elapsed,
         lap=jnp.where(is_lap_over, 0, lap),
         level=jnp.where(is_lap_over, convergence.level, progress.level),
         idle=jnp.where(improved | shrank | tightened, 0, progress.idle + elapsed),
@@ -59,9 +78,7 @@ def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Prog
 def verdict(plan: Plan, run: Run, progress: Progress) -> Array:
     """RUNNING, or how the run has ended by itself."""
     domain, rules, convergence = plan.domain, plan.rules, run.convergence
-    size = domain.layout.num_variables
-    generations = (75 if plan.is_constrained else 15) + min(10 * size, 100 + size)
-    patience = (generations // 3 + 10 if plan.is_wide else generations) * _run.batches(plan, run)
+    patience = _patience(plan, run)
     is_stuck = (progress.idle >= patience) | (
         (run.record.excess == jnp.inf) & (progress.idle >= _run.flat_window(plan, run))
     )
@@ -75,4 +92,6 @@ def verdict(plan: Plan, run: Run, progress: Progress) -> Array:
     is_tight = (_stopping.weighted_rms(domain, run.dist.std / reach) <= 1) & rules.tests_sigma
     ending = code(is_sound & is_tight, Status.SIGMA_CONVERGED, Status.STALLED)
     ending = code(is_sound & is_flat, Status.FUN_CONVERGED, ending)
+    # An old run may have been stopped while it still moved, so a fresh one has to confirm it.
+    ending = code(_is_old(plan, progress, run), Status.STALLED, ending)
     return code(is_stuck & (convergence.verdict == 0), ending, convergence.verdict)

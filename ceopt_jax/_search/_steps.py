@@ -94,17 +94,17 @@ def penalise(plan: Plan, state: State, run: Run, values: Values) -> Array:
 
 
 def rank(plan: Plan, run: Run, batch: Batch, values: Values, merit: Array) -> Ranking:
-    elite = plan.method.rank(run.dist, batch.latents, merit)
+    elite = plan.method.rank(run.dist, plan.domain, batch.latents, merit)
     chex.assert_equal_shape([elite.weights, merit])
-    judged = _feasibility.judge(
-        batch.points, *values, plan.lagrangian.num_ineq, _run.tolerances(plan, run)
-    )
+    limits, level = (plan.lagrangian.num_ineq, _run.tolerances(plan, run)), merit.min()
     if plan.is_constrained:
+        judged = _feasibility.judge(batch.points, *values, *limits)
         index = _feasibility.best_index(judged.fun, judged.excess)
-    else:
-        index = _selection.argmin(merit)
-    leader = Point(*(_selection.column(rows, index) for rows in judged))
-    level = merit.min() if plan.is_constrained else _selection.last_if_not_finite(leader.fun)
+        fun, constraints = (_selection.column(rows, index) for rows in values)
+    else:  # with no finite value, the first sample leads
+        index, constraints = _selection.argmin(merit), values.constraints[:, 0]
+        fun = jnp.where(level < jnp.inf, level, values.fun[0])
+    leader = _feasibility.judge(_selection.column(batch.points, index), fun, constraints, *limits)
     return Ranking(elite, leader, level)
 
 

@@ -138,21 +138,21 @@ def absolute_tolerance(rules: Rules, mean: Array, std: Array) -> Array:
     return jnp.minimum(rules.atol, rules.atol_share * jnp.where(is_resolved, abs(mean), jnp.inf))
 
 
-def _scale(fun: Array, highest: Array) -> Array:
+def scale_of(fun: Array, highest: Array) -> Array:
     """The size of a value, without any offset that all values share."""
     return jnp.minimum(abs(fun), abs(highest - fun))
 
 
 def blur(domain: Domain, fun: Array, highest: Array, power: float, roundings: int = 16) -> Array:
     """How far rounding may move the value `fun`: in its last digits, or in all but its first."""
-    inner = float(jnp.finfo(domain.point_dtype).eps) ** power * _scale(fun, highest)
+    inner = float(jnp.finfo(domain.point_dtype).eps) ** power * scale_of(fun, highest)
     return jnp.maximum(inner, roundings * float(jnp.finfo(domain.dtype).eps) * abs(fun))
 
 
 def flatness(domain: Domain, rules: Rules, fun: Array, highest: Array) -> Array:
     """The band within which values count as equal."""
     rounding = jnp.minimum(rules.ftol, 16 * float(jnp.finfo(domain.dtype).eps)) * abs(fun)
-    size = jnp.where(rules.unit > 0, jnp.maximum(abs(fun), 1), _scale(fun, highest))
+    size = jnp.where(rules.unit > 0, jnp.maximum(abs(fun), 1), scale_of(fun, highest))
     return jnp.maximum(rules.ftol * size, rounding)
 
 

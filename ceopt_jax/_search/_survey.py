@@ -37,7 +37,7 @@ def _magnitudes(domain: Domain, decades: Array) -> tuple[Array, Array]:
     tiny = jnp.finfo(domain.dtype).tiny
     edge = jnp.maximum(jnp.maximum(abs(domain.lower), abs(domain.upper)), tiny)
     beyond = jnp.maximum(abs(domain.centre), domain.spread) * jnp.exp(_LN_10 * decades / 3)
-    top = jnp.minimum(edge, jnp.maximum(beyond, jnp.where(decades > 7, _FAR, tiny)))
+    top = jnp.minimum(edge, jnp.maximum(beyond, jnp.where(decades > 6, _FAR, tiny)))
     top = jnp.where(domain.is_open, top, edge)
     bottom = jnp.where(
         domain.is_open,

@@ -32,7 +32,7 @@ class TextbookKernel(Kernel):
         free = dist.mean[:, None] + dist.std[:, None] * z
         return (jnp.clip(free, domain.lower[:, None], domain.upper[:, None]),) * 2
 
-    def rank(self, dist, latents, merit):
+    def rank(self, dist, domain, latents, merit):
         is_elite = _selection.ranks(merit) < self.num_effective
         edge = merit.max(where=is_elite, initial=-jnp.inf)
         return Elite(is_elite.astype(merit.dtype) / self.num_effective, edge)

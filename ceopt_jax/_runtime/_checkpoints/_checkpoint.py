@@ -130,7 +130,7 @@ class Checkpoint:
                 is_given_up = pause == _LAST_SAVE_PAUSES[-1]
                 if is_given_up or not self._is_failing:
                     outlook = "The result is not saved" if is_given_up else "It will be tried again"
-                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=7)
+                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=8)
                 self._is_failing = True
             else:
                 self._is_failing = False
