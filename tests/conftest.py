@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 
 import ceopt_jax as ce
+from ceopt_jax._runtime import _program, _tasks
 
+# Compiling is most of the time. A program inside the user's `jit` cannot ask for the older code
+# generator, which is three times as quick, so the tests do. Later versions of XLA lack it.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -16,7 +23,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_programs(tmp_path_factory):
-    """Compiling is most of the time, so the workers of one run pool their programs."""
+    """The workers of one run pool their programs."""
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     jax.config.update(
@@ -51,6 +58,20 @@ def default_float_restored():
 @pytest.fixture(params=[ce.Adaptive(), ce.Classic()], ids=["adaptive", "classic"])
 def method(request):
     return request.param
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def form(request, monkeypatch):
+    """Also runs here the forms that are otherwise compiled only for accelerators."""
+    if request.param == "accelerator":
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *own, cpu, default: default(*own))
+        monkeypatch.setattr(_program, "_cache", type(_program._cache)())
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """Eager calls take the fused loop at once, which repays its compilation over many solves."""
+    monkeypatch.setattr(_tasks, "_STEPPED_ITERATIONS", 0)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights
 from .._search._plan import Plan
-from .._space._fold import fold, unfold
+from .._space._fold import fold, margin_for, unfold
 from ._outcome import Outcome
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -111,11 +111,12 @@ def advance(
     eps, lagrangian = float(jnp.finfo(domain.dtype).eps), plan.lagrangian
     tolerances = outcome.summary.tolerances
     backtracks, optimiser = optimiser is True, _transformation(optimiser)
-    origin = unfold(domain, domain.coordinates(start.x))
+    margin = margin_for(domain, domain.spread)
+    origin = unfold(domain, margin, domain.coordinates(start.x))
 
     def measure(position: Array, weights: Weights) -> tuple[Array, tuple[Point, Array]]:
         free = origin + position * domain.scale
-        values = domain.values(fold(domain, free[:, None]))[:, 0]
+        values = domain.values(fold(domain, margin, free[:, None]))[:, 0]
         x = jnp.concatenate([jnp.where(domain.is_real, values, start.x[:size]), start.x[size:]])
         fun, constraints = evaluate(x)
         terms = lagrangian.terms(weights, constraints[:, None])[0].sum()

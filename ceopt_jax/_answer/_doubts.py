@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SEEN_ONCE, _DISAGREEMENT = 1, 2
+_SEEN_ONCE, _DISAGREEMENT, _TIE = 1, 2, 3
 _FLAGS = 4  # above these comes the inert variable
 
 
@@ -15,6 +15,7 @@ class Evidence(NamedTuple):
     hits: Array  # independent runs that ended at the best value
     misses: Array  # and at a worse one
     inert: Array  # 1 + the index of a variable that has no effect at the best point, or 0
+    is_tied: Array  # runs reached the best value in different places
     resolution: Array  # within which two values are the same
 
 
@@ -30,7 +31,8 @@ def pooled(evidence: Evidence, fun: Array, is_sound: Array, winner: Array) -> Ev
 
 
 def encode(evidence: Evidence, applies: Array) -> Array:
-    disagree = jnp.where(evidence.misses > evidence.hits, _DISAGREEMENT, 0)
+    tie = jnp.where(evidence.is_tied & (evidence.inert == 0), _TIE, 0)
+    disagree = jnp.where(evidence.misses > evidence.hits, _DISAGREEMENT, tie)
     flags = jnp.where(evidence.hits <= 1, _SEEN_ONCE, disagree).astype(jnp.int32)
     return jnp.where(applies, flags + _FLAGS * evidence.inert, 0)
 
@@ -43,6 +45,7 @@ def words(doubts: int, x: Any, batch_axes: int) -> str:
         0: "",
         _SEEN_ONCE: f" But no second run found this value, so it may be a local optimum. {remedy}",
         _DISAGREEMENT: f" But most runs ended at worse values, so a better one may exist. {remedy}",
+        _TIE: " But other points share this value. If the optimum is unique, tighten the bounds.",
     }[flags]
     if not inert:
         return text

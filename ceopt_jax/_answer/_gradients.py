@@ -53,8 +53,12 @@ class _Moving(NamedTuple):
 
         return cls(list(compress(leaves, moves)), list(compress(all_tangents, moves)), fill)
 
-    def masked(self, masks: list[Array]) -> list[Array]:
-        return [tangent * mask for tangent, mask in zip(self.tangents, masks, strict=True)]
+    def poison(self, masks: list[Array], dtype: Any) -> Array:
+        """Zero, or NaN along a masked input. As a term of its own, no zero slope can drop it."""
+        terms = (
+            jnp.sum(tangent * mask).real for tangent, mask in zip(self.tangents, masks, strict=True)
+        )
+        return sum((term.astype(dtype) for term in terms), jnp.zeros((), dtype))
 
 
 def _evaluator(problem: Problem, plan: Plan, data: Data, point: Array) -> Callable[[Array], Array]:
@@ -145,11 +149,10 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         _, move = jax.jvp(
             lambda values: stationary(moving.fill(values), plan, point, solution)[0],
             (moving.values,),
-            (moving.masked(masks.of_x),),
+            (moving.tangents,),
         )
-        return minimiser(inputs, plan, point), jnp.pad(
-            move * masks.variables, (0, len(point) - size)
-        )
+        move = move * (1 + masks.variables) + moving.poison(masks.of_x, move.dtype)
+        return minimiser(inputs, plan, point), jnp.pad(move, (0, len(point) - size))
 
     @jax.custom_jvp
     def minimum(inputs: _Inputs, plan: Plan, point: Array, fun: Array) -> Array:
@@ -165,9 +168,11 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
         slopes = jax.grad(
             lambda values: _kkt.lagrangian(conditions(moving.fill(values), plan, point), solution)
         )(moving.values)
-        pairs = zip(slopes, moving.masked(masks.of_fun), strict=True)
+        pairs = zip(slopes, moving.tangents, strict=True)
         changes = (jnp.sum(slope * tangent).real.astype(point.dtype) for slope, tangent in pairs)
-        return minimum(*primals), problem.sign * sum(changes, jnp.zeros((), point.dtype))
+        return minimum(*primals), problem.sign * sum(
+            changes, moving.poison(masks.of_fun, point.dtype)
+        )
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)

@@ -45,7 +45,7 @@ def of(plan: Plan, state: State) -> Outcome:
     # A lone run stops well short of the last digit, so starts agree within a share of its descent.
     fun = jnp.where(point.excess == 0, point.fun, 0)
     descent = abs(state.lanes.run.convergence.highest.max() - fun)
-    evidence = Evidence(zero + 1, zero, zero, 1e-3 * descent + 2 * summary.slack)
+    evidence = Evidence(zero + 1, zero, zero, zero > 0, 1e-3 * descent + 2 * summary.slack)
     if (findings := state.findings) is not None:
         is_current = _findings.leads(plan, findings, point) | (findings.incumbent.excess == jnp.inf)
         resolution = _findings.resolution(plan, findings, point)
@@ -54,12 +54,14 @@ def of(plan: Plan, state: State) -> Outcome:
             (
                 verdict,
                 summary,
-                Evidence(zero + 1, findings.hits + findings.misses, zero, resolution),
+                Evidence(zero + 1, findings.hits + findings.misses, zero, zero > 0, resolution),
             ),
             (
                 findings.status,
                 findings.summary,
-                Evidence(findings.hits, findings.misses, findings.inert, resolution),
+                Evidence(
+                    findings.hits, findings.misses, findings.inert, findings.is_tied, resolution
+                ),
             ),
         )
     limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)

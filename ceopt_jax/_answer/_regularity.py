@@ -1,7 +1,7 @@
 """Where the answer has no derivative, so that NaN can stand there and not a plausible number.
 
 A repeated limit or a tie between optima harms only the parameters that break it, so each is judged
-by itself. All masks here are 1 where a derivative exists, and NaN where it does not.
+by itself. All masks here are 0 where a derivative exists, and NaN where it does not.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def masks(
 
         def of_leaf(first: Array, second: Array, *moves: Array) -> Array:
             is_moved = sum(map(abs, moves)) > faint * (abs(first) + abs(second))
-            return jnp.where(is_minimum & ~is_moved, jnp.ones_like(first), jnp.nan)
+            return jnp.where(is_minimum & ~is_moved, jnp.zeros_like(first), jnp.nan)
 
         return jax.tree.map(of_leaf, *usual, *(pull_back(one)[0] for one in directions))
 
@@ -56,5 +56,5 @@ def masks(
     # A limit without force binds on one side of a parameter only, if that changes its multiplier.
     is_loose = jnp.pad(verdict.is_weak, (size, 0)) & (openness < faint)
     loose = inverse.times(jnp.where(is_loose, mixtures[0] / inverse.scale, 0))
-    variables = jnp.where(openness[:size] < faint, jnp.ones_like(solution.x), jnp.nan)
+    variables = jnp.where(openness[:size] < faint, jnp.zeros_like(solution.x), jnp.nan)
     return Masks(mask(null), mask(null, loose), variables)

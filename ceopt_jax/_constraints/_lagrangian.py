@@ -18,6 +18,7 @@ from .._kernels._loops import sometimes
 
 _FIRST_STIFFNESS, _STIFFEST = 10.0, 1e4
 _LONGEST_LEAD = 3.0  # of a constraint's error over its spread, before the search is widened
+_FIRMNESS = 0.03
 _LARGEST_WIDENING = 30.0
 _MOST_WIDENINGS = 40  # so that a search with no feasible point still closes in on the nearest
 
@@ -100,19 +101,24 @@ class Lagrangian:
     form: str = field(metadata=STATIC)
     num_ineq: int = field(metadata=STATIC)
     num_eq: int = field(metadata=STATIC)
+    # Penalties grow as the run narrows. That spares iterations where the population is large
+    # enough to learn the steeper merit at once.
+    is_firm: bool = field(metadata=STATIC)
     initial: Array
     factor: Array
     maximum: Array
 
     @classmethod
-    def of(cls, penalty: Penalty, default_factor: float, dtype: np.dtype) -> "Lagrangian":
+    def of(
+        cls, penalty: Penalty, default_factor: float, is_firm: bool, dtype: np.dtype
+    ) -> "Lagrangian":
         """With no constraints yet: they are counted when the functions are traced."""
         given = (penalty.initial, penalty.factor, penalty.maximum)
         numbers = (
             _checks.cast(default if value is None else value, dtype)
             for value, default in zip(given, (0, default_factor, np.inf), strict=True)
         )
-        return cls(penalty.form, 0, 0, *numbers)
+        return cls(penalty.form, 0, 0, is_firm, *numbers)
 
     @property
     def size(self) -> int:
@@ -197,6 +203,9 @@ class Lagrangian:
         lowered = jnp.minimum(penalties / 2, _STIFFEST * balanced)
         penalties = jnp.where(lagging, raised, jnp.where(idle, lowered, penalties))
 
+        if self.is_firm:
+            firm = jnp.maximum(penalties, _FIRMNESS * state.stiffness * balanced)
+            penalties = jnp.where(updated != 0, firm, penalties)
         is_fresh = state.waited < 0
         first = jnp.where(self.initial > 0, self.initial, state.stiffness * balanced)
         penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)

@@ -15,7 +15,7 @@ from ._feasibility import Point
 
 _ROUNDINGS = 4  # a tolerance is never under this many rounding errors of its constraint
 _LONGEST_HAIR = 2.0**-10
-_NEAR_ZERO = 1e-3  # the share of its range that stands for the magnitude of a smaller variable
+_NEAR_ZERO = (1e-5, 1e-3)  # the least and the most of its range that stands for such a variable
 _READINGS = 3  # at one place, since the terms of one reading may cancel
 
 
@@ -40,8 +40,11 @@ def tolerances(domain: Domain, sizes: Array, ctol: Array, is_absolute: Array) ->
 
 
 def magnitudes(domain: Domain, x: Array) -> Array:
-    floor = jnp.where(domain.layout.is_log, 0, _NEAR_ZERO * domain.scale)
-    return jnp.where(domain.is_real, abs(x[: domain.layout.size]) + floor, 0)
+    """A variable near zero counts as a small share of the largest, in the box's proportions."""
+    is_linear, own = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])
+    largest = jnp.max(jnp.where(is_linear, own, 0) / jnp.where(is_linear, domain.scale, 1))
+    floor = jnp.clip(0.01 * largest, *_NEAR_ZERO) * domain.scale
+    return jnp.where(domain.is_real, own + jnp.where(is_linear, floor, 0), 0)
 
 
 def _hair(domain: Domain, x: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from . import _cpu
 from ._platform import on_cpu
 
-_LONGEST_COMPARED = 256  # samples that are ranked by comparing all pairs
+_LONGEST_COMPARED = 512  # samples that are ranked by comparing all pairs
 
 
 def last_if_not_finite(values: Array) -> Array:

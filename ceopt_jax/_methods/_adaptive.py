@@ -19,7 +19,7 @@ from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._kernels._platform import must_fit
 from .._space._domain import Domain
-from .._space._fold import confine, fold, overshoot, unfold, unfold_spread
+from .._space._fold import confine, fold, margin_for, overshoot, unfold, unfold_spread
 from ._protocol import Defaults, Elite, Kernel, Method
 
 _LARGEST_AUTO_FULL = 100
@@ -27,7 +27,9 @@ _EVALS_PER_VARIABLE = 30_000
 _LARGEST_DEFAULT_BUDGET = 2_000_000
 _MOST_DEFAULT_STARTS = 64
 _SMALL_BUDGET_ITERATIONS = 25
-_LANE_GROWTH = 2.0  # a lane's samples over the square root of the width
+# A lane's samples are this power of the width, up to so many for each variable. Large runs find
+# trends that small ones miss, and many runs find basins that have no trend.
+_LANE_POWER, _MOST_LANE_SAMPLES = 0.75, 32
 _WIDEST_STD = 0.5
 _WIDEST_WIDENING = 0.05
 _MIRROR_PENALTY = 3.0
@@ -107,7 +109,8 @@ class Adaptive(Method):
             return super()._lanes(size, width, is_noisy)
         if given:
             return width // given, given
-        ideal = width / max(_LANE_GROWTH * width**0.5, self._default_samples(size, None))
+        samples = min(width**_LANE_POWER, _MOST_LANE_SAMPLES * size)
+        ideal = width / max(samples, self._default_samples(size, None))
         counts = range(max(math.ceil(ideal / 1.5), 1), max(int(1.5 * ideal), 1) + 1)
         lanes = min(counts, key=lambda count: (width % count, abs(count - ideal)))
         return lanes, width // lanes
@@ -144,6 +147,7 @@ class _Rates(NamedTuple):
 class _Gaussian(NamedTuple):
     mean: Array  # before the fold
     std: Array
+    margin: Array  # of the fold
     shape: Array | None  # rows of unit length; None if diagonal
     size_path: Array
     shape_path: Array
@@ -168,7 +172,7 @@ class _Kernel(Kernel):
     size: int = field(metadata=STATIC)
     full: bool = field(metadata=STATIC)
     restarts: bool = field(metadata=STATIC)
-    saved_fields: ClassVar = {"correlation_factor": "shape"}
+    saved_fields: ClassVar = {"correlation_factor": "shape", "margin": "margin"}
 
     @property
     def description(self) -> list[Any]:
@@ -189,7 +193,8 @@ class _Kernel(Kernel):
 
     @property
     def settling_time(self) -> int:
-        return 5 + min(self.size, 40) // 2
+        # In proportion to the samples that it takes to learn a shape.
+        return max((5 + min(self.size, 40) // 2) * 32 // max(self.num_samples, 32), 4)
 
     @property
     def wants_restarts(self) -> bool:
@@ -219,12 +224,14 @@ class _Kernel(Kernel):
         return _Rates(size_path, shape_path, size_path / damping, rank_one, elite, worst)
 
     def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussian:
-        zeros = jnp.zeros_like(mean)
+        zeros, margin = jnp.zeros_like(mean), margin_for(domain, std)
         shape = jnp.eye(self.size, dtype=mean.dtype) if self.full else None
         return _Gaussian(
-            mean=unfold(domain, mean),
+            mean=unfold(domain, margin, mean),
+            margin=margin,
             std=jnp.minimum(
-                unfold_spread(domain, mean, std), _WIDEST_STD * (domain.upper - domain.lower)
+                unfold_spread(domain, margin, mean, std),
+                _WIDEST_STD * (domain.upper - domain.lower),
             ),
             shape=shape,
             size_path=zeros,
@@ -243,7 +250,7 @@ class _Kernel(Kernel):
         z = jnp.where(at_mean[None], 0, _sampling.normal(bits))
         shaped = z if dist.shape is None else matmul(dist.shape, z)
         free = dist.mean[:, None] + dist.std[:, None] * shaped
-        return fold(domain, free), _Latents(z, overshoot(domain, free))
+        return fold(domain, dist.margin, free), _Latents(z, overshoot(domain, dist.margin, free))
 
     def rank(self, dist: _Gaussian, domain: Domain, latents: _Latents, merit: Array) -> Elite:
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.
@@ -300,11 +307,11 @@ class _Kernel(Kernel):
             stretch = jnp.sqrt(jnp.sum(shape**2, axis=1))
             shape /= stretch[:, None]
 
-        mean = confine(domain, dist.mean + dist.std * move)
+        mean = confine(domain, dist.margin, dist.mean + dist.std * move)
         std = dist.std * stretch * jnp.exp(jnp.minimum(rates.step_size * (stride - 1), 1))
         std = jnp.minimum(std, _WIDEST_STD * (domain.upper - domain.lower))
         if domain.layout.is_integer.any():
-            std = domain.keep_integers_moving(fold(domain, mean[:, None])[:, 0], std)
+            std = domain.keep_integers_moving(fold(domain, dist.margin, mean[:, None])[:, 0], std)
         return dist._replace(
             mean=mean,
             std=std,
@@ -321,4 +328,4 @@ class _Kernel(Kernel):
         return dist._replace(std=jnp.minimum(factor * dist.std, widest))
 
     def mean(self, dist: _Gaussian, domain: Domain) -> Array:
-        return fold(domain, dist.mean[:, None])[:, 0]
+        return fold(domain, dist.margin, dist.mean[:, None])[:, 0]

@@ -1,11 +1,12 @@
 """Splits the user's `args` into traced data and static values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from .._base._checks import is_traced
 
 
 class Identity:
@@ -71,8 +72,17 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def split(args: Any, as_data: Callable[[Any], Any] = _as_data) -> tuple[list[Any], Skeleton]:
+def split(args: Any) -> tuple[list[Any], Skeleton]:
     leaves, tree = jax.tree.flatten(as_tuple(args))
-    data = list(map(as_data, leaves))
+    return _parted(tree, leaves, list(map(_as_data, leaves)))
+
+
+def split_traced(args: tuple[Any, ...]) -> tuple[list[Any], Skeleton]:
+    """Only tracers are data. Whatever holds none stays the very object that it is."""
+    leaves, tree = jax.tree.flatten(args, lambda node: node is not None and not is_traced(node))
+    return _parted(tree, leaves, [leaf if is_traced(leaf) else None for leaf in leaves])
+
+
+def _parted(tree: Any, leaves: list[Any], data: list[Any]) -> tuple[list[Any], Skeleton]:
     statics = (leaf if array is None else None for leaf, array in zip(leaves, data, strict=True))
     return [array for array in data if array is not None], Skeleton(tree, tuple(statics))

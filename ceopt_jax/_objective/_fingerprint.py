@@ -103,7 +103,8 @@ class _Walk:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             return value.__code__, self.value(cells)
         if dataclasses.is_dataclass(value) and _is_from_jax(type(value)):
-            return type(value), self.value(vars(value))
+            held = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return type(value), self.value(held)
         return hashable(value)
 
 

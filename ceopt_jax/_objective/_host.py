@@ -71,10 +71,6 @@ def _without_keys(tree: Any) -> Any:
     return jax.tree.map(words, tree)
 
 
-def _if_traced(leaf: Any) -> Any:
-    return leaf if _checks.is_traced(leaf) else None
-
-
 def require_answer(answer: Any) -> Any:
     if answer is None:
         raise TypeError("on_host: the function returned None. Is its return missing?")
@@ -126,8 +122,8 @@ class HostFunction:
         if not _checks.is_traced(arguments):
             return self.fun(*arguments)
         _called.get([]).append(self)
-        # What is not traced reaches the function as it is.
-        arrays, skeleton = _arguments.split(_without_keys(arguments), _if_traced)
+        arrays, skeleton = _arguments.split_traced(arguments)
+        arrays = _without_keys(arrays)
         floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
         dtype = floats[0] if floats else jax.dtypes.canonicalize_dtype(float)
         shapes = shapes_of(0.0 if self._example is None else self._example, dtype)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ._plan import Plan
 
-_WEAK_RESPONSE = 0.01  # as a share of the strongest, or of the value itself
+_WEAK_RESPONSE = 1e-4  # as a share of the strongest, or of the value itself
 
 
 def _is_small(plan: Plan) -> Array:
@@ -38,12 +38,10 @@ def points(plan: Plan, nit: Array) -> Array:
 
 
 def spread(plan: Plan, nit: Array, fun: Array, so_far: Array) -> Array:
-    domain, info = plan.domain, jnp.finfo(plan.domain.point_dtype)
     responses = abs(fun - fun[0])
     is_clear = responses > 100 * float(jnp.finfo(fun.dtype).eps) * abs(fun[0])
     responses = jnp.where(is_clear & (responses < jnp.inf), responses, 0)
     sample = _sample_of_each_variable(plan, nit)
     own = responses[jnp.clip(sample, 0, len(fun) - 1)]
-    gain = jnp.maximum(_WEAK_RESPONSE * jnp.minimum(responses.max(), abs(fun[0])) / jnp.maximum(own, float(info.tiny)), 1)
-    fitted = jnp.minimum(domain.spread * gain, domain.widest_spread)
-    return jnp.where((sample > 0) & (sample < len(fun)) & (own > 0), fitted, so_far)
+    is_strong = own > _WEAK_RESPONSE * jnp.minimum(responses.max(), abs(fun[0]))
+    return jnp.where((sample > 0) & (sample < len(fun)) & is_strong, plan.domain.spread, so_far)

@@ -27,9 +27,8 @@ class Findings(NamedTuple):
     votes: Array  # independent runs that ended at its value, less those that ended elsewhere
     hits: Array
     misses: Array
-    is_loose: (
-        Array  # its variables are tiny beside the box, which so says little about its surroundings
-    )
+    is_loose: Array  # its variables are tiny beside the box
+    is_tied: Array  # runs have reached its value in other places too, as on a plateau
     is_swept: Array
     inert: Array  # 1 + the index of a variable that has no effect there, or 0
     front: Lead | None  # in a wide search, the best point with the running lanes included
@@ -55,18 +54,18 @@ class Report(NamedTuple):
 def start(plan: Plan, run: Run) -> Findings:
     zero, summary = jnp.zeros((), jnp.int32), _run.summarise(plan, run)
     no = zero > 0
-    front = Lead(run.record, summary.weights, no) if plan.is_wide else None
+    front = Lead(run.record, summary.weights, no, no) if plan.is_wide else None
     highest, news_at = run.convergence.highest, zero if plan.is_wide else None
     return Findings(
-        run.record, zero, summary, highest, zero, zero, zero, no, no, zero, front, news_at
+        run.record, zero, summary, highest, zero, zero, zero, no, no, no, zero, front, news_at
     )
 
 
 def lead(findings: Findings) -> Lead:
     is_loose = findings.is_loose | (findings.inert > 0)
     if findings.front is not None:
-        return findings.front._replace(is_loose=is_loose)
-    return Lead(findings.incumbent, findings.summary.weights, is_loose)
+        return findings.front._replace(is_loose=is_loose, is_tied=findings.is_tied)
+    return Lead(findings.incumbent, findings.summary.weights, is_loose, findings.is_tied)
 
 
 def resolution(plan: Plan, findings: Findings, at: Point) -> Array:
@@ -85,10 +84,10 @@ def leads(plan: Plan, findings: Findings, new: Point, old: Point | None = None) 
 
 
 def is_outvoted(plan: Plan, findings: Findings, nit: Array) -> Array:
-    """Whether enough runs agree. Those that end where a variable has no effect prove little."""
-    first = plan.rules.first_agreement
-    is_thorough = nit >= jnp.where(findings.inert > 0, 2 * first, first)
-    is_ample = (findings.votes >= _AMPLE_HITS) & (findings.inert == 0)
+    """Whether enough runs agree. Those that end on a plateau prove little."""
+    first, is_plateau = plan.rules.first_agreement, (findings.inert > 0) | findings.is_tied
+    is_thorough = nit >= jnp.where(is_plateau, 2 * first, first)
+    is_ample = (findings.votes >= _AMPLE_HITS) & ~is_plateau
     is_agreed = findings.votes >= _FEWEST_HITS
     if findings.news_at is not None:
         is_quiet = nit - findings.news_at >= jnp.maximum(_QUIET_ITERATIONS, findings.news_at)
@@ -142,10 +141,19 @@ def enter(plan: Plan, old: Findings, reports: Report, nit: Array) -> Findings:
         hits=code(is_ahead, 0, old.hits) + hits,
         misses=code(is_ahead, old.hits, 0) + old.misses + misses,
         is_loose=jnp.where(is_champion, _is_loose(plan, summary), old.is_loose),
+        is_tied=(old.is_tied & ~is_ahead) | (is_match & _is_elsewhere(plan, new, reports)).any(),
         is_swept=is_swept | (old.is_swept & ~is_ahead),
         inert=code(is_swept, inert, code(is_ahead, 0, old.inert)),
     )
     return new if old.front is None else _advance_front(plan, new, reports, nit)
+
+
+def _is_elsewhere(plan: Plan, findings: Findings, reports: Report) -> Array:
+    domain, size = plan.domain, plan.domain.layout.size
+    here, there = reports.record.x[..., :size], findings.incumbent.x[:size]
+    reach = 0.1 * abs(there) + jnp.where(domain.layout.is_log, 0, 0.01 * domain.scale)
+    there, reach = (jnp.broadcast_to(own, here.shape) for own in (there, reach))
+    return (abs(here - there) > reach).any(axis=-1)
 
 
 def _is_loose(plan: Plan, summary: Summary) -> Array:
@@ -160,6 +168,8 @@ def _advance_front(plan: Plan, findings: Findings, reports: Report, nit: Array) 
     is_better = best.is_sure & (beats(best.record, front.point) | (front.point.excess == jnp.inf))
     is_news = is_better & leads(plan, findings, best.record, front.point)
     return findings._replace(
-        front=select(is_better, Lead(best.record, best.summary.weights, front.is_loose), front),
+        front=select(
+            is_better, front._replace(point=best.record, weights=best.summary.weights), front
+        ),
         news_at=jnp.where(is_news, nit, findings.news_at),
     )

@@ -92,11 +92,12 @@ def make_plan(
     sizes = _sizes.choose(domain, options, defaults, room, saved)
     rules, rules_valid = _rules(domain, options, defaults, sizes)
     checks = (domain_valid, rules_valid, method._check(), stop._check(), options.penalty._check())
+    is_firm = sizes.shape.lanes > 1 and options.penalty.factor is None
     plan = Plan(
         domain=domain,
         method=method._kernel(domain.layout.size, sizes.shape.samples, dtype),
         rules=rules,
-        lagrangian=Lagrangian.of(options.penalty, defaults.penalty_factor, dtype),
+        lagrangian=Lagrangian.of(options.penalty, defaults.penalty_factor, is_firm, dtype),
         key=key_words(options.key),
         valid=cast(_checks.all_hold(checks), bool),
         polish_evals=cast(sizes.polish_evals, np.int32),

@@ -73,6 +73,7 @@ class Lead(NamedTuple):
     point: Point
     weights: Weights | None
     is_loose: Array  # the box is far wider than the features of the objective
+    is_tied: Array  # which may be why several places share the best value
 
 
 class Draws(NamedTuple):
@@ -146,14 +147,15 @@ def _is_current(schedule: Schedule) -> Array:
     return lax.iota(jnp.int32, len(_SHARES)) == schedule.kind
 
 
-def _shares(plan: Plan, is_loose: Array) -> Array:
+def _shares(plan: Plan, lead: Lead) -> Array:
     usual = np.array(_WIDE_SHARES if plan.is_wide else _SHARES, plan.domain.dtype)
-    return jnp.where(is_loose, np.array(_LOOSE_SHARES, usual.dtype), usual)
+    loose = np.array(_LOOSE_SHARES, usual.dtype)
+    return jnp.where(lead.is_loose, loose, jnp.where(lead.is_tied, (usual + loose) / 2, usual))
 
 
-def charge(plan: Plan, schedule: Schedule, elapsed: Array | int, is_loose: Array) -> Schedule:
+def charge(plan: Plan, schedule: Schedule, elapsed: int, lead: Lead) -> Schedule:
     """The schedule after one more round of the current run, which cost `elapsed` iterations."""
-    cost = jnp.asarray(elapsed, plan.domain.dtype) / _shares(plan, is_loose)
+    cost = jnp.asarray(elapsed, plan.domain.dtype) / _shares(plan, lead)
     return schedule._replace(
         spent=schedule.spent + jnp.where(_is_current(schedule), cost, 0),
         scouting=jnp.maximum(schedule.scouting - 1, 0),
@@ -174,7 +176,7 @@ def next_kind(plan: Plan, schedule: Schedule, ending: Ending, lead: Lead, draws:
     repeats = _is_current(schedule) & ending.is_ahead & (schedule.kind >= Kind.NEAR)
     spent = jnp.where(repeats, schedule.spent.min() - 1, schedule.spent)
     if plan.is_wide:  # the kinds go side by side, so each lane draws its own
-        kind = jnp.sum(draws.kind > jnp.cumsum(_shares(plan, lead.is_loose))[:-1], dtype=jnp.int32)
+        kind = jnp.sum(draws.kind > jnp.cumsum(_shares(plan, lead))[:-1], dtype=jnp.int32)
     else:  # the kind that is furthest behind its share goes next
         kind = _selection.argmin(spent)
     kind = code(ending.needs_sweep, Kind.SWEEP, kind)
@@ -203,7 +205,7 @@ def _log_uniform(low: Array | float, high: Array | float, draw: Array) -> Array:
 def yardstick(plan: Plan, at: Array, is_relative: Array) -> Array:
     """The lengths that a run's sigma is a share of: the box's, or those of the point itself."""
     domain = plan.domain
-    lengths = domain.scale + jnp.where(domain.is_open, 2 * abs(at - domain.centre), 0)
+    lengths = domain.scale + 2 * _survey.travel(domain, at)
     is_own = is_relative & domain.is_real & ~domain.layout.is_log & (at != 0)
     return jnp.where(is_own, jnp.minimum(lengths, 4 * abs(at)), lengths)
 
@@ -236,7 +238,9 @@ def launch(plan: Plan, schedule: Schedule, record: Point, lead: Lead, draws: Dra
     if run.lagrangian is None or lead.weights is None:
         return run
     # Close to the best point, its multipliers are a better guess than none.
-    is_near = (kind == Kind.NEAR) & (draws.stiffness > 0.5) & plan.is_wide
+    is_near = (
+        (kind == Kind.NEAR) & (draws.stiffness > 0.5) & (lead.point.excess == 0) & plan.is_wide
+    )
     is_warm = (kind == Kind.REFINE) & (lead.weights.penalties[0] > 0)
     weights = Weights(
         jnp.where(is_warm | is_near, lead.weights.multipliers, 0),

@@ -106,14 +106,14 @@ def go_on(
     own: Report,
     draws: Draws,
     nit: Array,
-    elapsed: Array | int,
+    elapsed: int,
 ) -> tuple[Course, Run]:
     """Begin the next run if this one is over, or its refits if its survey is.
 
     `findings` are those from before and after the round's reports.
     """
     lead, was_scouting = _findings.lead(findings[1]), course.schedule.scouting > 0
-    schedule = _relaunch.charge(plan, course.schedule, elapsed, lead.is_loose)
+    schedule = _relaunch.charge(plan, course.schedule, elapsed, lead)
 
     def relaunch(old: tuple[Course, Run]) -> tuple[Course, Run]:
         ending = _ending(plan, *findings, own, nit)

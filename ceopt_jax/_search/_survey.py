@@ -25,9 +25,16 @@ class Survey(NamedTuple):
     decades: Array  # how many orders of magnitude to cover
 
 
+def travel(domain: Domain, to: Array) -> Array:
+    """How far the search has come along open sides. Those without a guess go by the farthest."""
+    distance = jnp.where(domain.is_open, abs(to - domain.centre), 0)
+    is_blind = domain.is_open & ~domain.placed[: len(to)] & ~domain.layout.is_log
+    return jnp.where(is_blind, jnp.max(jnp.where(is_blind, distance, 0)), distance)
+
+
 def region(domain: Domain, around: Array) -> tuple[Array, Array]:
     """The box. On an open side, a range that grows as the search travels."""
-    reach = domain.scale / 2 + abs(around - domain.centre)
+    reach = domain.scale / 2 + travel(domain, around)
     lower = jnp.where(domain.is_open, jnp.maximum(domain.lower, around - reach), domain.lower)
     return lower, jnp.where(domain.is_open, jnp.minimum(domain.upper, around + reach), domain.upper)
 
@@ -65,6 +72,14 @@ def draw(domain: Domain, survey: Survey, bits: Array) -> Array:
     start = jnp.where(is_local, here[:, None], jnp.where(is_negative, -top, top))
     is_scaled = survey.by_magnitude & (style > 0) & ~layout.is_log[:, None]
     coordinates = jnp.where(is_scaled, start * jnp.exp(exponent), evenly)
+    # Every other sample of a scatter shrinks the whole box alike, as if it had been widened so.
+    is_zoomed = (
+        survey.by_magnitude & (survey.variable < 0) & (lax.iota(jnp.int32, bits.shape[1]) % 2 == 1)
+    )
+    zoom = jnp.exp(-_LN_10 * survey.decades * ((bits[0] >> 3) & 255).astype(domain.dtype) / 512)
+    anchor = jnp.clip(0, lower, upper)
+    is_zoomed = is_zoomed[None] & (~domain.is_open & ~layout.is_log)[:, None]
+    coordinates = jnp.where(is_zoomed, anchor + (evenly - anchor) * zoom[None], coordinates)
     points = domain.values(jnp.clip(coordinates, domain.lower[:, None], domain.upper[:, None]))
     if layout.option_counts:
         counts = np.array(layout.option_counts, domain.dtype)[:, None]

@@ -12,13 +12,15 @@ from ._domain import Domain
 _MARGIN = 0.05
 
 
-def _margin(domain: Domain) -> Array:
-    return jnp.maximum(_MARGIN * domain.scale, jnp.finfo(domain.dtype).tiny)
+def margin_for(domain: Domain, std: Array) -> Array:
+    """On an open side the box gives no scale, and a far wider search would see a sharp corner."""
+    margin = jnp.maximum(_MARGIN * domain.scale, jnp.where(domain.is_open, 0.17 * std, 0))
+    return jnp.maximum(margin, jnp.finfo(domain.dtype).tiny)
 
 
-def fold(domain: Domain, free: Array) -> Array:
+def fold(domain: Domain, margin: Array, free: Array) -> Array:
     """Search coordinates within the bounds, a row per variable."""
-    margin, lower, upper = _margin(domain)[:, None], domain.lower[:, None], domain.upper[:, None]
+    margin, lower, upper = margin[:, None], domain.lower[:, None], domain.upper[:, None]
     floor, ceiling = lower - margin, upper + margin
     free = jnp.where(free < floor, 2 * floor - free, free)
     free = jnp.where(free > ceiling, 2 * ceiling - free, free)
@@ -30,32 +32,29 @@ def fold(domain: Domain, free: Array) -> Array:
     return jnp.clip(folded, lower, upper)
 
 
-def unfold(domain: Domain, coordinates: Array) -> Array:
+def unfold(domain: Domain, margin: Array, coordinates: Array) -> Array:
     """The free vector nearest the box that folds to `coordinates`."""
-    margin = _margin(domain)
     above, below = coordinates - domain.lower, domain.upper - coordinates
     reach = 2 * jnp.sqrt(margin) * jnp.sqrt(jnp.clip(jnp.minimum(above, below), 0, margin))
     free = jnp.where(above < margin, domain.lower - margin + reach, coordinates)
     return jnp.where(below < margin, domain.upper + margin - reach, free)
 
 
-def unfold_spread(domain: Domain, mean: Array, std: Array) -> Array:
+def unfold_spread(domain: Domain, margin: Array, mean: Array, std: Array) -> Array:
     """The free spread that folds to `std`, which near a face is the larger."""
-    margin = _margin(domain)
     depth = jnp.clip(jnp.minimum(mean - domain.lower, domain.upper - mean), 0, margin)
     reach = jnp.minimum(std, margin)
     slope = (jnp.sqrt(depth + reach) + jnp.sqrt(depth)) / (2 * jnp.sqrt(margin))
     return jnp.maximum(std, reach / jnp.clip(slope, jnp.finfo(domain.dtype).eps, 1))
 
 
-def confine(domain: Domain, free: Array) -> Array:
+def confine(domain: Domain, margin: Array, free: Array) -> Array:
     """Keep a mean between the mirrors, where the landscape is the right way round."""
-    margin = _margin(domain)
     return jnp.clip(free, domain.lower - margin, domain.upper + margin)
 
 
-def overshoot(domain: Domain, free: Array) -> Array:
+def overshoot(domain: Domain, margin: Array, free: Array) -> Array:
     """Per column, the squared distance beyond the mirrors, in margins."""
-    margin = _margin(domain)[:, None]
+    margin = margin[:, None]
     outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
     return jnp.sum((jnp.maximum(outside - margin, 0) / margin) ** 2, axis=0)

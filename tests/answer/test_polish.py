@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 from support import NO_TOLERANCES, assert_near, assert_same, bowl, rosenbrock, solve
 
 import ceopt_jax as ce
+from ceopt_jax._runtime import _driver
 
 
 @pytest.mark.core
@@ -66,3 +68,57 @@ def test_memory_follows_the_batch_size_and_not_the_iterations():
     chunked = bytes_needed(8, 10)
     assert chunked < bytes_needed(None, 10) / 20
     assert chunked == bytes_needed(8, 10**6)
+
+
+def portfolio(size):
+    rng = np.random.default_rng(0)
+    factors, returns = rng.normal(size=(size, 5)), rng.uniform(0, 0.2, size)
+    risk = factors @ factors.T / 20 + np.diag(rng.uniform(0.1, 0.5, size))
+    return lambda w: w @ risk @ w - returns @ w
+
+
+def test_polish_solves_a_portfolio_that_the_search_cannot(x64):
+    fun, budget = portfolio(100), {"type": "eq", "fun": lambda w: w.sum() - 1}
+    expected = optimize.minimize(
+        fun,
+        np.full(100, 0.01),
+        bounds=[(0, 1)] * 100,
+        constraints=budget,
+        tol=1e-13,
+        options={"maxiter": 500},
+    )
+    stop = ce.Stop(max_evals=5000)
+    result = ce.minimize(fun, ce.Box(0, 1, shape=100), eq=budget["fun"], polish=True, stop=stop)
+    assert result.success
+    assert (result.maxcv <= 1e-6, result.nfev <= 5000) == (True, True)
+    assert_near(result.fun, expected.fun, 1e-7)
+
+
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_the_search_gets_back_what_polishing_does_not_use(wrap):
+    def steps(x):
+        return jnp.sum(jnp.floor(1e4 * abs(x - 1)))
+
+    def run(polish):
+        options = {"method": ce.Classic(20), "stop": ce.Stop(max_evals=410), "polish": polish}
+        return ce.minimize(steps, ce.Box(-5, 5, shape=3), **options)
+
+    plain, polished = run(False), wrap(lambda: run(True))()
+    assert polished.nit == plain.nit == 20
+    assert (polished.fun, polished.status) == (plain.fun, ce.Status.MAX_EVALS)
+    assert 400 < polished.nfev <= 410
+
+
+def test_polishing_stops_on_time(monkeypatch):
+    """The clock passes the deadline as polishing begins."""
+    begin = _driver._Driver._polish
+
+    def late(*arguments):
+        monkeypatch.setattr(_driver._Driver, "_deadline", 0.0)
+        return begin(*arguments)
+
+    monkeypatch.setattr(_driver._Driver, "_polish", late)
+    options = {"method": ce.Classic(), "stop": ce.Stop(max_iter=1, max_time=1e6)}
+    with pytest.warns(UserWarning, match="max_time"):
+        result = solve("bowl", polish=optax.adam(1e-3), **options)
+    assert (result.status, result.nfev) == (ce.Status.OUT_OF_TIME, 101)

@@ -142,3 +142,25 @@ def test_host_features_are_refused_under_transformations(options):
 
 def test_maximize_has_the_signature_of_minimize():
     assert inspect.signature(ce.maximize) == inspect.signature(ce.minimize)
+
+
+def nested(depth):
+    space = ce.Box(0, 1)
+    for _ in range(depth):
+        space = {"inner": [space]}
+    return space
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: ce.Choice(range(10**9)),
+        lambda: ce.Choice(range(10**30)),
+        lambda: ce.minimize(abs, nested(5000)),
+        lambda: ce.minimize(abs, ce.Box(0, 1), args=nested(5000)),
+        lambda: ce.minimize(abs, ce.Box(0, 1), method=ce.Adaptive(num_samples=10**10)),
+    ],
+)
+def test_an_absurd_size_is_refused_with_its_limit(attempt):
+    with pytest.raises(ValueError, match=r"the limit of \d"):
+        attempt()

@@ -63,3 +63,10 @@ def test_wrong_values_are_refused():
     state = optimizer.tell(state, list(range(100)))
     with pytest.raises(ValueError, match="expected constraints"):
         optimizer.tell(state, ce.Evaluation(np.zeros(100), ineq=np.zeros(100)))
+
+
+def test_values_that_float32_would_flatten_get_a_warning():
+    optimizer = ce.Optimizer(ce.Box(0, 1), method=ce.Classic())
+    points, state = optimizer.ask(optimizer.init())
+    with pytest.warns(UserWarning, match="cannot tell these values apart"):
+        optimizer.tell(state, 1e9 + np.asarray(points, float))

@@ -156,6 +156,12 @@ def test_scipy_bounds(method):
     assert_same(minimum([[0, 1], [-np.inf, 3]]), expected)  # cannot be (lower, upper)
 
 
+def test_scipy_bounds_broadcast_to_x0(method):
+    for space in (Bounds(0, 3), [(0, 3)]):
+        result = ce.minimize(bowl, space, x0=[1, 1], args=(np.array([9.0, -2.0]),), method=method)
+        assert_near(result.x, (3, 0), 1e-2)
+
+
 def test_loose_forms_of_value_and_args(method):
     def fun(x, settings):
         steps = settings["round"](10 * abs(x - settings["target"]))

@@ -252,6 +252,16 @@ def test_a_returned_struct_goes_in_again_unchanged():
     assert CEopt(piecewise, [], [], [-6, -4], [2, 4], conics, first)[3].isConstrained
 
 
+def test_options_that_the_original_runs(capsys):
+    assert solve(beta=1.5, isConstrained=True)[0] == pytest.approx([1, -2], abs=2e-2)
+    assert not solve(EliteFactor=1)[3].ConvergenceStatus  # nothing selects, so nothing converges
+    _, _, ExitFlag, CEstr = solve(MaxFcount=30, Verbose=2)
+    assert (ExitFlag, CEstr.Fcount) == (3, 30)
+    assert "Fbest" in capsys.readouterr().out
+    limited = solve(nonlcon=lambda x: (x - 0.5, None), isConstrained=False)
+    assert limited[0] == pytest.approx([0.5, -2], abs=2e-2)
+
+
 def test_open_and_fixed_variables():
     assert CEopt(bowl, [[0, 0]], 2, [], [], [], FAST)[0] == pytest.approx([1, -2], abs=2e-2)
     Xopt = CEopt(bowl, [], [], [-6, 0.1], [2, 0.1], [], FAST)[0]
@@ -270,7 +280,6 @@ def test_open_and_fixed_variables():
         ({"MaxIter": np.inf}, "CEstr.MaxIter"),
         ({"Verbose": "off"}, "CEstr.Verbose"),
         ({"NonlconAlgorithm": "sqp"}, "'AugLagLog' or 'AugLagMax'"),
-        ({"isConstrained": True}, "CEstr.isConstrained"),
         ({"Nvars": 3}, "CEstr.Nvars"),
         ({"fun": lambda x: x[0]}, r"Variable i is x\[:, i\]"),
         ({"nonlcon": lambda x: (x.T, [])}, "a row for each of the 100 points"),

@@ -152,9 +152,7 @@ def test_tol():
     loose = solve(tol=1e-2)
     assert loose.success
     assert loose.nfev < solve(tol=1e-6).nfev
-    with pytest.warns(OptimizeWarning, match="jax_enable_x64") as caught:
-        solve(tol=1e-12)
-    assert caught[0].filename == __file__
+    assert solve(tol=1e-12).x == pytest.approx([1, -2], abs=1e-6)
 
 
 def test_seeds():

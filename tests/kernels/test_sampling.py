@@ -107,13 +107,29 @@ def test_float64_log_matches_numpy(x64):
 
 
 @pytest.mark.parametrize("size", [1, 8, 47, 300])
-def test_ranks_and_elite_agree_with_a_stable_sort(dtype, size):
+def test_ranks_and_elite_agree_with_a_stable_sort(dtype, form, size):
     merit = np.random.default_rng(size).integers(-size, size, size).astype(dtype)
     merit[::5] = np.inf
     order, count = np.argsort(merit, kind="stable"), max(1, size // 4)
-    ranks, elite = jax.jit(lambda m: (_selection.ranks(m), _selection.lowest(m, count)))(merit)
+    rows, ones = np.random.default_rng(0).normal(size=(3, size)).astype(dtype), np.ones(3, dtype)
+    ranks, elite = jax.jit(
+        lambda m: (_selection.ranks(m), _selection.lowest(m, count, rows, ones, 2 * ones))
+    )(merit)
     np.testing.assert_array_equal(ranks, np.argsort(order))
-    np.testing.assert_array_equal(elite, order[:count])
+    kept = [index for index in order[:count] if merit[index] < np.inf]
+    assert (set(np.flatnonzero(elite.weights)), elite.edge) == (set(kept), merit[order[count - 1]])
+    if kept:
+        np.testing.assert_allclose(elite.mean, (rows[:, kept].mean(1) - 1) / 2, atol=1e-6)
+        np.testing.assert_allclose(elite.variance, rows[:, kept].var(1) / 4, atol=1e-6)
+
+
+def test_both_words_of_each_hash_are_used(form):
+    key = jax.random.key_data(jax.random.key(3))
+    table = jax.jit(lambda key: _random.table(key, jnp.int32(5), (3, 7), np.float32, jnp.int32(2)))(
+        key
+    )
+    pairs = _random.threefry(key, np.uint32(5), np.arange(28, 42, dtype=np.uint32))
+    np.testing.assert_array_equal(table.ravel(), np.concatenate(pairs)[:21])
 
 
 def test_the_compiled_loop_holds_no_sort(dtype, method):

@@ -5,10 +5,14 @@ import os
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import optimize
 from support import assert_near
 
 import ceopt_jax as ce
+from ceopt_jax.compat import CEopt
+from ceopt_jax.scipy import cross_entropy
 
 BOX = ce.Box(-5, 5, shape=2)
 SHORT = {"method": ce.Classic(20, 0.2), "stop": ce.Stop(max_iter=30)}
@@ -93,3 +97,59 @@ class Holder:
 
 
 ECHO = ce.on_host(lambda x, holder: holder.value if x[0] > 1 else 0.0)
+
+
+def test_args_arrive_as_the_very_objects(dtype):
+    args = (
+        np.array([1.7e9 + 0.25, 1.7e9 + 0.5]),
+        np.int64(2**40 + 7),
+        pd.DataFrame({"a": [1.0]}),
+        {"log": []},
+        0.1,
+    )
+
+    def fun(x, *received):
+        assert all(one is other for one, other in zip(received, args, strict=True))
+        return float(x @ x)
+
+    ce.minimize(
+        ce.on_host(fun), BOX, args=args, ineq=ce.on_host(lambda *own: fun(*own) - 9), **SHORT
+    )
+    host = ce.on_host(fun)
+    ce.minimize(lambda x: 2 * host(x, *args), BOX, **SHORT)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("shift", "gain"), [(1e9, 1), (0, 1e-50), (0, 1e60), (-1e11, 1e4)])
+def test_float64_values_keep_their_meaning(dtype, shift, gain):
+    def fun(x):
+        assert jax.config.jax_enable_x64 == (dtype is np.float64)
+        return shift + gain * np.sum((np.asarray(x, float) - 1) ** 2)
+
+    result = ce.minimize(ce.on_host(fun), BOX, method=ce.Adaptive(restarts=False))
+    assert result.success
+    assert_near(result.x, 1, 1e-3)
+    assert (result.x.dtype, result.fun) == (dtype, fun(result.x))
+
+    options = {"method": ce.Adaptive(restarts=False)}
+    through_scipy = optimize.minimize(
+        fun, [0, 0], method=cross_entropy, bounds=[(-3, 3)] * 2, options=options
+    )
+    assert_near(through_scipy.x, 1, 1e-3)
+    struct = {"Verbose": False, "TolFun": 0}
+    assert_near(CEopt(lambda x: fun(x[0]), [], [], [-3, -3], 3, [], struct)[0], 1, 1e-2)
+
+
+def test_a_host_constraint_in_float64_beside_a_traced_objective():
+    ineq = ce.on_host(lambda x: 1e-50 * (1 - float(x[0])))
+    result = ce.minimize(lambda x: x @ x, BOX, ineq=ineq, method=ce.Adaptive(restarts=False))
+    assert_near(result.x, (1, 0), 2e-3)
+
+
+def test_float32_noise_in_a_host_function_still_converges():
+    def fun(x):
+        return float(np.sum(np.cosh(np.float32(x) - np.float32(1.3)) * np.float32(3.7)))
+
+    options = {"method": ce.Adaptive(restarts=False)}
+    assert ce.minimize(ce.on_host(fun), BOX, **options).success
+    assert optimize.minimize(fun, [0, 0], method=cross_entropy, options=options).success

@@ -16,6 +16,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from support import assert_near, assert_same, bowl, disc, solve
 
 import ceopt_jax as ce
+from ceopt_jax._kernels import _platform
 
 COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute"
 
@@ -66,6 +67,33 @@ def test_the_loop_over_sharded_starts_holds_no_collective():
     loops, _, entry = text.partition("\nENTRY")
     assert not re.search(rf" ({COLLECTIVES})\(", loops)
     assert re.search(rf" ({COLLECTIVES})\(", entry)  # picking the winner
+
+
+def test_a_search_runs_where_the_user_put_it(monkeypatch):
+    monkeypatch.setattr(_platform, "is_accelerator", lambda device: True)
+    chosen, options = jax.devices()[2], {"method": ce.Classic(), "stop": ce.Stop(max_iter=2)}
+
+    def devices(centre):
+        return ce.minimize(bowl, ce.Box(-5, 5), args=centre, **options).x.devices()
+
+    assert devices(1.0) == set(jax.devices())
+    assert devices(jax.device_put(1.0, chosen)) == {chosen}
+    with jax.default_device(chosen):
+        assert devices(1.0) == {chosen}
+
+
+def test_starts_with_a_callback_run_side_by_side():
+    batches = []
+
+    def record(x):
+        batches.append(x.shape)
+        return np.asarray(x) ** 2
+
+    def fun(x):
+        return jax.pure_callback(record, jax.typeof(x), x, vmap_method="expand_dims")
+
+    ce.minimize(fun, ce.Box(-1, 1), method=ce.Classic(), num_starts=3, stop=ce.Stop(max_iter=1))
+    assert batches == [(3, 100)]
 
 
 def project(centre):
@@ -119,30 +147,30 @@ def test_two_processes_both_get_the_winner(tmp_path):
         for process in processes:
             process.kill()
     first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
+    assert [first.pop("writes"), second.pop("writes")] == [["own-0.npz", "same.npz"], ["own-1.npz"]]
+    assert first.pop("calls") == second.pop("calls") == 150
     assert_same(first, second)
+    assert_near(first["wide"], [1, 1], 1e-3)
     assert first["stopped"] == ce.Status.INTERRUPTED
     alone = ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, method=ce.Classic(), num_starts=5)
     assert first["nit"] == alone.starts.nit.tolist()
     assert_near(first["x"], alone.x, 1e-5)
-    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+    assert len(list(tmp_path.iterdir())) == 4
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("ineq", [None, disc])
-@pytest.mark.parametrize(
-    "method", [ce.Classic(), ce.Adaptive(), ce.Adaptive(covariance="diagonal")]
-)
+@pytest.mark.parametrize(("ineq", "method"), [(None, ce.Classic()), (disc, ce.Adaptive(32))])
 def test_exported_programs_suit_accelerators(platform, ineq, method):
     def run(centre):
         options = {"ineq": ineq, "method": method, "num_starts": 300}
-        return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=(centre,), **options).x
+        return ce.minimize(bowl, ce.Box(-5, 5, shape=20), args=(centre,), **options).x
 
-    text = jax.export.export(jax.jit(run), platforms=[platform])(jnp.ones(2)).mlir_module()
+    text = jax.export.export(jax.jit(run), platforms=[platform])(jnp.ones(20)).mlir_module()
     assert not re.search(r"callback|f64|stablehlo\.(send|recv)", re.sub(r"#loc.*", "", text))
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert all("HIGHEST, HIGHEST" in product for product in products)
-    assert bool(products) == (getattr(method, "covariance", None) == "auto")
+    assert bool(products) == isinstance(method, ce.Adaptive)
     assert "cpu_only" not in text  # the name scope of every workaround in `_cpu`
 
 

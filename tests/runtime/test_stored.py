@@ -50,7 +50,7 @@ SAMPLES = {
     "classic": (lambda **options: mixed(method=ce.Classic(), **options), 1),
     "adaptive": (lambda **options: mixed(stochastic=True, **options), 1),
     "host": (host, -1.859),
-    "restarts": (restarts, -1.921),
+    "restarts": (restarts, 0.5 - 6 * np.cos(1.5)),
 }
 
 

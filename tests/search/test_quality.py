@@ -13,6 +13,8 @@ import ceopt_jax as ce
 from bench.quality import suites
 from ceopt_jax import problems
 
+pytestmark = pytest.mark.usefixtures("fused")
+
 
 def task_named(name):
     if name.startswith("g"):

@@ -17,6 +17,8 @@ from ..._search._state import Lane
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
 _SCRATCH_REVISION = 1
 
+_SINCE_FORMAT_2 = ("run.margin",)  # in an older file, these had their first values
+
 _POINT = {"x": "x", "fun": "fun", "maxcv": "maxcv", "excess": "excess"}
 _WEIGHTS = {"multipliers": "multipliers", "penalties": "penalties"}
 
@@ -86,7 +88,10 @@ def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature
     leaves, own_signature = _named(plan, fresh)
     has_scratch = signature == own_signature
     for name, blank in leaves.items():
-        if name.startswith("scratch.") and not has_scratch:
+        is_optional = name.startswith("scratch.") or (
+            name in _SINCE_FORMAT_2 and name not in entries
+        )
+        if is_optional and not has_scratch:
             continue
         saved = entries[name]
         if name.startswith("history.") and saved.ndim == blank.ndim:

@@ -1,0 +1,47 @@
+"""The forms for accelerators give what those for the CPU do."""
+
+import jax
+import numpy as np
+import pytest
+from support import assert_near, assert_same, solve
+
+import ceopt_jax as ce
+from ceopt_jax._kernels import _linalg, _packing
+
+
+@pytest.mark.parametrize("form", ["accelerator"], indirect=True)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": ce.Classic(), "num_starts": 3, "stop": ce.Stop(max_iter=14, target=0.01)},
+        {"under": "disc", "width": 128, "stop": ce.Stop(max_iter=14)},
+    ],
+    ids=["starts", "lanes"],
+)
+def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
+    masked = jax.jit(lambda key: solve("bowl", key=key, history=True, **options))(1)
+    monkeypatch.undo()
+    plain = solve("bowl", key=1, history=True, **options)
+    assert_same(masked.starts.nit, plain.starts.nit)
+    assert_near(masked.starts.x, plain.starts.x, 1e-8)
+    assert_near(masked.history.x_mean[: plain.nit], plain.history.x_mean, 1e-8)
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_linear_algebra(dtype, form, size):
+    matrix = np.random.default_rng(0).normal(size=(size, size)).astype(dtype)
+    matrix[0, 0] = 0
+    known = np.arange(size, dtype=dtype)
+    solution = jax.jit(lambda *own: _linalg.solve(*own))(matrix, known)
+    assert_near(matrix @ np.asarray(solution), known, 1e5 * np.finfo(dtype).eps)
+    assert_near(jax.jit(lambda a: _linalg.matmul(a, a))(matrix), matrix @ matrix, 1e-4)
+
+
+def test_a_table_of_floats_holds_every_integer():
+    tree = {
+        "signed": np.int32([[-(2**31), 2**31 - 1, -1]]),
+        "unsigned": np.uint32([2**32 - 1]),
+        "flag": np.array([True]),
+        "real": np.float32([[np.inf, np.nan, 0.1]]),
+    }
+    assert_same(jax.jit(lambda own: _packing.Table.of(own).unpack())(tree), tree)
