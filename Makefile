@@ -3,7 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-long test-versions test-install lint docs bench bench-speed bench-quality
+.PHONY: demo test test-long test-versions test-install test-accelerators lint docs
+.PHONY: bench bench-speed bench-quality bench-accelerators
 
 demo: .venv/.run
 	$(BIN)/python -m ceopt_jax truss
@@ -22,6 +23,9 @@ test-versions:
 test-install: .venv/.dev
 	.ci/test-install $(BIN)/python
 
+test-accelerators:
+	PYTHON=$(PYTHON) .ci/accelerators check
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -31,11 +35,12 @@ lint: .venv/.dev
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
-bench: bench-speed bench-quality
+bench: bench-speed bench-quality bench-accelerators
+	$(BIN)/python -m bench.width
 	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.examples
 
-# On an accelerator: make bench-speed EXTRAS=bench,cuda (or bench,tpu).
+# On an accelerator: make bench-speed EXTRAS=bench,cuda (or cuda13, or tpu).
 EXTRAS ?= bench
 bench-speed: .venv/.run
 	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]"
@@ -44,6 +49,10 @@ bench-speed: .venv/.run
 bench-quality: .venv/.run
 	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]"
 	$(BIN)/python -m bench.quality
+
+bench-accelerators:
+	PYTHON=$(PYTHON) .ci/accelerators gpu
+	PYTHON=$(PYTHON) .ci/accelerators tpu
 
 .venv/.run: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

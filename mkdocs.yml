@@ -11,6 +11,7 @@ nav:
       - gradients.md
       - ask-tell.md
       - batches.md
+      - accelerators.md
       - long-runs.md
       - plots.md
       - command-line.md

@@ -20,17 +20,17 @@ def run(suite: str, solver: str, num_keys: int | None, workers: int) -> tuple[li
     plan = SUITES[suite]
     keys = range(num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS))
     problems = BBOB_FUNCTIONS if plan.tasks is None else range(len(_tasks(suite)))
+    with processes(workers, plan.float64) as pool:
+        outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
+    return [run for runs, _ in outcomes for run in runs], sum(seconds for _, seconds in outcomes)
+
+
+def processes(count: int, float64: bool) -> ProcessPoolExecutor:
     # Workers inherit these: threaded linear algebra only slows processes that share the cores.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
-    with ProcessPoolExecutor(
-        workers,
-        multiprocessing.get_context("spawn"),  # forking is unsafe once JAX has started threads
-        initializer=_configure_jax,
-        initargs=(plan.float64,),
-    ) as pool:
-        outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
-    return [run for runs, _ in outcomes for run in runs], sum(seconds for _, seconds in outcomes)
+    context = multiprocessing.get_context("spawn")  # forking is unsafe once JAX has started threads
+    return ProcessPoolExecutor(count, context, _configure_jax, (float64,))
 
 
 def _configure_jax(float64: bool) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import ceopt_jax as ce
 
 from ..timing import interleaved
-from . import contestants, fresh_process, many_problems
+from . import contestants, edits, fresh_process, many_problems
 from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
@@ -82,6 +82,11 @@ def first_call(repeats: int) -> Rows:
     """Seconds for the first call in a new process, compilation included."""
     ours, peer = (times := fresh_process.first_calls(repeats)).values()
     return [{**times, "ratio": ours / peer}]
+
+
+def after_an_edit(repeats: int) -> Rows:
+    """Seconds after an edit of the README's objective: the median of five edits in one process."""
+    return [edits.measure()]
 
 
 def growth(repeats: int) -> Rows:
@@ -171,5 +176,14 @@ def batch_sizes(repeats: int) -> Rows:
 
 SECTIONS = {
     section.__name__: section
-    for section in (first_call, throughput, problems, growth, early_ends, slicing, batch_sizes)
+    for section in (
+        first_call,
+        after_an_edit,
+        throughput,
+        problems,
+        growth,
+        early_ends,
+        slicing,
+        batch_sizes,
+    )
 }

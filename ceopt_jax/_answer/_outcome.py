@@ -28,45 +28,47 @@ class Outcome(NamedTuple):
     evidence: Evidence
 
 
+class _Standing(NamedTuple):
+    """Of a lane's current run."""
+
+    record: Point
+    verdict: Array
+    summary: Summary
+    is_sure: Array
+    highest: Array
+
+
 def of(plan: Plan, state: State) -> Outcome:
-    def standing(run: Run) -> tuple[Point, Array, Summary, Array]:
-        return (
-            run.record,
-            run.convergence.verdict,
-            _run.summarise(plan, run),
-            _run.is_sure(plan, run),
+    def standing(run: Run) -> _Standing:
+        summary, is_sure = _run.summarise(plan, run), _run.is_sure(plan, run)
+        return _Standing(
+            run.record, run.convergence.verdict, summary, is_sure, run.convergence.highest
         )
 
     lanes = _lanes.gather(plan, _lanes.each(plan, standing, state.lanes.run))
-    record, verdict, summary, is_sure = _lanes.best(plan, lanes, lanes[0], lanes[3])
+    record, verdict, summary, is_sure, highest = _lanes.best(
+        plan, lanes, lanes.record, lanes.is_sure
+    )
     point, zero = _state.best(state), jnp.zeros_like(state.nit)
     if plan.is_wide:
         point = select(is_sure, better(record, point), point)
+        verdict = jnp.where(record.fun == point.fun, verdict, 0)
     # A lone run stops well short of the last digit, so starts agree within a share of its descent.
-    fun = jnp.where(point.excess == 0, point.fun, 0)
-    descent = abs(state.lanes.run.convergence.highest.max() - fun)
+    descent = abs(highest - jnp.where(point.excess == 0, point.fun, 0))
     evidence = Evidence(zero + 1, zero, zero, zero > 0, 1e-3 * descent + 2 * summary.slack)
     if (findings := state.findings) is not None:
-        is_current = _findings.leads(plan, findings, point) | (findings.incumbent.excess == jnp.inf)
         resolution = _findings.resolution(plan, findings, point)
+        current = evidence._replace(misses=findings.hits + findings.misses, resolution=resolution)
+        earlier = Evidence(
+            findings.hits, findings.misses, findings.inert, findings.is_tied, resolution
+        )
+        is_current = _findings.leads(plan, findings, point) | (findings.incumbent.excess == jnp.inf)
         verdict, summary, evidence = select(
-            is_current,
-            (
-                verdict,
-                summary,
-                Evidence(zero + 1, findings.hits + findings.misses, zero, zero > 0, resolution),
-            ),
-            (
-                findings.status,
-                findings.summary,
-                Evidence(
-                    findings.hits, findings.misses, findings.inert, findings.is_tied, resolution
-                ),
-            ),
+            is_current, (verdict, summary, current), (findings.status, findings.summary, earlier)
         )
     limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)
     ending = code(_state.is_running(plan, state), Status.RUNNING, limit)
-    is_sure |= plan.is_wide
+    is_sure |= plan.is_wide or plan.repeats > 0  # whose points do not come from this run alone
     return Outcome(point, point.fun, verdict, ending, is_sure, state.nit, zero, summary, evidence)
 
 

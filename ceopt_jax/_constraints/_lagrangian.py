@@ -81,6 +81,11 @@ class State(NamedTuple):
     elite: Array  # and the weights of its samples
 
 
+class Shortfall(NamedTuple):
+    is_infeasible: Array  # no sample of the last round was within the tolerances
+    is_level: Array  # the merits differ by rounding alone
+
+
 def _spread(values: Array) -> Array:
     """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
 
@@ -101,8 +106,8 @@ class Lagrangian:
     form: str = field(metadata=STATIC)
     num_ineq: int = field(metadata=STATIC)
     num_eq: int = field(metadata=STATIC)
-    # Penalties grow as the run narrows. That spares iterations where the population is large
-    # enough to learn the steeper merit at once.
+    # Penalties grow as an infeasible run narrows. That spares iterations where the population is
+    # large enough to learn the steeper merit at once.
     is_firm: bool = field(metadata=STATIC)
     initial: Array
     factor: Array
@@ -164,20 +169,19 @@ class Lagrangian:
         return fun + self.terms(weights, constraints)[0].sum(axis=0)
 
     def update(
-        self, state: State, elapsed: int, period: Array, tolerances: Array, is_pinched: Array
+        self, state: State, elapsed: int, period: Array, tolerances: Array, shortfall: Shortfall
     ) -> tuple[State, Array]:
         """The outer step: scale the penalties at first, and then update once a `period`.
 
-        `is_pinched` says that the merit has levelled out with no sample within `tolerances`.
         Also returns a factor to widen the search by. One that narrows far ahead of its
         multipliers is slow to follow them, and they overshoot meanwhile.
         """
         waited = jnp.where(state.waited < 0, -1, state.waited + elapsed)
         waiting = state._replace(waited=waited), jnp.ones_like(state.stiffness)
         is_due = (waited < 0) | (waited >= period)
-        return sometimes(is_due, lambda own: self._step(own[0], tolerances, is_pinched), waiting)
+        return sometimes(is_due, lambda own: self._step(own[0], tolerances, shortfall), waiting)
 
-    def _step(self, state: State, tolerances: Array, is_pinched: Array) -> tuple[State, Array]:
+    def _step(self, state: State, tolerances: Array, shortfall: Shortfall) -> tuple[State, Array]:
         info = jnp.finfo(state.fun.dtype)
         smallest, largest = info.tiny * 1e3, jnp.minimum(self.maximum, info.max / 1e3)
         spreads = _spread(jnp.concatenate([state.fun[None], state.constraints]))
@@ -197,6 +201,7 @@ class Lagrangian:
         # Small penalties keep the merit well conditioned, so they fall again when they can.
         lagging = (error > spread) & (error > state.error / 2)
         # Once rounding hides the objective, only a stiffer penalty draws the samples closer.
+        is_pinched = shortfall.is_infeasible & shortfall.is_level
         lagging |= is_pinched & (updated != 0) & (jnp.maximum(error, spread) > tolerances / 2)
         idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
         raised = penalties * self.factor
@@ -205,7 +210,7 @@ class Lagrangian:
 
         if self.is_firm:
             firm = jnp.maximum(penalties, _FIRMNESS * state.stiffness * balanced)
-            penalties = jnp.where(updated != 0, firm, penalties)
+            penalties = jnp.where(shortfall.is_infeasible & (updated != 0), firm, penalties)
         is_fresh = state.waited < 0
         first = jnp.where(self.initial > 0, self.initial, state.stiffness * balanced)
         penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)

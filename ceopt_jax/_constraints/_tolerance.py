@@ -13,7 +13,7 @@ from .._space._domain import Domain
 from . import _feasibility
 from ._feasibility import Point
 
-_ROUNDINGS = 4  # a tolerance is never under this many rounding errors of its constraint
+_ROUNDINGS = 2  # a tolerance is never under this many rounding errors of its constraint
 _LONGEST_HAIR = 2.0**-10
 _NEAR_ZERO = (1e-5, 1e-3)  # the least and the most of its range that stands for such a variable
 _READINGS = 3  # at one place, since the terms of one reading may cancel

@@ -16,8 +16,8 @@ from .._base._trees import select, while_loop
 
 T = TypeVar("T")
 
-# Draws per group on a CPU: enough to hide each pass's overhead, and few enough for the cache.
-_FEWEST_DRAWS, _MOST_DRAWS = 2**10, 2**18
+# A group on a CPU has enough members to hide each pass's overhead, and draws that fit the cache.
+_FEWEST_MEMBERS, _MOST_DRAWS = 64, 2**17
 _GROUPS = 16
 
 
@@ -50,7 +50,7 @@ def axes_of(is_batched: T) -> T:
 
 def group_size(count: int, draws: int) -> int:
     """How many of `count` members a CPU should take at a time, if each makes `draws` per pass."""
-    size = max(min(max(count // _GROUPS, _FEWEST_DRAWS // draws), _MOST_DRAWS // draws), 1)
+    size = max(min(max(count // _GROUPS, _FEWEST_MEMBERS), _MOST_DRAWS // draws), 1)
     return -(-count // -(-count // size))
 
 

@@ -29,7 +29,10 @@ def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
         return select(holds, shared(value), value)
 
     def skipping(holds: Array, value: T) -> T:
-        return when(any_at_all(holds), lambda old: keep_moved(holds, shared(old), old), value)
+        def changed(old: T) -> T:
+            return keep_moved(holds, vary(shared(old), varying_axes((holds, old))), old)
+
+        return when(any_at_all(holds), changed, value)
 
     return on_cpu(skipping, masked, holds, value)
 
@@ -41,7 +44,7 @@ class Rounds(NamedTuple):
     # Takes the states, a log and which members are moving. It masks the log, but not the states.
     step: Callable[[Any, Any, Array], tuple[Any, Any]]
     is_moving: Callable[[Any, Array], Array]  # before the given count of steps
-    count: Callable[[Any], Array]
+    steps_taken: Callable[[Any], Array]
     end_of_round: Callable[[Array], Array] | None  # `None` if there is nothing to review
     review: Callable[[Any, Array], Any]  # takes the count from before the round
     split: Callable[[Any], tuple[Any, Any]]  # the states, into what never changes and the rest
@@ -73,7 +76,7 @@ def _step_by_step(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[
         return steps((states, log), until)
 
     def one_round(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        count = rounds.count(carry[0])
+        count = rounds.steps_taken(carry[0])
         states, log = steps(carry, jnp.minimum(end_of_round(count), until))
         return rounds.review(states, count), log
 
@@ -95,7 +98,7 @@ def _round_by_round(rounds: Rounds, states: Any, log: Any, until: Array) -> tupl
         return rounds.join(constant, table.unpack())
 
     def one_round(carry: tuple[Table[Any], Any]) -> tuple[Table[Any], Any]:
-        count, limit = rounds.count(unpacked(carry[0])), until
+        count, limit = rounds.steps_taken(unpacked(carry[0])), until
         if rounds.end_of_round is not None:
             limit = jnp.minimum(rounds.end_of_round(count), until)
 

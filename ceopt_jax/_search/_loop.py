@@ -126,7 +126,7 @@ def _in_lockstep(
         length=ROUND,
         step=step,
         is_moving=lambda states, limit: _moving(plan, states, limit),
-        count=lambda states: states.nit,
+        steps_taken=lambda states: states.nit,
         end_of_round=_iteration.next_review if _iteration.has_reviews(plan) else None,
         review=lambda states, nit_before: review(plan, states, nit_before),
         split=lambda states: ((states.key, states.number), states._replace(key=None, number=None)),

@@ -24,7 +24,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, kind, expected in (
-            ("method", Method, "a method, such as ce.Adaptive()"),
+            ("method", Method, "ce.Adaptive() or another method"),
             ("stop", Stop, "ce.Stop(...)"),
             ("penalty", Penalty, "ce.Penalty(...)"),
         ):

@@ -154,6 +154,7 @@ def _check_sizes(plan: Plan, num_devices: int) -> None:
     smaller = "Lower num_starts, width or the method's num_samples"
     population = f"a population of {starts:,} starts x {samples:,} samples x {size:,} variables"
     must_fit(population, 3 * starts * samples * size * width, smaller)
+    _sizes.check_draws(plan.draws)
     counts = plan.domain.layout.option_counts or (0,)
     options = f"drawing {len(counts):,} choices among {max(counts):,} options"
     must_fit(options, starts * samples * len(counts) * max(counts) * width, smaller)

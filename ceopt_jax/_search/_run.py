@@ -122,9 +122,9 @@ def update_constraints(plan: Plan, run: Run, nit: Array) -> Run:
 
     level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
     is_level = convergence.band <= _stopping.blur(domain, level, convergence.highest, power=1)
-    is_pinched = is_level & (convergence.infeasible_for >= ROUND)
+    shortfall = _lagrangian.Shortfall(convergence.infeasible_for >= ROUND, is_level)
     period = jnp.asarray(plan.method.settling_time * batches(plan, run))
-    lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period, limits, is_pinched)
+    lagrangian, factor = plan.lagrangian.update(run.lagrangian, ROUND, period, limits, shortfall)
     return run._replace(
         dist=plan.method.widen(run.dist, domain, factor),
         lagrangian=lagrangian,

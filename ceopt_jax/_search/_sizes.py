@@ -63,11 +63,8 @@ def choose(
     else:
         usual = method._default_samples(size, None if left is None else max(left, 1))
         lanes, samples = 1, method._given_samples or usual
-    draws = lanes * samples * domain.layout.point_size
-    _limits.at_most(
-        "num_samples x variables", draws, _limits.MAX_DRAWS, "Lower num_samples or width"
-    )
     if left is not None and left < lanes * samples:
+        check_draws(lanes * samples * domain.layout.point_size)  # which no budget would mend
         limit = max_evals or f"its default of {starts * (left + reserved):,}"
         raise ValueError(
             f"Stop max_evals = {limit} is too small for one iteration, which takes "
@@ -81,6 +78,12 @@ def choose(
         polish_evals = min(polish_evals, left - lanes * samples)
     spare = polish_evals if left is None else min(left - last * lanes * samples, polish_evals)
     return Sizes(Shape(starts, lanes, samples), last, status, repeats, polish_evals, spare)
+
+
+def check_draws(count: int) -> None:
+    _limits.at_most(
+        "num_samples x variables", count, _limits.MAX_DRAWS, "Lower num_samples or width"
+    )
 
 
 def _num_starts(options: Options, size: int, max_evals: int | None) -> int:

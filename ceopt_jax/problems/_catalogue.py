@@ -29,7 +29,7 @@ def names() -> tuple[str, ...]:
 
 
 def get(name: str) -> Problem:
-    """The problem called `name`: the same object each time, so compiled programs are reused.
+    """The problem called `name`: the same object each time.
 
     Raises:
         ValueError: If no problem has that name.

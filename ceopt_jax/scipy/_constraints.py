@@ -19,7 +19,6 @@ def constraints(constraints: Any, *, on_host: bool = False) -> dict[str, Any]:
     """SciPy's constraints as the `ineq` and `eq` keywords of `ce.minimize`.
 
     As in SciPy, the constraints take `x` as a vector and do not receive the objective's `args`.
-    Keep the returned dict for further calls, which then reuse the compiled program.
 
     Args:
         constraints: A `LinearConstraint`, a `NonlinearConstraint`, a `Bounds`, a dict such as

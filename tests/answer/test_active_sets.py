@@ -68,6 +68,7 @@ def test_nan_stands_where_there_is_no_derivative(dtype):
     assert_near(jacobian[:, [1, 3]], 0, tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_kinks_ties_and_flat_minima():
     shapes = [
         lambda x, a: abs(x[0] - a) + x[0] ** 2 / 10 + x[1] ** 2,
@@ -105,6 +106,7 @@ def program_slopes(theta, hessian, rows):
 
 
 @pytest.mark.parametrize("is_linear", [False, True], ids=["QP", "LP"])
+@pytest.mark.slow
 def test_random_programs(dtype, is_linear):
     """Each is built around its solution, with some limits a hair away from binding."""
     for seed in range(8):

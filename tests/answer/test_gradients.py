@@ -46,6 +46,7 @@ CASES = {
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_against_finite_differences_of_closed_forms(dtype):
     jacobians = jax.jit(jax.vmap(jax.jacrev(projection)))(np.array(list(CASES.values()), dtype))
     for (active, theta), jacobian in zip(CASES.items(), jacobians, strict=True):
@@ -63,6 +64,7 @@ def test_against_finite_differences_of_closed_forms(dtype):
         )
 
 
+@pytest.mark.slow
 def test_against_finite_differences_of_the_solver(x64):
     def solve(a):
         def hill(x):

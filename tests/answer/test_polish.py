@@ -23,6 +23,7 @@ def test_polish_finishes_what_a_short_search_began(dtype):
     assert fine.nfev > rough.nfev
 
 
+@pytest.mark.slow
 def test_polish_stays_in_the_space_and_counts_its_evaluations(dtype, method):
     seen = []
 
@@ -77,6 +78,7 @@ def portfolio(size):
     return lambda w: w @ risk @ w - returns @ w
 
 
+@pytest.mark.slow
 def test_polish_solves_a_portfolio_that_the_search_cannot(x64):
     fun, budget = portfolio(100), {"type": "eq", "fun": lambda w: w.sum() - 1}
     expected = optimize.minimize(

@@ -253,7 +253,8 @@ def test_a_returned_struct_goes_in_again_unchanged():
 
 
 def test_options_that_the_original_runs(capsys):
-    assert solve(beta=1.5, isConstrained=True)[0] == pytest.approx([1, -2], abs=2e-2)
+    assert (solve(beta=1.5)[3].sigma > 0).all()
+    assert solve(isConstrained=True)[0] == pytest.approx([1, -2], abs=2e-2)
     assert not solve(EliteFactor=1)[3].ConvergenceStatus  # nothing selects, so nothing converges
     _, _, ExitFlag, CEstr = solve(MaxFcount=30, Verbose=2)
     assert (ExitFlag, CEstr.Fcount) == (3, 30)

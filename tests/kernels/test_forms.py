@@ -18,6 +18,7 @@ from ceopt_jax._kernels import _linalg, _packing
     ],
     ids=["starts", "lanes"],
 )
+@pytest.mark.slow
 def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
     masked = jax.jit(lambda key: solve("bowl", key=key, history=True, **options))(1)
     monkeypatch.undo()

@@ -25,6 +25,7 @@ EXAMPLES = [thing for thing in PUBLIC if ">>>" in (thing.__doc__ or "")]
 
 @pytest.mark.usefixtures("default_float_restored")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

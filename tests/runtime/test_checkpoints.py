@@ -68,6 +68,7 @@ def test_a_larger_budget_keeps_the_population_chosen_for_a_small_one(path):
     assert long.nfev // long.nit == short.nfev // short.nit == 6
 
 
+@pytest.mark.slow
 def test_sigkill_in_the_middle_of_a_write(path):
     killed = subprocess.run([sys.executable, HERE / "scripts" / "killed_while_writing.py", path])
     assert killed.returncode == -signal.SIGKILL

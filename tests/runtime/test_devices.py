@@ -24,7 +24,7 @@ COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permu
 @pytest.mark.parametrize(
     ("num_starts", "count"),
     [
-        (7, 4),
+        pytest.param(7, 4, marks=pytest.mark.slow),
         pytest.param(2, 3, marks=pytest.mark.core),
         pytest.param(1, 3, marks=pytest.mark.core),
     ],

@@ -31,7 +31,13 @@ def minimize(task, **options):
     return ce.minimize(task.fun, space, ineq=task.ineq, eq=task.eq, **options)
 
 
-@pytest.mark.parametrize("name", ["wells", "peaks", "nonsmooth", "g06", "g08", "g11", "g24"])
+SMALL = [
+    pytest.param(name, marks=pytest.mark.slow)
+    for name in ("wells", "nonsmooth", "g08", "g11", "g24")
+]
+
+
+@pytest.mark.parametrize("name", ["peaks", "g06", *SMALL])
 def test_small_problems_on_twenty_of_twenty_keys(dtype, name):
     task = task_named(name)
     results = [minimize(task, key=key) for key in range(20)]
@@ -46,6 +52,7 @@ def test_small_problems_on_twenty_of_twenty_keys(dtype, name):
 
 
 @pytest.mark.parametrize("name", ["nonsmooth", "g06"])
+@pytest.mark.slow
 def test_classic_never_claims_an_infeasible_point(x64, name):
     task = task_named(name)
     for key in range(20):
@@ -55,6 +62,7 @@ def test_classic_never_claims_an_infeasible_point(x64, name):
         assert violation <= 1e-6 or (not result.success and result.status == ce.Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_the_truss(x64):
     result = problems.get("truss").solve()
     assert result.success
@@ -94,6 +102,7 @@ def test_ill_conditioning_and_many_variables(x64, which, budget):
     assert minimize(task, stop=ce.Stop(max_evals=budget, target=1e-8)).fun <= 1e-8
 
 
+@pytest.mark.slow
 def test_many_constraints_against_linprog(x64):
     from scipy.optimize import linprog
 
@@ -125,6 +134,7 @@ def test_polish_ends_within_1e_8(x64, name):
     assert result.nfev <= 20_000
 
 
+@pytest.mark.slow
 def test_the_mixed_integer_pressure_vessel(x64):
     def design(x):
         (shell, head), radius, length = 0.0625 * x["plates"].astype(float), x["radius"], x["length"]

@@ -1,8 +1,11 @@
 """Units and the size of the box must not change an answer, and success must be true."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from scipy import optimize
 from support import assert_near, solve
 
@@ -83,8 +86,8 @@ def decay(xp, x, t):
     return x[0] * xp.exp(-x[1] * t) + x[2]
 
 
-def squares(x, model, t, y):
-    return jnp.sum((model(jnp, x, t) - y) ** 2)
+def squares(x, is_peak, t, y):
+    return jnp.sum((lax.cond(is_peak, partial(peak, jnp), partial(decay, jnp), x, t) - y) ** 2)
 
 
 FITS = {
@@ -100,7 +103,7 @@ FITS = {
 def test_curve_fits(dtype, name):
     model, span, truth, x0, bounds = FITS[name]
     t = np.linspace(*span, 40)
-    args = (model, t, model(np, truth, t))
+    args = (np.array(model is peak), t, model(np, truth, t))
     for key in range(3):
         result = ce.minimize(squares, ce.Box(*bounds, shape=3), args=args, x0=x0, key=key)
         assert result.success
@@ -108,6 +111,7 @@ def test_curve_fits(dtype, name):
 
 
 @pytest.mark.parametrize("name", ["tiny peak", "plateau"])
+@pytest.mark.slow
 def test_curve_fits_through_scipy(name):
     model, span, truth, x0, bounds = FITS[name]
     t = np.linspace(*span, 40)
@@ -122,6 +126,7 @@ def test_curve_fits_through_scipy(name):
 
 
 @pytest.mark.parametrize("optimum", [(3e-9, 5), (4, 5), (2e4, 1e-3)])
+@pytest.mark.slow
 def test_a_tiny_guess_may_be_a_size_or_stand_for_zero(dtype, method, optimum):
     unit = np.minimum(optimum, 1)
     result = solve("bowl", -np.inf, np.inf, centre=optimum, unit=unit, x0=[1e-9, 3], method=method)
@@ -151,6 +156,7 @@ def test_the_message_names_what_speaks_against_the_answer():
     assert "But" not in solve("bowl", method=ce.Classic(20), num_starts=12).message
 
 
+@pytest.mark.slow
 def test_an_inert_variable_is_named_in_a_pytree():
     space = {"a": ce.Choice([1.0, 2.0]), "b": ce.Box(0, 1), "unused": ce.Box(0, 1)}
     result = ce.minimize(

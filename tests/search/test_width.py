@@ -32,6 +32,7 @@ def test_the_lanes_end_together_on_a_target_and_keep_to_a_budget():
     assert solve("rastrigin", stop=ce.Stop(max_evals=1000), **options).nfev == 768
 
 
+@pytest.mark.slow
 def test_the_best_point_of_any_lane_is_returned_and_recorded():
     seen = []
 
@@ -56,6 +57,7 @@ def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
         solve("rastrigin", width=128, **options)
 
 
+@pytest.mark.slow
 def test_devices_share_the_lanes_and_find_the_same(tmp_path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
