@@ -1,7 +1,7 @@
 # Each target sets up what it needs, given Python 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest -n 2 --dist loadfile
+PYTEST := -m pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-long test-versions test-install test-accelerators lint docs
 .PHONY: bench bench-speed bench-quality bench-accelerators

@@ -15,7 +15,7 @@ from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
 
-BATCH = Shape(1024, 100, 10, 30)
+BATCH = Shape(1024, 100, 10, 15)
 
 
 def rates(shape: Shape, runs: dict[str, Run], repeats: int) -> dict[str, float]:
@@ -52,12 +52,14 @@ def throughput(repeats: int) -> Rows:
     }
     cma_es = {"evosax CMA_ES": contestants.evosax("CMA_ES", BATCH)}
     first = classic("Classic", BATCH, **limits)
-    few = BATCH._replace(iterations=3)  # mutax would take minutes for as many as the others
+    few = BATCH._replace(
+        starts=64, iterations=3
+    )  # mutax would take minutes for as many as the others
     first["others"] += f", mutax {rates(few, {'mutax': contestants.mutax(few)}, 1)['mutax']:.2g}"
     return [
         first,
         classic("Classic", Shape(1, 100, 10, 5000)),
-        classic("Classic", Shape(1, 16384, 100, 30)),
+        classic("Classic", Shape(1, 16384, 100, 15)),
         _race("Adaptive, full", BATCH, contestants.adaptive(BATCH), cma_es, repeats),
         *_in_float64(lambda: classic("Classic, float64", BATCH)),
     ]

@@ -23,6 +23,7 @@ from .._runtime._devices import Placement
 from .._runtime._program import Program, Settings, program_for
 from .._runtime._tasks import CompiledTask, DirectTask, Task, row_evaluator
 from .._runtime._team import Team
+from .._search._iteration import has_reviews
 from .._search._options import Options
 from .._search._plan import Plan, make_plan
 from .._space._domain import Domain
@@ -150,7 +151,7 @@ def _program(
         derivatives = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
     batch_size = None if call.batch_size is None else int(call.batch_size)
     placement, polish = Placement.of(mesh, plan), _arguments.hashable(call.polish)
-    settings = Settings(placement, batch_size, plan.is_small, polish)
+    settings = Settings(placement, batch_size, plan.is_small, has_reviews(plan), polish)
     # A program that was kept would keep the tracers that the functions close over.
     is_kept = not _checks.is_traced(data.closed_over)
     return plan, program_for(problem, settings, derivatives, is_kept)

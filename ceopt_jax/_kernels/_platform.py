@@ -100,14 +100,14 @@ def tuned_jit(
     `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
     The options concern the CPU's compiler alone, and those that this XLA lacks are left out.
     """
-    wanted: dict[str, Any]
-    if has_long_arrays:
-        wanted = {}
-    elif is_small:  # the older code generator compiles a long list of tiny kernels twice as fast
-        wanted = {"xla_cpu_use_fusion_emitters": False}
-    else:  # the library for reductions stores each operand first, which short ones do not repay
-        wanted = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    wanted: dict[str, Any] = {}
+    if is_small and not has_long_arrays:
+        # The older code generator compiles a long list of tiny kernels twice as fast.
+        wanted["xla_cpu_use_fusion_emitters"] = False
     if not is_small:  # XLA's default leaves half of the widest vector units idle
         wanted["xla_cpu_prefer_vector_width"] = 512
+    if not is_small and not has_long_arrays:
+        # The library for reductions stores each operand first, which short ones do not repay.
+        wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     accepted = {option: value for option, value in wanted.items() if _accepts(option, value)}
     return jax.jit(fun, compiler_options=accepted, **options)

@@ -28,6 +28,7 @@ from ._tasks import CompiledTask, Task
 from ._team import Team
 
 _SLICE_SECONDS = 0.25
+_DRAWS_IN_CACHE, _LONGEST_STRETCH = 2**21, 8
 _FASTEST_GROWTH = 16
 _LONGEST_GUESS = 2000  # iterations in a first slice, which rests on an earlier call's timing
 
@@ -69,14 +70,16 @@ def _deferring_interrupt() -> Iterator[threading.Event]:
 class _Pace:
     """Chooses the iterations of each slice so that it takes about `_SLICE_SECONDS`."""
 
-    def __init__(self, known_seconds: float | None) -> None:
-        guess = 1 if known_seconds is None else int(_SLICE_SECONDS / known_seconds)
+    def __init__(self, known_seconds: float | None, draws: int = 0) -> None:
+        # Each slice maps its working memory anew, which for a huge population costs an iteration.
+        self._seconds = _SLICE_SECONDS * min(max(draws / _DRAWS_IN_CACHE, 1), _LONGEST_STRETCH)
+        guess = 1 if known_seconds is None else int(self._seconds / known_seconds)
         self.iterations = min(max(guess, 1), _LONGEST_GUESS)
 
     def record(self, seconds: float, seconds_left: float) -> float:
         """Take in a slice that ran all of its iterations, and return the seconds for each."""
         each = max(seconds, 1e-6) / self.iterations
-        wanted = int(min(_SLICE_SECONDS, seconds_left) / each)
+        wanted = int(min(self._seconds, seconds_left) / each)
         self.iterations = min(max(wanted, 1), _FASTEST_GROWTH * self.iterations)
         return each
 
@@ -146,7 +149,9 @@ class _Driver:
         engine, last = engine_for(self.task, plan, search, nit), int(plan.rules.last_iteration)
         # A watched search is seen from its first iteration.
         is_watched = supervision.callback is not None or supervision.max_time is not None
-        pace = _Pace(None if is_watched else engine.seconds_per_iteration.get(plan.draws))
+        pace = _Pace(
+            None if is_watched else engine.seconds_per_iteration.get(plan.draws), plan.draws
+        )
         # Every process must take the same steps, so each decision is shared before it is acted on.
         agreed = supervision.team.largest
         (shortest,) = agreed([-pace.iterations])

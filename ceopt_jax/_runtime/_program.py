@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     placement: Placement
     batch_size: int | None
     is_small: bool
+    has_reviews: bool
     polish: Any
 
 
@@ -60,11 +61,11 @@ class Program:
         self.problem, self.placement, self._settings = problem, settings.placement, settings
         self._job = _loop.Job(self._values, has_side_effects=bool(problem.hosts))
         self.seconds_per_iteration: dict[int, float] = {}  # as last measured, by `Plan.draws`
+        self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self.solve = jax.jit(self._solve)
 
-    def _by_itself(self, method: Callable[..., Any], **options: Any) -> Any:
-        has_long_arrays = self.problem.longest_array > _LONG_ARRAY
-        return tuned_jit(method, self._settings.is_small, has_long_arrays, **options)
+    def _by_itself(self, method: Callable[..., Any]) -> Any:
+        return tuned_jit(method, self._settings.is_small, self._has_long_arrays)
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -73,7 +74,10 @@ class Program:
     @functools.cached_property
     def advance(self) -> Any:
         # After an error in a host function, the search from before the slice is saved.
-        return self._by_itself(self._advance, donate_argnums=() if self.problem.hosts else 2)
+        donated = () if self.problem.hosts else 2
+        # A loop without reviews is quick to compile, even for the faster code.
+        is_small = self._settings.is_small and self._settings.has_reviews
+        return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=donated)
 
     @functools.cached_property
     def settle(self) -> Any:

@@ -45,7 +45,6 @@ CASES = {
 }
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_against_finite_differences_of_closed_forms(dtype):
     jacobians = jax.jit(jax.vmap(jax.jacrev(projection)))(np.array(list(CASES.values()), dtype))

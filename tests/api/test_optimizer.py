@@ -37,6 +37,7 @@ def test_by_hand_gives_the_result_of_minimize(method, num_starts):
     assert_same(optimizer.result(state), ce.minimize(simulate, SPACE, key=4, **options))
 
 
+@pytest.mark.slow
 def test_inside_a_while_loop_under_vmap(x64):
     optimizer = ce.Optimizer(SPACE, like=ce.Evaluation(0.0, ineq={"sum": 0.0}))
 

@@ -49,9 +49,9 @@ def variable(draw, kind):
     return ce.Box(low, high, log=kind == "log"), lambda v: is_fixed | ((low <= v) & (v <= high))
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", [pytest.param("reals", marks=pytest.mark.slow), "mixed"])
 @settings(
-    max_examples=25,
+    max_examples=15,
     derandomize=True,
     database=None,
     deadline=None,

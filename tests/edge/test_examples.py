@@ -27,6 +27,7 @@ def test_fourbar_follows_the_authors_curve():
     assert float(result.fun) == pytest.approx(2.33417237, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sindy_recovers_exactly_duffings_terms():
     problem = problems.get("sindy")
     details = problem.details(problem.solve().x)

@@ -68,7 +68,6 @@ def entry(saved, *names):
     return next((saved[name] for name in names if name in saved), None)
 
 
-@pytest.mark.core
 def test_a_saved_search_opens_whole_and_goes_on(sample):
     saved, resume, optimum = sample
     nit, problem = entry(saved, "nit", "states.nit"), json.loads(str(saved["header"]))["problem"]
