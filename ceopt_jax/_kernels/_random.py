@@ -75,32 +75,32 @@ def words(key: Array, stream: Any, count: int, dtype: Any, lane: Any = 0) -> Arr
 def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: Array) -> Array:
     """The words of one lane's iteration. In float32, each hash gives two."""
 
-    rows, columns = shape
-    if np.dtype(dtype).itemsize == 8:
-        draw = functools.partial(words, count=rows * columns, dtype=dtype)
-        return own_pass(
-            lambda key, stream, lane: draw(key, stream, lane=lane), key, stream, lane
-        ).reshape(shape)
-    half = -(-rows // 2)
+    count = shape[0] * shape[1]
+    half = -(-count // 2)
 
-    def hashes(key: Array, stream: Array, lane: Array) -> tuple[Array, ...]:
-        return threefry(key, stream.astype(jnp.uint32), _positions(half * columns, lane))
+    def wide(key: Array, stream: Array, lane: Array) -> Array:
+        return words(key, stream, count, dtype, lane)
 
-    def as_complex(*operands: Array) -> Array:
-        return lax.complex(
-            *(lax.bitcast_convert_type(own, jnp.float32) for own in hashes(*operands))
+    def hashed_once(key: Array, stream: Array, lane: Array) -> Array:
+        pair = threefry(key, stream.astype(jnp.uint32), _positions(half, lane))
+        return jnp.where(
+            lax.broadcasted_iota(jnp.int32, (2, half), 0) == 0, *(own[None] for own in pair)
+        ).ravel()[:count]
+
+    def hashed_twice(key: Array, stream: Array, lane: Array) -> Array:
+        # A CPU kernel has one output, and parting a pair takes it as long as the hash does.
+        index = lax.iota(jnp.uint32, count)
+        is_first = index < half
+        position = jnp.where(is_first, index, index - half) + lane.astype(jnp.uint32) * np.uint32(
+            half
         )
+        return jnp.where(is_first, *threefry(key, stream.astype(jnp.uint32), position))
 
-    def in_one_pass(*operands: Array) -> tuple[Array, ...]:
-        # A CPU kernel has one output, so two arrays would each cost the hash. A complex has both.
-        pair = own_pass(as_complex, *operands)
-        return tuple(lax.bitcast_convert_type(own, jnp.uint32) for own in (pair.real, pair.imag))
-
-    first, second = (
-        own.reshape(1, half, columns) for own in on_cpu(in_one_pass, hashes, key, stream, lane)
-    )
-    is_first = lax.broadcasted_iota(jnp.int32, (2, 1, 1), 0) == 0
-    return jnp.where(is_first, first, second).reshape(-1, columns)[:rows]
+    if np.dtype(dtype).itemsize == 8:
+        return own_pass(wide, key, stream, lane).reshape(shape)
+    return on_cpu(
+        functools.partial(own_pass, hashed_twice), hashed_once, key, stream, lane
+    ).reshape(shape)
 
 
 def _positions(count: int, lane: Any) -> Array:

@@ -46,12 +46,14 @@ def _quantile(t: Array, below: Array, above: Array) -> Array:
     return t * _cpu.polynomial(coefficients, s)
 
 
-def normal(bits: Array) -> Array:
-    def draw(bits: Array) -> Array:
-        below, above = 2 * uniform(bits), 2 * uniform(~bits)
-        return _quantile(below - 1, below, above)
+def normal(bits: Array, is_zero: Array) -> Array:
+    """Standard normal draws, but for the columns that `is_zero` marks."""
 
-    return _cpu.own_pass(draw, bits)
+    def draw(bits: Array, is_zero: Array) -> Array:
+        below, above = 2 * uniform(bits), 2 * uniform(~bits)
+        return jnp.where(is_zero[None], 0, _quantile(below - 1, below, above))
+
+    return _cpu.own_pass(draw, bits, is_zero)
 
 
 class Truncation(NamedTuple):

@@ -247,7 +247,7 @@ class _Kernel(Kernel):
     def sample(
         self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array
     ) -> tuple[Array, _Latents]:
-        z = jnp.where(at_mean[None], 0, _sampling.normal(bits))
+        z = _sampling.normal(bits, at_mean)
         shaped = z if dist.shape is None else matmul(dist.shape, z)
         free = dist.mean[:, None] + dist.std[:, None] * shaped
         return fold(domain, dist.margin, free), _Latents(z, overshoot(domain, dist.margin, free))

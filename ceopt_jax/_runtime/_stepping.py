@@ -65,8 +65,8 @@ _traced_step = jax.jit(_step)
 
 
 @functools.cache
-def _compiled_step(is_small: bool, consumes_history: bool) -> Any:
-    return tuned_jit(_step, is_small, donate_argnums=2 if consumes_history else ())
+def _compiled_step(is_small: bool, is_tiny: bool, consumes_history: bool) -> Any:
+    return tuned_jit(_step, is_small, is_tiny=is_tiny, donate_argnums=2 if consumes_history else ())
 
 
 class Stepper:
@@ -74,7 +74,9 @@ class Stepper:
 
     def __init__(self, plan: Plan, consumes: bool) -> None:
         self.plan, self.packed_plan = plan, pack(plan)
-        self._eager_step = _compiled_step(plan.is_small, consumes and plan.history_length > 0)
+        self._eager_step = _compiled_step(
+            plan.is_small, plan.is_tiny, consumes and plan.history_length > 0
+        )
 
     def keep_on_device(self) -> None:
         self.packed_plan = jax.device_put(self.packed_plan)

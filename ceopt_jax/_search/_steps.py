@@ -35,20 +35,31 @@ def sample(plan: Plan, state: State, lane: Lane, number: Array) -> Batch:
     bits = _random.table(state.key, state.nit, shape, domain.dtype, number)
     # The very first point is the initial mean, so the result is never worse than x0.
     is_first = (lax.iota(jnp.int32, shape[1]) == 0) & (state.nit + number == 0)
-    coordinates, latents = plan.method.sample(run.dist, domain, bits[: layout.size], is_first)
-    chex.assert_shape(coordinates, (layout.size, shape[1]))
-    points = domain.values(coordinates)
-    if run.probs is not None:
-        picks = _categorical.sample(layout, run.probs, bits[layout.size :])
-        points = jnp.concatenate([points, picks])
-    if points is latents and not (plan.is_constrained or domain.has_guess or lane.course):
-        points = own_pass(lambda points: points, points)
-        return Batch(points, points)
     # The way through search coordinates rounds, and x0 must be evaluated exactly.
-    is_exact = is_first[None] & (domain.placed | (state.number == 0))[:, None]
-    points = jnp.where(is_exact, domain.first[:, None], points)
-    points, latents = own_pass(Batch, points, latents)
-    return Batch(_with_lookouts(plan, state, lane, bits, points), latents)
+    is_exact = domain.placed | (state.number == 0)
+    has_lookouts = plan.is_constrained or plan.calibrates or lane.course is not None
+
+    def draw(
+        plan: Plan, dist: object, probs: Array | None, bits: Array, is_first: Array, is_exact: Array
+    ) -> Batch:
+        domain = plan.domain
+        coordinates, latents = plan.method.sample(dist, domain, bits[: layout.size], is_first)
+        chex.assert_shape(coordinates, (layout.size, shape[1]))
+        points = domain.values(coordinates)
+        if probs is not None:
+            points = jnp.concatenate(
+                [points, _categorical.sample(layout, probs, bits[layout.size :])]
+            )
+        if points is latents and not has_lookouts:
+            return Batch(points, None)
+        return Batch(
+            jnp.where(is_first[None] & is_exact[:, None], domain.first[:, None], points), latents
+        )
+
+    points, latents = own_pass(draw, plan, run.dist, run.probs, bits, is_first, is_exact)
+    return Batch(
+        _with_lookouts(plan, state, lane, bits, points), points if latents is None else latents
+    )
 
 
 def _with_lookouts(plan: Plan, state: State, lane: Lane, bits: Array, points: Array) -> Array:

@@ -84,7 +84,7 @@ def test_normal_is_scipys_quantile(dtype):
     words, below, above = grid_of_words(dtype)
     expected = np.where(below < 0.5, stats.norm.ppf(below), stats.norm.isf(above))
     assert expected.max() > 6
-    ours = jax.jit(_sampling.normal)(words)
+    ours = jax.jit(_sampling.normal)(words[None], np.zeros(len(words), bool))[0]
     np.testing.assert_allclose(ours, expected, atol=2e-5 if dtype is np.float32 else 1e-9)
 
 
@@ -128,7 +128,7 @@ def test_both_words_of_each_hash_are_used(form):
     table = jax.jit(lambda key: _random.table(key, jnp.int32(5), (3, 7), np.float32, jnp.int32(2)))(
         key
     )
-    pairs = _random.threefry(key, np.uint32(5), np.arange(28, 42, dtype=np.uint32))
+    pairs = _random.threefry(key, np.uint32(5), np.arange(22, 33, dtype=np.uint32))
     np.testing.assert_array_equal(table.ravel(), np.concatenate(pairs)[:21])
 
 

@@ -28,7 +28,7 @@ class TextbookKernel(Kernel):
         return Gaussians(mean, std)
 
     def sample(self, dist, domain, bits, at_mean):
-        z = jnp.where(at_mean[None], 0, _sampling.normal(bits))
+        z = _sampling.normal(bits, at_mean)
         free = dist.mean[:, None] + dist.std[:, None] * z
         return (jnp.clip(free, domain.lower[:, None], domain.upper[:, None]),) * 2
 
