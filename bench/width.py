@@ -156,6 +156,7 @@ def draw(runs: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.width", description=__doc__)
     parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--report", action="store_true", help="only report the stored results")
     options = parser.parse_args()
     if not options.report:
@@ -166,7 +167,7 @@ def main() -> None:
             for width in WIDTHS
             for problem in range(len(_tasks(suite)))
         ]
-        with runner.processes(2, float64=True) as pool:
+        with runner.processes(options.workers, float64=True) as pool:
             runs = [run for own in pool.map(partial(_run, options.keys), jobs) for run in own]
         STORED.parent.mkdir(parents=True, exist_ok=True)
         STORED.write_text(json.dumps(runs))

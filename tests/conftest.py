@@ -64,11 +64,15 @@ def method(request):
     return request.param
 
 
-@pytest.fixture(params=["cpu", "accelerator"])
+@pytest.fixture(params=["cpu", "gpu", "tpu"])
 def form(request, monkeypatch):
     """Also runs here the forms that are otherwise compiled only for accelerators."""
-    if request.param == "accelerator":
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *own, cpu, default: default(*own))
+
+    def chosen(*operands, default, **forms):
+        return forms.get(request.param, default)(*operands)
+
+    if request.param != "cpu":
+        monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
         monkeypatch.setattr(_program, "_cache", type(_program._cache)())
 
 

@@ -21,7 +21,7 @@ def main() -> None:
         "--keys",
         type=positive_int,
         help="runs per problem; on bbob, instances (default: 10, or the suite's `fewer_keys` "
-        "in plan.py, which are 1 or 3)",
+        "in plan.py, which are 1 to 3)",
     )
     parser.add_argument("--workers", type=positive_int, default=2, help="processes (default: 2)")
     parser.add_argument("--report", action="store_true", help="only report the stored results")

@@ -57,7 +57,7 @@ SUITES = {
         fits.tasks,
         ("adaptive", *FITTERS),
         stop_rule="default",
-        fewer_keys=dict.fromkeys(SOLVERS, 3),
+        fewer_keys=dict.fromkeys(SOLVERS, 2),
     ),
     "fits32": Suite(
         "Curve fits, float32",
@@ -65,7 +65,7 @@ SUITES = {
         ("adaptive",),
         stop_rule="default",
         float64=False,
-        fewer_keys={"adaptive": 3},
+        fewer_keys={"adaptive": 2},
     ),
     "scaling": Suite(
         "Ellipsoid 40-D, sphere 1,000-D",

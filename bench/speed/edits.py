@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,8 @@ def _seconds(version: Callable[[Any, Any], Any]) -> tuple[float, float]:
     ce.minimize(lambda x: version(jnp, x), ce.Box(-5, 5, shape=2), ineq=_limit).fun.item()
     between = time.perf_counter()
     limit = NonlinearConstraint(_limit, -np.inf, 0)
-    differential_evolution(lambda x: version(np, x), [(-5, 5)] * 2, constraints=limit, rng=0)
+    with warnings.catch_warnings(action="ignore"):
+        differential_evolution(lambda x: version(np, x), [(-5, 5)] * 2, constraints=limit, rng=0)
     return between - began, time.perf_counter() - between
 
 

@@ -28,6 +28,10 @@ def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -
     )
 
 
+def on_tpu(tpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    return lax.platform_dependent(*operands, tpu=tpu, default=elsewhere)
+
+
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

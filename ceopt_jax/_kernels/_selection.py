@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import _cpu
-from ._platform import on_cpu
+from ._platform import on_cpu, on_tpu
 
 _LONGEST_COMPARED = 512  # samples that are ranked by comparing all pairs
 
@@ -65,14 +65,23 @@ def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) ->
         weights = lax.full_like(merit, 0).at[chosen].set(share, unique_indices=True)
         return Lowest(weights, merits.max(), counts.sum(), mean, variance)
 
+    def kept_by_comparing(merit: Array) -> tuple[Array, Array]:
+        is_lowest = _by_comparing(merit) < count
+        return is_lowest & (merit < jnp.inf), jnp.max(jnp.where(is_lowest, merit, -jnp.inf))
+
+    def kept_by_sorting(merit: Array) -> tuple[Array, Array]:
+        """A TPU pays for operations and not for launches, and a sort has fewer than all pairs."""
+        negated, chosen = lax.top_k(-merit, count)
+        chosen = jnp.where(negated > -jnp.inf, chosen, -1)
+        is_kept = (chosen[:, None] == lax.iota(jnp.int32, len(merit))[None]).any(axis=0)
+        return is_kept, -negated.min()
+
     def by_masking(merit: Array, rows: Array, centre: Array, unit: Array) -> Lowest:
-        places = _by_comparing(merit)
-        is_kept = (places < count) & (merit < jnp.inf)
+        is_kept, edge = on_tpu(kept_by_sorting, kept_by_comparing, merit)
         offsets = jnp.where(is_kept[None], (rows - centre[:, None]) / unit[:, None], 0)
         finite = jnp.minimum(jnp.sum(merit < jnp.inf, dtype=merit.dtype), count)
         divisor = jnp.maximum(finite, 1)
         mean, square = offsets.sum(axis=1) / divisor, jnp.sum(offsets**2, axis=1) / divisor
-        edge = jnp.max(jnp.where(places < count, merit, -jnp.inf))
         weights = is_kept.astype(merit.dtype) / divisor
         return Lowest(weights, edge, finite, mean, jnp.maximum(square - mean**2, 0))
 

@@ -9,7 +9,7 @@ import ceopt_jax as ce
 from ceopt_jax._kernels import _linalg, _packing
 
 
-@pytest.mark.parametrize("form", ["accelerator"], indirect=True)
+@pytest.mark.parametrize("form", ["gpu"], indirect=True)
 @pytest.mark.parametrize(
     "options",
     [
