@@ -4,6 +4,7 @@ import argparse
 import sys
 import time
 
+from ceopt_jax._search._loop import LONG_ROUND
 from ceopt_jax._search._plan import ROUND
 
 from ..tables import markdown
@@ -17,9 +18,9 @@ def gpu_row(name: str, solve: programs.Solve) -> dict[str, object]:
 
 
 def tpu_row(name: str, solve: programs.Solve) -> dict[str, object]:
-    began = time.perf_counter()
+    began, stride = time.perf_counter(), LONG_ROUND if name.startswith("Classic") else ROUND
     program = hlo.Program(compilers.optimised("tpu", solve))
-    seconds, estimate = time.perf_counter() - began, program.per_iteration(hlo.cycles, ROUND)
+    seconds, estimate = time.perf_counter() - began, program.per_iteration(hlo.cycles, stride)
     return {
         "TPU v5e": name,
         "estimated cycles": f"{estimate:,.0f}",

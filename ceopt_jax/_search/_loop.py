@@ -19,6 +19,7 @@ from ._history import History
 from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
 
+LONG_ROUND = 2 * ROUND
 _SHORTEST_VISIT = 8 * ROUND
 
 
@@ -111,6 +112,11 @@ def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
     return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * ROUND)
 
 
+def round_length(plan: Plan) -> int:
+    """With nothing to review, only the question whether to go on ends a round."""
+    return ROUND if _iteration.has_reviews(plan) else LONG_ROUND
+
+
 def _in_lockstep(
     job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
 ) -> Search:
@@ -123,7 +129,7 @@ def _in_lockstep(
         return tell(plan, Search(before, history), batch, values, moving, rows)
 
     rounds = _loops.Rounds(
-        length=ROUND,
+        length=round_length(plan),
         step=step,
         is_moving=lambda states, limit: _moving(plan, states, limit),
         steps_taken=lambda states: states.nit,
