@@ -158,7 +158,7 @@ class _Driver:
         while True:
             pace.iterations, began = -shortest, time.monotonic()
             try:
-                running = engine.advance(min(engine.nit + pace.iterations, end, last))
+                running = engine.advance(min(engine.nit + pace.iterations, end))
             except KeyboardInterrupt:
                 if not self.task.hosts or not supervision.team.is_alone:
                     raise

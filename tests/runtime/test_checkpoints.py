@@ -61,6 +61,15 @@ def test_a_larger_budget_on_other_devices_with_history(path):
     assert run(12, checkpoint=path).nfev == 8400
 
 
+def test_starts_that_had_ended_early_catch_up(path):
+    def run(**limits):
+        stop = ce.Stop(max_iter=12, **limits)
+        return solve("bowl", method=ce.Classic(), num_starts=3, stop=stop, checkpoint=path)
+
+    assert len(set(run(target=2e-3).starts.nit.tolist())) > 1
+    assert run().starts.nit.tolist() == [12] * 3
+
+
 def test_a_larger_budget_keeps_the_population_chosen_for_a_small_one(path):
     short = solve("bowl", stop=ce.Stop(max_evals=60), checkpoint=path)
     long = solve("bowl", stop=ce.Stop(max_evals=6000), checkpoint=path)
