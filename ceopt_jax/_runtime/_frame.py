@@ -54,5 +54,4 @@ def report(
 @functools.lru_cache(maxsize=256)
 def compiled(fun: Callable[..., Any], placement: Placement, *statics: Any) -> Any:
     """`fun` as a program of its own, with its first arguments fixed."""
-    is_lone = placement.num_starts == 1 and placement.mesh is None
-    return tuned_jit(functools.partial(fun, placement, *statics), True, is_tiny=is_lone)
+    return tuned_jit(functools.partial(fun, placement, *statics), is_small=True)
