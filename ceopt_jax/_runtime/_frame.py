@@ -52,6 +52,6 @@ def report(
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(fun: Callable[..., Any], placement: Placement, *statics: Any) -> Any:
+def compiled(fun: Callable[..., Any], *statics: Any) -> Any:
     """`fun` as a program of its own, with its first arguments fixed."""
-    return tuned_jit(functools.partial(fun, placement, *statics), is_small=True)
+    return tuned_jit(functools.partial(fun, *statics), is_small=True)

@@ -7,6 +7,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -62,28 +63,31 @@ def _step(
 
 
 _traced_step = jax.jit(_step)
+_copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
 @functools.cache
-def _compiled_step(is_small: bool, is_tiny: bool, consumes_history: bool) -> Any:
-    return tuned_jit(_step, is_small, is_tiny=is_tiny, donate_argnums=2 if consumes_history else ())
+def _compiled_step(is_small: bool) -> Any:
+    """It reuses the memory of the history that it is given."""
+    return tuned_jit(_step, is_small, donate_argnums=2)
 
 
 class Stepper:
-    """With `consumes`, a step reuses the memory of the history that it was given."""
+    """Unless it `consumes`, a step leaves the history that it was given intact."""
 
     def __init__(self, plan: Plan, consumes: bool) -> None:
-        self.plan, self.packed_plan = plan, pack(plan)
-        self._eager_step = _compiled_step(
-            plan.is_small, plan.is_tiny, consumes and plan.history_length > 0
-        )
+        self.plan, self.packed_plan, self._consumes = plan, pack(plan), consumes
+        self._eager_step = _compiled_step(plan.is_small)
 
     def keep_on_device(self) -> None:
         self.packed_plan = jax.device_put(self.packed_plan)
 
-    def _step(self, *arguments: Any, is_eager: bool) -> Pending:
-        step = self._eager_step if is_eager else _traced_step
-        return step(self.packed_plan, *arguments)
+    def _step(self, carry: Any, history: History | None, table: Any, is_eager: bool) -> Pending:
+        if not is_eager:
+            return _traced_step(self.packed_plan, carry, history, table)
+        # A copy, since a second program that did not donate would round differently.
+        history = history if self._consumes or history is None else _copy(history)
+        return self._eager_step(self.packed_plan, carry, history, table)
 
     def ask(self, search: Search, is_eager: bool = True) -> Pending:
         """The first points of a search that is new or resumed."""

@@ -73,10 +73,6 @@ class Plan:
         """Whether an iteration's time goes to launching its kernels rather than to running them."""
         return self.num_starts * self.draws < 4096
 
-    @property
-    def is_tiny(self) -> bool:
-        return self.num_starts * self.draws <= 128
-
     def with_constraints(self, num_ineq: int, num_eq: int) -> "Plan":
         counted = dataclasses.replace(self.lagrangian, num_ineq=num_ineq, num_eq=num_eq)
         return dataclasses.replace(self, lagrangian=counted)
