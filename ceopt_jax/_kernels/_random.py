@@ -82,10 +82,9 @@ def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: A
         return words(key, stream, count, dtype, lane)
 
     def hashed_once(key: Array, stream: Array, lane: Array) -> Array:
-        pair = threefry(key, stream.astype(jnp.uint32), _positions(half, lane))
-        return jnp.where(
-            lax.broadcasted_iota(jnp.int32, (2, half), 0) == 0, *(own[None] for own in pair)
-        ).ravel()[:count]
+        first, second = threefry(key, stream.astype(jnp.uint32), _positions(half, lane))
+        is_first = lax.broadcasted_iota(jnp.int32, (2, half), 0) == 0
+        return jnp.where(is_first, first[None], second[None]).ravel()[:count]
 
     def hashed_twice(key: Array, stream: Array, lane: Array) -> Array:
         # A CPU kernel has one output, and parting a pair takes it as long as the hash does.
@@ -94,7 +93,8 @@ def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: A
         position = jnp.where(is_first, index, index - half) + lane.astype(jnp.uint32) * np.uint32(
             half
         )
-        return jnp.where(is_first, *threefry(key, stream.astype(jnp.uint32), position))
+        first, second = threefry(key, stream.astype(jnp.uint32), position)
+        return jnp.where(is_first, first, second)
 
     if np.dtype(dtype).itemsize == 8:
         return own_pass(wide, key, stream, lane).reshape(shape)
