@@ -178,7 +178,7 @@ class Verdict(NamedTuple):
 
 
 def _examine(conditions: Conditions, solution: Solution) -> tuple[Solution, Verdict]:
-    """The limits that should bind, and whether the conditions hold to rounding."""
+    """The limits that should bind, and whether the conditions hold."""
     x, size = solution.x, len(solution.x)
     rounding = 16 * jnp.finfo(x.dtype).eps
     values = _limits(conditions, solution, x)[1:]
@@ -195,7 +195,9 @@ def _examine(conditions: Conditions, solution: Solution) -> tuple[Solution, Verd
     is_met = (values >= -slack) & (slopes[1:] > 0).any(axis=1)
     binds = is_fixed | jnp.where(solution.binds, ~pulls_away, is_met)
     error = abs(residual(conditions, solution))
-    holds = jnp.all(error <= 64 * jnp.concatenate([rounding * forces, slack]))
+    # An ill-conditioned function loses many digits inside, and its slopes lose more.
+    eps = float(jnp.finfo(x.dtype).eps)
+    holds = jnp.all(error <= jnp.concatenate([eps**0.35 * forces, eps**0.5 * slack / rounding]))
     revised = solution._replace(binds=binds, multipliers=jnp.where(binds, solution.multipliers, 0))
     return revised, Verdict(holds, binds & ~is_fixed & ~is_forced)
 
