@@ -1,7 +1,7 @@
 """`ce.minimize` with default settings, judged from the points it returns."""
 
 from dataclasses import replace
-from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +12,12 @@ from .meters import Meter
 from .plan import StopRule
 from .results import Run
 from .suites import Task
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "adaptive": {},
+    "adaptive_no_polish": {"polish": False},
+    "classic": {"method": ce.Classic()},
+}
 
 
 def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> list[Run]:
@@ -32,11 +38,11 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
             ineq=task.ineq,
             eq=task.eq,
             key=key,
-            method=_method(solver),
             stop=ce.Stop(**stop),
             # A run with a target ends when it is solved, so `nfev` says when.
             history=stop_rule != "target",
             progress=False,
+            **_OPTIONS[solver],
         )
         value, violation = map(float, measure(result.x))
         return Run(
@@ -53,21 +59,19 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
 
 
 def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
-    objective = _host_objective()
-    objective.meter = meter
+    def fun(x: np.ndarray) -> ce.Evaluation:
+        value, constraints = meter.evaluate(x)
+        return ce.Evaluation(value, np.array(constraints) if constraints else None)
+
     result = ce.minimize(
-        objective.fun,
+        ce.on_host(fun),
         ce.Box(meter.lower, meter.upper),
         key=key,
-        method=_method(solver),
         stop=ce.Stop(max_evals=meter.budget),
         callback=lambda _: meter.finished,
+        **_OPTIONS[solver],
     )
     return replace(meter.run(key), claimed_success=bool(result.success))
-
-
-def _method(solver: str) -> ce.Adaptive | ce.Classic:
-    return {"adaptive": ce.Adaptive, "classic": ce.Classic}[solver]()
 
 
 def _solved_at(task: Task, result: ce.Result) -> int:
@@ -80,15 +84,3 @@ def _solved_at(task: Task, result: ce.Result) -> int:
     if hits.size == 0:
         return evaluations
     return round((int(hits[0]) + 1) * evaluations / int(result.nit))
-
-
-class _HostObjective:
-    """One function for every problem, so that the solver compiles once."""
-
-    meter: Meter
-
-    def __init__(self) -> None:
-        self.fun = ce.on_host(lambda x: self.meter.value(np.array(x)))
-
-
-_host_objective = cache(_HostObjective)

@@ -5,10 +5,11 @@ import itertools
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import cma
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from .meters import Meter, TaskMeter
 from .results import Run
@@ -31,7 +32,7 @@ def solve(solver: str, meter: Meter, key: int) -> Run:
 
 
 def _differential_evolution(meter: Meter, rng: np.random.Generator, restart: int) -> None:
-    constrained = _is_constrained(meter)
+    constrained = meter.is_constrained
     population = 15 * meter.lower.size
     # The final local search runs only if the evolution leaves it some evaluations.
     available = (1 - _POLISH_SHARE) * meter.budget - meter.evaluations
@@ -68,7 +69,7 @@ def _pycma(meter: Meter, rng: np.random.Generator, restart: int) -> None:
         "verbose": -9,
         "verb_log": 0,
     }
-    if _is_constrained(meter):
+    if meter.is_constrained:
         evaluate = _remembered(meter)
         cma.fmin_con2(
             lambda unit: evaluate(meter.lower + width * unit)[0],
@@ -83,15 +84,46 @@ def _pycma(meter: Meter, rng: np.random.Generator, restart: int) -> None:
         cma.fmin2(lambda unit: objective(meter.lower + width * unit), x0, sigma0, options)
 
 
+def _slsqp(meter: Meter, rng: np.random.Generator, restart: int) -> None:
+    """From a random point. Where JAX has Jacobians they come free, and elsewhere by differences."""
+    options: dict[str, Any] = {
+        "x0": rng.uniform(meter.lower, meter.upper),
+        "bounds": optimize.Bounds(meter.lower, meter.upper),
+        "method": "SLSQP",
+        "options": {"maxiter": 1000, "ftol": 1e-12},
+    }
+    if not isinstance(meter, TaskMeter):
+        evaluate = _remembered(meter)
+        limits = {"type": "ineq", "fun": lambda x: -np.array(evaluate(x)[1])}
+        optimize.minimize(lambda x: evaluate(x)[0], constraints=limits, **options)
+        return
+    linearise = lru_cache(4)(lambda point: meter.linearise(np.frombuffer(point)))
+
+    def part(index: int, sign: int = 1, rows: Any = ...) -> Callable[[np.ndarray], np.ndarray]:
+        def read(x: np.ndarray) -> np.ndarray:
+            _stop_if_finished(meter)
+            return sign * linearise(x.tobytes())[index][rows]
+
+        return read
+
+    # SLSQP fails on redundant equalities, so it is given an independent set, as a user would.
+    independent: Any = ...
+    if len(jacobian := part(5)(options["x0"])) > 1 and np.isfinite(jacobian).all():
+        order = linalg.qr(jacobian.T, pivoting=True)[2]
+        independent = np.sort(order[: np.linalg.matrix_rank(jacobian)])
+    limits = [
+        {"type": "ineq", "fun": part(1, -1), "jac": part(4, -1)},
+        {"type": "eq", "fun": part(2, 1, independent), "jac": part(5, 1, independent)},
+    ]
+    optimize.minimize(part(0), jac=part(3), constraints=limits, **options)
+
+
 PEERS = {
     "differential_evolution": _differential_evolution,
     "dual_annealing": _dual_annealing,
     "pycma": _pycma,
+    "slsqp": _slsqp,
 }
-
-
-def _is_constrained(meter: Meter) -> bool:
-    return isinstance(meter, TaskMeter) and not (meter.task.ineq is None and meter.task.eq is None)
 
 
 def _stop_if_finished(meter: Meter) -> None:
@@ -107,7 +139,7 @@ def _objective(meter: Meter) -> Callable[[np.ndarray], float]:
     return objective
 
 
-def _remembered(meter: TaskMeter) -> Callable[[np.ndarray], tuple[float, list[float]]]:
+def _remembered(meter: Meter) -> Callable[[np.ndarray], tuple[float, list[float]]]:
     """Peers ask for objective and constraints separately; a point is charged only once."""
 
     @lru_cache(maxsize=4 * meter.lower.size)
@@ -121,7 +153,7 @@ def _remembered(meter: TaskMeter) -> Callable[[np.ndarray], tuple[float, list[fl
     return remembered
 
 
-def _vectorised(meter: TaskMeter) -> tuple[Callable, Callable]:
+def _vectorised(meter: Meter) -> tuple[Callable, Callable]:
     """Objective and constraints for SciPy, which passes points as columns or, polishing, singly."""
     evaluate = _remembered(meter)
     generation: dict[bytes, float] = {}

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from . import fits, suites
+from . import fits, large, suites
 
-OURS = ("adaptive", "classic")
+ADAPTIVE = ("adaptive", "adaptive_no_polish")
+OURS = (*ADAPTIVE, "classic")
 SCIPY = ("differential_evolution", "dual_annealing")
 USUAL = (*OURS, *SCIPY, "pycma")
 # Called once, as a user would, and so with a claim of success of their own.
 FITTERS = ("differential_evolution_once", "curve_fit")
-SOLVERS = (*USUAL, *FITTERS)
+CONSTRAINED = ("differential_evolution", "pycma", "slsqp")
+SOLVERS = (*USUAL, "slsqp", *FITTERS)
 DEFAULT_KEYS = 10
-BBOB_FUNCTIONS = range(1, 25)
 
 # What our solvers are told: nothing, the task's budget, or its target.
 StopRule = Literal["default", "budget", "target"]
@@ -22,7 +23,7 @@ StopRule = Literal["default", "budget", "target"]
 @dataclass(frozen=True)
 class Suite:
     title: str
-    tasks: Callable[[], list[suites.Task]] | None  # None for bbob, which JAX cannot trace
+    tasks: Callable[[], list[suites.Task]] | None  # None for COCO's, which JAX cannot trace
     solvers: tuple[str, ...] = USUAL
     stop_rule: StopRule = "budget"
     float64: bool = True
@@ -45,12 +46,31 @@ SUITES = {
     "cec2006": Suite(
         "CEC 2006",
         suites.cec2006,
-        (*OURS, "differential_evolution", "pycma"),
-        fewer_keys={"differential_evolution": 1, "pycma": 1},
+        (*OURS, *CONSTRAINED),
+        fewer_keys=dict.fromkeys(CONSTRAINED, 1),
+    ),
+    "large": Suite(
+        "50 to 200 variables",
+        large.tasks,
+        (*ADAPTIVE, *CONSTRAINED),
+        fewer_keys=dict.fromkeys(SOLVERS, 1) | {"adaptive": 5},
+    ),
+    "large32": Suite(
+        "50 to 200 variables, float32",
+        large.tasks32,
+        ("adaptive",),
+        float64=False,
+        fewer_keys={"adaptive": 3},
     ),
     # Key k runs instance k + 1.
     "bbob": Suite(
         "COCO bbob, 10-D", None, fewer_keys=dict.fromkeys(USUAL, 3) | dict.fromkeys(SCIPY, 1)
+    ),
+    "bbob-constrained": Suite(
+        "COCO bbob-constrained, 5-D",
+        None,
+        (*ADAPTIVE, *CONSTRAINED),
+        fewer_keys=dict.fromkeys(SOLVERS, 1) | {"adaptive": 3},
     ),
     "fits": Suite(
         "Curve fits",

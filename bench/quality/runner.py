@@ -9,8 +9,8 @@ from functools import cache, partial
 import jax
 
 from . import fitters, ours, peers
-from .meters import BbobMeter, TaskMeter
-from .plan import BBOB_FUNCTIONS, DEFAULT_KEYS, FITTERS, OURS, SUITES
+from .meters import COCO, CocoMeter, TaskMeter
+from .plan import DEFAULT_KEYS, FITTERS, OURS, SUITES
 from .results import Run
 from .suites import Task
 
@@ -19,7 +19,7 @@ def run(suite: str, solver: str, num_keys: int | None, workers: int) -> tuple[li
     """Every run of a solver on a suite, and the seconds they took, summed over the workers."""
     plan = SUITES[suite]
     keys = range(num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS))
-    problems = BBOB_FUNCTIONS if plan.tasks is None else range(len(_tasks(suite)))
+    problems = range(COCO[suite][1] if plan.tasks is None else len(_tasks(suite)))
     with processes(workers, plan.float64) as pool:
         outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
     return [run for runs, _ in outcomes for run in runs], sum(seconds for _, seconds in outcomes)
@@ -52,7 +52,7 @@ def _timed_solve(suite: str, solver: str, keys: range, problem: int) -> tuple[li
 def _solve(suite: str, solver: str, keys: range, problem: int) -> list[Run]:
     if SUITES[suite].tasks is None:
         solve = ours.solve_on_host if solver in OURS else peers.solve
-        return [solve(solver, BbobMeter(problem, instance=key + 1), key) for key in keys]
+        return [solve(solver, CocoMeter(suite, problem + 1, instance=key + 1), key) for key in keys]
     task = _tasks(suite)[problem]
     if solver in OURS:
         return ours.solve_task(solver, task, keys, SUITES[suite].stop_rule)

@@ -46,9 +46,10 @@ class Task:
     eq: PointFunction | None = None
     x0: np.ndarray | None = None
     args: tuple[np.ndarray, ...] = ()  # of `fun`
+    max_violation: float = MAX_VIOLATION
 
     def is_solved(self, value: np.ndarray, violation: np.ndarray) -> np.ndarray:
-        return (violation <= MAX_VIOLATION) & (value - self.optimum <= self.tolerance)
+        return (violation <= self.max_violation) & (value - self.optimum <= self.tolerance)
 
     def measure(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The objective at `x`, and the largest violation of a bound or constraint."""
@@ -94,7 +95,7 @@ def functions(budget: int = 60_000) -> list[Task]:
 
 def functions32() -> list[Task]:
     """The same functions, with a relative tolerance that float32 can resolve."""
-    return [replace(task, tolerance=_relative_tolerance(task.optimum)) for task in functions()]
+    return [replace(task, tolerance=relative_tolerance(task.optimum)) for task in functions()]
 
 
 def functions10k() -> list[Task]:
@@ -124,7 +125,7 @@ def scaling() -> list[Task]:
     return [task("ellipsoid40", ellipsoid, 40), task("sphere1000", sphere, 1000)]
 
 
-def _relative_tolerance(optimum: float) -> float:
+def relative_tolerance(optimum: float) -> float:
     return 1e-4 * max(1.0, abs(optimum))
 
 
@@ -152,7 +153,7 @@ def cec_task(number: int) -> Task:
         lower=np.asarray(problem.xl, float),
         upper=np.asarray(problem.xu, float),
         optimum=optimum,
-        tolerance=_relative_tolerance(optimum),
-        budget=500_000,
+        tolerance=relative_tolerance(optimum),
+        budget=100_000,
     )
     return off_centre(task, np.atleast_2d(problem.pareto_set())[0])

@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     ending: Array  # the status to report in that case; RUNNING if the start is not finished
     is_sure: Array  # the point was judged by tolerances that hold there
     nit: Array
+    descent_evals: Array
     extra_evals: Array  # made after the search
     summary: Summary
     evidence: Evidence
@@ -42,7 +43,7 @@ def of(plan: Plan, state: State) -> Outcome:
     def standing(run: Run) -> _Standing:
         summary, is_sure = _run.summarise(plan, run), _run.is_sure(plan, run)
         return _Standing(
-            run.record, run.convergence.verdict, summary, is_sure, run.convergence.highest
+            run.record, _run.verdict(plan, run), summary, is_sure, run.convergence.highest
         )
 
     lanes = _lanes.gather(plan, _lanes.each(plan, standing, state.lanes.run))
@@ -67,9 +68,26 @@ def of(plan: Plan, state: State) -> Outcome:
             is_current, (verdict, summary, current), (findings.status, findings.summary, earlier)
         )
     limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)
+    limit = code(
+        (state.nit < plan.rules.last_iteration)
+        & (_state.time(plan, state) >= plan.rules.last_iteration),
+        Status.MAX_EVALS,
+        limit,
+    )
     ending = code(_state.is_running(plan, state), Status.RUNNING, limit)
     is_sure |= plan.is_wide or plan.repeats > 0  # whose points do not come from this run alone
-    return Outcome(point, point.fun, verdict, ending, is_sure, state.nit, zero, summary, evidence)
+    return Outcome(
+        point,
+        point.fun,
+        verdict,
+        ending,
+        is_sure,
+        state.nit,
+        state.descent_evals,
+        zero,
+        summary,
+        evidence,
+    )
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:

@@ -8,24 +8,24 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base._checks import cast, namespace
 from .._base._status import Status
-from .._base._trees import select
+from .._base._trees import select, while_loop
+from .._constraints import _sqp
 from .._constraints._feasibility import beats
 from .._search._plan import Plan
 from .._search._stopping import code, is_converged
-from . import _descent, _sqp
+from . import _descent
 from ._outcome import Outcome
-
-_LARGEST_DENSE = 1000  # variables and constraints together; the quadratic programs are dense
 
 
 def _takes_sqp(plan: Plan, optimiser: Any) -> bool:
     size = plan.domain.layout.size + plan.lagrangian.size
-    return optimiser is True and plan.is_constrained and size <= _LARGEST_DENSE
+    return optimiser is True and plan.is_constrained and size <= _sqp.LARGEST_DENSE
 
 
 def leaving(plan: Plan, evals: Any) -> Plan:
@@ -47,10 +47,31 @@ def after(plan: Plan, nit: int) -> Plan:
 def begin(plan: Plan, optimiser: Any, outcome: Outcome) -> Any:
     is_skipped = ~plan.valid | (outcome.point.excess == jnp.inf) | (outcome.nit == 0)
     if _takes_sqp(plan, optimiser):
-        return _sqp.begin(plan, outcome, is_skipped)
+        lengths, most = plan.domain.scale, jnp.where(is_skipped, 0, plan.polish_evals)
+        sizes = outcome.summary.tolerances / jnp.where(plan.rules.ctol > 0, plan.rules.ctol, 1)
+        return _sqp.begin(plan.setting, outcome.point, lengths, 0.05 * lengths, sizes, most)
     # Plain descents restore feasibility more slowly than the search, which so keeps its budget.
     is_skipped |= (outcome.point.excess > 0) & (plan.spare_evals < plan.polish_evals)
     return _descent.begin(plan, optimiser, outcome, is_skipped)
+
+
+def _by_sqp(
+    plan: Plan,
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    outcome: Outcome,
+    first: _sqp.Descent,
+    until: Array,
+) -> tuple[_sqp.Descent, _descent.Polished]:
+    def step(old: _sqp.Descent) -> _sqp.Descent:
+        slopes, values = jax.jacrev(lambda x: (jnp.append(*evaluate(x)),) * 2, has_aux=True)(old.x)
+        return _sqp.tell(plan.setting, old, values, slopes[:, : plan.domain.layout.size])
+
+    last = while_loop(lambda own: own.is_going & (own.evals < until), step, first)
+    assert outcome.summary.weights is not None
+    weights = outcome.summary.weights._replace(multipliers=last.multipliers[: plan.lagrangian.size])
+    return last, _descent.Polished(
+        last.best, last.evals, ~last.is_going, last.is_converged, weights
+    )
 
 
 def advance(
@@ -64,7 +85,7 @@ def advance(
     """The state after `until` evaluations, the outcome with it, and whether it goes on."""
     budget = plan.polish_evals
     if _takes_sqp(plan, optimiser):
-        state, found = _sqp.advance(plan, evaluate, outcome, state, jnp.minimum(budget, until))
+        state, found = _by_sqp(plan, evaluate, outcome, state, until)
     else:
         budget -= _descent.allowance(state)
         limit = jnp.minimum(budget, until)
@@ -92,5 +113,8 @@ def merge(polished: Outcome, searched: Outcome) -> Outcome:
     is_settled = is_converged(polished.verdict) | (searched.point.fun != polished.point.fun)
     chosen = select(is_same & is_settled, polished, searched)
     return chosen._replace(
-        ending=searched.ending, nit=searched.nit, extra_evals=polished.extra_evals
+        ending=searched.ending,
+        nit=searched.nit,
+        descent_evals=searched.descent_evals,
+        extra_evals=polished.extra_evals,
     )

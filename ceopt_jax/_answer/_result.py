@@ -138,6 +138,8 @@ def assemble(
     has_converged = success & _stopping.is_converged(status)
     if history is not None:
         records = each(_history.padded, history, outcomes.nit)
+        if plan.descends:
+            records = each(_history.ending_at, records, outcomes.nit, point)
         history = records._replace(
             x_mean=points(records.x_mean),
             x_median=points(records.x_median),
@@ -155,7 +157,8 @@ def assemble(
         success=success,
         status=status.astype(int),
         nit=outcomes.nit.astype(int),
-        nfev=outcomes.nit.astype(counter) * plan.width + outcomes.extra_evals.astype(counter),
+        nfev=outcomes.nit.astype(counter) * plan.width
+        + (outcomes.descent_evals + outcomes.extra_evals).astype(counter),
         maxcv=point.maxcv,
         multipliers={
             "ineq": forms[0].unflatten(multipliers[:, :num_ineq]),

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jax import lax
@@ -17,7 +17,7 @@ from .._objective import _arguments, _direct, _problem
 from .._objective._fingerprint import fingerprint
 from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
-from .._runtime import _devices, _driver
+from .._runtime import _devices, _driver, _frame
 from .._runtime._checkpoints._checkpoint import Checkpoint
 from .._runtime._devices import Placement
 from .._runtime._program import Program, Settings, program_for
@@ -28,6 +28,7 @@ from .._search._options import Options
 from .._search._plan import Plan, make_plan
 from .._space._domain import Domain
 from .._space._read import read_space
+from . import _derivatives
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +59,9 @@ class Call(Options):
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback: expected a function, got {self.callback!r}")
         is_optimiser = hasattr(self.polish, "init") and hasattr(self.polish, "update")
-        if not isinstance(self.polish, bool) and not is_optimiser:
+        if not isinstance(self.polish, bool | None) and not is_optimiser:
             raise TypeError(
-                f"polish: expected True, False or an optax optimiser, got {self.polish!r}"
+                f"polish: expected None, True, False or an optax optimiser, got {self.polish!r}"
             )
         if self.polish and self.stochastic:
             raise ValueError(
@@ -106,6 +107,8 @@ def solve(call: Call) -> Result:
     traced = None
     if functions is not None:
         traced = _problem.trace(functions, call.args, domain, varying_axes(inputs))
+    if traced is not None and not is_direct:
+        call = replace(call, polish=_derivatives.polish_for(call, domain, *traced))
     if traced is not None and (not is_eager or _checks.is_traced(traced[1])):
         call.refuse_host_features()
         if is_direct:  # the traced part closes over a tracer
@@ -123,6 +126,7 @@ def solve(call: Call) -> Result:
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
         plan = plan_for(domain, mesh.size if mesh else 1, _room(call, traced[0], mesh, home))
         plan, program = _program(call, plan, mesh, *traced)
+        plan = program.with_lines(plan, traced[1])
         task = CompiledTask(program, traced[1], plan, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     supervision = _driver.Supervision(
@@ -146,15 +150,30 @@ def _program(
     call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data
 ) -> tuple[Plan, Program]:
     """The plan with the problem's constraints, and the program for both."""
-    plan, derivatives = plan.with_constraints(problem.ineq.size, problem.eq.size), None
+    plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
+    use = _derivatives.choose(call, plan, (problem, data), is_whole=True)
+    return use.plan, _kept_program(call, use, mesh, problem, data)
+
+
+def _kept_program(
+    call: Call, use: _derivatives.Use, mesh: Any, problem: Problem, data: Data
+) -> Program:
+    plan, jacobian, lines = use
+    gradient = None
     if call.polish:
-        derivatives = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
-    batch_size = None if call.batch_size is None else int(call.batch_size)
-    placement, polish = Placement.of(mesh, plan), _arguments.hashable(call.polish)
-    settings = Settings(placement, batch_size, plan.is_small, has_reviews(plan), polish)
+        gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
+    settings = Settings(
+        placement=Placement.of(mesh, plan),
+        batch_size=None if call.batch_size is None else int(call.batch_size),
+        is_small=plan.is_small,
+        has_reviews=has_reviews(plan),
+        polish=_arguments.hashable(call.polish or False),
+        is_forward=jacobian and jacobian.is_forward,
+        lines=lines,
+    )
     # A program that was kept would keep the tracers that the functions close over.
     is_kept = not _checks.is_traced(data.closed_over)
-    return plan, program_for(problem, settings, derivatives, is_kept)
+    return program_for(problem, settings, (gradient, jacobian), is_kept)
 
 
 def _solve_traced(call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data) -> Result:
@@ -171,8 +190,15 @@ def _direct_task(
         raise _gradients.not_differentiable("polish", "it is on the host")
     part = evaluate = None
     if traced is not None:
-        part, program = traced[0], _program(call, plan, None, *traced)[1]
+        use = _derivatives.choose(call, replace(plan, domain=domain), traced, is_whole=False)
+        part, program = traced[0], _kept_program(call, use, None, *traced)
         evaluate = row_evaluator(program, traced[1])
     problem = _direct.DirectProblem(call.functions, call.args, domain, part, evaluate)
     plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
-    return plan, DirectTask(problem, plan, team)
+    plan = _derivatives.choose(call, plan, None, is_whole=False).plan
+    task = DirectTask(problem, plan, team)
+    if traced is not None and use.lines:
+        table = program.measure_lines(traced[1], domain.first)
+        with task.computing():
+            plan = _frame.projecting(plan, problem.rows_of(use.lines), table)
+    return plan, task

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base._trees import while_loop
 from .._kernels._linalg import matvec, solve
+from .._kernels._loops import sometimes
 
 _BOLD_STEPS = 6  # taken whole, since they change many rows at once; a line search cannot cycle
 _FAR = 1e12
@@ -102,7 +103,7 @@ def minimise(program: Quadratic, guess: Array) -> tuple[Array, Array]:
         new = newton(old.sides)
         is_solved = jnp.all(sides_of(*new[1:]) == old.sides)
         is_whole = is_solved | (old.solves < _BOLD_STEPS)
-        share = jnp.where(is_whole, 1, line_minimum(old, *new))
+        share = sometimes(~is_whole, lambda _: line_minimum(old, *new), jnp.ones((), dtype))
         step, above, below = (
             jnp.where(is_whole, end, start + share * (end - start))
             for start, end in zip(old[:3], new, strict=True)

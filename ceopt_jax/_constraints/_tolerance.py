@@ -7,11 +7,13 @@ is measured by one sample, a probe, a hair away from a run's best point whenever
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._space._domain import Domain
 from . import _feasibility
 from ._feasibility import Point
+from ._projection import Projection
 
 _ROUNDINGS = 2  # a tolerance is never under this many rounding errors of its constraint
 _LONGEST_HAIR = 2.0**-10
@@ -54,6 +56,26 @@ def _hair(domain: Domain, x: Array) -> Array:
     return jnp.maximum(fits, min(256 * float(jnp.finfo(domain.point_dtype).eps), _LONGEST_HAIR))
 
 
+def irregular(domain: Domain, turn: Array) -> Array:
+    """Weights of about 1 for the variables, with which the terms of a difference seldom cancel."""
+    places = lax.iota(domain.dtype, domain.layout.size) + 1
+    return 1.4 * jnp.cos(places * (1 + (turn % 997).astype(domain.dtype)) * 2.39996)
+
+
+def sizes_from(terms: Array, otherwise: Array) -> Array:
+    """What a probe estimates, from each constraint's slopes times the `magnitudes`."""
+    largest = abs(terms).max(axis=1)
+    is_usable = (largest > 0) & (largest < jnp.inf)
+    shares = terms / jnp.where(is_usable, largest, 1)[:, None]
+    return jnp.where(is_usable, largest * jnp.sqrt(jnp.sum(shares**2, axis=1)), otherwise)
+
+
+def measured(gauge: Gauge, sizes: Array, x: Array) -> Gauge:
+    """With `sizes` that are known to hold at `x`."""
+    readings, no = jnp.full_like(gauge.readings, _READINGS), jnp.zeros_like(gauge.is_probing)
+    return gauge._replace(sizes=sizes, anchor=x, readings=readings, is_probing=no)
+
+
 def is_near(domain: Domain, gauge: Gauge, x: Array) -> Array:
     """Whether the sizes hold at `x`."""
     distance = abs(x - gauge.anchor)[: domain.layout.size]
@@ -61,12 +83,15 @@ def is_near(domain: Domain, gauge: Gauge, x: Array) -> Array:
     return (gauge.readings > 0) & is_close.all()
 
 
-def read(domain: Domain, gauge: Gauge) -> Gauge:
+def read(domain: Domain, gauge: Gauge, projection: Projection | None) -> Gauge:
     """Take in the probe of the round that has ended, if it had one."""
-    measured = abs(gauge.seen - gauge.base) / _hair(domain, gauge.anchor)
+    change = abs(gauge.seen - gauge.base) / _hair(domain, gauge.anchor)
+    if projection is not None:  # which leaves a probe nothing to see of these
+        rows, terms = np.array(projection.rows), magnitudes(domain, gauge.anchor)[None]
+        change = change.at[rows].set(sizes_from(projection.slopes * terms, gauge.sizes[rows]))
     # A constraint that is flat or undefined here keeps the size that it had elsewhere.
-    is_usable = gauge.is_probing & (measured > 0) & (measured < jnp.inf)
-    sizes = jnp.where(gauge.readings > 0, jnp.maximum(measured, gauge.sizes), measured)
+    is_usable = gauge.is_probing & (change > 0) & (change < jnp.inf)
+    sizes = jnp.where(gauge.readings > 0, jnp.maximum(change, gauge.sizes), change)
     return gauge._replace(
         sizes=jnp.where(is_usable, sizes, gauge.sizes),
         readings=gauge.readings + gauge.is_probing.astype(jnp.int32),
@@ -84,9 +109,7 @@ def aim(domain: Domain, gauge: Gauge, record: Point, nit: Array, is_allowed: Arr
     size = domain.layout.size
     readings = jnp.where(is_near(domain, gauge, record.x), gauge.readings, 0)
     is_wanted = is_allowed & (readings < _READINGS) & (record.maxcv > 0) & (record.maxcv < jnp.inf)
-    # Irregular weights, so that the terms of a difference seldom cancel.
-    angles = (lax.iota(domain.dtype, size) + 1) * (1 + (nit % 997).astype(domain.dtype)) * 2.39996
-    step = _hair(domain, record.x) * 1.4 * jnp.cos(angles) * magnitudes(domain, record.x)
+    step = _hair(domain, record.x) * irregular(domain, nit) * magnitudes(domain, record.x)
     values = record.x[:size]
     is_inside = (domain.low <= values + step) & (values + step <= domain.high)
     probe = domain.representable(values + jnp.where(is_inside, step, -step))

@@ -106,7 +106,7 @@ class Table(Generic[T]):
     def of(cls, tree: T) -> "Table[T]":
         leaves, structure = jax.tree.flatten(tree)
         floats = (leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
-        dtype, columns = max(floats, key=lambda kind: kind.itemsize), []
+        dtype, columns = max(floats, key=lambda kind: kind.itemsize, default=np.float32), []
         for leaf in leaves:
             flat = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
             columns += [flat >> 16, flat & 0xFFFF] if leaf.dtype.kind in "iu" else [flat]

@@ -78,6 +78,11 @@ def memory() -> int:
         return _ASSUMED_MEMORY
 
 
+def fits(size: int) -> bool:
+    """Whether `size` bytes of something optional leave most of a device's memory free."""
+    return size < 2**26 or size < memory() // 4
+
+
 def must_fit(what: str, size: int, remedy: str) -> None:
     """Refuse `size` bytes if one device cannot hold them."""
     if size > 2**28 and size > (available := memory()):

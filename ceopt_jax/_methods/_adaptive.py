@@ -102,6 +102,10 @@ class Adaptive(Method):
     def _widens(self) -> bool:
         return self.num_samples is None
 
+    @property
+    def _is_hybrid(self) -> bool:
+        return bool(self.restarts)
+
     def _lanes(self, size: int, width: int, is_noisy: bool) -> tuple[int, int]:
         given = self._given_samples
         # Without restarts there is one run, and under noise one large population does best.
@@ -251,6 +255,11 @@ class _Kernel(Kernel):
         shaped = z if dist.shape is None else matmul(dist.shape, z)
         free = dist.mean[:, None] + dist.std[:, None] * shaped
         return fold(domain, dist.margin, free), _Latents(z, overshoot(domain, dist.margin, free))
+
+    def repaired(self, dist: _Gaussian, latents: _Latents, shift: Array) -> _Latents:
+        # Nothing else tells the distribution to narrow across the ground that it is held to.
+        strain = jnp.mean((shift / jnp.where(dist.std > 0, dist.std, 1)[:, None]) ** 2, axis=0)
+        return latents._replace(beyond=latents.beyond + jnp.minimum(strain, 1e6))
 
     def rank(self, dist: _Gaussian, domain: Domain, latents: _Latents, merit: Array) -> Elite:
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.

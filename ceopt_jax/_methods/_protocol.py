@@ -89,6 +89,10 @@ class Kernel(abc.ABC):
         """Advice from the outer loop, which a method is free to ignore."""
         return dist
 
+    def repaired(self, dist: Any, latents: Any, shift: Array) -> Any:
+        """The latents of samples that were moved by `shift` before their evaluation."""
+        return latents
+
     def mean(self, dist: Any, domain: Domain) -> Array:
         """Within the bounds."""
         return dist.mean
@@ -120,6 +124,11 @@ class Method(abc.ABC):
     @property
     def _widens(self) -> bool:
         """Whether it should fill an accelerator without being asked to."""
+        return False
+
+    @property
+    def _is_hybrid(self) -> bool:
+        """Whether the search may repair its samples, and hand its runs to a local solver."""
         return False
 
     def _lanes(self, size: int, width: int, is_noisy: bool) -> tuple[int, int]:

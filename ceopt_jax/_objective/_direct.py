@@ -102,6 +102,16 @@ class DirectProblem:
             parts[kind] = present if len(present) > 1 else next(iter(present), None)
         return Evaluation(**parts)
 
+    def rows_of(self, traced_rows: tuple[int, ...]) -> tuple[int, ...]:
+        """Where those constraints of the traced part lie among all."""
+        assert self._traced is not None
+        examples = {name: caller.example for name, caller in self._callers.items()}
+        marks = np.arange(1 + self._traced.ineq.size + self._traced.eq.size)
+        joined = np.hstack(
+            [np.ravel(own) for own in jax.tree.leaves(self._joined(examples, marks))]
+        )
+        return tuple(joined[1:].tolist().index(1 + row) for row in traced_rows)
+
     def __call__(self, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
         table = (
             np.zeros((len(points), 1)) if self._evaluate is None else self._evaluate(points, keys)

@@ -57,6 +57,7 @@ class Problem:
     eq: Form
     hosts: tuple[_host.HostFunction, ...]  # which the program calls back
     has_effects: bool  # so every evaluation can be seen from outside the program
+    size: int  # of a point, without its choices
     longest_array: int  # that the functions work on at one point
 
     def __call__(self, data: Data, point: Array, key: Array) -> tuple[Array, Array]:
@@ -159,6 +160,7 @@ def _trace(
         getattr(value.aval, "size", 0) for one in equations(closed.jaxpr) for value in one.invars
     )
     problem = Problem(
+        size=layout.size,
         jaxpr=closed.jaxpr,
         fingerprint=(fingerprint(closed.jaxpr), functions.sign, *forms),
         sign=functions.sign,

@@ -178,12 +178,12 @@ class _Driver:
             looks = shows or supervision.callback is not None
             saves = checkpoint is not None and checkpoint.is_due()
             must_look, must_save, shortest = agreed([looks, saves, -pace.iterations])
-            reason = self._reason(bool(must_look) and self._look(engine.search(), running, shows))
+            reason = self._reason(bool(must_look) and self._look(engine.so_far(), running, shows))
             is_last = reason is not None or not running
             if checkpoint and (must_save or is_last):
                 checkpoint.save(self.task, plan, engine.search(), is_last)
             if is_last:
-                return engine.search(), max(nit, min(engine.nit, last)), reason if running else None
+                return engine.so_far(), max(nit, min(engine.nit, last)), reason if running else None
             if engine.nit >= end:
                 return engine.search(), engine.nit, Status.RUNNING
 

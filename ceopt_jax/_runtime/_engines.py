@@ -1,42 +1,80 @@
 """The two ways in which an eager call carries its search forward, a slice at a time."""
 
+from typing import Any
+
 import numpy as np
 
+from .._search._iteration import next_review
 from .._search._loop import Search
 from .._search._plan import Plan
+from . import _descending
 from ._stepping import Stepper
 from ._tasks import CompiledTask, Task
 
 _LONGEST_STRIDE = 16
 
 
+def _count(flags: Any) -> int:
+    return int(np.count_nonzero(np.asarray(flags)))
+
+
 class Stepped:
     def __init__(self, task: Task, plan: Plan, search: Search, nit: int) -> None:
         self._task, self.nit = task, nit
         self.seconds_per_iteration: dict[int, float] = {}
+        self._descending: _descending.Descending | None = None
         with task.computing():
             self._stepper = Stepper(plan, consumes=True)
             self._stepper.keep_on_device()
             self._pending = self._stepper.ask(search)
 
     def advance(self, until: int) -> int:
-        """Returns how many starts are still running. An exception loses only its own iteration."""
-        task, stepper = self._task, self._stepper
+        """Returns how many starts are still running. An exception loses only its own step.
+
+        A step of descents takes the place of an iteration, so the search may stop short of `until`.
+        """
+        task, left = self._task, until - self.nit
         # Steps past the end change nothing, so a quick objective need not wait to hear of it.
-        stride = 1 if task.has_effects else min(max((until - self.nit) // 16, 1), _LONGEST_STRIDE)
-        while (running := self._running()) and self.nit < until:
-            for _ in range(min(stride, until - self.nit)):
+        stride = 1 if task.has_effects else min(max(left // 16, 1), _LONGEST_STRIDE)
+        while (running := _count(self._pending.is_running)) and left > 0:
+            waiting = self._pending.is_waiting
+            if self._descending is not None or (waiting is not None and _count(waiting)):
+                self._descend()
+                left -= 1
+                continue
+            to_review = left if waiting is None else next_review(self.nit) - self.nit
+            for _ in range(
+                min(stride if waiting is None or stride == 1 else left, left, to_review)
+            ):
                 table = task.evaluate(self._pending)
                 with task.computing():
-                    self._pending = stepper.tell(self._pending, table)
-                self.nit += 1
+                    self._pending = self._stepper.tell(self._pending, table)
+                self.nit, left = self.nit + 1, left - 1
         return running
 
-    def _running(self) -> int:
-        return int(np.count_nonzero(np.asarray(self._pending.is_running)))
+    def _descend(self) -> None:
+        task, stepper = self._task, self._stepper
+        if self._descending is None:
+            with task.computing():
+                self._descending = _descending.begin(stepper, self._pending)
+        if _count(self._descending.is_going):
+            table = task.linearise(self._descending)
+            with task.computing():
+                self._descending = _descending.tell(stepper, self._descending, table)
+            return
+        with task.computing():
+            finished = _descending.finish(stepper, self._pending, self._descending)
+            self._pending, self._descending = stepper.ask_again(finished), None
 
     def search(self) -> Search:
+        """From before any descents that are under way, so that a resumed search repeats them."""
         return self._pending.search()
+
+    def so_far(self) -> Search:
+        if self._descending is None:
+            return self.search()
+        with self._task.computing():
+            return _descending.finish(self._stepper, self._pending, self._descending).search()
 
 
 class Fused:
@@ -53,7 +91,7 @@ class Fused:
         )
         if not task.hosts:
             self._search = search  # the old one has been donated
-        running = int(np.count_nonzero(np.asarray(is_running)))
+        running = _count(is_running)
         # A slice in which a host function failed holds made-up values. The one before is sound.
         task.raise_host_error()
         self._search, self.nit = search, until
@@ -61,6 +99,8 @@ class Fused:
 
     def search(self) -> Search:
         return self._search
+
+    so_far = search
 
 
 def engine_for(task: Task, plan: Plan, search: Search, nit: int) -> Stepped | Fused:

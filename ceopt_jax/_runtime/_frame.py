@@ -1,9 +1,11 @@
 """The beginning and the end of a search, which depend on its shapes and not on its functions."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -11,6 +13,7 @@ from .._answer import _outcome, _result
 from .._answer._outcome import Outcome
 from .._answer._result import Answer
 from .._base._trees import each, vary, varying_axes
+from .._constraints import _projection
 from .._kernels._platform import tuned_jit
 from .._objective import _evaluation
 from .._search import _loop
@@ -55,3 +58,9 @@ def report(
 def compiled(fun: Callable[..., Any], *statics: Any) -> Any:
     """`fun` as a program of its own, with its first arguments fixed."""
     return tuned_jit(functools.partial(fun, *statics), is_small=True)
+
+
+def projecting(plan: Plan, rows: tuple[int, ...], table: Any) -> Plan:
+    """The concrete plan of a search that holds the linear equalities of `rows`."""
+    projection = compiled(_projection.build, rows)(plan.domain, jax.device_get(table))
+    return dataclasses.replace(plan, projection=jax.device_get(projection))

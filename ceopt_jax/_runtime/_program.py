@@ -1,5 +1,6 @@
 """The compiled programs that hold the user's functions, kept by what those compute."""
 
+import dataclasses
 import functools
 import threading
 from collections import OrderedDict
@@ -8,13 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._answer import _polish, _reevaluation
 from .._answer._outcome import Outcome
 from .._answer._result import Answer
-from .._base._trees import each, select, vary, varying_axes
+from .._base._trees import each, select, vary, varying_axes, when
+from .._constraints import _projection
 from .._kernels._platform import tuned_jit
+from .._objective import _derivatives
 from .._objective._problem import Data, Problem
 from .._search import _loop
 from .._search._loop import Search
@@ -39,6 +43,8 @@ class Settings(NamedTuple):
     is_small: bool
     has_reviews: bool
     polish: Any
+    is_forward: bool | None  # the mode of exact slopes
+    lines: tuple[int, ...]  # the rows of the linear equalities that hold by construction
 
 
 def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
@@ -59,7 +65,7 @@ class Program:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.placement, self._settings = problem, settings.placement, settings
-        self._job = _loop.Job(self._values, has_side_effects=bool(problem.hosts))
+        self._job = _loop.Job(self._values, bool(problem.hosts), self._linearise)
         self.seconds_per_iteration: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self.solve = jax.jit(self._solve)
@@ -70,6 +76,14 @@ class Program:
     @functools.cached_property
     def evaluate(self) -> Any:
         return self._by_itself(self._evaluate)
+
+    @functools.cached_property
+    def linearise(self) -> Any:
+        return self._by_itself(self._linearise)
+
+    @functools.cached_property
+    def measure_lines(self) -> Any:
+        return self._by_itself(self._measure_lines)
 
     @functools.cached_property
     def advance(self) -> Any:
@@ -91,10 +105,20 @@ class Program:
     def polish(self) -> Any:
         return self._by_itself(self._polish)
 
+    def with_lines(self, plan: Plan, data: Data) -> Plan:
+        """For an eager call."""
+        if not (lines := self._settings.lines):
+            return plan
+        return _frame.projecting(plan, lines, self.measure_lines(data, plan.domain.first))
+
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
-
+        if lines := self._settings.lines:
+            table = self._measure_lines(data, plan.domain.first)
+            plan = dataclasses.replace(
+                plan, projection=_projection.build(lines, plan.domain, table)
+            )
         placement = self.placement
 
         def run(plan: Plan, search: Search) -> tuple[Search, Outcome]:
@@ -115,7 +139,7 @@ class Program:
             return vary((search, found, found.extra_evals.max()), varying_axes(plan)), None
 
         search = _frame.begin(placement, plan)
-        if self._settings.polish.value is False:
+        if not self._settings.polish.value:
             search, outcomes = run(plan, search)
         else:
             first = search, _frame.outcomes(placement, plan, search.states), plan.polish_evals
@@ -162,6 +186,28 @@ class Program:
         rows = points.swapaxes(1, 2).reshape(-1, size), jnp.repeat(keys, samples, axis=0)
         table = lax.map(lambda row: jnp.append(*evaluate(*row)), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
+
+    def _linearise(self, data: Data, points: Array, is_wanted: Array) -> Array:
+        """For each descent, the table that `_descents.tell` takes."""
+        problem, is_forward = self.problem, self._settings.is_forward
+
+        def table(points: Array) -> Array:
+            if is_forward is None:
+                return self._evaluate(data, points[None], None)[0]
+            return _derivatives.linearise(problem, is_forward, data, points[:, 0])
+
+        def if_wanted(own: tuple[Array, Array]) -> Array:
+            blank = jax.eval_shape(table, own[0])
+            return when(own[1], lambda _: table(own[0]), jnp.zeros(blank.shape, blank.dtype))
+
+        in_turn = problem.has_effects or problem.hosts or self._settings.batch_size is not None
+        return lax.map(if_wanted, (points, is_wanted)) if in_turn else each(table, points)
+
+    def _measure_lines(self, data: Data, point: Array) -> Array:
+        table = _derivatives.linearise(
+            _derivatives.constraints_alone(self.problem), True, data, point
+        )
+        return table[1 + np.array(self._settings.lines)]
 
     def _settle(self, plan: Plan, data: Data, states: State, outcomes: Outcome) -> Outcome:
         def settle(shared: tuple[Plan, Data], own: tuple[State, Outcome]) -> Outcome:

@@ -21,7 +21,7 @@ from .._search._plan import Plan
 from .._search._state import Batch, State, Values
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     states: State
     batch: Batch
     is_moving: Any  # false before the first step too, whose values are ignored
@@ -30,11 +30,12 @@ class _Carry(NamedTuple):
 class Pending(NamedTuple):
     """A search whose points await their values."""
 
-    carry: Packed[_Carry]
+    carry: Packed[Carry]
     history: History | None
     points: Array  # lanes of all starts x variables x samples
     keys: Array | None  # if the objective is stochastic
     is_running: Array
+    is_waiting: Array | None  # for descents
 
     def search(self) -> Search:
         carry = self.carry if _checks.is_traced(self.carry) else jax.device_get(self.carry)
@@ -45,7 +46,7 @@ _ask = jax.jit(_loop.ask)
 
 
 def _step(
-    packed_plan: Packed[Plan], carry: Packed[_Carry], history: History | None, table: Array
+    packed_plan: Packed[Plan], carry: Packed[Carry], history: History | None, table: Array
 ) -> Pending:
     # Under the user's jit the settings are constants, and folding them would change rounding.
     plan = jax.lax.optimization_barrier(packed_plan).unpack()
@@ -54,11 +55,12 @@ def _step(
     states, history = _loop.step(plan, Search(states, history), batch, values, moving)
     batch, is_running = _ask(plan, states), _loop.running(plan, states)
     return Pending(
-        carry=pack(_Carry(states, batch, is_running), leading_axes=1),
+        carry=pack(Carry(states, batch, is_running), leading_axes=1),
         history=history,
         points=_loop.by_lane(batch.points),
         keys=_loop.noise_keys(plan, states),
         is_running=is_running,
+        is_waiting=_loop.waiting(plan, states) if plan.descends else None,
     )
 
 
@@ -94,10 +96,17 @@ class Stepper:
         plan, count = self.plan, len(search.states.nit)
         shapes = _ask.eval_shape(plan, search.states)
         batch = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        carry = pack(_Carry(search.states, batch, np.zeros(count, bool)), leading_axes=1)
-        shape = (count * plan.num_lanes, 1 + plan.lagrangian.size, plan.method.num_samples)
-        table = np.zeros(shape, plan.domain.dtype)
-        return self._step(carry, search.history, table, is_eager=is_eager)
+        carry = pack(Carry(search.states, batch, np.zeros(count, bool)), leading_axes=1)
+        return self._step(carry, search.history, self._no_values(count), is_eager=is_eager)
+
+    def ask_again(self, pending: Pending) -> Pending:
+        """For a search of which no start is marked as moving."""
+        return self.tell(pending, self._no_values(len(pending.is_running)))
+
+    def _no_values(self, starts: int) -> np.ndarray:
+        plan = self.plan
+        shape = (starts * plan.num_lanes, 1 + plan.lagrangian.size, plan.method.num_samples)
+        return np.zeros(shape, plan.domain.dtype)
 
     def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
         """`table` is lanes x values x samples: the objective, then the constraints."""

@@ -17,6 +17,7 @@ from .._objective._host import HostFunction
 from .._objective._problem import Data
 from .._search._plan import Plan
 from .._search._state import State
+from ._descending import Descending
 from ._devices import Placement
 from ._frame import Form
 from ._program import Program
@@ -43,6 +44,9 @@ class Task(Protocol):
 
     def evaluate(self, pending: Pending) -> Any:
         """The table of values that `Stepper.tell` takes."""
+
+    def linearise(self, descending: Descending) -> Any:
+        """The table that `_descending.tell` takes."""
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         """The objective and the constraints for each row, outside the search."""
@@ -94,6 +98,9 @@ class CompiledTask:
     def evaluate(self, pending: Pending) -> Any:
         return self.program.evaluate(self.data, pending.points, pending.keys)
 
+    def linearise(self, descending: Descending) -> Any:
+        return self.program.linearise(self.data, descending.points, descending.is_going)
+
     def measure(self, points: np.ndarray) -> np.ndarray:
         table = row_evaluator(self.program, self.data)(points, np.zeros((len(points), 2), "uint32"))
         self.raise_host_error()
@@ -140,6 +147,9 @@ class DirectTask:
     def evaluate(self, pending: Pending) -> np.ndarray:
         is_wanted = np.repeat(np.asarray(pending.is_running), self.placement.num_lanes)
         return self._table(pending.points, pending.keys, is_wanted)
+
+    def linearise(self, descending: Descending) -> np.ndarray:
+        return self._table(descending.points, None, np.asarray(descending.is_going))
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self._domain.point_dtype))

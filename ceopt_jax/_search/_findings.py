@@ -14,6 +14,7 @@ from ._run import Run, Summary
 from ._stopping import code, is_converged
 
 _FEWEST_HITS = 4
+_FAMILIAR_HITS = 24
 _AMPLE_HITS = 40
 _MISS_WEIGHT = 2
 _QUIET_ITERATIONS = 250  # without news, after which a wide search's misses no longer hold it up
@@ -33,6 +34,11 @@ class Findings(NamedTuple):
     inert: Array  # 1 + the index of a variable that has no effect there, or 0
     front: Lead | None  # in a wide search, the best point with the running lanes included
     news_at: Array | None  # and the iteration at which that last moved clearly
+
+
+class Clock(NamedTuple):
+    nit: Array
+    effort: Array  # in iterations of plain sampling that would have seen as many optima
 
 
 class Report(NamedTuple):
@@ -83,20 +89,23 @@ def leads(plan: Plan, findings: Findings, new: Point, old: Point | None = None) 
     return (is_lower & (new.excess == 0) & (old.excess == 0)) | (new.excess < 0.999 * old.excess)
 
 
-def is_outvoted(plan: Plan, findings: Findings, nit: Array) -> Array:
+def is_outvoted(plan: Plan, findings: Findings, clock: Clock) -> Array:
     """Whether enough runs agree. Those that end on a plateau prove little."""
     first, is_plateau = plan.rules.first_agreement, (findings.inert > 0) | findings.is_tied
-    is_thorough = nit >= jnp.where(is_plateau, 2 * first, first)
-    is_ample = (findings.votes >= _AMPLE_HITS) & ~is_plateau
-    is_agreed = findings.votes >= _FEWEST_HITS
+    is_thorough = clock.effort >= jnp.where(is_plateau, 2 * first, first)
+    # Among many variables, each descent is dear and other optima show themselves soon.
+    size = plan.domain.layout.size if plan.descends else 1
+    is_ample = (findings.votes >= min(_AMPLE_HITS, max(12, 400 // size))) & ~is_plateau
+    # However many runs end elsewhere, a better optimum would be far rarer than one seen so often.
+    is_agreed = (findings.votes >= _FEWEST_HITS) | (findings.hits >= _FAMILIAR_HITS)
     if findings.news_at is not None:
-        is_quiet = nit - findings.news_at >= jnp.maximum(_QUIET_ITERATIONS, findings.news_at)
+        is_quiet = clock.nit - findings.news_at >= jnp.maximum(_QUIET_ITERATIONS, findings.news_at)
         is_agreed |= is_quiet & (findings.hits >= _FEWEST_HITS)
     return is_ample | (is_thorough & is_agreed)
 
 
-def have_agreed(plan: Plan, findings: Findings, best: Point, nit: Array) -> Array:
-    return is_outvoted(plan, findings, nit) & findings.is_swept & ~leads(plan, findings, best)
+def have_agreed(plan: Plan, findings: Findings, best: Point, clock: Clock) -> Array:
+    return is_outvoted(plan, findings, clock) & findings.is_swept & ~leads(plan, findings, best)
 
 
 def matches(plan: Plan, findings: Findings, reports: Report) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select
-from .._constraints._feasibility import better
+from .._constraints._feasibility import Point, better
 from . import _lanes, _run, _state
 from ._plan import Plan
 from ._run import Run
@@ -104,3 +104,13 @@ def padded(history: History, nit: Array) -> History:
         jnp.arange(len(history.fun_best), dtype=nit.dtype), jnp.maximum(nit - 1, 0)
     )
     return jax.tree.map(lambda records: records[position], history)
+
+
+def ending_at(history: History, nit: Array, best: Point) -> History:
+    """A descent may have followed the last iteration."""
+    is_last = jnp.arange(len(history.fun_best), dtype=nit.dtype) >= nit - 1
+    return history._replace(
+        x_best=jnp.where(is_last[:, None], best.x[None], history.x_best),
+        fun_best=jnp.where(is_last, best.fun, history.fun_best),
+        constraint_error=jnp.where(is_last, best.maxcv, history.constraint_error),
+    )

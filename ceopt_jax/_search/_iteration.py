@@ -5,13 +5,14 @@ comes `review`, the outer step. The loops put the evaluation in between.
 """
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._constraints._feasibility import beats
 from .._kernels._cpu import own_pass
-from . import _findings, _lanes, _noise, _relaunch, _restarts, _run, _state, _steps
+from . import _descents, _findings, _lanes, _noise, _relaunch, _restarts, _run, _state, _steps
 from ._plan import ROUND, Plan
 from ._state import Batch, Lane, State, Values
 from ._steps import Ranking
@@ -52,7 +53,8 @@ def review(plan: Plan, state: State) -> State:
     run = _lanes.each(
         plan, lambda run: _run.update_constraints(plan, run, state.nit), state.lanes.run
     )
-    return _restart(plan, state._replace(lanes=state.lanes._replace(run=run)))
+    state = _restart(plan, state._replace(lanes=state.lanes._replace(run=run)))
+    return _descents.with_wishes(plan, state)
 
 
 def _restart(plan: Plan, state: State) -> State:
@@ -71,7 +73,14 @@ def _restart(plan: Plan, state: State) -> State:
         assert lane.course is not None
         draws = own_pass(_relaunch.draw, plan, state.key, nit, number)
         course, run = _restarts.go_on(
-            plan, (before, after), lane.course, lane.run, own, draws, nit, ROUND
+            plan,
+            (before, after),
+            lane.course,
+            lane.run,
+            own,
+            draws,
+            _state.clock(plan, state),
+            ROUND,
         )
         return Lane(run, course)
 
@@ -89,6 +98,6 @@ def has_reviews(plan: Plan) -> bool:
     return plan.is_constrained or plan.method.wants_restarts
 
 
-def next_review(nit: Array) -> Array:
+def next_review(nit: Any) -> Any:
     """Reviews follow iterations 1, 1 + ROUND, ...: the first one scales the penalties."""
     return (nit + ROUND - 1) // ROUND * ROUND + 1

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._base import _limits
-from .._base._trees import each, take, when
+from .._base._trees import each, take, when, while_loop
+from .._constraints._sqp import Descent
 from .._kernels import _batching, _cpu, _loops
 from .._kernels._batching import any_at_all, axes_of, keep_moved
 from .._kernels._platform import on_cpu
-from . import _history, _iteration, _noise, _state
+from . import _descents, _history, _iteration, _noise, _state
 from ._history import History
 from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
@@ -28,7 +29,9 @@ class Job(NamedTuple):
 
     # Takes the data, the points (lanes of all starts x variables x samples) and their keys.
     evaluate: Callable[[Any, Array, Array | None], Values]
-    has_side_effects: bool  # so no start may be evaluated after its end
+    calls_host: bool  # so no start may be evaluated after its end
+    # Takes the data, the points of the descents and which of those go on. See `_descents.tell`.
+    linearise: Callable[[Any, Array, Array], Array]
     is_unbatched: bool = True  # not under the user's `vmap`
 
 
@@ -102,11 +105,58 @@ def step(plan: Plan, search: Search, batch: Batch, values: Values, moving: Array
 
 
 def _moving(plan: Plan, states: State, until: Array) -> Array:
-    return running(plan, states) & (states.nit < until)
+    is_moving = running(plan, states) & (states.nit < until)
+    return is_moving if states.tally is None else is_moving & ~states.tally.is_due
+
+
+def waiting(plan: Plan, states: State) -> Array:
+    """For descents."""
+    return each(lambda state: _descents.is_due(plan, state), states)
+
+
+def begin_descents(plan: Plan, states: State) -> Descent:
+    return each(lambda state: _descents.begin(plan, state), states)
+
+
+def ask_descents(plan: Plan, descents: Descent) -> Array:
+    return each(lambda own: _descents.ask(plan, own), descents)
+
+
+def tell_descents(plan: Plan, descents: Descent, points: Array, table: Array) -> Descent:
+    """`table` has the lanes of all starts along one axis."""
+    table = table.reshape(*points.shape[:-2], *table.shape[1:])
+    return each(lambda *own: _descents.tell(plan, *own), descents, points, table)
+
+
+def finish_descents(plan: Plan, states: State, descents: Descent) -> State:
+    return each(lambda *own: _descents.finish(plan, *own), states, descents)
+
+
+def _with_descents(
+    job: Job, plan: Plan, data: Any, sample: Callable[[Search], Search], search: Search
+) -> Search:
+    """Take turns between `sample`, which goes on until every start pauses or ends, and descents."""
+    if not plan.descends:
+        return sample(search)
+
+    def step(descents: Descent) -> Descent:
+        points = ask_descents(plan, descents)
+        table = job.linearise(data, by_lane(points), descents.is_going.ravel())
+        return tell_descents(plan, descents, points, table)
+
+    def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        states, history = sample(carry[0])
+        descents = while_loop(
+            lambda own: any_at_all(own.is_going), step, begin_descents(plan, states)
+        )
+        finished = finish_descents(plan, states, descents)
+        return Search(finished, history), any_at_all(waiting(plan, states))
+
+    return while_loop(lambda carry: any_at_all(carry[1]), turn, (search, jnp.ones((), bool)))[0]
 
 
 def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
-    """The moving starts all stand at one iteration, so a visit can end where a round does."""
+    """A visit ends where a round does, for the start that is furthest on."""
     limit = jnp.minimum(_iteration.next_review(jnp.max(jnp.where(moving, nit, 0))), until)
     rounds = limit // (16 * ROUND)
     return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * ROUND)
@@ -138,15 +188,19 @@ def _in_lockstep(
         split=lambda states: ((states.key, states.number), states._replace(key=None, number=None)),
         join=lambda constant, rest: rest._replace(key=constant[0], number=constant[1]),
         is_lone=job.is_unbatched and len(rows) == 1,
-        has_side_effects=job.has_side_effects,
+        has_side_effects=job.calls_host,
     )
     return Search(*_loops.run(rounds, *search, until))
 
 
 def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
     """Run every start to its end, or to iteration `until`. Where it pauses changes nothing."""
+    return _with_descents(job, plan, data, lambda own: _sample(job, plan, data, own, until), search)
+
+
+def _sample(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
     count = len(search.states.nit)
-    size = 1 if job.has_side_effects else _batching.group_size(count, plan.draws)
+    size = 1 if job.calls_host else _batching.group_size(count, plan.draws)
 
     def together(search: Search) -> Search:
         return _in_lockstep(job, plan, data, search, until, lax.iota(jnp.int32, count))
@@ -165,18 +219,18 @@ def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Se
 
     if size == count:
         return together(search)
-    return grouped(search) if job.has_side_effects else on_cpu(grouped, together, search)
+    return grouped(search) if job.calls_host else on_cpu(grouped, together, search)
 
 
 def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
     """`advance` without a pause. Under `vmap`, a CPU takes the problems in groups as well."""
 
     def alone(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
-        return advance(job, *inputs, search, until)
+        return _sample(job, *inputs, search, until)
 
     @jax.jit
     def member(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
-        return advance(job._replace(is_unbatched=False), *inputs, search, until)
+        return _sample(job._replace(is_unbatched=False), *inputs, search, until)
 
     def batched(count: int, is_batched: Any, *operands: Any) -> tuple[Search, Any]:
         (inputs, _, until), flags = operands, is_batched[0]
@@ -186,7 +240,9 @@ def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
         advance_all = jax.vmap(member, (axes_of(flags), 0, None))
 
         def plan_sweep(search: Search) -> tuple[Array, Array]:
-            moving = jax.vmap(running, (axes_of(flags[0]), 0))(inputs[0], search.states)
+            moving = jax.vmap(_moving, (axes_of(flags[0]), 0, None))(
+                inputs[0], search.states, until
+            )
             return moving.any(axis=1), _visit_limit(moving, search.states.nit, until)
 
         def visit(search: Search, rows: Array, limit: Array) -> Search:
@@ -209,4 +265,5 @@ def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
 
     run = custom_vmap(alone)
     run.def_vmap(batched)
-    return run((plan, data), search, jnp.int32(_limits.MAX_ITERATIONS))
+    never = jnp.int32(_limits.MAX_ITERATIONS)
+    return _with_descents(job, plan, data, lambda own: run((plan, data), own, never), search)

@@ -32,3 +32,7 @@ class Options:
                 raise TypeError(f"{name}: expected {expected}, got {getattr(self, name)!r}")
         _checks.flag("history", self.history)
         _checks.flag("stochastic", self.stochastic)
+
+    @property
+    def may_descend(self) -> bool:
+        return self.polish is not False and self.method._is_hybrid and not self.stochastic

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -11,7 +11,10 @@ from jax import Array
 from .._base import _checks, _limits
 from .._base._checks import cast
 from .._base._trees import STATIC
+from .._constraints import _differences
 from .._constraints._lagrangian import Lagrangian
+from .._constraints._projection import Projection
+from .._constraints._sqp import Setting
 from .._kernels._platform import must_fit
 from .._kernels._random import key_words
 from .._methods._protocol import Defaults, Kernel
@@ -45,6 +48,23 @@ class Plan:
     counts_past_int32: bool = field(metadata=STATIC)
     has_given_limit: Array  # whether the user set max_iter or max_evals
     lane_axis: str | None = field(default=None, metadata=STATIC)  # of devices that share the lanes
+    # Where the descents of the search get their slopes, if it has any.
+    slopes: Literal["exact", "differences", None] = field(default=None, metadata=STATIC)
+    projection: Projection | None = None
+
+    @property
+    def descends(self) -> bool:
+        return self.slopes is not None
+
+    @property
+    def step_evals(self) -> int:
+        """The evaluations that one step of a descent counts as."""
+        return _differences.count(self.domain.layout) if self.slopes == "differences" else 1
+
+    @property
+    def setting(self) -> Setting:
+        limits = self.rules.ctol, self.rules.is_ctol_absolute
+        return Setting(self.domain, self.lagrangian, self.projection, *limits)
 
     @property
     def is_constrained(self) -> bool:
@@ -133,6 +153,8 @@ def _rules(domain: Domain, options: Options, defaults: Defaults, sizes: Sizes) -
     rules = Rules(
         last_iteration=cast(last_iteration, np.int32),
         limit_status=cast(sizes.limit_status, np.int32),
+        has_budget=cast(sizes.has_budget, bool),
+        free_iterations=cast(sizes.free_iterations, np.int32),
         first_agreement=cast(last_iteration // share, np.int32),
         max_stall=cast(min(max_stall, _limits.MAX_ITERATIONS), np.int32),
         target=cast(options.sign * number(stop.target, -options.sign * np.inf), dtype),

@@ -28,10 +28,12 @@ class Kind:
     MAGNITUDE = 2  # from the best of points of all sizes: for bounds that are far too loose
     NEAR = 3  # a hop away from the best point: for a better basin next door
     SWEEP = 4  # scouts one variable at a time through the best point: for loose coupling
-    REFINE = 5  # tight around a best point that no run has converged to
+    KICK = 5  # the best point with a few variables drawn anew: for a descent to mend the rest
+    REFINE = 6  # tight around a best point that no run has converged to
 
 
 # The kinds' shares: as a rule, in a wide search, and once the box has proved to be loose.
+_KICK_SHARE = 0.18  # beside these, in a search that descends
 _SHARES = (0.46, 0.17, 0.08, 0.22, 0.07)
 _WIDE_SHARES = (0.25, 0.12, 0.08, 0.45, 0.10)
 _LOOSE_SHARES = (0.08, 0.05, 0.6, 0.17, 0.1)
@@ -47,7 +49,15 @@ _FIRST_KINDS = (
     Kind.BROAD,
 )
 # By kind, the range of a run's first sigma: a share of its yardstick, or for NEAR of its hop.
-_RADII = ((0.2, 0.3), (0.01, 0.15), (0.03, 0.2), (0.2, 0.6), (0.005, 0.005), (0.001, 0.001))
+_RADII = (
+    (0.2, 0.3),
+    (0.01, 0.15),
+    (0.03, 0.2),
+    (0.2, 0.6),
+    (0.005, 0.005),
+    (0.01, 0.03),
+    (0.001, 0.001),
+)
 _FIRST_HOP, _HOP_RANGE, _HOP_JITTER = 0.03, (1e-6, 0.3), 8.0
 _DECADES = (2.0, 11.0)
 # Soft penalties let a run cross infeasible ground, and stiff ones keep it where it began.
@@ -103,7 +113,7 @@ def _sweep_rounds(plan: Plan) -> int:
 
 def _scouting_rounds(plan: Plan, kind: Array) -> Array:
     scatter, sweep = _scatter_rounds(plan), _sweep_rounds(plan)
-    return lax.select_n(kind, *np.array([0, scatter, scatter + sweep, 0, sweep, 0], np.int32))
+    return lax.select_n(kind, *np.array([0, scatter, scatter + sweep, 0, sweep, 0, 0], np.int32))
 
 
 def start(plan: Plan, lane: Array, draws: Draws) -> Schedule:
@@ -115,7 +125,7 @@ def start(plan: Plan, lane: Array, draws: Draws) -> Schedule:
         scouting=_scouting_rounds(plan, kind) + (kind != Kind.BROAD).astype(jnp.int32),
         hop=jnp.full((), _FIRST_HOP, dtype),
         decades=_decades(draws),
-        spent=jnp.zeros(len(_SHARES), dtype),
+        spent=jnp.zeros(len(_SHARES) + plan.descends, dtype),
         batches=jnp.ones((), jnp.int32),
     )
 
@@ -144,16 +154,19 @@ def survey(plan: Plan, schedule: Schedule, record: Point, best: Point, nit: Arra
 
 
 def _is_current(schedule: Schedule) -> Array:
-    return lax.iota(jnp.int32, len(_SHARES)) == schedule.kind
+    return lax.iota(jnp.int32, len(schedule.spent)) == schedule.kind
 
 
 def _shares(plan: Plan, lead: Lead) -> Array:
     usual = np.array(_WIDE_SHARES if plan.is_wide else _SHARES, plan.domain.dtype)
     loose = np.array(_LOOSE_SHARES, usual.dtype)
+    if plan.descends:
+        usual, loose = (np.append(own, own.dtype.type(_KICK_SHARE)) for own in (usual, loose))
+        usual, loose = usual / usual.sum(), loose / loose.sum()
     return jnp.where(lead.is_loose, loose, jnp.where(lead.is_tied, (usual + loose) / 2, usual))
 
 
-def charge(plan: Plan, schedule: Schedule, elapsed: int, lead: Lead) -> Schedule:
+def charge(plan: Plan, schedule: Schedule, elapsed: Array | int, lead: Lead) -> Schedule:
     """The schedule after one more round of the current run, which cost `elapsed` iterations."""
     cost = jnp.asarray(elapsed, plan.domain.dtype) / _shares(plan, lead)
     return schedule._replace(
@@ -224,7 +237,12 @@ def launch(plan: Plan, schedule: Schedule, record: Point, lead: Lead, draws: Dra
         hop = _log_uniform(0.01, 0.5, draws.hop)
     hop = jnp.where(kind == Kind.NEAR, hop, 0)
     nearby = jnp.clip(here + hop * lengths * (2 * draws.place - 1), domain.lower, domain.upper)
-    mean = jnp.where(kind == Kind.BROAD, random_place(plan, here, draws.place), nearby)
+    is_redrawn = kind == Kind.BROAD
+    if plan.descends:
+        # The low digits of a draw are as good as another draw.
+        lots = jnp.where(domain.low < domain.high, 512 * draws.place % 1, 2)
+        is_redrawn |= (kind == Kind.KICK) & (lots <= lots.min() + 2 * draws.hop**2 / len(lots))
+    mean = jnp.where(is_redrawn, random_place(plan, here, draws.place), nearby)
 
     low, high = (lax.select_n(kind, *ends) for ends in np.array(_RADII, domain.dtype).T)
     radius = _log_uniform(low, high, draws.radius)

@@ -10,7 +10,7 @@ from .._base._trees import select
 from .._constraints._feasibility import unevaluated
 from .._kernels._loops import sometimes
 from . import _findings, _relaunch, _run, _stagnation
-from ._findings import Findings, Report
+from ._findings import Clock, Findings, Report
 from ._plan import Plan
 from ._relaunch import Draws, Ending, Kind, Schedule
 from ._run import Run
@@ -71,6 +71,12 @@ def report(
     has_swept = is_behind & (schedule.scouting == 1) & (schedule.kind == Kind.SWEEP)
     is_over = (verdict != 0) | (is_behind & (is_hopeless | has_returned))
     level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
+    floor = level - 10 * convergence.band
+    is_on_feasible_ground = convergence.infeasible_for <= _run.flat_window(plan, run)
+    if progress.is_spent is not None:
+        has_landed = _run.has_landed(plan, run)
+        floor = jnp.where(has_landed, run.record.fun, floor)
+        is_on_feasible_ground |= has_landed
     return course._replace(progress=progress), Report(
         record=run.record,
         summary=_run.summarise(plan, run),
@@ -79,14 +85,14 @@ def report(
         is_over=jnp.where(schedule.scouting > 0, has_swept, is_over),
         is_sure=_run.is_sure(plan, run),
         has_returned=has_returned,
-        floor=level - 10 * convergence.band,
-        is_on_feasible_ground=convergence.infeasible_for <= _run.flat_window(plan, run),
+        floor=floor,
+        is_on_feasible_ground=is_on_feasible_ground,
         highest=convergence.highest,
         inert=code(has_swept, course.inert, -1),
     )
 
 
-def _ending(plan: Plan, before: Findings, after: Findings, own: Report, nit: Array) -> Ending:
+def _ending(plan: Plan, before: Findings, after: Findings, own: Report, clock: Clock) -> Ending:
     record = own.record
     is_ahead = _findings.leads(plan, before, record) & (record.fun == after.incumbent.fun)
     # A best point that its run stalled at, or left behind, deserves a run of its own.
@@ -94,7 +100,7 @@ def _ending(plan: Plan, before: Findings, after: Findings, own: Report, nit: Arr
     is_rough = is_ahead & (~is_converged(own.verdict) | was_left) & (record.excess == 0)
     has_returned = ~is_ahead & (own.has_returned | _findings.matches(plan, after, own))
     # A search is not over before a sweep has tried each variable at its best point.
-    is_due = (is_ahead & plan.is_wide) | _findings.is_outvoted(plan, after, nit)
+    is_due = (is_ahead & plan.is_wide) | _findings.is_outvoted(plan, after, clock)
     return Ending(is_ahead, is_rough, has_returned, is_due & ~after.is_swept)
 
 
@@ -105,7 +111,7 @@ def go_on(
     run: Run,
     own: Report,
     draws: Draws,
-    nit: Array,
+    clock: Clock,
     elapsed: int,
 ) -> tuple[Course, Run]:
     """Begin the next run if this one is over, or its refits if its survey is.
@@ -116,7 +122,7 @@ def go_on(
     schedule = _relaunch.charge(plan, course.schedule, elapsed, lead)
 
     def relaunch(old: tuple[Course, Run]) -> tuple[Course, Run]:
-        ending = _ending(plan, *findings, own, nit)
+        ending = _ending(plan, *findings, own, clock)
         following = select(
             own.is_over, _relaunch.next_kind(plan, schedule, ending, lead, draws), schedule
         )

@@ -5,10 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._status import Status
 from .._constraints import _lagrangian, _tolerance
 from .._constraints._feasibility import Point, unevaluated
 from . import _stopping
 from ._plan import ROUND, Plan
+
+
+class Landing(NamedTuple):
+    """What a run knows of its descents, and most of all of the last."""
+
+    tries: Array
+    time: Array
+    size: Array  # of the distribution then, or at its beginning
+    fun: Array  # to which it converged; infinite if it did not
+    precision: Array
+    multipliers: Array
 
 
 class Run(NamedTuple):
@@ -18,6 +30,7 @@ class Run(NamedTuple):
     convergence: _stopping.Convergence
     record: Point  # the best point of this run
     gauge: _tolerance.Gauge | None
+    landing: Landing | None
 
 
 class Summary(NamedTuple):
@@ -28,21 +41,31 @@ class Summary(NamedTuple):
     probs: Array | None
     weights: _lagrangian.Weights | None
     tolerances: Array
+    precision: Array | None  # of a descent's value
 
     @property
     def slack(self) -> Array | float:
         """By how much a point within the tolerances can undercut the optimum."""
-        return (
-            0.0
-            if self.weights is None
-            else jnp.sum(self.tolerances * abs(self.weights.multipliers))
-        )
+        slack = 0.0 if self.precision is None else self.precision
+        if self.weights is None:
+            return slack
+        return slack + jnp.sum(self.tolerances * abs(self.weights.multipliers))
 
 
 def begin(plan: Plan, mean: Array, std: Array, probs: Array | None, generation: Array) -> Run:
     domain, method = plan.domain, plan.method
+    if plan.projection is not None:
+        values = domain.values(mean[:, None])
+        moved = plan.projection.apply(domain, values)[:, 0]
+        mean = jnp.where(moved == values[:, 0], mean, domain.coordinates(moved))
+    dist = method.start(domain, mean, domain.keep_integers_moving(mean, std), generation)
+    none, zeros = jnp.zeros((), jnp.int32), jnp.zeros(plan.lagrangian.size, domain.dtype)
+    zero = jnp.zeros((), domain.dtype)
     return Run(
-        dist=method.start(domain, mean, domain.keep_integers_moving(mean, std), generation),
+        dist=dist,
+        landing=Landing(none, none, size(plan, dist), zero + jnp.inf, zero, zeros)
+        if plan.descends
+        else None,
         probs=probs,
         lagrangian=plan.lagrangian.start(method.num_samples) if plan.is_constrained else None,
         convergence=_stopping.start(domain.dtype),
@@ -53,13 +76,51 @@ def begin(plan: Plan, mean: Array, std: Array, probs: Array | None, generation: 
 
 def summarise(plan: Plan, run: Run) -> Summary:
     weights = None if run.lagrangian is None else run.lagrangian.weights
-    return Summary(
-        plan.method.mean(run.dist, plan.domain),
-        run.dist.std,
-        run.probs,
-        weights,
-        tolerances(plan, run),
+    mean, landing = plan.method.mean(run.dist, plan.domain), run.landing
+    summary = Summary(mean, run.dist.std, run.probs, weights, tolerances(plan, run), None)
+    if landing is None:
+        return summary
+    is_landed, domain = has_landed(plan, run), plan.domain
+    if weights is not None:
+        # The outer loop never sees the constraints that every sample meets.
+        is_held = plan.projection is not None and plan.projection.holds(plan.lagrangian.size)
+        multipliers = jnp.where(is_landed | is_held, landing.multipliers, weights.multipliers)
+        weights = weights._replace(multipliers=multipliers)
+    narrowing = float(jnp.finfo(domain.point_dtype).eps) ** 0.2
+    return summary._replace(
+        mean=jnp.where(is_landed, domain.coordinates(run.record.x), mean),
+        std=jnp.where(is_landed & domain.is_real, narrowing * summary.std, summary.std),
+        weights=weights,
+        precision=jnp.where(is_landed, landing.precision, 0),
     )
+
+
+def has_landed(plan: Plan, run: Run) -> Array:
+    """Whether a descent has converged, and no point of the run is clearly better."""
+    landing, record, highest = run.landing, run.record, run.convergence.highest
+    assert landing is not None
+    fun = jnp.where(landing.fun < jnp.inf, landing.fun, 0)
+    slack = landing.precision + jnp.sum(tolerances(plan, run) * abs(landing.multipliers))
+    margin = _stopping.blur(plan.domain, fun, highest, power=0.7) + 2 * slack
+    return (landing.fun < jnp.inf) & (record.excess == 0) & (record.fun >= fun - margin)
+
+
+def verdict(plan: Plan, run: Run) -> Array:
+    """RUNNING, or how the run has converged. A user may have turned either test off."""
+    if run.landing is None:
+        return run.convergence.verdict
+    by_sigma = _stopping.code(plan.rules.tests_sigma, Status.SIGMA_CONVERGED, Status.STALLED)
+    landed = _stopping.code(plan.rules.ftol > 0, Status.FUN_CONVERGED, by_sigma)
+    return _stopping.code(has_landed(plan, run), landed, run.convergence.verdict)
+
+
+def size(plan: Plan, dist: Any) -> Array:
+    """The mean binary logarithm of sigma, as a share of the box."""
+    domain = plan.domain
+    logs = jnp.log2(
+        jnp.where(domain.is_real, dist.std / jnp.where(domain.is_real, domain.scale, 1), 1)
+    )
+    return logs.sum() / jnp.maximum(domain.is_real.sum(), 1).astype(logs.dtype)
 
 
 def mean_point(plan: Plan, summary: Summary) -> Array:
@@ -115,7 +176,7 @@ def update_constraints(plan: Plan, run: Run, nit: Array) -> Run:
     domain, convergence, gauge = (
         plan.domain,
         run.convergence,
-        _tolerance.read(plan.domain, run.gauge),
+        _tolerance.read(plan.domain, run.gauge, plan.projection),
     )
     limits = tolerances(plan, run._replace(gauge=gauge))
     record = _tolerance.judged_anew(run.record, plan.lagrangian.num_ineq, limits)

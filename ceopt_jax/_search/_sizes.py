@@ -28,12 +28,14 @@ class Sizes(NamedTuple):
     repeats: int
     polish_evals: int
     spare_evals: int  # of the budget, up to `polish_evals`, that no iteration can use
+    has_budget: bool
+    free_iterations: int  # the worth of what is left over even then, for descents
 
     @property
     def most_evals(self) -> int:
         starts, lanes, samples = self.shape
         reserved = self.repeats * (SHORTLIST_SIZE + 1) + self.polish_evals
-        return starts * (self.last_iteration * lanes * samples + reserved)
+        return starts * ((self.last_iteration + self.free_iterations) * lanes * samples + reserved)
 
 
 def choose(
@@ -77,7 +79,12 @@ def choose(
     if left is not None:
         polish_evals = min(polish_evals, left - lanes * samples)
     spare = polish_evals if left is None else min(left - last * lanes * samples, polish_evals)
-    return Sizes(Shape(starts, lanes, samples), last, status, repeats, polish_evals, spare)
+    free = max(last, _local_evals(size) // samples)
+    if left is not None:
+        free = min(free, (left - spare) // (lanes * samples) - last)
+    free = min(free, _limits.MAX_ITERATIONS - last) if options.may_descend else 0
+    shape = Shape(starts, lanes, samples)
+    return Sizes(shape, last, status, repeats, polish_evals, spare, left is not None, free)
 
 
 def check_draws(count: int) -> None:
@@ -121,9 +128,13 @@ def _width(
     return 1 << width.bit_length() - 1 if width >= 4 * method._default_samples(size, None) else None
 
 
+def _local_evals(size: int) -> int:
+    return 2000 + 100 * min(size, 100)
+
+
 def _reserves(options: Options, size: int, budget: int | None) -> tuple[int, int]:
     """Each start's repeats per shortlisted point, and the most that its polishing may take."""
     budget = _limits.MAX_ITERATIONS if budget is None else budget
     repeats = min(max(budget // (10 * (SHORTLIST_SIZE + 1)), 1), _MOST_REPEATS)
-    polish_evals = min(budget // 4, 2000 + 100 * min(size, 100))
+    polish_evals = min(budget // 4, _local_evals(size))
     return repeats if options.stochastic else 0, polish_evals if options.polish else 0

@@ -23,11 +23,12 @@ class Progress(NamedTuple):
     fun: Array
     error: Array  # of the constraints
     size: Array
+    is_spent: Array | None  # its descent failed, and that ends it
 
 
 def start(plan: Plan) -> Progress:
     far, zero = jnp.full((), jnp.inf, plan.domain.dtype), jnp.zeros((), jnp.int32)
-    return Progress(zero, zero, far, zero, far, far, far)
+    return Progress(zero, zero, far, zero, far, far, far, zero > 0 if plan.descends else None)
 
 
 def _patience(plan: Plan, run: Run) -> Array | int:
@@ -44,9 +45,7 @@ def _is_old(plan: Plan, progress: Progress, run: Run) -> Array:
 def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Progress, Array]:
     """The progress brought up to date, and how far the level can still be expected to fall."""
     domain, record, convergence = plan.domain, run.record, run.convergence
-    shares = run.dist.std / jnp.where(domain.is_real, domain.scale, 1)
-    logs = jnp.log2(jnp.where(domain.is_real, shares, 1))
-    size = logs.sum() / jnp.maximum(domain.is_real.sum(), 1).astype(logs.dtype)
+    size = _run.size(plan, run.dist)
     fun = jnp.where(record.excess == 0, record.fun, 0)
     blur = _stopping.blur(domain, fun, convergence.highest, power=0.7)
     # An old run that creeps along an endless valley must leave the budget to others.
@@ -63,7 +62,7 @@ def follow(plan: Plan, progress: Progress, run: Run, elapsed: int) -> tuple[Prog
     is_lap_over = lap >= (3 + min(domain.layout.size, 100)) * _run.batches(plan, run)
     level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
     pace = jnp.maximum(convergence.band, abs(progress.level - level))
-    followed = Progress(
+    followed = progress._replace(
         age=progress.age + elapsed,
         lap=jnp.where(is_lap_over, 0, lap),
         level=jnp.where(is_lap_over, convergence.level, progress.level),
@@ -94,4 +93,11 @@ def verdict(plan: Plan, run: Run, progress: Progress) -> Array:
     ending = code(is_sound & is_flat, Status.FUN_CONVERGED, ending)
     # An old run may have been stopped while it still moved, so a fresh one has to confirm it.
     ending = code(_is_old(plan, progress, run), Status.STALLED, ending)
-    return code(is_stuck & (convergence.verdict == 0), ending, convergence.verdict)
+    sampled = code(is_stuck & (convergence.verdict == 0), ending, convergence.verdict)
+    if progress.is_spent is None:
+        return sampled
+    is_checked = progress.age >= (_run.flat_window(plan, run) if domain.layout.num_discrete else 0)
+    landed = code(is_checked, _run.verdict(plan, run), Status.RUNNING)
+    return code(
+        _run.has_landed(plan, run), landed, code(progress.is_spent, Status.STALLED, sampled)
+    )

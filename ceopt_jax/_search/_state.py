@@ -15,10 +15,25 @@ from ._plan import Plan
 from ._restarts import Course
 from ._run import Run
 
+_HASTE = 3  # how much sooner a run ends in a descent than by sampling
+
 
 class Lane(NamedTuple):
     run: Run
     course: Course | None  # with restarts
+
+
+class Tally(NamedTuple):
+    """How the descents of a start have gone."""
+
+    is_due: Array  # the start waits for some
+    wasted: Array  # evaluations of those that neither converged nor found a better point
+    successes: Array
+    failures: Array
+
+    @property
+    def is_trusted(self) -> Array:
+        return self.failures < 3 * self.successes
 
 
 class State(NamedTuple):
@@ -26,9 +41,11 @@ class State(NamedTuple):
     number: Array  # past `num_starts` for the padding that evens out the starts across devices
     nit: Array
     stall: Array  # iterations since the best point improved
+    descent_evals: Array
     lanes: Lane
     findings: Findings | None  # with restarts
     shortlist: _noise.Shortlist | None  # with noise
+    tally: Tally | None  # with descents
 
 
 class Batch(NamedTuple):
@@ -56,7 +73,8 @@ def init(plan: Plan, index: Array) -> State:
     if plan.method.wants_restarts:
         findings = _findings.start(plan, _first_run(plan, plan.domain.centre))
     shortlist = _noise.start(plan) if plan.repeats else None
-    return State(key, index, zero, zero, lanes, findings, shortlist)
+    tally = Tally(zero > 0, zero, zero, zero) if plan.descends else None
+    return State(key, index, zero, zero, zero, lanes, findings, shortlist, tally)
 
 
 def _first_run(plan: Plan, mean: Array) -> Run:
@@ -101,13 +119,26 @@ def meets_target(plan: Plan, state: State) -> Array:
     return is_met if plan.is_wide else is_met & _run.is_sure(plan, state.lanes.run)
 
 
+def time(plan: Plan, state: State) -> Array:
+    """The iterations so far, with those whose evaluations have gone to descents."""
+    taken = (state.descent_evals + plan.width - 1) // plan.width - plan.rules.free_iterations
+    return state.nit + jnp.where(plan.rules.has_budget, jnp.maximum(taken, 0), 0)
+
+
+def clock(plan: Plan, state: State) -> _findings.Clock:
+    if state.tally is None:
+        return _findings.Clock(state.nit, state.nit)
+    effort = jnp.minimum(state.nit + state.descent_evals // plan.width, 2**28)
+    return _findings.Clock(state.nit, jnp.where(state.tally.is_trusted, _HASTE * effort, effort))
+
+
 def is_running(plan: Plan, state: State) -> Array:
     """Derived rather than stored, so that a saved search goes on under wider limits."""
     rules = plan.rules
     if state.findings is None:
         has_ended = state.lanes.run.convergence.verdict != 0
     else:
-        has_ended = _findings.have_agreed(plan, state.findings, best(state), state.nit)
-    within_limits = (state.nit < rules.last_iteration) & (state.stall < rules.max_stall)
+        has_ended = _findings.have_agreed(plan, state.findings, best(state), clock(plan, state))
+    within_limits = (time(plan, state) < rules.last_iteration) & (state.stall < rules.max_stall)
     is_wanted = plan.valid & (state.number < plan.num_starts)
     return is_wanted & within_limits & ~has_ended & ~meets_target(plan, state)

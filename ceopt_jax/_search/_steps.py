@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -57,9 +58,29 @@ def sample(plan: Plan, state: State, lane: Lane, number: Array) -> Batch:
         )
 
     points, latents = own_pass(draw, plan, run.dist, run.probs, bits, is_first, is_exact)
-    return Batch(
+    batch = Batch(
         _with_lookouts(plan, state, lane, bits, points), points if latents is None else latents
     )
+    if plan.projection is None:
+        return batch
+    return _on_linear_equalities(plan, run, batch, is_first & domain.placed.any())
+
+
+def _on_linear_equalities(plan: Plan, run: Run, batch: Batch, is_x0: Array) -> Batch:
+    assert plan.projection is not None
+    domain, values = plan.domain, batch.points[: plan.domain.layout.size]
+    moved = jnp.where(is_x0[None], values, plan.projection.apply(domain, values))
+    before, after = (jax.vmap(domain.coordinates, 1, 1)(own) for own in (values, moved))
+    latents = plan.method.repaired(run.dist, batch.latents, after - before)
+    return Batch(jnp.concatenate([moved, batch.points[len(values) :]]), latents)
+
+
+def _unmet(plan: Plan, values: Values) -> Values:
+    """Of the constraints that every sample meets, the outer loop would see only the rounding."""
+    if plan.projection is None:
+        return values
+    is_held = plan.projection.holds(plan.lagrangian.size)
+    return values._replace(constraints=jnp.where(is_held[:, None], 0, values.constraints))
 
 
 def _with_lookouts(plan: Plan, state: State, lane: Lane, bits: Array, points: Array) -> Array:
@@ -99,7 +120,9 @@ def penalise(plan: Plan, state: State, run: Run, values: Values) -> Array:
     chex.assert_shape(values.constraints, (plan.lagrangian.size, plan.method.num_samples))
     merit = values.fun
     if run.lagrangian is not None:
-        merit = own_pass(Lagrangian.merit, plan.lagrangian, run.lagrangian.weights, *values)
+        merit = own_pass(
+            Lagrangian.merit, plan.lagrangian, run.lagrangian.weights, *_unmet(plan, values)
+        )
         merit = jnp.where(_is_probe(plan, state, run), jnp.inf, merit)
     return _selection.last_if_not_finite(merit)
 
@@ -198,7 +221,7 @@ def remember_constraints(
     if run.lagrangian is None or run.gauge is None:
         return run
     seen = jnp.where(_is_probe(plan, state, run)[-1], values.constraints[:, -1], run.gauge.seen)
-    alike, weights = _like_the_best(plan, batch.points, values, elite.weights)
+    alike, weights = _like_the_best(plan, batch.points, _unmet(plan, values), elite.weights)
     kept = run.lagrangian._replace(fun=alike.fun, constraints=alike.constraints, elite=weights)
     return run._replace(lagrangian=kept, gauge=run.gauge._replace(seen=seen))
 

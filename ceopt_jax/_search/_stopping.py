@@ -83,6 +83,8 @@ class Rules(NamedTuple):
 
     last_iteration: Array  # per start: max_iter, or its share of max_evals if that comes first
     limit_status: Array  # which of the two it is
+    has_budget: Array  # of evaluations, so that descents may take the place of iterations
+    free_iterations: Array  # the worth of the evaluations that they may take beyond the last
     first_agreement: Array  # the iteration from which a few agreeing runs end a search
     max_stall: Array
     target: Array

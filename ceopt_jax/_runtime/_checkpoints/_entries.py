@@ -17,7 +17,7 @@ from ..._search._state import Lane
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
 _SCRATCH_REVISION = 1
 
-_SINCE_FORMAT_2 = ("run.margin",)  # in an older file, these had their first values
+_ADDED_LATER = ("run.margin", "descent_evals")  # in an older file, these had their first values
 
 _POINT = {"x": "x", "fun": "fun", "maxcv": "maxcv", "excess": "excess"}
 _WEIGHTS = {"multipliers": "multipliers", "penalties": "penalties"}
@@ -32,6 +32,7 @@ _PATHS = {
     "key": "key",
     "nit": "nit",
     "stall": "stall",
+    "descent_evals": "descent_evals",
     "run.mean": "lanes.run.dist.mean",
     "run.sigma": "lanes.run.dist.std",
     "run.probabilities": "lanes.run.probs",
@@ -88,9 +89,7 @@ def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature
     leaves, own_signature = _named(plan, fresh)
     has_scratch = signature == own_signature
     for name, blank in leaves.items():
-        is_optional = name.startswith("scratch.") or (
-            name in _SINCE_FORMAT_2 and name not in entries
-        )
+        is_optional = name.startswith("scratch.") or (name in _ADDED_LATER and name not in entries)
         if is_optional and not has_scratch:
             continue
         saved = entries[name]

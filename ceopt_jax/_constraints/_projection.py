@@ -1,0 +1,123 @@
+"""Moves points onto the linear equalities, within the bounds.
+
+The nearest such point is `clip(x - basis.T @ shift)` for some shift, which conjugate gradients
+find. What they leave undone is made exact by a straight move towards a point well inside.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._trees import STATIC, vary, varying_axes
+from .._kernels._linalg import matmul, matvec
+from .._space._domain import Domain
+
+_STEPS, _ANCHOR_STEPS, _ANCHOR_POINTS = 10, 300, 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Projection:
+    rows: tuple[int, ...] = field(metadata=STATIC)  # of the constraints that it holds
+    slopes: Array  # theirs
+    basis: Array  # orthonormal rows that span them, in `unit`; zero for a redundant one
+    unit: Array
+    anchor: Array  # a point that meets them, away from the bounds
+    is_usable: Array  # there is such a point
+
+    def holds(self, count: int) -> Array:
+        """For each of all `count` constraints."""
+        return self.is_usable & np.isin(np.arange(count), self.rows)
+
+    def apply(self, domain: Domain, values: Array) -> Array:
+        """`values` has a column for each point, and no rows for the choices."""
+        anchor, unit = self.anchor[:, None], self.unit[:, None]
+        low, high = _limits(domain, self.anchor, self.unit)
+        near = _nearest(self.basis, (values - anchor) / unit, 0, low, high, _STEPS)
+        near -= matmul(self.basis.T, matmul(self.basis, near))
+        # A variable that the equalities hold at a bound has no room, and is only clipped.
+        room = jnp.where(near > 0, high, -low)
+        is_beyond = (abs(near) > room) & (room > float(jnp.finfo(near.dtype).eps) ** 0.75)
+        share = jnp.min(jnp.where(is_beyond, room / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
+        moved = domain.representable(anchor + unit * near * share[None])
+        moved = jnp.clip(moved, domain.low[:, None], domain.high[:, None])
+        is_involved = (self.basis != 0).any(axis=0) & self.is_usable
+        return jnp.where(is_involved[:, None], moved, values)
+
+
+def _limits(domain: Domain, origin: Array, unit: Array) -> tuple[Array, Array]:
+    far = float(jnp.finfo(origin.dtype).max) ** 0.4
+    low, high = (jnp.clip((side - origin) / unit, -far, far) for side in (domain.low, domain.high))
+    return low[:, None], high[:, None]
+
+
+def _nearest(
+    basis: Array, points: Array, wanted: Array | int, low: Array, high: Array, steps: int
+) -> Array:
+    tiny = jnp.finfo(points.dtype).tiny
+
+    def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        free, direction, earlier = carry
+        error = matmul(basis, jnp.clip(free, low, high)) - wanted
+        turn = jnp.sum(error * (error - earlier), axis=0) / (jnp.sum(earlier**2, axis=0) + tiny)
+        direction = error + jnp.clip(turn, 0, 1)[None] * direction * (len(basis) > 1)
+        move = matmul(basis.T, direction)
+        curvature = jnp.sum(jnp.where((low < free) & (free < high), move**2, 0), axis=0)
+        curvature = jnp.maximum(curvature, jnp.sum(direction**2, axis=0) / (2 * len(free)) + tiny)
+        return (
+            free - (jnp.sum(error * direction, axis=0) / curvature)[None] * move,
+            direction,
+            error,
+        )
+
+    zeros = jnp.zeros((len(basis), points.shape[1]), points.dtype)
+    first = vary((points, zeros, zeros), varying_axes((basis, points, wanted, low)))
+    return jnp.clip(lax.fori_loop(0, steps, step, first)[0], low, high)
+
+
+def _orthonormal(rows: Array, wanted: Array) -> tuple[Array, Array]:
+    """By Gram and Schmidt, twice over. The right-hand sides ride along as a last column."""
+    table = jnp.column_stack([rows, wanted])
+    table = jnp.where(jnp.isfinite(table).all(axis=1, keepdims=True), table, 0)
+    table /= jnp.maximum(abs(table[:, :-1]).max(axis=1, keepdims=True), jnp.finfo(rows.dtype).tiny)
+
+    def add(index: Array, done: Array) -> Array:
+        row = table[index]
+        for _ in range(2):
+            row -= matvec(done.T, matvec(done[:, :-1], row[:-1]))
+        length = jnp.sqrt(jnp.sum(row[:-1] ** 2))
+        is_new = length > float(jnp.finfo(rows.dtype).eps) ** 0.6
+        return done.at[index].set(jnp.where(is_new, row / jnp.where(is_new, length, 1), 0))
+
+    done = lax.fori_loop(0, len(rows), add, vary(jnp.zeros_like(table), varying_axes(table)))
+    return done[:, :-1], done[:, -1]
+
+
+def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
+    """`table` has the value of each of those constraints at `domain.first`, then its slopes."""
+    values, slopes = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
+    first = domain.first[: domain.layout.size]
+    unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, first, domain.scale), 1)
+    slopes = jnp.where(domain.is_real[None], slopes, 0)
+    basis, wanted = _orthonormal(slopes * unit[None], -values)
+    low, high = _limits(domain, first, unit)
+    # The mean of several points that meet the equalities lies on no bound that they need not.
+    scatter = np.random.default_rng(0).normal(size=(len(first), _ANCHOR_POINTS))
+    scatter = (scatter * np.geomspace(1e-4, 0.3, _ANCHOR_POINTS)).astype(first.dtype)
+
+    def improve(_: Array, middle: Array) -> Array:
+        points = _nearest(
+            basis, middle[:, None] + scatter, wanted[:, None], low, high, _ANCHOR_STEPS
+        )
+        middle = points.mean(axis=1)
+        return middle - matvec(basis.T, matvec(basis, middle) - wanted)
+
+    middle = lax.fori_loop(0, 2, improve, vary(jnp.zeros_like(first), varying_axes(basis)))
+    anchor = jnp.clip(first + unit * middle, domain.low, domain.high)
+    terms = matvec(abs(slopes), abs(anchor) + abs(first)) + abs(values)
+    error = abs(values + matvec(slopes, anchor - first))
+    is_usable = jnp.all(error <= 64 * jnp.finfo(domain.point_dtype).eps * terms)
+    return Projection(rows, slopes, basis, unit, jnp.where(is_usable, anchor, first), is_usable)

@@ -1,0 +1,296 @@
+"""The local solver: sequential quadratic programming with BFGS curvature, as ask and tell.
+
+Each step solves a quadratic model within the bounds and the linearised constraints, and is
+shortened until an exact penalty falls. The method is Han's and Powell's. A descent counts as
+converged only if a probe beside its last point shows that the slopes told the truth.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._trees import select
+from .._kernels._linalg import matvec
+from .._kernels._loops import sometimes
+from .._space._domain import Domain
+from . import _curvature, _feasibility, _qp, _tolerance
+from ._feasibility import Point
+from ._lagrangian import Lagrangian
+from ._projection import Projection
+
+LARGEST_DENSE = 1000  # variables and constraints together
+
+_SUFFICIENT_DECREASE = 1e-4
+_MOST_SHORTENINGS = 6
+_MEMORY = 3  # a step need only improve on the worst of so many points, so it can round a bend
+_IDLE_AT_REST, _MOST_IDLE = 3, 24  # evaluations without progress
+_STEPPING, _WIDE_PROBE, _NARROW_PROBE, _DONE = range(4)
+
+
+class Setting(NamedTuple):
+    domain: Domain
+    lagrangian: Lagrangian
+    projection: Projection | None
+    ctol: Array
+    is_ctol_absolute: Array
+
+
+class _Model(NamedTuple):
+    """The objective and the constraints at a position, with their slopes in search coordinates."""
+
+    position: Array
+    values: Array
+    slopes: Array
+
+
+class Descent(NamedTuple):
+    x: Array  # the point to evaluate next
+    stage: Array
+    evals: Array
+    most_evals: Array
+    best: Point
+    is_converged: Array
+    precision: Array  # of the value that it converged to
+    sizes: Array  # of the constraints, for their tolerances
+    multipliers: Array  # of the constraints, then of the bounds
+    here: _Model
+    lengths: Array  # of the region in which the objective has its features
+    reach: Array  # of the first step
+    curvature: _curvature.Curvature
+    weights: Array  # of the violations in the exact penalty
+    recent: Array  # the values at the last few points
+    lowest: Array  # and at the one with the lowest penalty
+    direction: Array
+    gain: Array  # how far the model expects the penalty to fall along it
+    shortenings: Array
+    idle: Array
+    steepest: Array
+    has_slope: Array  # per variable, at any point so far
+    is_consistent: Array  # the last quadratic program could meet its constraints
+
+    @property
+    def is_going(self) -> Array:
+        return (self.stage != _DONE) & (self.evals < self.most_evals)
+
+
+def begin(
+    setting: Setting, start: Point, lengths: Array, reach: Array, sizes: Array, most_evals: Array
+) -> Descent:
+    domain, count = setting.domain, setting.lagrangian.size
+    position = domain.coordinates(start.x)
+    slopes = jnp.zeros((1 + count, len(position)), domain.dtype)
+    none, zero = jnp.zeros((), jnp.int32), slopes[0, 0]
+    lengths, reach = (jnp.where(domain.is_real, own, 1) for own in (lengths, reach))
+    return Descent(
+        x=start.x,
+        stage=none,
+        evals=none,
+        most_evals=most_evals,
+        best=start,
+        is_converged=none > 0,
+        precision=zero,
+        sizes=sizes,
+        multipliers=jnp.zeros(count + len(position), domain.dtype),
+        here=_Model(position, slopes[:, 0], slopes),
+        lengths=lengths,
+        reach=jnp.clip(reach, _eps(domain) ** 0.5 * lengths, lengths),
+        curvature=_curvature.fresh(slopes[0], lengths),
+        weights=slopes[1:, 0],
+        recent=jnp.zeros((_MEMORY, 1 + count), domain.dtype),
+        lowest=slopes[:, 0],
+        direction=slopes[0],
+        gain=zero,
+        shortenings=none,
+        idle=none,
+        steepest=zero,
+        has_slope=~domain.is_real,
+        is_consistent=none == 0,
+    )
+
+
+def tell(setting: Setting, old: Descent, values: Array, slopes: Array) -> Descent:
+    """Take in the objective and the constraints at `old.x`, with their slopes in its units."""
+    domain, size = setting.domain, setting.domain.layout.size
+    slopes = jnp.where(domain.is_real[None], slopes, 0)
+    terms = slopes[1:] * _tolerance.magnitudes(domain, old.x)[None]
+    sizes = _tolerance.sizes_from(terms, old.sizes)
+    limits = _tolerance.tolerances(domain, sizes, setting.ctol, setting.is_ctol_absolute)
+    point = _feasibility.judge(old.x, values[0], values[1:], setting.lagrangian.num_ineq, limits)
+    stretch = jnp.where(domain.layout.is_log, old.x[:size], 1)
+    trial = _Model(domain.coordinates(old.x), values, slopes * stretch[None])
+
+    is_stepping = old.stage == _STEPPING
+    stepped, must_aim = _after_step(setting, old, trial)
+    new = select(is_stepping, stepped, _after_probe(setting, old, trial))._replace(
+        evals=old.evals + 1,
+        best=_feasibility.better(point, old.best),
+        sizes=jnp.where(_feasibility.beats(point, old.best) | (old.evals == 0), sizes, old.sizes),
+    )
+    new = sometimes(old.is_going & is_stepping & must_aim, lambda own: _aimed(setting, own), new)
+    new = select(is_stepping, _staged(setting, new), new)
+    return select(old.is_going, new._replace(x=_next_point(setting, new)), old)
+
+
+def _eps(domain: Domain) -> float:
+    return float(jnp.finfo(domain.point_dtype).eps)
+
+
+def _violations(setting: Setting, values: Array) -> Array:
+    """Along the first axis, which begins with the objective."""
+    return jnp.maximum(_feasibility.violations(values[1:], setting.lagrangian.num_ineq), 0)
+
+
+def _penalty(setting: Setting, weights: Array, values: Array) -> Array:
+    return values[0] + jnp.sum(weights * _violations(setting, values))
+
+
+def _pulls(descent: Descent) -> Array:
+    """The weight of each value in the Lagrangian."""
+    count = len(descent.weights)
+    return jnp.concatenate([jnp.ones(1, descent.gain.dtype), descent.multipliers[:count]])
+
+
+def _roundings(domain: Domain, model: _Model) -> Array:
+    """How far the rounding of the point alone moves each value."""
+    sizes = jnp.where(domain.layout.is_log, 1, abs(model.position))
+    return _eps(domain) * matvec(abs(model.slopes), sizes)
+
+
+def _after_step(setting: Setting, old: Descent, trial: _Model) -> tuple[Descent, Array]:
+    """Also returns whether a new direction is needed."""
+    here, is_first, info = old.here, old.evals == 0, jnp.finfo(old.gain.dtype)
+    is_finite = jnp.isfinite(trial.values).all() & jnp.isfinite(trial.slopes).all()
+    new, last, lowest, *recent = (
+        _penalty(setting, old.weights, own)
+        for own in (trial.values, here.values, old.lowest, *old.recent)
+    )
+    new, rounding = jnp.where(is_finite, new, jnp.inf), 4 * info.eps * abs(last)
+    is_close = old.shortenings > 0  # so a kink or a jump is near, and no rise is allowed
+    ceiling = jnp.where(is_close | (not len(old.weights)), last, jnp.stack(recent).max())
+    is_taken = is_finite & (
+        is_first | (new <= ceiling + rounding - _SUFFICIENT_DECREASE * old.gain)
+    )
+    has_fallen = is_finite & (is_first | (new < lowest - rounding))
+    is_lost = ~is_taken & (old.shortenings >= _MOST_SHORTENINGS)
+
+    # To the least of the parabola through both ends, within reason.
+    share = jnp.clip(old.gain / jnp.maximum(2 * (new - last + old.gain), info.tiny), 0.1, 0.5)
+    trial = select(is_taken, trial, here)
+    move, change = (
+        trial.position - here.position,
+        matvec((trial.slopes - here.slopes).T, _pulls(old)),
+    )
+    learnt = _curvature.learn(old.curvature, move, change)
+    reach = jnp.where(is_lost, old.reach / 100, old.reach)
+    shifted = jnp.concatenate([trial.values[None], old.recent[:-1]])
+    return old._replace(
+        stage=jnp.where(is_first & ~is_finite, _DONE, old.stage),
+        here=trial,
+        reach=reach,
+        curvature=select(is_first | is_lost, _curvature.fresh(trial.slopes[0], reach), learnt),
+        recent=jnp.where(is_first, trial.values[None], jnp.where(is_taken, shifted, old.recent)),
+        lowest=jnp.where(has_fallen & is_taken, trial.values, old.lowest),
+        direction=share * old.direction,
+        gain=share * old.gain,
+        shortenings=old.shortenings + 1,
+        idle=jnp.where(has_fallen & is_taken, 0, old.idle + 1),
+        steepest=jnp.maximum(old.steepest, jnp.max(abs(trial.slopes[0]) * old.lengths)),
+        has_slope=old.has_slope | (trial.slopes != 0).any(axis=0),
+    ), is_taken | is_lost
+
+
+def _aimed(setting: Setting, old: Descent) -> Descent:
+    """With the next direction, from the quadratic program at `old.here`."""
+    domain, (position, values, slopes) = setting.domain, old.here
+    is_ineq, count = setting.lagrangian.is_ineq, len(old.weights)
+    # A hair inside, so that the last point violates no inequality at all.
+    room = -values[1:] - jnp.where(is_ineq, 2 * _roundings(domain, old.here)[1:], 0)
+    below, above = (
+        jnp.where(domain.is_real, side - position, 0) for side in (domain.lower, domain.upper)
+    )
+    lower = jnp.concatenate([jnp.where(is_ineq, -jnp.inf, room), below])
+    program = _qp.Quadratic(
+        old.curvature.matrix, slopes[0], slopes[1:], lower, jnp.concatenate([room, above])
+    )
+    direction, multipliers = _qp.minimise(program, jnp.where(old.is_consistent, old.multipliers, 0))
+    direction = jnp.clip(direction, below, above)
+    before, after = (
+        _violations(setting, own) for own in (values, values + matvec(slopes, direction))
+    )
+    limits = _tolerance.tolerances(domain, old.sizes, setting.ctol, setting.is_ctol_absolute)
+    is_consistent = jnp.all(
+        after <= 0.1 * (before + matvec(abs(slopes[1:]), abs(direction))) + limits
+    )
+    pulls = 1.5 * abs(multipliers[:count])
+    weights = jnp.where(old.is_consistent, jnp.maximum(pulls, (old.weights + pulls) / 2), pulls)
+    gain = jnp.sum(weights * (before - after)) - jnp.sum(slopes[0] * direction)
+    is_sound = jnp.isfinite(gain)
+    # The multipliers of a program that has no solution are huge, and would teach nonsense.
+    curvature = old.curvature._replace(is_paused=~is_consistent)
+    return old._replace(
+        stage=jnp.where(is_sound, old.stage, _DONE),
+        multipliers=jnp.where(is_sound, multipliers, 0),
+        curvature=curvature,
+        weights=weights,
+        direction=jnp.where(is_sound, direction, 0),
+        gain=gain,
+        shortenings=jnp.zeros_like(old.shortenings),
+        is_consistent=is_consistent,
+    )
+
+
+def _staged(setting: Setting, old: Descent) -> Descent:
+    """Go on stepping, turn to the probes, or give up."""
+    domain, here, eps = setting.domain, old.here, _eps(setting.domain)
+    pulls, count = _pulls(old), len(old.weights)
+    slope = matvec(here.slopes.T, pulls) + old.multipliers[count:]
+    limits = _tolerance.tolerances(domain, old.sizes, setting.ctol, setting.is_ctol_absolute)
+    violations = _violations(setting, here.values)
+    residual = jnp.max(jnp.where(domain.is_real, abs(slope) * old.lengths, 0))
+    is_stationary = (residual < eps**0.3 * old.steepest) & jnp.all(violations <= limits)
+
+    is_still = (abs(old.direction) <= eps * (abs(here.position) + 1e-3 * old.reach)).all()
+    is_level = abs(old.gain) <= jnp.finfo(domain.dtype).eps * abs(here.values[0])
+    is_inside = jnp.all(violations[: setting.lagrangian.num_ineq] == 0)
+    is_at_rest = ((is_still | is_level) & is_inside) | (old.idle >= _IDLE_AT_REST)
+    # A variable that never had a slope may be rounded inside the function.
+    after_rest = jnp.where(old.has_slope.all(), _WIDE_PROBE, _DONE)
+    is_stuck = (old.idle >= _MOST_IDLE) | (is_still & (old.idle >= 2))
+    stage = jnp.where(is_stationary & is_at_rest, after_rest, jnp.where(is_stuck, _DONE, _STEPPING))
+    return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
+
+
+def _next_point(setting: Setting, descent: Descent) -> Array:
+    domain, position = setting.domain, descent.here.position
+    lengths = jnp.where(descent.stage == _WIDE_PROBE, 0.1, 1e-5) * descent.lengths
+    lengths += jnp.minimum(jnp.where(domain.layout.is_log, 1, abs(position)), descent.lengths)
+    hair = _eps(domain) ** 0.25 * lengths * _tolerance.irregular(domain, descent.evals) / 2
+    is_inside = (domain.lower <= position + hair) & (position + hair <= domain.upper)
+    is_stepping = descent.stage == _STEPPING
+    move = jnp.where(is_stepping, descent.direction, jnp.where(is_inside, hair, -hair))
+    values = domain.values(jnp.clip(position + move, domain.lower, domain.upper)[:, None])
+    if setting.projection is not None:
+        values = setting.projection.apply(domain, values)
+    size = len(position)
+    return jnp.concatenate(
+        [jnp.where(domain.is_real, values[:, 0], descent.x[:size]), descent.x[size:]]
+    )
+
+
+def _after_probe(setting: Setting, old: Descent, probe: _Model) -> Descent:
+    """For a smooth function, the mean of the slopes at both ends gives the change between them."""
+    here, pulls, eps = old.here, _pulls(old), _eps(setting.domain)
+    move = probe.position - here.position
+    errors = probe.values - here.values - matvec(here.slopes + probe.slopes, move) / 2
+    bends = matvec(abs(probe.slopes - here.slopes), abs(move))
+    roundings = _roundings(setting.domain, probe) + eps * abs(here.values)
+    error, bend, rounding = (
+        jnp.sum(jnp.where(pulls == 0, 0, abs(pulls * own))) for own in (errors, bends, roundings)
+    )
+    is_true = (error <= 0.1 * bend + eps**-0.2 * rounding) & jnp.isfinite(bend)
+    return old._replace(
+        stage=jnp.where(is_true, _DONE, old.stage + 1),
+        is_converged=is_true,
+        precision=jnp.where(is_true, 4 * eps**0.5 * bend, 0),
+    )

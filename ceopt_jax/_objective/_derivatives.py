@@ -1,0 +1,82 @@
+"""The values and the Jacobian of the user's functions at a point, if JAX can give them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._kernels._platform import fits
+from .._space._domain import Domain
+from . import _linearity
+from ._fingerprint import equations, fingerprint
+from ._footprint import bytes_per_point
+from ._problem import Data, Problem
+
+
+class Jacobian(NamedTuple):
+    is_forward: bool
+    fingerprint: Any  # which covers custom rules for derivatives, as a problem's own does not
+
+
+def linearise(problem: Problem, is_forward: bool, data: Data, point: Array) -> Array:
+    """A row for the objective and each constraint: its value, then its slopes."""
+    size = problem.size
+
+    def evaluate(reals: Array) -> tuple[Array, Array]:
+        whole = jnp.concatenate([reals, point[size:]])
+        values = jnp.append(*problem(data, whole, jnp.zeros(2, jnp.uint32)))
+        return values, values
+
+    differentiate = jax.jacfwd if is_forward else jax.jacrev
+    slopes, values = differentiate(evaluate, has_aux=True)(point[:size])
+    return jnp.column_stack([values, slopes])
+
+
+def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> Any:
+    def at(point: Array, data: Data) -> Array:
+        return linearise(problem, is_forward, data, point)
+
+    try:
+        return jax.make_jaxpr(at)(domain.first, data).jaxpr
+    except Exception:  # a rule of the user's own may refuse in any way
+        return None
+
+
+def choose(problem: Problem, domain: Domain, data: Data, count: int) -> Jacobian | None:
+    """The cheaper mode that works, and that fits in memory for `count` points at once."""
+    if problem.hosts:
+        return None
+    rows = 1 + problem.ineq.size + problem.eq.size
+    # Forward mode stores nothing, and an infinite slope in one row does not spoil the others.
+    for is_forward in sorted((True, False), reverse=domain.layout.size <= 4 * rows):
+        jaxpr = _traced(problem, is_forward, domain, data)
+        if jaxpr is not None and fits(count * bytes_per_point(jaxpr)):
+            return Jacobian(is_forward, fingerprint(jaxpr))
+    return None
+
+
+def constraints_alone(problem: Problem) -> Problem:
+    """With zero for the objective, and without the work and the effects that only it needs."""
+    jaxpr = problem.jaxpr
+    needed, kept = {id(jaxpr.outvars[-1])}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in needed for variable in equation.outvars):
+            kept.append(equation)
+            needed.update(map(id, equation.invars))
+    zero = jax.make_jaxpr(lambda: np.zeros((), jaxpr.outvars[0].aval.dtype)[()])().jaxpr.outvars[0]
+    return replace(problem, jaxpr=jaxpr.replace(eqns=kept[::-1], outvars=[zero, jaxpr.outvars[-1]]))
+
+
+def linear_rows(problem: Problem, domain: Domain, data: Data) -> tuple[int, ...]:
+    """The equalities, among all constraints, that are linear in the real variables."""
+    if not problem.eq.size:
+        return ()
+    part = constraints_alone(problem)
+    is_linear = _linearity.linear_rows(part.jaxpr, domain.layout.is_continuous)
+    rows = tuple(int(row) for row in np.flatnonzero(is_linear) if row >= problem.ineq.size)
+    if not rows or any(equation.effects for equation in equations(part.jaxpr)):
+        return ()
+    return () if _traced(part, True, domain, data) is None else rows
