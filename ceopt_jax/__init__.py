@@ -1,6 +1,10 @@
 """The Cross-Entropy method for non-convex, constrained optimisation, in JAX."""
 
+import importlib
+from typing import Any
+
 from ._answer._result import Result
+from ._answer._trials import Trials
 from ._api import _pickles
 from ._api._minimize import maximize, minimize
 from ._api._optimizer import Optimizer
@@ -29,9 +33,17 @@ __all__ = [
     "Result",
     "Status",
     "Stop",
+    "Trials",
     "maximize",
     "minimize",
     "on_host",
 ]
 
 _pickles.keep_loading(__name__, [globals()[name] for name in __all__])
+
+
+def __getattr__(name: str) -> Any:
+    """`ce.plot` and the like load when they are first used, since some need other packages."""
+    if name in ("compat", "plot", "problems", "scipy"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,13 +13,7 @@ from .results import Results
 PATH = Path(__file__).parents[2] / "docs" / "img" / "quality.png"
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-_COLOURS = dict(
-    zip(
-        SOLVERS,
-        ["#0072B2", "#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#000000"],
-        strict=True,
-    )
-)
+_COLOURS = {solver: f"C{index}" for index, solver in enumerate(SOLVERS)}
 
 
 def draw(results: Results, path: Path = PATH) -> None:

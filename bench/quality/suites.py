@@ -129,6 +129,11 @@ def relative_tolerance(optimum: float) -> float:
     return 1e-4 * max(1.0, abs(optimum))
 
 
+def _in_a_ball(x: jax.Array) -> jax.Array:
+    """The constraint of g12. pymoo's loop over its 729 balls takes minutes to compile."""
+    return jnp.sum(jnp.min((x[:, None] - jnp.arange(1.0, 10)[None]) ** 2, axis=1))[None] - 0.0625
+
+
 @cache
 def cec_task(number: int) -> Task:
     name = f"g{number:02}"
@@ -156,4 +161,6 @@ def cec_task(number: int) -> Task:
         tolerance=relative_tolerance(optimum),
         budget=100_000,
     )
+    if number == 12:
+        task = replace(task, fun=lambda x: jnp.sum((x - 5) ** 2) / 100 - 1, ineq=_in_a_ball)
     return off_centre(task, np.atleast_2d(problem.pareto_set())[0])

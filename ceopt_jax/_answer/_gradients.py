@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._objective._problem import Data, Problem
 from .._search._plan import Plan
-from . import _kkt, _reevaluation, _regularity
+from . import _kkt, _reevaluation, _regularity, _trials
 from ._result import Answer, Result
 
 
@@ -98,7 +98,7 @@ def not_differentiable(purpose: str, cause: Any) -> TypeError:
 
 
 def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
-    """The result, with `x` and `fun` differentiable in `args`, closed-over values and bounds."""
+    """The result, with `x`, `fun` and `aux` differentiable in the data and the bounds."""
     layout, size = plan.domain.layout, plan.domain.layout.size
 
     def conditions(inputs: _Inputs, plan: Plan, point: Array) -> _kkt.Conditions:
@@ -176,8 +176,13 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)
+    point, trials = minimiser(inputs, fixed, answer.point), None
+    if answer.trials is not None:
+        trials = _trials.of(fixed, _trials.in_order(answer.trials), problem.sign, problem.aux.read)
     return dataclasses.replace(
         answer.result,
-        x=layout.unflatten(minimiser(inputs, fixed, answer.point), inputs.data.options),
+        x=layout.unflatten(point, inputs.data.options),
         fun=minimum(inputs, fixed, answer.point, answer.result.fun),
+        aux=problem.aux_at(data, point, fixed.key) if problem.aux.size else None,
+        trials=trials,
     )

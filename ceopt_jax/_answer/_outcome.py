@@ -108,4 +108,5 @@ def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
     ):
         status = code(holds, stronger, status)
     is_sound = plan.valid & (point.excess == 0)
-    return status, is_sound & (meets_target | (is_converged & ~is_unbounded))
+    is_exhausted = status == int(Status.EXHAUSTED)
+    return status, is_sound & (meets_target | is_exhausted | (is_converged & ~is_unbounded))

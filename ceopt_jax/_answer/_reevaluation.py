@@ -15,7 +15,9 @@ from jax import Array
 from .._base._trees import each
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
-from .._search import _noise
+from .._search import _log, _noise
+from .._search._log import Log
+from .._search._loop import Search
 from .._search._plan import Plan
 from .._search._sizes import SHORTLIST_SIZE
 from .._search._state import State
@@ -34,19 +36,29 @@ def fresh_keys(plan: Plan, stage: int) -> Array:
 def settle(
     plan: Plan,
     repeat: Repeat,
-    states: State,
+    search: Search,
     outcomes: Outcome,
     computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
-) -> Outcome:
+) -> tuple[Outcome, Log]:
     """`computing` encloses all but the evaluation."""
+    states, log = search
     with computing():
         points, verdicts, keys = _shortlists(plan, states)
     tables = repeat(points, keys[0])
     with computing():
+        log = _noted(log, states.nit, points, tables) if log.trials else log
         outcomes, picks = _pick(plan, outcomes, points, verdicts, tables)
     tables = repeat(picks, keys[1])
     with computing():
-        return _revalue(plan, outcomes, picks, tables)
+        log = _noted(log, states.nit, picks, tables) if log.trials else log
+        return _revalue(plan, outcomes, picks, tables), log
+
+
+@jax.jit
+def _noted(log: Log, nit: Array, points: Array, tables: Array) -> Log:
+    repeated = jnp.repeat(points[:, None], len(tables), axis=1)
+    starts, is_new = jnp.arange(len(nit), dtype=jnp.int32), jnp.ones(len(nit), bool)
+    return _log.with_trials(log, starts, nit, repeated, tables.swapaxes(0, 1), is_new)
 
 
 @jax.jit
@@ -61,7 +73,7 @@ def _averaged(plan: Plan, outcome: Outcome, points: Array, tables: Array) -> Poi
     """The points of one start, a column each, with their mean values."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
     base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
-    table = base + (tables - base[None]).mean(axis=0)
+    table = (base + (tables - base[None]).mean(axis=0))[: 1 + plan.lagrangian.size]
     tolerances = outcome.summary.tolerances
     return _feasibility.judge(points, table[0], table[1:], plan.lagrangian.num_ineq, tolerances)
 

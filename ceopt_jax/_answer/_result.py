@@ -17,10 +17,13 @@ from .._constraints import _feasibility
 from .._objective._evaluation import Form
 from .._search import _history, _run, _stopping
 from .._search._history import History
+from .._search._log import Evaluations, Log
 from .._search._plan import Plan
 from .._search._stopping import code
-from . import _doubts, _outcome
+from .._space._outfit import Outfit
+from . import _doubts, _outcome, _tables
 from ._outcome import Outcome
+from ._trials import Trials
 
 _SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
 
@@ -47,6 +50,8 @@ class Result:
         sigma: That run's last spread. For a `Choice`, the chance of any but the likeliest option.
         history: A `History` if it was asked for, else `None`.
         starts: The same fields for every start, along a leading axis.
+        aux: What the objective returned as `aux` at `x`, or `None`.
+        trials: The `Trials` if they were asked for, else `None`.
     """
 
     x: Any
@@ -62,6 +67,8 @@ class Result:
     history: History | None
     starts: Any
     _doubts: Any = None  # which `message` puts in words
+    aux: Any = None
+    trials: Trials | None = None
 
     @property
     def message(self) -> Any:
@@ -70,11 +77,23 @@ class Result:
             return "The status is traced; read the message outside jit and vmap."
 
         def words(status: int, doubts: int) -> str:
-            added = _doubts.words(doubts, self.x, np.ndim(self.status))
+            added = _doubts.words(doubts, self.sigma, np.ndim(self.status))
             return MESSAGES[Status(status)] + added
 
         doubts = np.asarray(0 if self._doubts is None else self._doubts, int)
         return np.vectorize(words, otypes=[object])(np.asarray(self.status), doubts)[()]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main fields as plain values that `json.dumps` takes. A function goes by its name."""
+        names = (*_SHOWN, "multipliers", "aux")
+        return {name: _tables.plain(getattr(self, name)) for name in names}
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each problem of a batch, or else for each start."""
+        is_whole = np.ndim(self.status) > 0 or self.starts is None
+        rows = self if is_whole else self.starts
+        own = {name: getattr(rows, name) for name in (*_SHOWN[3:], *_SHOWN[2::-1]) if name != "x"}
+        return _tables.frame(own, rows.x, rows.aux, np.shape(rows.status))
 
     def _rows(self) -> list[tuple[str, str]]:
         if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
@@ -105,19 +124,25 @@ class _Verbatim(str):
 
 
 def _text(tree: Any) -> str:
-    return repr(jax.tree.map(lambda leaf: _Verbatim(np.asarray(leaf)), tree))
+    def shown(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return _Verbatim(leaf)
+        return _Verbatim(leaf.__name__) if hasattr(leaf, "__name__") else leaf
+
+    return repr(jax.tree.map(shown, tree))
 
 
 class Answer(NamedTuple):
     result: Result
     point: Array  # `result.x`, flat
+    trials: Evaluations | None
 
 
 def assemble(
-    plan: Plan, outcomes: Outcome, history: History | None, forms: tuple[Form, Form], sign: int
+    plan: Plan, outcomes: Outcome, log: Log, forms: tuple[Form, Form], sign: int
 ) -> Answer:
     """The result in the user's structure and sign."""
-    domain, point = plan.domain, outcomes.point
+    domain, point, history = plan.domain, outcomes.point, log.history
     status, success = _outcome.judge(plan, outcomes)
     counter = jnp.result_type(int)
     if plan.counts_past_int32 and counter == jnp.int32:
@@ -171,7 +196,7 @@ def assemble(
         _doubts=doubts(outcomes.evidence, has_converged & plan.method.wants_restarts),
     )
     if plan.num_starts == 1:
-        return Answer(dataclasses.replace(take(starts, 0), starts=starts), point.x[0])
+        return Answer(dataclasses.replace(take(starts, 0), starts=starts), point.x[0], log.trials)
     winner = _feasibility.best_index(outcomes.score, point.excess)
     is_running = (status == int(Status.RUNNING)).any()
     overall = code(is_running, Status.RUNNING, status[winner]).astype(int)
@@ -184,7 +209,7 @@ def assemble(
         starts=starts,
         _doubts=doubts(pooled, has_converged[winner]),
     )
-    return Answer(result, point.x[winner])
+    return Answer(result, point.x[winner], log.trials)
 
 
 def for_default_precision(result: Result) -> Result:
@@ -195,7 +220,32 @@ def for_default_precision(result: Result) -> Result:
         is_lost = array.dtype == np.float64 != jax.dtypes.canonicalize_dtype(float)
         return array[()] if is_lost else jax.device_put(array)
 
-    return jax.tree.map(usable, result)
+    numbers = jax.tree.map(usable, dataclasses.replace(result, aux=None, trials=None))
+    return dataclasses.replace(numbers, aux=result.aux, trials=result.trials)
+
+
+def dressed(result: Result, outfit: Outfit) -> Result:
+    """With the constants and the static values of the space. Rows of points omit the constants."""
+    if not (outfit.has_statics or outfit.has_constants):
+        return result
+
+    def with_rows(part: Any, *names: str) -> Any:
+        return {name: outfit.dress_rows(getattr(part, name)) for name in names}
+
+    def history(own: Any) -> Any:
+        return own and own._replace(**with_rows(own, "x_mean", "x_median", "x_best"))
+
+    starts, trials = result.starts, result.trials
+    return dataclasses.replace(
+        result,
+        x=outfit.dress(result.x),
+        mean=outfit.dress(result.mean),
+        history=history(result.history),
+        starts=dataclasses.replace(
+            starts, history=history(starts.history), **with_rows(starts, "x", "mean")
+        ),
+        trials=None if trials is None else dataclasses.replace(trials, **with_rows(trials, "x")),
+    )
 
 
 def trimmed(result: Result) -> Result:

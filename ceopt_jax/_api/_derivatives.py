@@ -32,22 +32,25 @@ def choose(
     """`traced` holds all of the functions if it `is_whole`, and else those not on the host."""
     layout = plan.domain.layout
     has_reals = any(leaf.kind == "real" and leaf.size for leaf in layout.leaves)
-    if not (options.may_descend and has_reals and _is_dense_enough(plan)):
+    if not (options.may_descend and has_reals and plan.guide != "grid" and _is_dense_enough(plan)):
         return Use(plan)
     lines = () if traced is None else _derivatives.linear_rows(traced[0], plan.domain, traced[1])
     if traced is not None and is_whole:
         count = plan.num_starts * plan.num_lanes
+        # A model of a mixed space is worth more than the last digits of its reals.
+        if plan.guide and layout.num_discrete:
+            return Use(plan, None, lines)
         if jacobian := _derivatives.choose(traced[0], plan.domain, traced[1], count):
             return Use(replace(plan, slopes="exact"), jacobian, lines)
     by_differences = replace(plan, slopes="differences")
     iterations = int(plan.rules.last_iteration)
     pays = iterations * plan.method.num_samples >= _FEWEST_STEPS * by_differences.step_evals
-    return Use(by_differences if pays else plan, None, lines)
+    return Use(by_differences if pays and not plan.guide else plan, None, lines)
 
 
 def polish_for(options: Options, domain: Any, problem: Problem, data: Data) -> Any:
     """Too many variables for dense descents still leave room for L-BFGS at the end."""
-    if options.polish is not None or not options.may_descend:
+    if options.polish is not None or not options.may_descend or options.trials:
         return options.polish
     if domain.layout.size <= LARGEST_DENSE:
         return None

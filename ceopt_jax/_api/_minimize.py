@@ -11,17 +11,19 @@ from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
 from .._search._stopping import Stop
-from ._solve import Call, solve
+from ._call import Call
+from ._solve import solve
 
 
 def minimize(
     fun: Callable[..., Any],
-    space: Any,
+    space: Any = None,
     *,
     args: Any = (),
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
     x0: Any = None,
+    initial_points: Sequence[Any] | None = None,
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
@@ -30,6 +32,7 @@ def minimize(
     stop: Stop = Stop(),
     penalty: Penalty = Penalty(),
     history: bool = False,
+    trials: bool = False,
     devices: Sequence[Any] | Mesh | None = None,
     batch_size: int | None = None,
     stochastic: bool = False,
@@ -46,13 +49,17 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, written for one point. Returns a scalar or an `Evaluation`.
         space: A `Box`, `Integer` or `Choice`, or any pytree of them, whose structure `x` takes.
-            Or SciPy's `Bounds`, or its list of `(min, max)` pairs with `None` for no bound.
+            Or SciPy's `Bounds`, or its list of `(min, max)` pairs with `None` for no bound. Any
+            other entry of a dict is a constant. `None`: unbounded reals shaped like `x0`, which
+            may be any pytree, such as an Equinox or Flax model.
         args: Further arguments. Arrays and numbers are traced, so new values never recompile;
             anything else, such as a string, a bool or a function, is static.
         ineq: `ineq(x, *args)`: a scalar, an array, or a list or dict of them, each to be <= 0.
         eq: `eq(x, *args)`, in the same forms, each to be 0.
         x0: The initial mean, shaped like `x`. It is evaluated first. By default the first start
-            begins at the centre and the others at random.
+            begins at the centre and the others at random. It may leave out entries of a dict.
+        initial_points: A list of points to evaluate first, after any `x0`. They too may leave out
+            entries.
         sigma0: The initial spread in your units: a number, or shaped like `x`. By default that
             of a uniform draw, or where a side is open the size of `x0` (1 if that is 0).
         key: An int, or a JAX key of either style.
@@ -66,15 +73,17 @@ def minimize(
         stop: Limits and tolerances.
         penalty: Settings of the augmented Lagrangian.
         history: Whether to keep a `History` of every iteration.
+        trials: Whether to keep every evaluation, as `Result.trials`.
         devices: Devices or a `Mesh` to spread the starts over, or the samples of a lone start.
             By default an eager call uses every local accelerator.
         batch_size: The most points that a device evaluates at once. It bounds the memory that
             `fun` takes, and does not change the search.
         stochastic: Call `fun(x, key, *args)`, with one key for all samples of an iteration. The
             reported point and value then come from fresh evaluations.
-        polish: `True` refines each start's best point with L-BFGS, or with SQP if there are
-            constraints; an optax optimiser is used in their place. It counts in `nfev` and
-            within `max_evals`.
+        polish: `None`: `Adaptive` uses derivatives where they exist and pay, or else differences.
+            `False`: it never takes one. `True` demands them, and also refines each start's best
+            point at the end, for any method; an optax optimiser does that in our solver's place.
+            A point and its derivatives count as one evaluation.
         progress: Force the progress bar on or off. By default it appears in interactive runs
             that last more than two seconds.
         callback: Called with the `Result` so far, a few times a second. A true return value
@@ -98,6 +107,7 @@ def minimize(
             ineq=ineq,
             eq=eq,
             x0=x0,
+            initial_points=initial_points,
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
@@ -106,6 +116,7 @@ def minimize(
             stop=stop,
             penalty=penalty,
             history=history,
+            trials=trials,
             devices=devices,
             batch_size=batch_size,
             stochastic=stochastic,
@@ -120,12 +131,13 @@ def minimize(
 
 def maximize(
     fun: Callable[..., Any],
-    space: Any,
+    space: Any = None,
     *,
     args: Any = (),
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
     x0: Any = None,
+    initial_points: Sequence[Any] | None = None,
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
@@ -134,6 +146,7 @@ def maximize(
     stop: Stop = Stop(),
     penalty: Penalty = Penalty(),
     history: bool = False,
+    trials: bool = False,
     devices: Sequence[Any] | Mesh | None = None,
     batch_size: int | None = None,
     stochastic: bool = False,
@@ -159,6 +172,7 @@ def maximize(
             ineq=ineq,
             eq=eq,
             x0=x0,
+            initial_points=initial_points,
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
@@ -167,6 +181,7 @@ def maximize(
             stop=stop,
             penalty=penalty,
             history=history,
+            trials=trials,
             devices=devices,
             batch_size=batch_size,
             stochastic=stochastic,

@@ -28,6 +28,7 @@ from .._runtime._stepping import Pending, Stepper
 from .._search._options import Options
 from .._search._plan import Plan, make_plan
 from .._search._stopping import Stop
+from .._space import _outfit
 from .._space._read import read_space
 
 _Forms = tuple[Form, Form]
@@ -46,7 +47,7 @@ class Optimizer:
     """The search of `minimize` as pure functions, for when you evaluate the points yourself.
 
     Every method works under `jit`, and the state is a pytree. With the same key and settings,
-    the result is that of `minimize`; inside your own `jit`, up to rounding.
+    the result is that of `minimize(..., polish=False)`; inside your own `jit`, up to rounding.
 
     Args:
         space: As for `minimize`, and likewise `x0`, `sigma0`, `num_starts`, `method`, `stop`,
@@ -68,7 +69,7 @@ class Optimizer:
 
     def __init__(
         self,
-        space: Any,
+        space: Any = None,
         *,
         x0: Any = None,
         sigma0: Any = None,
@@ -80,6 +81,7 @@ class Optimizer:
         history: bool = False,
         like: Evaluation | None = None,
     ) -> None:
+        self._outfit = _outfit.read(space, x0)
         options = Options(
             method=method,
             stop=stop,
@@ -92,7 +94,9 @@ class Optimizer:
             raise ValueError(
                 "Stop max_time: an Optimizer is pure; check the clock in your own loop"
             )
-        self._plan = make_plan(*read_space(space, x0, sigma0), options)
+        self._plan = make_plan(
+            *read_space(self._outfit, x0, sigma0), options.for_bare_space(self._outfit)
+        )
         self._forms = None
         self._steppers: dict[_Forms | None, Stepper] = {}
         if like is not None:
@@ -112,7 +116,10 @@ class Optimizer:
 
         The samples of the first start come first, then those of the second, and so on.
         """
-        return _points(self._stepper(state.forms).packed_plan, state.pending.points), state
+        xs = _points(self._stepper(state.forms).packed_plan, state.pending.points)
+        if _checks.is_traced(xs):
+            self._outfit.refuse_statics()
+        return self._outfit.dress_rows(xs, with_constants=True), state
 
     def tell(self, state: Any, values: Any) -> Any:
         """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
@@ -144,7 +151,11 @@ class Optimizer:
         """The result so far."""
         plan, forms = self._stepper(state.forms).packed_plan, state.forms or _UNCONSTRAINED
         result = _report(plan, state.pending, _frame.Form(forms[0], forms[1], sign=1))
-        return result if _checks.is_traced(result) else _result.trimmed(result)
+        if _checks.is_traced(result):
+            self._outfit.refuse_statics()
+        else:
+            result = _result.trimmed(result)
+        return _result.dressed(result, self._outfit)
 
     def _stepper(self, forms: _Forms | None) -> Stepper:
         stepper = self._steppers.get(forms)

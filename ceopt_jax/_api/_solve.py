@@ -1,16 +1,15 @@
-"""Checks a call, then runs it: as one pure program if it is traced, else through the driver."""
+"""Runs a call: as one pure program if it is traced, else through the driver."""
 
-import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from jax import lax
 
-from .._answer import _gradients
+from .._answer import _gradients, _result
 from .._answer._result import Result
-from .._base import _checks, _limits
+from .._base import _checks
 from .._base._trees import has_explicit_axes, varying_axes
 from .._kernels import _platform
 from .._objective import _arguments, _direct, _problem
@@ -20,119 +19,100 @@ from .._objective._problem import Data, Functions, Problem
 from .._runtime import _devices, _driver, _frame
 from .._runtime._checkpoints._checkpoint import Checkpoint
 from .._runtime._devices import Placement
+from .._runtime._direct_task import DirectTask
 from .._runtime._program import Program, Settings, program_for
-from .._runtime._tasks import CompiledTask, DirectTask, Task, row_evaluator
+from .._runtime._rows import TracedRows
+from .._runtime._tasks import CompiledTask, Task
 from .._runtime._team import Team
 from .._search._iteration import has_reviews
-from .._search._options import Options
 from .._search._plan import Plan, make_plan
+from .._space import _outfit
 from .._space._domain import Domain
 from .._space._read import read_space
 from . import _derivatives
+from ._call import Call
+
+Traced = tuple[Problem, Data]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Call(Options):
-    """The arguments of `minimize`."""
+@dataclass(frozen=True)
+class _Job:
+    """A call whose space has been read."""
 
-    fun: Callable[..., Any]
-    space: Any
-    args: Any
-    ineq: Callable[..., Any] | None
-    eq: Callable[..., Any] | None
-    x0: Any
-    sigma0: Any
-    devices: Any
-    batch_size: int | None
-    progress: bool | None
-    callback: Callable[[Result], Any] | None
-    checkpoint: str | os.PathLike[str] | None
+    call: Call
+    functions: Functions
+    domain: Domain
+    is_valid: Any
+    axes: frozenset[Any]  # of an enclosing `shard_map`, along which its inputs vary
+    checkpoint: Checkpoint | None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.functions.check()
-        _limits.check_nesting("args", self.args)
-        if self.batch_size is not None:
-            _checks.count("batch_size", self.batch_size)
-        if self.progress is not None:
-            _checks.flag("progress", self.progress)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback: expected a function, got {self.callback!r}")
-        is_optimiser = hasattr(self.polish, "init") and hasattr(self.polish, "update")
-        if not isinstance(self.polish, bool | None) and not is_optimiser:
-            raise TypeError(
-                f"polish: expected None, True, False or an optax optimiser, got {self.polish!r}"
-            )
-        if self.polish and self.stochastic:
-            raise ValueError(
-                "polish cannot be combined with stochastic=True: it would fit the noise of one "
-                "key. To polish, average over fixed keys inside fun instead"
-            )
+    def trace(self, functions: Functions) -> Traced:
+        return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
-    @property
-    def functions(self) -> Functions:
-        return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic)
+    def plan(self, mesh: Any = None, room: int | None = None) -> Plan:
+        saved = self.checkpoint.shape if self.checkpoint else None
+        return make_plan(
+            self.domain, self.is_valid, self.call, mesh.size if mesh else 1, room, saved
+        )
 
-    def refuse_host_features(self) -> None:
-        for name, is_asked in (
-            ("progress=True", self.progress),
-            ("callback", self.callback is not None),
-            ("checkpoint", self.checkpoint is not None),
-            ("Stop(max_time=...)", self.stop.max_time is not None),
-        ):
-            if is_asked:
-                raise ValueError(
-                    f"{name} needs the host, so it cannot be used under jit, vmap or grad. Call "
-                    f"minimize outside them: it compiles its own loop"
-                )
+    def with_polish_for(self, traced: Traced) -> "_Job":
+        polish = _derivatives.polish_for(self.call, self.domain, *traced)
+        return replace(self, call=replace(self.call, polish=polish))
 
 
 def solve(call: Call) -> Result:
-    started = time.monotonic()
-    domain, domain_valid = read_space(call.space, call.x0, call.sigma0)
+    started, outfit = time.monotonic(), _outfit.read(call.space, call.x0)
+    domain, is_valid = read_space(outfit, call.x0, call.sigma0, call.initial_points)
+    functions, mesh = call.functions(outfit), _devices.mesh_of(call.devices)
+    workers, is_saved = _direct.num_workers(functions), call.checkpoint is not None
+    call = replace(call.for_bare_space(outfit), workers=workers, is_saved=is_saved)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
-    inputs = (domain, domain_valid, call.args, call.key, settings)
-    is_eager = not (_checks.is_traced(inputs) or _checks.is_staging())
-    if not is_eager:
-        call.refuse_host_features()
-    checkpoint = None if call.checkpoint is None else Checkpoint(call.checkpoint, call.args)
-    is_direct = is_eager and _direct.has_host_functions(call.functions)
-    functions = _direct.traceable_part(call.functions) if is_direct else call.functions
+    inputs = (domain, is_valid, call.args, call.key, settings)
+    job = _Job(call, functions, domain, is_valid, varying_axes(inputs), None)
+    if _checks.is_traced(inputs) or _checks.is_staging():
+        return _solve_traced(job, mesh)
 
-    def plan_for(domain: Domain, num_devices: int, room: int | None = None) -> Plan:
-        saved = checkpoint.shape if checkpoint else None
-        return make_plan(domain, domain_valid, call, num_devices, room, saved)
-
-    mesh = _devices.mesh_of(call.devices)
-    traced = None
-    if functions is not None:
-        traced = _problem.trace(functions, call.args, domain, varying_axes(inputs))
-    if traced is not None and not is_direct:
-        call = replace(call, polish=_derivatives.polish_for(call, domain, *traced))
-    if traced is not None and (not is_eager or _checks.is_traced(traced[1])):
-        call.refuse_host_features()
-        if is_direct:  # the traced part closes over a tracer
-            traced = _problem.trace(call.functions, call.args, domain, varying_axes(inputs))
-        return _solve_traced(call, plan_for(domain, mesh.size if mesh else 1), mesh, *traced)
-
-    task: Task
+    if call.checkpoint is not None:
+        job = replace(job, checkpoint=Checkpoint(call.checkpoint, call.args, outfit))
+    is_direct = bool(_direct.hosts_of(functions)) or outfit.has_statics
+    part = _direct.traceable_part(functions) if is_direct else functions
+    if outfit.has_statics and part is not None:
+        first = domain.layout.unflatten(np.asarray(domain.first), domain.options)
+        part = part._replace(statics=outfit.statics(first))
+    traced = None if part is None else job.trace(part)
+    if traced is not None and _checks.is_traced(traced[1]):  # the functions close over a tracer
+        return _solve_traced(job, mesh)
     if is_direct:
-        is_widened = _platform.has_float64(_platform.device_beside_python())
-        plan = plan_for(domain.in_float64() if is_widened else domain, 1)
-        plan, task = _direct_task(call, plan, domain, traced, Team(mesh))
+        plan, task = _direct_task(job, part, traced, Team(mesh))
     else:
         assert traced is not None
         home = _devices.home_of((traced[1], call.space, call.x0))
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
-        plan = plan_for(domain, mesh.size if mesh else 1, _room(call, traced[0], mesh, home))
-        plan, program = _program(call, plan, mesh, *traced)
-        plan = program.with_lines(plan, traced[1])
-        task = CompiledTask(program, traced[1], plan, home)
+        plan, task = _compiled_task(job.with_polish_for(traced), traced, mesh, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     supervision = _driver.Supervision(
-        started, max_time, call.progress, call.callback, checkpoint, Team(mesh)
+        started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), outfit
     )
     return _driver.run(task, plan, supervision)
+
+
+def _solve_traced(job: _Job, mesh: Any) -> Result:
+    job.call.refuse_host_features()
+    job.functions.outfit.refuse_statics()
+    problem, data = traced = job.trace(job.functions)
+    job = job.with_polish_for(traced)
+    plan, program = _whole_program(job.call, job.plan(mesh), mesh, traced)
+    is_explicit = has_explicit_axes((plan, data))
+    run = _devices.device_by_device(program.solve) if is_explicit else program.solve
+    result = _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
+    return _result.dressed(result, job.functions.outfit)
+
+
+def _compiled_task(job: _Job, traced: Traced, mesh: Any, home: list[Any]) -> tuple[Plan, Task]:
+    plan = job.plan(mesh, _room(job.call, traced[0], mesh, home))
+    plan, program = _whole_program(job.call, plan, mesh, traced)
+    plan = program.with_lines(plan, traced[1])
+    return plan, CompiledTask(program, traced[1], plan, home)
 
 
 def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
@@ -146,20 +126,18 @@ def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | Non
     )
 
 
-def _program(
-    call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data
-) -> tuple[Plan, Program]:
+def _whole_program(call: Call, plan: Plan, mesh: Any, traced: Traced) -> tuple[Plan, Program]:
     """The plan with the problem's constraints, and the program for both."""
-    plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
-    use = _derivatives.choose(call, plan, (problem, data), is_whole=True)
-    return use.plan, _kept_program(call, use, mesh, problem, data)
+    problem = traced[0]
+    plan = plan.with_constraints(problem.ineq.size, problem.eq.size, problem.aux.size)
+    use = _derivatives.choose(call, plan, traced, is_whole=True)
+    return use.plan, _program(call, use, mesh, traced, keeps_aux=plan.num_aux > 0)
 
 
-def _kept_program(
-    call: Call, use: _derivatives.Use, mesh: Any, problem: Problem, data: Data
+def _program(
+    call: Call, use: _derivatives.Use, mesh: Any, traced: Traced, keeps_aux: bool
 ) -> Program:
-    plan, jacobian, lines = use
-    gradient = None
+    (plan, jacobian, lines), (problem, data), gradient = use, traced, None
     if call.polish:
         gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
     settings = Settings(
@@ -168,37 +146,50 @@ def _kept_program(
         is_small=plan.is_small,
         has_reviews=has_reviews(plan),
         polish=_arguments.hashable(call.polish or False),
-        is_forward=jacobian and jacobian.is_forward,
+        is_forward=None if jacobian is None else jacobian.is_forward,
         lines=lines,
+        keeps_aux=keeps_aux,
     )
     # A program that was kept would keep the tracers that the functions close over.
     is_kept = not _checks.is_traced(data.closed_over)
     return program_for(problem, settings, (gradient, jacobian), is_kept)
 
 
-def _solve_traced(call: Call, plan: Plan, mesh: Any, problem: Problem, data: Data) -> Result:
-    plan, program = _program(call, plan, mesh, problem, data)
-    is_explicit = has_explicit_axes((plan, data))
-    run = _devices.device_by_device(program.solve) if is_explicit else program.solve
-    return _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
-
-
 def _direct_task(
-    call: Call, plan: Plan, domain: Domain, traced: tuple[Problem, Data] | None, team: Team
+    job: _Job, part: Functions | None, traced: Traced | None, team: Team
 ) -> tuple[Plan, Task]:
+    """`part` is the functions that are not on the host, and `traced` is for its static values."""
+    call, domain, outfit = job.call, job.domain, job.functions.outfit
+    has_hosts = bool(_direct.hosts_of(job.functions))
     if call.polish:
-        raise _gradients.not_differentiable("polish", "it is on the host")
-    part = evaluate = None
-    if traced is not None:
+        cause = "it is on the host" if has_hosts else "the space has static variables"
+        raise _gradients.not_differentiable("polish", cause)
+    is_widened = has_hosts and _platform.has_float64(_platform.device_beside_python())
+
+    def plan_for(domain: Domain) -> Plan:
+        return replace(job, domain=domain.in_float64() if is_widened else domain).plan()
+
+    plan, rows = plan_for(domain), None
+    if part is not None and traced is not None:
         use = _derivatives.choose(call, replace(plan, domain=domain), traced, is_whole=False)
-        part, program = traced[0], _kept_program(call, use, None, *traced)
-        evaluate = row_evaluator(program, traced[1])
-    problem = _direct.DirectProblem(call.functions, call.args, domain, part, evaluate)
-    plan = plan.with_constraints(problem.ineq.size, problem.eq.size)
+        use = use._replace(lines=()) if outfit.has_statics else use
+
+        def program_with(statics: tuple[Any, ...]) -> tuple[Program, Data]:
+            own = traced if statics == part.statics else job.trace(part._replace(statics=statics))
+            return _program(call, use, None, own, keeps_aux=True), own[1]
+
+        # On a CPU, the padding of a group costs as much as its points do.
+        is_padding_dear = outfit.has_statics and _devices.room(None, [], 1) is None
+        chunk = -(-plan.num_starts * plan.width // (2 if is_padding_dear else 1))
+        rows = TracedRows(program_with, outfit, domain, chunk)
+    problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
+    if problem.probes:
+        plan = plan_for(domain.with_given(problem.probes))
+    plan = plan.with_constraints(problem.ineq.size, problem.eq.size, num_aux=1)
     plan = _derivatives.choose(call, plan, None, is_whole=False).plan
     task = DirectTask(problem, plan, team)
     if traced is not None and use.lines:
-        table = program.measure_lines(traced[1], domain.first)
+        table = program_with(())[0].measure_lines(traced[1], domain.first)
         with task.computing():
             plan = _frame.projecting(plan, problem.rows_of(use.lines), table)
     return plan, task

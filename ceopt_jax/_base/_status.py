@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
         INTERRUPTED: Ctrl-C or the callback stopped the search.
         INVALID_INPUT: A traced bound, `x0`, `sigma0` or option is wrong.
         UNBOUNDED: The search ran to the end of the floating-point range.
+        EXHAUSTED: Every point of a finite space was tried, so `x` is the optimum.
     """
 
     RUNNING = 0
@@ -35,6 +36,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 10
     INVALID_INPUT = 11
     UNBOUNDED = 12
+    EXHAUSTED = 13
 
 
 MESSAGES = {
@@ -44,7 +46,10 @@ MESSAGES = {
         "The best point stopped improving before convergence. Raise Stop(max_stall=...), or loosen "
         "the tolerances if the objective is noisy."
     ),
-    Status.MAX_EVALS: "The budget ran out before convergence. Raise Stop(max_evals=...).",
+    Status.MAX_EVALS: (
+        "The budget is spent, and x is the best point found. Raise Stop(max_evals=...) to go on."
+    ),
+    Status.EXHAUSTED: "Every point of the space was tried, and x is the best.",
     Status.FUN_CONVERGED: "Converged: the objective's values agree within ftol.",
     Status.SIGMA_CONVERGED: "Converged: sigma is within atol and rtol.",
     Status.TARGET_REACHED: "The target value was reached.",

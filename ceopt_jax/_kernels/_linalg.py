@@ -45,6 +45,26 @@ def solve(matrix: Array, known: Array) -> Array:
     return on_cpu(jnp.linalg.solve, _eliminate, matrix, known)
 
 
+def invert_positive(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix. It holds NaN if rounding made that indefinite."""
+
+    def by_cholesky(matrix: Array) -> Array:
+        factor, eye = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+        root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+        return matmul(root.T, root)
+
+    def by_sweeps(matrix: Array) -> Array:
+        def sweep(index: Array, table: Array) -> Array:
+            is_pivot, pivot = lax.iota(jnp.int32, len(table)) == index, table[index, index]
+            column = jnp.where(is_pivot, -1, table[index])
+            kept = jnp.where(is_pivot[:, None] | is_pivot[None], 0, table)
+            return kept - column[:, None] * column[None] / jnp.where(pivot > 0, pivot, jnp.nan)
+
+        return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
+
+    return on_cpu(by_cholesky, by_sweeps, matrix)
+
+
 def _eliminate(matrix: Array, known: Array) -> Array:
     """Gauss and Jordan's method, with the largest pivot of each column."""
     index = lax.iota(jnp.int32, len(known))

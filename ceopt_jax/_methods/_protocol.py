@@ -131,6 +131,11 @@ class Method(abc.ABC):
         """Whether the search may repair its samples, and hand its runs to a local solver."""
         return False
 
+    @property
+    def _may_be_guided(self) -> bool:
+        """Whether the user has left it to us how to spend a small budget."""
+        return self._is_hybrid and self._widens
+
     def _lanes(self, size: int, width: int, is_noisy: bool) -> tuple[int, int]:
         """The lanes, and the samples of each, for a start with `width` points an iteration."""
         if self._given_samples not in (None, width):

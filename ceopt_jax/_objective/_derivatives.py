@@ -21,18 +21,20 @@ class Jacobian(NamedTuple):
     fingerprint: Any  # which covers custom rules for derivatives, as a problem's own does not
 
 
-def linearise(problem: Problem, is_forward: bool, data: Data, point: Array) -> Array:
-    """A row for the objective and each constraint: its value, then its slopes."""
+def linearise(
+    problem: Problem, is_forward: bool, data: Data, point: Array, with_aux: bool = False
+) -> Array:
+    """A row for each of `Problem.values`: its value, then its slopes."""
     size = problem.size
 
     def evaluate(reals: Array) -> tuple[Array, Array]:
         whole = jnp.concatenate([reals, point[size:]])
-        values = jnp.append(*problem(data, whole, jnp.zeros(2, jnp.uint32)))
-        return values, values
+        values = problem.values(data, whole, jnp.zeros(2, jnp.uint32), with_aux)
+        return values[: 1 + problem.ineq.size + problem.eq.size], values
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     slopes, values = differentiate(evaluate, has_aux=True)(point[:size])
-    return jnp.column_stack([values, slopes])
+    return jnp.column_stack([values, jnp.pad(slopes, [(0, len(values) - len(slopes)), (0, 0)])])
 
 
 def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> Any:

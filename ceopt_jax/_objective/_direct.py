@@ -1,24 +1,38 @@
 """An eager call's `on_host` functions, called straight from Python, beside any that JAX traces."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from .._space._domain import Domain
-from . import _arguments, _evaluation, _host
+from . import _arguments, _evaluation, _host, _workers
 from ._evaluation import Evaluation, Form
+from ._guarded import Failed, Guarded
 from ._host import HostFunction
 from ._problem import Functions, Problem
-from ._workers import Workers
 
-# Takes a row for each point and for its key, and gives the objective and constraints of each.
-RowEvaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_MOST_PROBES = 16  # further points, until one does not fail and so shows the form of an answer
 
 
-def has_host_functions(functions: Functions) -> bool:
-    return any(isinstance(function, HostFunction) for function in functions)
+class Answers(NamedTuple):
+    table: np.ndarray  # for each point, the objective and the constraints
+    auxes: list[Any]
+
+
+class TracedPart(Protocol):
+    problem: Problem
+
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers: ...
+
+
+def hosts_of(functions: Functions) -> tuple[HostFunction, ...]:
+    return tuple(function for function in functions if isinstance(function, HostFunction))
+
+
+def num_workers(functions: Functions) -> int:
+    return max((_workers.count_of(host.workers) for host in hosts_of(functions)), default=1)
 
 
 def traceable_part(functions: Functions) -> Functions | None:
@@ -26,25 +40,42 @@ def traceable_part(functions: Functions) -> Functions | None:
     fun, ineq, eq = (None if isinstance(one, HostFunction) else one for one in functions[:3])
     if fun is ineq is eq is None:
         return None
-    return Functions(fun or (lambda *_: 0.0), ineq, eq, 1, functions.stochastic)
+    return functions._replace(fun=fun or (lambda *_: 0.0), ineq=ineq, eq=eq, sign=1)
+
+
+def _without_aux(answer: Any) -> Any:
+    return Evaluation(*answer) if isinstance(answer, Evaluation) else answer
 
 
 class _Caller:
     """One host function during one search."""
 
-    def __init__(self, host: HostFunction, args: Any, domain: Domain, takes_seed: bool) -> None:
-        self._workers = Workers(host.fun, host.workers, args)
+    def __init__(
+        self, host: HostFunction, functions: Functions, args: Any, domain: Domain, takes_seed: bool
+    ) -> None:
+        guarded = Guarded(host.fun, host.catch, functions.outfit)
+        self._workers = _workers.Workers(guarded, host.workers, args)
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         self._takes_seed, self.close = takes_seed, self._workers.close
-        example, self.known = host.returns, None
-        if example is None:
-            first = np.asarray(domain.first)[None]
-            (call,) = self._calls(first, np.zeros((1, 2), np.uint32))
-            example = _host.require_answer(host.fun(*call, *args))
-            # The search begins with this point, so its answer need not be asked for twice.
-            self.known = None if takes_seed else (first[0], example)
+        self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
+        self.answered: list[Any] = []  # in the last batch
+        self.probes: list[np.ndarray] = []  # beyond the points that the user gave
+        example = _without_aux(self._probe(domain) if host.returns is None else host.returns)
         self._shapes = _host.shapes_of(example, np.float64)
         self.example = jax.tree.map(lambda leaf: np.zeros(leaf.shape), self._shapes)
+
+    def _probe(self, domain: Domain) -> Any:
+        """The search begins with these points, so their answers need not be asked for twice."""
+        given = [own for own, mask in zip(*domain.given or (), strict=True) if mask.all()]
+        points = np.vstack([domain.first, *given, domain.scattered(_MOST_PROBES)])
+        for count, point in enumerate(points):
+            answer = self._workers.one(self._calls(point[None], np.zeros((1, 2), np.uint32))[0])
+            if not self._takes_seed:
+                self.known[point.tobytes()] = answer
+                self.probes += [point] * (count > len(given))
+            if answer is not Failed:
+                return _host.require_answer(answer)
+        return 0.0
 
     def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[Any, ...]]:
         """The arguments are views of a copy, so the function may keep or change them."""
@@ -52,38 +83,54 @@ class _Caller:
         xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
         return list(zip(xs, keys.copy(), strict=True) if self._takes_seed else zip(xs, strict=True))
 
-    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Any:
-        calls, answers = self._calls(points, keys), []
-        if self.known is not None and np.array_equal(self.known[0], points[0]):
-            calls, answers, self.known = calls[1:], [self.known[1]], None
-        return _host.stack(self._shapes, answers + self._workers.map(calls))
+    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
+        is_known = (
+            [point.tobytes() in self.known for point in points]
+            if self.known
+            else [False] * len(points)
+        )
+        is_new = ~np.array(is_known)
+        fresh = self._workers.map(self._calls(points[is_new], keys[is_new]))
+        for point, known in zip(points, is_known, strict=True):
+            self.answered.append(self.known[point.tobytes()] if known else next(fresh))
+        next(fresh, None)
+
+    def stacked(self, count: int) -> Any:
+        return _host.stack(self._shapes, list(map(_without_aux, self.answered[:count])))
 
 
 class DirectProblem:
-    """Evaluates rows of points in float64. `traced` and `evaluate` are for `traceable_part`."""
+    """Evaluates rows of points in float64."""
 
     def __init__(
-        self,
-        functions: Functions,
-        args: Any,
-        domain: Domain,
-        traced: Problem | None,
-        evaluate: RowEvaluator | None,
+        self, functions: Functions, args: Any, domain: Domain, traced: TracedPart | None
     ) -> None:
-        self.sign, self._traced, self._evaluate = functions.sign, traced, evaluate
-        self.hosts = tuple(one for one in functions if isinstance(one, HostFunction))
+        self.sign, self.hosts, self._evaluate = functions.sign, hosts_of(functions), traced
+        self._traced = None if traced is None else traced.problem
+        # With no process to start and nothing to compile, the first batch shows the cost of all.
+        self.starts_at_once = traced is None and all(host.workers == 1 for host in self.hosts)
         self._callers = {
             name: _Caller(
-                host, _arguments.as_tuple(args), domain, functions.stochastic and name == "fun"
+                host,
+                functions,
+                _arguments.as_tuple(args),
+                domain,
+                takes_seed=functions.stochastic and name == "fun",
             )
             for name, host in functions._asdict().items()
             if isinstance(host, HostFunction)
         }
-        examples = {name: caller.example for name, caller in self._callers.items()}
-        width = 1 if traced is None else 1 + traced.ineq.size + traced.eq.size
-        fun, ineq, eq = self._joined(examples, np.zeros(width))
+        probes = max((caller.probes for caller in self._callers.values()), key=len, default=[])
+        self.probes = [(point, np.ones(len(point), bool)) for point in probes]
+        fun, ineq, eq = self._marked()
         _evaluation.require_scalar(fun)
         self.ineq, self.eq = Form.of(ineq), Form.of(eq)
+
+    def _marked(self) -> Evaluation:
+        """An answer whose traced values are their positions, and whose others are zero."""
+        examples = {name: caller.example for name, caller in self._callers.items()}
+        width = 1 if self._traced is None else 1 + self._traced.ineq.size + self._traced.eq.size
+        return self._joined(examples, np.arange(width))
 
     def _joined(self, answers: dict[str, Any], table: np.ndarray) -> Evaluation:
         """In the structure that tracing all three functions would give."""
@@ -104,31 +151,39 @@ class DirectProblem:
 
     def rows_of(self, traced_rows: tuple[int, ...]) -> tuple[int, ...]:
         """Where those constraints of the traced part lie among all."""
-        assert self._traced is not None
-        examples = {name: caller.example for name, caller in self._callers.items()}
-        marks = np.arange(1 + self._traced.ineq.size + self._traced.eq.size)
-        joined = np.hstack(
-            [np.ravel(own) for own in jax.tree.leaves(self._joined(examples, marks))]
-        )
-        return tuple(joined[1:].tolist().index(1 + row) for row in traced_rows)
+        marks = np.hstack([np.ravel(own) for own in jax.tree.leaves(self._marked())])
+        return tuple(marks[1:].tolist().index(1 + row) for row in traced_rows)
 
-    def __call__(self, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        table = (
-            np.zeros((len(points), 1)) if self._evaluate is None else self._evaluate(points, keys)
-        )
-        answers = {name: caller(points, keys) for name, caller in self._callers.items()}
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers:
+        for caller in self._callers.values():
+            caller.answered = []
+        for caller in self._callers.values():
+            caller.ask(points, keys)
+        return self._answers(points, keys)
+
+    def _answers(self, points: np.ndarray, keys: np.ndarray) -> Answers:
+        count = len(points)
+        table, auxes = np.zeros((count, 1)), [None] * count
+        if self._evaluate is not None:
+            table, auxes = self._evaluate(points, keys)
+        if "fun" in self._callers:
+            auxes = [getattr(own, "aux", None) for own in self._callers["fun"].answered[:count]]
+        answers = {name: caller.stacked(count) for name, caller in self._callers.items()}
         leaves = jax.tree.leaves(self._joined(answers, table))
-        table = np.hstack([leaf.reshape(len(points), -1) for leaf in leaves], dtype=float)
+        table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
         table[:, 0] *= self.sign
-        return table
+        return Answers(table, auxes)
+
+    def salvage(self, points: np.ndarray, keys: np.ndarray) -> Answers | None:
+        """For the first points of a batch that an exception has ended."""
+        count = min((len(caller.answered) for caller in self._callers.values()), default=0)
+        with contextlib.suppress(Exception):  # the first exception is the one to report
+            return self._answers(points[:count], keys[:count]) if count else None
+        return None
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """Values from outside the search, which leave it the answers that it has yet to use."""
-        known = [caller.known for caller in self._callers.values()]
-        table = self(points, np.zeros((len(points), 2), np.uint32))
-        for caller, own in zip(self._callers.values(), known, strict=True):
-            caller.known = own
-        return table
+        """Values from outside the search."""
+        return self(points, np.zeros((len(points), 2), np.uint32)).table
 
     def close(self) -> None:
         for caller in self._callers.values():

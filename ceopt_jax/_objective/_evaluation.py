@@ -1,6 +1,6 @@
 """What an objective may return, and its checked, flat form."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,22 @@ import numpy as np
 from jax import Array
 
 
-class Evaluation(NamedTuple):
+class _Parts(NamedTuple):
+    fun: Any
+    ineq: Any = None
+    eq: Any = None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Evaluation(_Parts):
     """What `fun` may return when one simulation gives the objective and the constraints.
 
     Attributes:
         fun: The objective.
         ineq: Values that must be at most 0: a scalar, an array, or a list or dict of them.
         eq: Values that must be 0, in the same forms.
+        aux: Any further outputs, which `Result.aux` and the trials report. It is not one of the
+            three parts that an `Evaluation` unpacks to.
 
     Examples:
         >>> def simulate(x):
@@ -23,9 +32,27 @@ class Evaluation(NamedTuple):
         1.0
     """
 
-    fun: Any
-    ineq: Any = None
-    eq: Any = None
+    aux: Any = None
+
+    def __new__(cls, fun: Any, ineq: Any = None, eq: Any = None, aux: Any = None) -> Self:
+        self = super().__new__(cls, fun, ineq, eq)
+        self.aux = aux
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{**self._asdict(), "aux": self.aux, **changes})
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return text if self.aux is None else f"{text[:-1]}, aux={self.aux!r})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = (*self._fields, "aux")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> Self:
+        return cls(*parts)
 
 
 def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) -> Array:
@@ -48,7 +75,7 @@ def require_scalar(value: Any) -> None:
     if isinstance(value, tuple | dict):
         raise TypeError(
             f"fun must return a real scalar, got a {type(value).__name__} of {len(value)}. "
-            f"To return constraints too, use ce.Evaluation(fun, ineq, eq)"
+            f"To return constraints or other outputs too, use ce.Evaluation(fun, ineq, eq)"
         )
     if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(value)) != 1:
         shape = (len(value),) if isinstance(value, list) else np.shape(value)

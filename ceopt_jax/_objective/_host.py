@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,26 +15,30 @@ import numpy as np
 from .._base import _checks
 from . import _arguments
 from ._evaluation import Evaluation
+from ._guarded import Failed, Guarded
 from ._workers import Workers
 
 _called: contextvars.ContextVar[list["HostFunction"]] = contextvars.ContextVar("called")
 
 
 def on_host(
-    fun: Callable[..., Any], workers: int = 1, *, returns: Any = None
+    fun: Callable[..., Any], workers: int | Executor = 1, catch: Any = (), *, returns: Any = None
 ) -> Callable[..., Any]:
     """Make a NumPy or plain Python function usable as `fun`, `ineq` or `eq`.
 
-    It is called for one point at a time, with NumPy arrays, or NumPy scalars for scalar
+    It is called for one point at a time, with NumPy arrays, or Python's own numbers for scalar
     variables. In an eager call it is simply called from Python: it gets the very objects in
-    `args`, its values keep float64 precision whatever JAX's setting, and an exception that it
-    raises reaches the caller as itself.
+    `args`, its values keep float64 precision whatever JAX's setting, it is not called twice at
+    one point unless it is `stochastic`, and an exception that it raises reaches the caller.
 
     Args:
         fun: `fun(x, *args)`. With `stochastic=True`, `fun(x, seed, *args)`, where `seed` suits
             `numpy.random.default_rng`.
         workers: How many processes share each batch. With more than one, `fun` must be
-            picklable: a lambda or a notebook's function needs `cloudpickle` installed.
+            picklable: a lambda or a notebook's function needs `cloudpickle` installed. Or any
+            `concurrent.futures.Executor`, such as a Dask client's, which stays yours to close.
+        catch: An exception type, or several. A point at which one is raised has failed, and
+            ranks last.
         returns: An example of what `fun` returns. Needed only if that is not a scalar, and
             either `args` or the bounds are traced or the result is called from another function.
 
@@ -45,7 +50,16 @@ def on_host(
     """
     if not callable(fun):
         raise TypeError(f"on_host: expected a function, got {fun!r}")
-    return HostFunction(fun, _checks.count("on_host workers", workers), returns)
+    kinds = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"on_host catch: expected exception types, such as ValueError, got {catch!r}"
+        )
+    if hasattr(workers, "get_executor"):
+        raise TypeError("on_host workers: expected an Executor. Pass client.get_executor()")
+    if not isinstance(workers, Executor):
+        workers = _checks.count("on_host workers", workers)
+    return HostFunction(fun, workers, returns, kinds)
 
 
 @contextlib.contextmanager
@@ -84,21 +98,24 @@ def shapes_of(example: Any, dtype: Any) -> Any:
 
 
 class HostFunction:
-    def __init__(self, fun: Callable[..., Any], workers: int, returns: Any) -> None:
-        self.fun, self.workers, self.returns = fun, workers, returns
+    def __init__(
+        self, fun: Callable[..., Any], workers: int | Executor, returns: Any, catch: Any = ()
+    ) -> None:
+        self.fun, self.workers, self.returns, self.catch = fun, workers, returns, catch
         self._example = returns
-        self._pool = Workers(fun, workers)
+        self._pool = Workers(Guarded(fun, catch), workers)
         self._errors: list[BaseException] | None = None
         self._turn = threading.RLock()
 
     def __reduce__(self) -> Any:
-        return HostFunction, (self.fun, self.workers, self.returns)
+        return HostFunction, (self.fun, self.workers, self.returns, self.catch)
 
     def probe(self, arguments: tuple[Any, ...]) -> None:
         """Learn the shape of the output from one call."""
         if self.returns is None:
             arrays, skeleton = _arguments.split(_without_keys(arguments))
-            self._example = require_answer(self.fun(*skeleton.fill(map(_for_host, arrays))))
+            answer = Guarded(self.fun, self.catch)(*skeleton.fill(map(_for_host, arrays)))
+            self._example = None if answer is Failed else require_answer(answer)
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -146,7 +163,7 @@ class HostFunction:
         try:
             columns = [_column(a, axes, batch) for a, axes in zip(inputs, leading, strict=True)]
             calls = [skeleton.fill(row) for row in zip(*columns, strict=True)]
-            stacked = stack(shapes, self._pool.map(calls))
+            stacked = stack(shapes, list(self._pool.map(calls)))
             return jax.tree.map(lambda new, old: new.reshape(old.shape), stacked, outputs)
         except BaseException as error:
             if self._errors is None:
@@ -177,9 +194,11 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
 def stack(shapes: Any, answers: list[Any]) -> Any:
     """The answers as one tree of `shapes`, with a row for each."""
     wanted, tree = jax.tree.flatten(shapes)
-    outputs = [np.empty((len(answers), *leaf.shape), leaf.dtype) for leaf in wanted]
+    outputs = [np.full((len(answers), *leaf.shape), np.nan, leaf.dtype) for leaf in wanted]
     with np.errstate(over="ignore"):
         for row, answer in enumerate(answers):
+            if answer is Failed:
+                continue
             try:
                 for output, part in zip(outputs, tree.flatten_up_to(answer), strict=True):  # type: ignore[attr-defined]
                     real = np.asarray(part).astype(float, casting="same_kind")

@@ -10,14 +10,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base import _checks
 from .._base._trees import has_explicit_axes, vary, varying_axes
 from .._space._domain import Domain, Layout
-from . import _arguments, _evaluation, _host
+from .._space._outfit import Outfit
+from . import _arguments, _aux, _evaluation, _host
 from ._arguments import Skeleton
+from ._aux import AuxForm
 from ._evaluation import Evaluation, Form
 from ._fingerprint import equations, fingerprint
 
@@ -35,11 +38,8 @@ class Functions(NamedTuple):
     eq: Callable[..., Any] | None
     sign: int
     stochastic: bool
-
-    def check(self) -> None:
-        for name, function in zip(self._fields[:3], self, strict=False):
-            if not callable(function) and (function is not None or name == "fun"):
-                raise TypeError(f"{name}: expected a function, got {function!r}")
+    outfit: Outfit
+    statics: tuple[Any, ...] = ()  # the values for which to trace them
 
 
 class Data(NamedTuple):
@@ -55,6 +55,7 @@ class Problem:
     sign: int
     ineq: Form
     eq: Form
+    aux: AuxForm
     hosts: tuple[_host.HostFunction, ...]  # which the program calls back
     has_effects: bool  # so every evaluation can be seen from outside the program
     size: int  # of a point, without its choices
@@ -62,10 +63,23 @@ class Problem:
 
     def __call__(self, data: Data, point: Array, key: Array) -> tuple[Array, Array]:
         """The minimised objective and all constraints at one point."""
+        fun, *_, constraints = self._outputs(data, point, key)
+        return fun, constraints
+
+    def values(self, data: Data, point: Array, key: Array, with_aux: bool) -> Array:
+        """The same as one vector, followed by the columns of aux."""
+        fun, *aux, constraints = self._outputs(data, point, key)
+        columns = [self.aux.columns(aux, fun.dtype)] if with_aux and aux else []
+        return jnp.concatenate([fun[None], constraints, *columns])
+
+    def aux_at(self, data: Data, point: Array, key: Array) -> Any:
+        return jax.tree.unflatten(self.aux.tree, self._outputs(data, point, key)[1:-1])
+
+    def _outputs(self, data: Data, point: Array, key: Array) -> list[Array]:
         inputs = (point, key, *data.options, *data.args)
         inputs = vary(inputs, varying_axes(inputs))
-        fun, constraints = jax.core.eval_jaxpr(self.jaxpr, data.closed_over, *inputs)
-        return vary((fun, constraints), varying_axes(inputs))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, data.closed_over, *inputs)
+        return vary(outputs, varying_axes(inputs))
 
 
 def trace(
@@ -100,6 +114,7 @@ def _probe_hosts(
     for position, function in enumerate(functions[:3]):
         if isinstance(function, _host.HostFunction):
             x = domain.layout.unflatten(domain.first, jax.device_get(domain.options))
+            x = functions.outfit.dress(x, functions.statics)
             is_noisy = functions.stochastic and position == 0
             seed = (np.zeros(2, np.uint32),) if is_noisy else ()
             function.probe((x, *seed, *skeleton.fill(arrays)))
@@ -109,13 +124,15 @@ def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
-        is_assignment = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+        hints = ("JAX arrays are immutable", "Shapes must be 1D sequences of concrete values")
+        is_hinted = isinstance(error, TypeError) and any(hint in str(error) for hint in hints)
         causes = (error, error.__cause__, error.__context__)
-        if not is_assignment and not any(isinstance(cause, _UNTRACEABLE) for cause in causes):
+        if not is_hinted and not any(isinstance(cause, _UNTRACEABLE) for cause in causes):
             raise
         raise TypeError(
             f"JAX cannot trace {name}: it uses NumPy, math or a Python `if` on x or on a number in "
-            f"args. Write it with jax.numpy and jnp.where, or wrap it as ce.on_host({name})"
+            f"args. Write it with jax.numpy and jnp.where, or wrap it as ce.on_host({name}). "
+            f"An Integer or a Choice that sets a shape needs static=True"
         ) from error
 
 
@@ -133,10 +150,11 @@ def _constraints(
 def _trace(
     functions: Functions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
 ) -> tuple[Problem, list[Any]]:
-    forms = []
+    forms: list[Any] = []
 
-    def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Array, Array]:
-        x, args, dtype = layout.unflatten(point, options), skeleton.fill(arrays), point.dtype
+    def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Any, ...]:
+        x = functions.outfit.dress(layout.unflatten(point, options), functions.statics)
+        args, dtype = skeleton.fill(arrays), point.dtype
         key = (
             (jax.random.wrap_key_data(words, impl="threefry2x32"),) if functions.stochastic else ()
         )
@@ -146,8 +164,9 @@ def _trace(
         fun = _evaluation.scalar(returned.fun, dtype)
         ineq = _constraints("ineq", functions.ineq, returned.ineq, dtype, x, *args)
         eq = _constraints("eq", functions.eq, returned.eq, dtype, x, *args)
-        forms.extend([Form.of(ineq), Form.of(eq)])
-        return fun if functions.sign > 0 else -fun, _evaluation.flatten((ineq, eq), dtype)
+        aux = _aux.arrays(returned.aux)
+        forms.extend([Form.of(ineq), Form.of(eq), AuxForm.of(aux)])
+        return fun if functions.sign > 0 else -fun, aux, _evaluation.flatten((ineq, eq), dtype)
 
     outside_any_mesh: Any = contextlib.nullcontext()
     if has_explicit_axes(inputs) or jax.sharding.get_abstract_mesh().explicit_axes:
@@ -166,6 +185,7 @@ def _trace(
         sign=functions.sign,
         ineq=forms[0],
         eq=forms[1],
+        aux=forms[2],
         hosts=tuple(dict.fromkeys(hosts)),
         has_effects=bool(closed.effects),
         longest_array=max(sizes, default=0),

@@ -1,13 +1,14 @@
-"""A pool of processes that evaluate one function."""
+"""The processes, or the user's executor, that evaluate one function."""
 
+import functools
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
 import traceback
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -83,25 +84,75 @@ class _Failure:
         return error
 
 
+class _Chunk:
+    """Some calls for an executor. As one object, it is nothing that a scheduler looks into."""
+
+    def __init__(self, fun: Callable[..., Any], args: Any, calls: list[tuple[Any, ...]]) -> None:
+        self.fun, self.args, self.calls = fun, args, calls
+
+    def __call__(self) -> list[Any]:
+        return [self.fun(*own, *self.args) for own in self.calls]
+
+
+def _run_pickled(chunk: bytes) -> list[Any]:
+    return pickle.loads(chunk)()
+
+
+def count_of(workers: int | Executor) -> int:
+    """Executors have no common way to say how many calls they run at once."""
+    if not isinstance(workers, Executor):
+        return workers
+    if hasattr(client := getattr(workers, "_client", None), "nthreads"):  # Dask's
+        return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
+    counts = (
+        getattr(workers, name, None) for name in ("num_workers", "max_workers", "_max_workers")
+    )
+    return next((count for count in counts if isinstance(count, int) and count > 0), 1)
+
+
 class Workers:
     """Processes start with the first batch. With one worker, the calls stay in this process."""
 
-    def __init__(self, fun: Callable[..., Any], count: int, args: tuple[Any, ...] = ()) -> None:
-        self._fun, self._count, self._args = fun, count, args
+    def __init__(
+        self, fun: Callable[..., Any], workers: int | Executor, args: tuple[Any, ...] = ()
+    ) -> None:
+        self._fun, self._count, self._args = fun, count_of(workers), args
+        self._executor = workers if isinstance(workers, Executor) else None
         self._pool: ProcessPoolExecutor | None = None
         self._lock = threading.Lock()  # each device calls back from a thread of its own
 
-    def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
-        if self._count == 1:
-            return [self._fun(*own, *self._args) for own in calls]
-        size = max(1, len(calls) // (_CHUNKS_PER_WORKER * self._count))
-        chunks = [_for_workers(calls[i : i + size]) for i in range(0, len(calls), size)]
-        answers = []
+    def one(self, call: tuple[Any, ...]) -> Any:
+        """A lone call starts no process. An executor's machines may be the only ones fit for it."""
+        return self._fun(*call, *self._args) if self._executor is None else next(self.map([call]))
+
+    def map(self, calls: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """The answers in order, so those before an exception are not lost."""
+        if self._count == 1 and self._executor is None:
+            return (self._fun(*own, *self._args) for own in calls)
+        size = max(1, len(calls) // (_CHUNKS_PER_WORKER * max(self._count, 4)))
+        chunks = [calls[i : i + size] for i in range(0, len(calls), size)]
+        return self._in_pool(chunks) if self._executor is None else self._in_executor(chunks)
+
+    def _in_executor(self, chunks: list[list[Any]]) -> Iterator[Any]:
+        assert self._executor is not None
+        jobs: list[Any] = [_Chunk(self._fun, self._args, chunk) for chunk in chunks]
+        if isinstance(self._executor, ProcessPoolExecutor):  # whose own pickling takes no lambda
+            jobs = [functools.partial(_run_pickled, _for_workers(job)) for job in jobs]
+        futures = [self._executor.submit(job) for job in jobs]
         try:
-            for returned in map(pickle.loads, self._started().map(_work, chunks)):
+            for future in futures:
+                yield from future.result()
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _in_pool(self, chunks: list[list[Any]]) -> Iterator[Any]:
+        pickled = list(map(_for_workers, chunks))
+        try:
+            for returned in map(pickle.loads, self._started().map(_work, pickled)):
                 if isinstance(returned, _Failure):
                     raise returned.exception()
-                answers += returned
+                yield from returned
         except BrokenProcessPool as error:
             self._kill()
             raise RuntimeError(
@@ -111,7 +162,6 @@ class Workers:
         except BaseException:
             self._kill()  # nobody waits for the calls that are still running
             raise
-        return answers
 
     def _started(self) -> ProcessPoolExecutor:
         with self._lock:

@@ -30,11 +30,11 @@ class Placement:
 
     mesh: Mesh | None
     num_starts: int
-    num_lanes: int
+    num_lanes: int  # to share out. A table of trials keeps them together.
 
     @classmethod
     def of(cls, mesh: Mesh | None, plan: Plan) -> "Placement":
-        return cls(mesh, plan.num_starts, plan.num_lanes)
+        return cls(mesh, plan.num_starts, 1 if plan.trials_length else plan.num_lanes)
 
     @property
     def size(self) -> int:
@@ -127,9 +127,9 @@ class Placement:
         if mesh is None:
             return jax.device_put(search)
         rows = np.minimum(np.arange(self.padded_starts), self.num_starts - 1)
-        states, history = take(search, rows)
+        states, log = take(search, rows)
         # The padding is told apart by its numbers.
-        search = Search(states._replace(number=np.arange(len(rows), dtype=np.int32)), history)  # type: ignore[arg-type]
+        search = Search(states._replace(number=np.arange(len(rows), dtype=np.int32)), log)  # type: ignore[arg-type]
         if self.splits_lanes:
             lanes = np.arange(-(-self.num_lanes // self.size) * self.size)
             search = _with_lanes(search, np.minimum(lanes, self.num_lanes - 1))

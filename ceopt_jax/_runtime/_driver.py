@@ -20,10 +20,12 @@ from .._base import _limits
 from .._base._status import Status
 from .._search._loop import Search
 from .._search._plan import Plan
+from .._space._outfit import Outfit
 from . import _frame
 from ._checkpoints._checkpoint import Checkpoint
-from ._engines import engine_for
-from ._progress import Progress
+from ._direct_task import DirectTask
+from ._engines import Fused, Stepped, engine_for
+from ._progress import Forecast, Progress
 from ._tasks import CompiledTask, Task
 from ._team import Team
 
@@ -45,6 +47,7 @@ class Supervision:
     callback: Callable[[Result], Any] | None
     checkpoint: Checkpoint | None
     team: Team
+    outfit: Outfit
 
 
 @contextlib.contextmanager
@@ -87,9 +90,11 @@ class _Pace:
 def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
     last_iteration = int(plan.rules.last_iteration)
     wanted = supervision.progress if supervision.team.is_leader else False
-    progress = Progress(wanted, last_iteration if last_iteration < _limits.MAX_ITERATIONS else None)
+    budget = last_iteration * plan.width * plan.num_starts
+    progress = Progress(wanted, budget if last_iteration < _limits.MAX_ITERATIONS else None)
+    forecast = Forecast(None if plan.has_given_limit or supervision.max_time else budget)
     with contextlib.closing(progress), task.supervised(), _deferring_interrupt() as pressed:
-        driver = _Driver(task, plan, supervision, progress, pressed)
+        driver = _Driver(task, plan, supervision, progress, forecast, pressed)
         search, refined, reason = driver.solve()
         result = driver.result(search, refined)
     if reason is None:
@@ -107,6 +112,7 @@ class _Driver:
     plan: Plan
     supervision: Supervision
     progress: Progress
+    forecast: Forecast
     pressed: threading.Event
 
     @property
@@ -124,7 +130,8 @@ class _Driver:
         search, nit, reason = first._search(search, nit)
         # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
         if plan.repeats:
-            return search, task.settle(plan, search.states, first._outcomes(search)), reason
+            settled, log = task.settle(plan, search, first._outcomes(search))
+            return search._replace(log=log), settled, reason
         if reason is not None or plan.polish_evals == 0:
             return search, None, reason
         polished, reason = self._polish(_polish.after(plan, nit), first._outcomes(search))
@@ -160,17 +167,18 @@ class _Driver:
             try:
                 running = engine.advance(min(engine.nit + pace.iterations, end))
             except KeyboardInterrupt:
-                if not self.task.hosts or not supervision.team.is_alone:
+                if not self.task.is_fragile or not supervision.team.is_alone:
                     raise
                 self.pressed.set()
                 running = 1
-            except Exception:
-                if checkpoint and self.task.hosts and supervision.team.is_alone:
-                    checkpoint.save(self.task, plan, engine.search(), is_last=True)
+            except Exception as error:
+                if self.task.is_fragile and supervision.team.is_alone:
+                    self._rescue(engine, error)
                 raise
             now = time.monotonic()
             if running:
                 each = pace.record(now - began, self._deadline - now)
+                self.forecast.note(self.task.seconds_per_point(), each / (plan.width * running))
                 if running == plan.num_starts:  # as the next call will begin
                     engine.seconds_per_iteration[plan.draws] = each
 
@@ -192,6 +200,16 @@ class _Driver:
         own = [is_called_off or self.pressed.is_set(), time.monotonic() >= self._deadline]
         is_stopped, is_late = self.supervision.team.largest(own)
         return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
+
+    def _rescue(self, engine: Stepped | Fused, error: Exception) -> None:
+        if self.supervision.checkpoint:
+            self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
+        if self.plan.trials_length:
+            so_far = _result.cut_short(self.result(engine.so_far()), Status.INTERRUPTED)
+            vars(error)["partial_result"] = so_far
+            error.add_note(
+                "The search so far, with its trials, is this exception's partial_result."
+            )
 
     def _polish(self, plan: Plan, found: Outcome) -> tuple[Outcome, Status | None]:
         assert isinstance(self.task, CompiledTask)
@@ -215,12 +233,14 @@ class _Driver:
             return _frame.compiled(_frame.outcomes, self.task.placement)(self.plan, search.states)
 
     def result(self, search: Search, refined: Outcome | None = None) -> Result:
-        task, domain = self.task, self.plan.domain
+        task = self.task
         with task.computing():
             report = _frame.compiled(_frame.report, task.placement, task.form)
-            result = _result.trimmed(report(self.plan, search, refined).result)
-        is_widened = domain.dtype != domain.point_dtype
-        return _result.for_default_precision(result) if is_widened else result
+            answer = report(self.plan, search, refined)
+            result = task.complete(answer._replace(result=_result.trimmed(answer.result)))
+        if isinstance(task, DirectTask):
+            result = _result.for_default_precision(result)
+        return _result.dressed(result, self.supervision.outfit)
 
     def _look(self, search: Search, running: int, shows: bool) -> bool:
         """Show the result so far, and return whether the callback wants to stop."""

@@ -7,7 +7,7 @@ import numpy as np
 from .._search._iteration import next_review
 from .._search._loop import Search
 from .._search._plan import Plan
-from . import _descending
+from ._descending import Descents
 from ._stepping import Stepper
 from ._tasks import CompiledTask, Task
 
@@ -22,7 +22,7 @@ class Stepped:
     def __init__(self, task: Task, plan: Plan, search: Search, nit: int) -> None:
         self._task, self.nit = task, nit
         self.seconds_per_iteration: dict[int, float] = {}
-        self._descending: _descending.Descending | None = None
+        self._descents: Descents | None = None
         with task.computing():
             self._stepper = Stepper(plan, consumes=True)
             self._stepper.keep_on_device()
@@ -38,7 +38,7 @@ class Stepped:
         stride = 1 if task.has_effects else min(max(left // 16, 1), _LONGEST_STRIDE)
         while (running := _count(self._pending.is_running)) and left > 0:
             waiting = self._pending.is_waiting
-            if self._descending is not None or (waiting is not None and _count(waiting)):
+            if self._descents is not None or (waiting is not None and _count(waiting)):
                 self._descend()
                 left -= 1
                 continue
@@ -53,35 +53,32 @@ class Stepped:
         return running
 
     def _descend(self) -> None:
-        task, stepper = self._task, self._stepper
-        if self._descending is None:
+        task = self._task
+        if self._descents is None:
             with task.computing():
-                self._descending = _descending.begin(stepper, self._pending)
-        if _count(self._descending.is_going):
-            table = task.linearise(self._descending)
+                self._descents = Descents(self._stepper, self._pending)
+        if _count(self._descents.asked.is_going):
+            table = task.linearise(self._descents.asked)
             with task.computing():
-                self._descending = _descending.tell(stepper, self._descending, table)
+                self._descents.tell(table)
             return
         with task.computing():
-            finished = _descending.finish(stepper, self._pending, self._descending)
-            self._pending, self._descending = stepper.ask_again(finished), None
+            self._pending, self._descents = self._stepper.ask_again(self._descents.after()), None
 
     def search(self) -> Search:
         """From before any descents that are under way, so that a resumed search repeats them."""
-        return self._pending.search()
+        return (self._descents.before() if self._descents else self._pending).search()
 
     def so_far(self) -> Search:
-        if self._descending is None:
-            return self.search()
         with self._task.computing():
-            return _descending.finish(self._stepper, self._pending, self._descending).search()
+            return (self._descents.after() if self._descents else self._pending).search()
 
 
 class Fused:
     def __init__(self, task: CompiledTask, plan: Plan, search: Search, nit: int) -> None:
         self._task, self._plan, self._search, self.nit = task, plan, search, nit
         # A host function's cost may change from one call to the next.
-        self.seconds_per_iteration = {} if task.hosts else task.program.seconds_per_iteration
+        self.seconds_per_iteration = {} if task.is_fragile else task.program.seconds_per_iteration
 
     def advance(self, until: int) -> int:
         """Returns how many starts are still running."""
@@ -89,7 +86,7 @@ class Fused:
         search, is_running = task.program.advance(
             self._plan, task.data, self._search, np.int32(until)
         )
-        if not task.hosts:
+        if not task.is_fragile:
             self._search = search  # the old one has been donated
         running = _count(is_running)
         # A slice in which a host function failed holds made-up values. The one before is sound.

@@ -50,8 +50,8 @@ def report(
     placement: Placement, form: Form, plan: Plan, search: Search, refined: Outcome | None = None
 ) -> Answer:
     found = outcomes(placement, plan, search.states) if refined is None else refined
-    found, history = placement.collect((found, search.history))
-    return _result.assemble(plan, found, history, (form.ineq, form.eq), form.sign)
+    found, log = placement.collect((found, search.log))
+    return _result.assemble(plan, found, log, (form.ineq, form.eq), form.sign)
 
 
 @functools.lru_cache(maxsize=256)

@@ -23,7 +23,6 @@ from .._objective._problem import Data, Problem
 from .._search import _loop
 from .._search._loop import Search
 from .._search._plan import Plan
-from .._search._state import State, Values
 from . import _frame
 from ._devices import Placement
 
@@ -45,6 +44,7 @@ class Settings(NamedTuple):
     polish: Any
     is_forward: bool | None  # the mode of exact slopes
     lines: tuple[int, ...]  # the rows of the linear equalities that hold by construction
+    keeps_aux: bool  # in the table of values
 
 
 def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
@@ -84,6 +84,10 @@ class Program:
     @functools.cached_property
     def measure_lines(self) -> Any:
         return self._by_itself(self._measure_lines)
+
+    @functools.cached_property
+    def aux_at(self) -> Any:
+        return self._by_itself(self.problem.aux_at)
 
     @functools.cached_property
     def advance(self) -> Any:
@@ -146,7 +150,8 @@ class Program:
             first = vary(first, varying_axes(plan))
             (search, outcomes, _), _ = lax.scan(with_polish, first, jnp.array([False, True]))
         if plan.repeats:
-            outcomes = self._settle(plan, data, search.states, outcomes)
+            outcomes, log = self._settle(plan, data, search, outcomes)
+            search = search._replace(log=log)
         form = _frame.Form(self.problem.ineq, self.problem.eq, self.problem.sign)
         return _frame.report(self.placement, form, plan, search, outcomes)
 
@@ -168,23 +173,21 @@ class Program:
         search, is_running = placement.per_device(advance, shared, search, gives)
         return search, self.placement.collect(is_running)
 
-    def _values(self, data: Data, points: Array, keys: Array | None) -> Values:
-        table = self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
-        return Values.from_table(table)
+    def _values(self, data: Data, points: Array, keys: Array | None) -> Array:
+        return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
         """From starts x variables x samples and a key per start, to starts x values x samples."""
         (starts, size, samples), batch_size = points.shape, self._settings.batch_size
         keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 
-        def evaluate(point: Array, key: Array) -> tuple[Array, Array]:
-            return self.problem(data, point, key)
+        def evaluate(point: Array, key: Array) -> Array:
+            return self.problem.values(data, point, key, self._settings.keeps_aux)
 
         if batch_size is None or batch_size >= starts * samples:
-            fun, constraints = each(jax.vmap(evaluate, (1, None), -1), points, keys)
-            return jnp.concatenate([fun[:, None], constraints], axis=1)
+            return each(jax.vmap(evaluate, (1, None), -1), points, keys)
         rows = points.swapaxes(1, 2).reshape(-1, size), jnp.repeat(keys, samples, axis=0)
-        table = lax.map(lambda row: jnp.append(*evaluate(*row)), rows, batch_size=batch_size)
+        table = lax.map(lambda row: evaluate(*row), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
     def _linearise(self, data: Data, points: Array, is_wanted: Array) -> Array:
@@ -194,7 +197,9 @@ class Program:
         def table(points: Array) -> Array:
             if is_forward is None:
                 return self._evaluate(data, points[None], None)[0]
-            return _derivatives.linearise(problem, is_forward, data, points[:, 0])
+            return _derivatives.linearise(
+                problem, is_forward, data, points[:, 0], self._settings.keeps_aux
+            )
 
         def if_wanted(own: tuple[Array, Array]) -> Array:
             blank = jax.eval_shape(table, own[0])
@@ -209,8 +214,8 @@ class Program:
         )
         return table[1 + np.array(self._settings.lines)]
 
-    def _settle(self, plan: Plan, data: Data, states: State, outcomes: Outcome) -> Outcome:
-        def settle(shared: tuple[Plan, Data], own: tuple[State, Outcome]) -> Outcome:
+    def _settle(self, plan: Plan, data: Data, search: Search, outcomes: Outcome) -> Any:
+        def settle(shared: tuple[Plan, Data], own: tuple[Search, Outcome]) -> Any:
             plan, data = shared
 
             def repeat(points: Array, keys: Array) -> Array:
@@ -219,7 +224,7 @@ class Program:
 
             return _reevaluation.settle(plan, repeat, *own)
 
-        return self.placement.per_device(settle, (plan, data), (states, outcomes))
+        return self.placement.per_device(settle, (plan, data), (search, outcomes))
 
     def _begin_polish(self, plan: Plan, outcomes: Outcome) -> Any:
         def begin(plan: Plan, outcomes: Outcome) -> Any:

@@ -1,15 +1,15 @@
-"""The progress bar."""
+"""The progress bar, and the warning of a default budget that would take long."""
 
 import sys
 import time
 import warnings
 from typing import Any
 
-import numpy as np
-
 from .._answer._result import Result
 
 _QUIET_SECONDS = 2.0
+_LONG_SECONDS = 600
+_SLICES_TO_JUDGE = 8  # since the first few compile
 
 
 def _is_interactive() -> bool:
@@ -35,15 +35,17 @@ class Progress:
         return self._is_enabled and time.monotonic() >= self._due and not (is_last and self._delay)
 
     def show(self, result: Result, running: int) -> None:
-        nit = int(np.max(result.starts.nit))
+        evals = int(result.nfev)
         if self._bar is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # without ipywidgets, a notebook gets a text bar
                 from tqdm.auto import tqdm
-            self._bar = tqdm(total=self._total, initial=nit, desc="ceopt", dynamic_ncols=True)
+            self._bar = tqdm(
+                total=self._total, initial=evals, desc="ceopt", unit=" evals", dynamic_ncols=True
+            )
         if not running:
-            self._bar.total = nit
-        self._bar.n = nit
+            self._bar.total = evals
+        self._bar.n = evals
         self._bar.set_postfix_str(
             f"best={float(result.fun):.6g}, violation={float(result.maxcv):.2g}, running={running}"
         )
@@ -51,3 +53,28 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Forecast:
+    """`budget` is the default one, or `None` if the user has set a limit."""
+
+    def __init__(self, budget: int | None) -> None:
+        self._budget = budget
+        self._seconds: list[float] = []
+
+    def note(self, known_seconds: float | None, slice_seconds: float) -> None:
+        """Both are for one point."""
+        if self._budget is None:
+            return
+        self._seconds.append(slice_seconds)
+        if known_seconds is None and len(self._seconds) < _SLICES_TO_JUDGE:
+            return
+        each = min(self._seconds) if known_seconds is None else known_seconds
+        budget, self._budget = self._budget, None
+        if (total := each * budget) > _LONG_SECONDS:
+            wait = f"{total / 3600:,.1f} hours" if total > 7200 else f"{total / 60:.0f} minutes"
+            warnings.warn(
+                f"An evaluation takes {each:.2g} s, so the default budget of {budget:,} may take "
+                f"{wait}. To choose, pass stop=ce.Stop(max_evals=...) or ce.Stop(max_time=...).",
+                stacklevel=9,
+            )

@@ -15,10 +15,10 @@ from .._base import _checks
 from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
 from .._search import _loop
-from .._search._history import History
+from .._search._log import Log
 from .._search._loop import Search
 from .._search._plan import Plan
-from .._search._state import Batch, State, Values
+from .._search._state import Batch, State
 
 
 class Carry(NamedTuple):
@@ -31,7 +31,7 @@ class Pending(NamedTuple):
     """A search whose points await their values."""
 
     carry: Packed[Carry]
-    history: History | None
+    log: Log
     points: Array  # lanes of all starts x variables x samples
     keys: Array | None  # if the objective is stochastic
     is_running: Array
@@ -39,24 +39,21 @@ class Pending(NamedTuple):
 
     def search(self) -> Search:
         carry = self.carry if _checks.is_traced(self.carry) else jax.device_get(self.carry)
-        return Search(carry.unpack().states, self.history)
+        return Search(carry.unpack().states, self.log)
 
 
 _ask = jax.jit(_loop.ask)
 
 
-def _step(
-    packed_plan: Packed[Plan], carry: Packed[Carry], history: History | None, table: Array
-) -> Pending:
+def _step(packed_plan: Packed[Plan], carry: Packed[Carry], log: Log, table: Array) -> Pending:
     # Under the user's jit the settings are constants, and folding them would change rounding.
     plan = jax.lax.optimization_barrier(packed_plan).unpack()
     states, batch, moving = carry.unpack()
-    values = _loop.by_start(Values.from_table(table), batch.points)
-    states, history = _loop.step(plan, Search(states, history), batch, values, moving)
+    states, log = _loop.step(plan, Search(states, log), batch, table, moving)
     batch, is_running = _ask(plan, states), _loop.running(plan, states)
     return Pending(
         carry=pack(Carry(states, batch, is_running), leading_axes=1),
-        history=history,
+        log=log,
         points=_loop.by_lane(batch.points),
         keys=_loop.noise_keys(plan, states),
         is_running=is_running,
@@ -70,12 +67,12 @@ _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 @functools.cache
 def _compiled_step(is_small: bool) -> Any:
-    """It reuses the memory of the history that it is given."""
+    """It reuses the memory of the log that it is given."""
     return tuned_jit(_step, is_small, donate_argnums=2)
 
 
 class Stepper:
-    """Unless it `consumes`, a step leaves the history that it was given intact."""
+    """Unless it `consumes`, a step leaves the log that it was given intact."""
 
     def __init__(self, plan: Plan, consumes: bool) -> None:
         self.plan, self.packed_plan, self._consumes = plan, pack(plan), consumes
@@ -84,12 +81,12 @@ class Stepper:
     def keep_on_device(self) -> None:
         self.packed_plan = jax.device_put(self.packed_plan)
 
-    def _step(self, carry: Any, history: History | None, table: Any, is_eager: bool) -> Pending:
+    def _step(self, carry: Any, log: Log, table: Any, is_eager: bool) -> Pending:
         if not is_eager:
-            return _traced_step(self.packed_plan, carry, history, table)
+            return _traced_step(self.packed_plan, carry, log, table)
         # A copy, since a second program that did not donate would round differently.
-        history = history if self._consumes or history is None else _copy(history)
-        return self._eager_step(self.packed_plan, carry, history, table)
+        log = log if self._consumes or not jax.tree.leaves(log) else _copy(log)
+        return self._eager_step(self.packed_plan, carry, log, table)
 
     def ask(self, search: Search, is_eager: bool = True) -> Pending:
         """The first points of a search that is new or resumed."""
@@ -97,7 +94,7 @@ class Stepper:
         shapes = _ask.eval_shape(plan, search.states)
         batch = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         carry = pack(Carry(search.states, batch, np.zeros(count, bool)), leading_axes=1)
-        return self._step(carry, search.history, self._no_values(count), is_eager=is_eager)
+        return self._step(carry, search.log, self._no_values(count), is_eager=is_eager)
 
     def ask_again(self, pending: Pending) -> Pending:
         """For a search of which no start is marked as moving."""
@@ -105,9 +102,9 @@ class Stepper:
 
     def _no_values(self, starts: int) -> np.ndarray:
         plan = self.plan
-        shape = (starts * plan.num_lanes, 1 + plan.lagrangian.size, plan.method.num_samples)
+        shape = (starts * plan.num_lanes, plan.num_values, plan.method.num_samples)
         return np.zeros(shape, plan.domain.dtype)
 
     def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
         """`table` is lanes x values x samples: the objective, then the constraints."""
-        return self._step(pending.carry, pending.history, table, is_eager=is_eager)
+        return self._step(pending.carry, pending.log, table, is_eager=is_eager)

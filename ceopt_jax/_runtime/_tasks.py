@@ -1,6 +1,7 @@
-"""The user's functions as an eager call needs them: compiled, or called from Python."""
+"""The user's functions as an eager call needs them: the protocol, and those that compile."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
@@ -8,21 +9,21 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from .._answer import _reevaluation
+from .._answer import _trials
 from .._answer._outcome import Outcome
-from .._base._limits import MAX_ITERATIONS
-from .._kernels import _platform
-from .._objective._direct import DirectProblem, RowEvaluator
+from .._answer._result import Answer, Result
 from .._objective._host import HostFunction
+from .._objective._memory import Memory
 from .._objective._problem import Data
+from .._search._log import Log
+from .._search._loop import Search
 from .._search._plan import Plan
-from .._search._state import State
 from ._descending import Descending
 from ._devices import Placement
 from ._frame import Form
 from ._program import Program
+from ._rows import in_chunks
 from ._stepping import Pending
-from ._team import Team
 
 # By then the steps have cost about a third of what compiling the fused loop does.
 _STEPPED_ITERATIONS = 4096
@@ -34,6 +35,8 @@ class Task(Protocol):
     form: Form
     hosts: tuple[HostFunction, ...]
     has_effects: bool  # so an evaluation can be seen, and none may be made in vain
+    is_fragile: bool  # its functions may raise, and the search from before must outlast that
+    memory: Memory | None
     fused_from: int  # the iteration at which the fused loop takes over
 
     def supervised(self) -> AbstractContextManager[Any]:
@@ -46,22 +49,18 @@ class Task(Protocol):
         """The table of values that `Stepper.tell` takes."""
 
     def linearise(self, descending: Descending) -> Any:
-        """The table that `_descending.tell` takes."""
+        """The table that `Descents.tell` takes."""
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         """The objective and the constraints for each row, outside the search."""
 
-    def settle(self, plan: Plan, states: State, outcomes: Outcome) -> Outcome: ...
+    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]: ...
 
+    def complete(self, answer: Answer) -> Result:
+        """The result with its aux and its trials."""
 
-def row_evaluator(program: Program, data: Data) -> RowEvaluator:
-    def evaluate(points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        # Padding to a power of two bounds the programs that a shrinking batch compiles.
-        rows = np.minimum(np.arange(1 << (len(points) - 1).bit_length()), len(points) - 1)
-        table = program.evaluate(data, points[rows, :, None], keys[rows])
-        return np.asarray(table)[: len(points), :, 0]
-
-    return evaluate
+    def seconds_per_point(self) -> float | None:
+        """If the task knows that by now."""
 
 
 class CompiledTask:
@@ -70,10 +69,14 @@ class CompiledTask:
     def __init__(self, program: Program, data: Data, plan: Plan, home: list[Any]) -> None:
         problem, self.placement = program.problem, program.placement
         self.program, self.hosts, self.has_effects = program, problem.hosts, problem.has_effects
+        self._plan, self.is_fragile = plan, bool(problem.hosts)
+        self.memory: Memory | None = None
         self.form = Form(problem.ineq, problem.eq, problem.sign)
         self._device = home[0] if len(home) == 1 and self.placement.mesh is None else None
         work = plan.num_starts * plan.draws * int(plan.rules.last_iteration)
-        is_heavy = not plan.is_small or (plan.has_given_limit and work >= _LONG_CALL)
+        is_heavy = (not plan.is_small and not plan.guide) or (
+            plan.has_given_limit and work >= _LONG_CALL
+        )
         is_spread = self.placement.mesh is not None or len(home) > 1
         # The call alone decides this, so that its result depends on neither clock nor cache.
         self.fused_from = 0 if is_heavy or is_spread or self.hosts else _STEPPED_ITERATIONS
@@ -102,63 +105,24 @@ class CompiledTask:
         return self.program.linearise(self.data, descending.points, descending.is_going)
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        table = row_evaluator(self.program, self.data)(points, np.zeros((len(points), 2), "uint32"))
+        keys = np.zeros((len(points), 2), np.uint32)
+        table = in_chunks(self.program, self.data, points, keys, len(points))
         self.raise_host_error()
-        return table
+        return table[:, : 1 + self._plan.lagrangian.size]
 
-    def settle(self, plan: Plan, states: State, outcomes: Outcome) -> Outcome:
-        settled = jax.block_until_ready(self.program.settle(plan, self.data, states, outcomes))
+    def complete(self, answer: Answer) -> Result:
+        problem, aux, trials = self.program.problem, None, None
+        if problem.aux.size:
+            aux = self.program.aux_at(self.data, answer.point, self._plan.key)
+        if answer.trials is not None:
+            rows = _trials.in_order(answer.trials)
+            trials = _trials.of(self._plan, rows, problem.sign, problem.aux.read)
+        return dataclasses.replace(answer.result, aux=aux, trials=trials)
+
+    def seconds_per_point(self) -> float | None:
+        return None
+
+    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]:
+        settled = jax.block_until_ready(self.program.settle(plan, self.data, search, outcomes))
         self.raise_host_error()
         return settled
-
-
-class DirectTask:
-    """Host functions. Each process of the team steps the whole search, and evaluates its share."""
-
-    has_effects, fused_from = True, MAX_ITERATIONS
-
-    def __init__(self, problem: DirectProblem, plan: Plan, team: Team) -> None:
-        self._problem, self._domain, self._team = problem, plan.domain, team
-        self.placement, self.hosts = Placement.of(None, plan), problem.hosts
-        self.form = Form(problem.ineq, problem.eq, problem.sign)
-        self._device = _platform.device_beside_python()
-
-    def supervised(self) -> AbstractContextManager[Any]:
-        return contextlib.closing(self._problem)
-
-    def computing(self) -> AbstractContextManager[Any]:
-        return _platform.running_on(self._device, self._domain.dtype == np.float64)
-
-    def _table(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
-        starts, size, samples = points.shape
-        rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
-        rows = rows.astype(self._domain.point_dtype)
-        keys = np.zeros((starts, 2), np.uint32) if keys is None else np.asarray(keys)
-        keys = np.repeat(keys[is_wanted], samples, axis=0)
-        width = 1 + self.form.ineq.size + self.form.eq.size
-        values = self._team.share_out(
-            lambda own: self._problem(rows[own], keys[own]), (len(rows), width)
-        )
-        table = np.zeros((starts, width, samples), self._domain.dtype)
-        with np.errstate(over="ignore"):
-            table[is_wanted] = values.reshape(-1, samples, width).swapaxes(1, 2)
-        return table
-
-    def evaluate(self, pending: Pending) -> np.ndarray:
-        is_wanted = np.repeat(np.asarray(pending.is_running), self.placement.num_lanes)
-        return self._table(pending.points, pending.keys, is_wanted)
-
-    def linearise(self, descending: Descending) -> np.ndarray:
-        return self._table(descending.points, None, np.asarray(descending.is_going))
-
-    def measure(self, points: np.ndarray) -> np.ndarray:
-        return self._problem.measure(points.astype(self._domain.point_dtype))
-
-    def settle(self, plan: Plan, states: State, outcomes: Outcome) -> Outcome:
-        everyone = np.ones(plan.num_starts, bool)
-
-        def repeat(points: Any, keys: Any) -> Any:
-            shared = np.repeat(np.asarray(keys)[:, None], plan.num_starts, axis=1)
-            return np.stack([self._table(points, own, everyone) for own in shared])
-
-        return _reevaluation.settle(plan, repeat, states, outcomes, self.computing)

@@ -31,7 +31,10 @@ def _most_steps(plan: Plan) -> int:
 def _last_call(plan: Plan) -> Array:
     """The time from which a run that leads must descend, or the limits will end it first."""
     rules, wanted = plan.rules, -(-_most_steps(plan) * plan.step_evals // (3 * plan.width))
-    reserve = jnp.minimum(rules.last_iteration // 8, jnp.maximum(wanted - rules.free_iterations, 0))
+    reserve = jnp.minimum(
+        rules.last_iteration // (6 if plan.guide else 8),
+        jnp.maximum(wanted - rules.free_iterations, 0),
+    )
     return rules.last_iteration - reserve - ROUND
 
 
@@ -73,6 +76,8 @@ def _is_ripe(plan: Plan, state: State, lane: Lane) -> Array:
         tally.is_trusted | (tally.failures < 2) | may_waste
     )
     is_wanted |= is_last | (leads & has_shrunk)
+    if plan.guide:
+        is_wanted = is_last
     can_begin = (schedule.scouting == 0) & (run.record.excess < jnp.inf)
     return is_wanted & can_begin & ~_run.has_landed(plan, run)
 
@@ -131,6 +136,7 @@ def tell(plan: Plan, descents: Descent, points: Array, table: Array) -> Descent:
     """`table` has the values first, and then their exact slopes or those of the neighbours."""
 
     def of(descent: Descent, points: Array, table: Array) -> Descent:
+        table = table[: 1 + plan.lagrangian.size]
         slopes = table[:, 1:]
         if plan.slopes != "exact":
             slopes = _differences.slopes(plan.domain.layout, points, table)

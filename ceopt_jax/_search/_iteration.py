@@ -46,7 +46,8 @@ def tell(plan: Plan, state: State, batch: Batch, values: Values) -> tuple[State,
     stall = state.stall
     if not plan.is_wide:  # whose lanes compare their points at the review
         stall = jnp.where(beats(leader, _state.best(state)), 0, stall + 1)
-    return state._replace(nit=state.nit + 1, stall=stall, lanes=lanes, shortlist=shortlist), weights
+    told = state._replace(nit=state.nit + 1, stall=stall, lanes=lanes, shortlist=shortlist)
+    return _steps.screen(plan, told, batch, values), weights
 
 
 def review(plan: Plan, state: State) -> State:
@@ -58,7 +59,7 @@ def review(plan: Plan, state: State) -> State:
 
 
 def _restart(plan: Plan, state: State) -> State:
-    if (before := state.findings) is None:
+    if (before := state.findings) is None or plan.guide:
         return state
     run, nit = state.lanes.run, state.nit
 

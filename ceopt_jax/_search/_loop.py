@@ -15,8 +15,8 @@ from .._constraints._sqp import Descent
 from .._kernels import _batching, _cpu, _loops
 from .._kernels._batching import any_at_all, axes_of, keep_moved
 from .._kernels._platform import on_cpu
-from . import _descents, _history, _iteration, _noise, _state
-from ._history import History
+from . import _descents, _history, _iteration, _log, _noise, _state
+from ._log import Log
 from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
 
@@ -28,7 +28,7 @@ class Job(NamedTuple):
     """What the loops need to know of the problem."""
 
     # Takes the data, the points (lanes of all starts x variables x samples) and their keys.
-    evaluate: Callable[[Any, Array, Array | None], Values]
+    evaluate: Callable[[Any, Array, Array | None], Array]
     calls_host: bool  # so no start may be evaluated after its end
     # Takes the data, the points of the descents and which of those go on. See `_descents.tell`.
     linearise: Callable[[Any, Array, Array], Array]
@@ -39,12 +39,12 @@ class Search(NamedTuple):
     """All that changes during a search, with the starts along the leading axis."""
 
     states: State
-    history: History | None
+    log: Log
 
 
 def init(plan: Plan, indices: Array) -> Search:
     states = each(lambda index: _state.init(plan, index), indices)
-    return Search(states, _history.empty(plan, len(indices)))
+    return Search(states, _log.empty(plan, len(indices)))
 
 
 def running(plan: Plan, states: State) -> Array:
@@ -61,8 +61,8 @@ def by_lane(points: Array) -> Array:
     return points.reshape(-1, *points.shape[-2:])
 
 
-def by_start(values: Values, points: Array) -> Values:
-    return Values(*(own.reshape(*points.shape[:-2], *own.shape[1:]) for own in values))
+def by_start(table: Array, points: Array) -> Array:
+    return table.reshape(*points.shape[:-2], *table.shape[1:])
 
 
 def ask(plan: Plan, states: State) -> Batch:
@@ -70,15 +70,20 @@ def ask(plan: Plan, states: State) -> Batch:
 
 
 def tell(
-    plan: Plan, search: Search, batch: Batch, values: Values, moving: Array, rows: Array
+    plan: Plan, search: Search, batch: Batch, table: Array, moving: Array, rows: Array
 ) -> Search:
-    """Advance every start. Those that are `moving` write to their `rows` of the history."""
+    """Advance every start. Those that are `moving` write to their `rows` of the log."""
+    table = by_start(table, batch.points)
+    values = Values.from_table(plan, table)
+    if plan.is_constrained:
+        values = _cpu.own_pass(Values, *values)
     states, weights = each(lambda *own: _iteration.tell(plan, *own), search.states, batch, values)
-    history = search.history
+    history = search.log.history
     if history is not None:
         new = each(lambda *own: _history.row(plan, *own), states, batch.points, values.fun, weights)
         history = _history.write(history, new, rows, states.nit, moving)
-    return Search(states, history)
+    log = search.log._replace(history=history)
+    return Search(states, _log.with_trials(log, rows, states.nit, batch.points, table, moving))
 
 
 def review(plan: Plan, states: State, nit_before: Array) -> State:
@@ -90,18 +95,18 @@ def review(plan: Plan, states: State, nit_before: Array) -> State:
     )
 
 
-def step(plan: Plan, search: Search, batch: Batch, values: Values, moving: Array) -> Search:
+def step(plan: Plan, search: Search, batch: Batch, table: Array, moving: Array) -> Search:
     """One iteration of the starts that are `moving`, with its review if one is due."""
     before, rows = search.states, lax.iota(jnp.int32, len(moving))
 
     def told(search: Search) -> Search:
-        states, history = tell(plan, search, batch, values, moving, rows)
-        return Search(keep_moved(moving, states, before), history)
+        states, log = tell(plan, search, batch, table, moving, rows)
+        return Search(keep_moved(moving, states, before), log)
 
-    states, history = when(any_at_all(moving), told, search)
+    states, log = when(any_at_all(moving), told, search)
     if _iteration.has_reviews(plan):
         states = review(plan, states, before.nit)
-    return Search(states, history)
+    return Search(states, log)
 
 
 def _moving(plan: Plan, states: State, until: Array) -> Array:
@@ -122,10 +127,14 @@ def ask_descents(plan: Plan, descents: Descent) -> Array:
     return each(lambda own: _descents.ask(plan, own), descents)
 
 
-def tell_descents(plan: Plan, descents: Descent, points: Array, table: Array) -> Descent:
+def tell_descents(
+    plan: Plan, descents: Descent, log: Log, nit: Array, points: Array, table: Array
+) -> tuple[Descent, Log]:
     """`table` has the lanes of all starts along one axis."""
-    table = table.reshape(*points.shape[:-2], *table.shape[1:])
-    return each(lambda *own: _descents.tell(plan, *own), descents, points, table)
+    table, starts = by_start(table, points), lax.iota(jnp.int32, len(nit))
+    values = table[..., : points.shape[-1]]
+    log = _log.with_trials(log, starts, nit, points, values, descents.is_going)
+    return each(lambda *own: _descents.tell(plan, *own), descents, points, table), log
 
 
 def finish_descents(plan: Plan, states: State, descents: Descent) -> State:
@@ -139,18 +148,19 @@ def _with_descents(
     if not plan.descends:
         return sample(search)
 
-    def step(descents: Descent) -> Descent:
-        points = ask_descents(plan, descents)
-        table = job.linearise(data, by_lane(points), descents.is_going.ravel())
-        return tell_descents(plan, descents, points, table)
-
     def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
-        states, history = sample(carry[0])
-        descents = while_loop(
-            lambda own: any_at_all(own.is_going), step, begin_descents(plan, states)
+        states, log = sample(carry[0])
+
+        def step(carry: tuple[Descent, Log]) -> tuple[Descent, Log]:
+            points = ask_descents(plan, carry[0])
+            table = job.linearise(data, by_lane(points), carry[0].is_going.ravel())
+            return tell_descents(plan, *carry, states.nit, points, table)
+
+        descents, log = while_loop(
+            lambda own: any_at_all(own[0].is_going), step, (begin_descents(plan, states), log)
         )
         finished = finish_descents(plan, states, descents)
-        return Search(finished, history), any_at_all(waiting(plan, states))
+        return Search(finished, log), any_at_all(waiting(plan, states))
 
     return while_loop(lambda carry: any_at_all(carry[1]), turn, (search, jnp.ones((), bool)))[0]
 
@@ -170,13 +180,10 @@ def round_length(plan: Plan) -> int:
 def _in_lockstep(
     job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
 ) -> Search:
-    def step(before: State, history: History | None, moving: Array) -> Search:
+    def step(before: State, log: Log, moving: Array) -> Search:
         batch = ask(plan, before)
-        values = job.evaluate(data, by_lane(batch.points), noise_keys(plan, before))
-        values = by_start(values, batch.points)
-        if plan.is_constrained:
-            values = _cpu.own_pass(Values, *values)
-        return tell(plan, Search(before, history), batch, values, moving, rows)
+        table = job.evaluate(data, by_lane(batch.points), noise_keys(plan, before))
+        return tell(plan, Search(before, log), batch, table, moving, rows)
 
     rounds = _loops.Rounds(
         length=round_length(plan),
@@ -211,8 +218,8 @@ def _sample(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Se
 
     def visit(search: Search, rows: Array, limit: Array) -> Search:
         group = search._replace(states=take(search.states, rows))
-        states, history = _in_lockstep(job, plan, data, group, limit, rows)
-        return Search(_batching.put(search.states, rows, states), history)
+        states, log = _in_lockstep(job, plan, data, group, limit, rows)
+        return Search(_batching.put(search.states, rows, states), log)
 
     def grouped(search: Search) -> Search:
         return _batching.in_groups(search, size, plan_sweep, visit)
@@ -253,8 +260,8 @@ def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
             return advance_all(inputs, search, until)
 
         size = _batching.group_size(count, plan.draws * plan.num_starts)
-        # Packing would move each history about.
-        if size == count or search.history is not None:
+        # Packing would move each log about.
+        if size == count or jax.tree.leaves(search.log):
             search = together(search)
         else:
             grouped = functools.partial(

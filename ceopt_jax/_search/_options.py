@@ -1,11 +1,12 @@
 """The user's settings for a search, as given."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from .._base import _checks
 from .._constraints._lagrangian import Penalty
 from .._methods._protocol import Method
+from .._space._outfit import Outfit
 from ._stopping import Stop
 
 
@@ -21,6 +22,9 @@ class Options:
     sign: int = 1
     stochastic: bool = False
     polish: Any = False
+    trials: bool = False
+    workers: int = 1  # that evaluate side by side
+    is_saved: bool = False
 
     def __post_init__(self) -> None:
         for name, kind, expected in (
@@ -31,8 +35,14 @@ class Options:
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name}: expected {expected}, got {getattr(self, name)!r}")
         _checks.flag("history", self.history)
+        _checks.flag("trials", self.trials)
         _checks.flag("stochastic", self.stochastic)
 
     @property
     def may_descend(self) -> bool:
         return self.polish is not False and self.method._is_hybrid and not self.stochastic
+
+    def for_bare_space(self, outfit: Outfit) -> Self:
+        if self.stop.atol is None:
+            return self
+        return replace(self, stop=replace(self.stop, atol=outfit.bare("Stop atol", self.stop.atol)))

@@ -20,7 +20,7 @@ from .._kernels._random import key_words
 from .._methods._protocol import Defaults, Kernel
 from .._space._domain import Domain
 from .._space._read import per_coordinate
-from . import _sizes
+from . import _guides, _sizes
 from ._options import Options
 from ._sizes import Shape, Sizes
 from ._stopping import Rules, check_atol
@@ -42,6 +42,8 @@ class Plan:
     num_starts: int = field(metadata=STATIC)
     num_lanes: int = field(metadata=STATIC)  # of each start
     history_length: int = field(metadata=STATIC)  # 0 without history
+    trials_length: int = field(metadata=STATIC)  # rows for each start; 0 without trials
+    guide: _guides.Kind = field(metadata=STATIC)
     repeats: int = field(
         metadata=STATIC
     )  # fresh evaluations of each shortlisted point; 0 unless stochastic
@@ -51,6 +53,12 @@ class Plan:
     # Where the descents of the search get their slopes, if it has any.
     slopes: Literal["exact", "differences", None] = field(default=None, metadata=STATIC)
     projection: Projection | None = None
+    num_aux: int = field(default=0, metadata=STATIC)  # columns of it that the trials keep
+
+    @property
+    def num_values(self) -> int:
+        """For each point."""
+        return 1 + self.lagrangian.size + self.num_aux
 
     @property
     def descends(self) -> bool:
@@ -81,7 +89,7 @@ class Plan:
 
     @property
     def calibrates(self) -> bool:
-        return self.domain.has_guess and self.method.num_samples > 1
+        return self.domain.has_guess and self.method.num_samples > 1 and not self.guide
 
     @property
     def draws(self) -> int:
@@ -93,9 +101,13 @@ class Plan:
         """Whether an iteration's time goes to launching its kernels rather than to running them."""
         return self.num_starts * self.draws < 4096
 
-    def with_constraints(self, num_ineq: int, num_eq: int) -> "Plan":
+    def with_constraints(self, num_ineq: int, num_eq: int, num_aux: int = 0) -> "Plan":
         counted = dataclasses.replace(self.lagrangian, num_ineq=num_ineq, num_eq=num_eq)
-        return dataclasses.replace(self, lagrangian=counted)
+        plan = dataclasses.replace(
+            self, lagrangian=counted, num_aux=num_aux if self.trials_length else 0
+        )
+        _check_trials(plan)
+        return plan
 
 
 def make_plan(
@@ -126,10 +138,13 @@ def make_plan(
         num_starts=sizes.shape.starts,
         num_lanes=sizes.shape.lanes,
         history_length=sizes.last_iteration if options.history else 0,
+        trials_length=sizes.most_evals // sizes.shape.starts if options.trials else 0,
+        guide=sizes.shape.guide,
         repeats=sizes.repeats,
         counts_past_int32=sizes.most_evals >= 2**31,
     )
     _check_sizes(plan, num_devices)
+    _check_trials(plan)
     return plan
 
 
@@ -168,6 +183,20 @@ def _rules(domain: Domain, options: Options, defaults: Defaults, sizes: Sizes) -
         atol_share=cast(1e3 * defaults.atol if stop.atol is None else np.inf, dtype),
     )
     return rules, stop.atol is None or check_atol(atol)
+
+
+def _check_trials(plan: Plan) -> None:
+    rows, columns = (
+        plan.num_starts * plan.trials_length,
+        plan.domain.layout.point_size + plan.num_values,
+    )
+    remedy = "Lower Stop(max_evals=...), or turn trials off"
+    must_fit(
+        f"a table of {rows:,} trials x {columns:,} columns",
+        4 * rows * (columns + 1) * plan.domain.dtype.itemsize,
+        remedy,
+    )
+    _limits.at_most("the number of trials", rows, _limits.MAX_ITERATIONS, remedy)
 
 
 def _check_sizes(plan: Plan, num_devices: int) -> None:

@@ -158,7 +158,7 @@ def tolerances(plan: Plan, run: Run) -> Array:
 
 
 def _may_probe(plan: Plan) -> Array:
-    return ~plan.rules.is_ctol_absolute & (plan.method.num_samples >= 4)
+    return ~plan.rules.is_ctol_absolute & (plan.method.num_samples >= 4 and plan.guide != "grid")
 
 
 def is_sure(plan: Plan, run: Run) -> Array:

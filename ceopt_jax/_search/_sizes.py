@@ -8,6 +8,7 @@ from .._base import _checks, _limits
 from .._base._status import Status
 from .._methods._protocol import Defaults
 from .._space._domain import Domain
+from . import _guides
 from ._options import Options
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
@@ -19,6 +20,7 @@ class Shape(NamedTuple):
     starts: int
     lanes: int
     samples: int
+    guide: _guides.Kind
 
 
 class Sizes(NamedTuple):
@@ -33,7 +35,7 @@ class Sizes(NamedTuple):
 
     @property
     def most_evals(self) -> int:
-        starts, lanes, samples = self.shape
+        starts, lanes, samples, _ = self.shape
         reserved = self.repeats * (SHORTLIST_SIZE + 1) + self.polish_evals
         return starts * ((self.last_iteration + self.free_iterations) * lanes * samples + reserved)
 
@@ -48,6 +50,7 @@ def choose(
     starts = starts or _num_starts(options, size, None if room or options.width else max_evals)
     budget = None if max_evals is None else max_evals // starts
     width = _width(options, size, starts, budget, room)
+    guide = _guide(domain, options, starts, budget, room, saved)
     if saved and options.width is None:
         width = saved.lanes * saved.samples if _was_wide(options, size, saved) else None
     if max_iter is None and budget is None:
@@ -58,13 +61,17 @@ def choose(
     repeats, polish_evals = _reserves(options, size, budget)
     reserved = repeats * (SHORTLIST_SIZE + 1)
     left = None if budget is None else budget - reserved
-    if saved and options.width is None:
+    if guide.kind:
+        lanes, samples = 1, guide.samples
+    elif saved and options.width is None:
         lanes, samples = saved.lanes, method._given_samples or saved.samples
     elif width is not None:
         lanes, samples = method._lanes(size, width, is_noisy=options.stochastic)
     else:
         usual = method._default_samples(size, None if left is None else max(left, 1))
-        lanes, samples = 1, method._given_samples or usual
+        filled = -(-starts * usual // options.workers) * options.workers // starts
+        is_filled = method._widens and (left is None or filled <= left)
+        lanes, samples = 1, method._given_samples or (filled if is_filled else usual)
     if left is not None and left < lanes * samples:
         check_draws(lanes * samples * domain.layout.point_size)  # which no budget would mend
         limit = max_evals or f"its default of {starts * (left + reserved):,}"
@@ -76,6 +83,8 @@ def choose(
     by_budget = _limits.MAX_ITERATIONS if left is None else left // (lanes * samples)
     last = min(max_iter or _limits.MAX_ITERATIONS, by_budget, _limits.MAX_ITERATIONS)
     status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
+    if guide.kind == "grid" and -(-guide.turns // samples) <= last:
+        last, status = -(-guide.turns // samples), Status.EXHAUSTED
     if left is not None:
         polish_evals = min(polish_evals, left - lanes * samples)
     spare = polish_evals if left is None else min(left - last * lanes * samples, polish_evals)
@@ -83,8 +92,25 @@ def choose(
     if left is not None:
         free = min(free, (left - spare) // (lanes * samples) - last)
     free = min(free, _limits.MAX_ITERATIONS - last) if options.may_descend else 0
-    shape = Shape(starts, lanes, samples)
+    shape = Shape(starts, lanes, samples, guide.kind)
     return Sizes(shape, last, status, repeats, polish_evals, spare, left is not None, free)
+
+
+def _guide(
+    domain: Domain,
+    options: Options,
+    starts: int,
+    budget: int | None,
+    room: int | None,
+    saved: Shape | None,
+) -> _guides.Guide:
+    if budget is not None:
+        budget -= _reserves(options, 0, budget)[0] * (SHORTLIST_SIZE + 1)
+    if saved:
+        return _guides.resumed(domain, saved.guide, options.width or saved.samples, budget)
+    return (
+        _guides.choose(domain, options, budget, bool(room)) if starts == 1 else _guides.Guide(None)
+    )
 
 
 def check_draws(count: int) -> None:

@@ -9,7 +9,7 @@ from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._kernels import _random
 from .._methods import _categorical
-from . import _findings, _lanes, _noise, _relaunch, _restarts, _run
+from . import _findings, _lanes, _noise, _relaunch, _restarts, _run, _screening
 from ._findings import Findings
 from ._plan import Plan
 from ._restarts import Course
@@ -46,6 +46,7 @@ class State(NamedTuple):
     findings: Findings | None  # with restarts
     shortlist: _noise.Shortlist | None  # with noise
     tally: Tally | None  # with descents
+    archive: _screening.Archive | None  # with a model
 
 
 class Batch(NamedTuple):
@@ -58,9 +59,9 @@ class Values(NamedTuple):
     constraints: Array  # a row per constraint, inequalities first
 
     @classmethod
-    def from_table(cls, table: Array) -> "Values":
-        """From the objective's row, followed by those of the constraints."""
-        return cls(table[..., 0, :], table[..., 1:, :])
+    def from_table(cls, plan: Plan, table: Array) -> "Values":
+        """From the objective's row, followed by those of the constraints and of any aux."""
+        return cls(table[..., 0, :], table[..., 1 : 1 + plan.lagrangian.size, :])
 
 
 def init(plan: Plan, index: Array) -> State:
@@ -74,7 +75,8 @@ def init(plan: Plan, index: Array) -> State:
         findings = _findings.start(plan, _first_run(plan, plan.domain.centre))
     shortlist = _noise.start(plan) if plan.repeats else None
     tally = Tally(zero > 0, zero, zero, zero) if plan.descends else None
-    return State(key, index, zero, zero, zero, lanes, findings, shortlist, tally)
+    archive = _screening.start(plan, key) if plan.guide == "model" else None
+    return State(key, index, zero, zero, zero, lanes, findings, shortlist, tally, archive)
 
 
 def _first_run(plan: Plan, mean: Array) -> Run:
@@ -135,7 +137,9 @@ def clock(plan: Plan, state: State) -> _findings.Clock:
 def is_running(plan: Plan, state: State) -> Array:
     """Derived rather than stored, so that a saved search goes on under wider limits."""
     rules = plan.rules
-    if state.findings is None:
+    if plan.guide:
+        has_ended = jnp.zeros((), bool)
+    elif state.findings is None:
         has_ended = state.lanes.run.convergence.verdict != 0
     else:
         has_ended = _findings.have_agreed(plan, state.findings, best(state), clock(plan, state))

@@ -1,6 +1,6 @@
 """The named steps of an iteration in one lane, which `_iteration` puts in order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -16,7 +16,7 @@ from .._kernels._cpu import own_pass
 from .._kernels._loops import sometimes
 from .._methods import _categorical
 from .._methods._protocol import Elite
-from . import _calibration, _findings, _relaunch, _run, _stopping, _survey
+from . import _calibration, _enumeration, _findings, _relaunch, _run, _screening, _stopping, _survey
 from ._plan import ROUND, Plan
 from ._relaunch import Kind
 from ._run import Run
@@ -58,18 +58,36 @@ def sample(plan: Plan, state: State, lane: Lane, number: Array) -> Batch:
         )
 
     points, latents = own_pass(draw, plan, run.dist, run.probs, bits, is_first, is_exact)
-    batch = Batch(
-        _with_lookouts(plan, state, lane, bits, points), points if latents is None else latents
+    latents = points if latents is None else latents
+    if state.archive is not None:
+        points = state.archive.picks
+    elif plan.guide == "grid":
+        points = _enumeration.points(plan, state.nit)
+    points, is_given = _with_given(
+        plan, state, number, _with_lookouts(plan, state, lane, bits, points)
     )
     if plan.projection is None:
-        return batch
-    return _on_linear_equalities(plan, run, batch, is_first & domain.placed.any())
+        return Batch(points, latents)
+    is_given |= is_first & domain.placed.any()
+    return _on_linear_equalities(plan, run, Batch(points, latents), is_given)
 
 
-def _on_linear_equalities(plan: Plan, run: Run, batch: Batch, is_x0: Array) -> Batch:
+def _with_given(plan: Plan, state: State, lane: Array, points: Array) -> tuple[Array, Any]:
+    """The user's initial points follow the first point of the first start."""
+    if plan.domain.given is None:
+        return points, False
+    (given, masks), samples = plan.domain.given, plan.method.num_samples
+    earlier = jnp.minimum(state.nit, len(given) + 1) * plan.width + lane * samples
+    turns = earlier + lax.iota(jnp.int32, samples) - 1
+    is_given = (turns >= 0) & (turns < len(given)) & (state.number == 0)
+    rows = jnp.clip(turns, 0, len(given) - 1)
+    return jnp.where(masks[rows].T & is_given[None], given[rows].T, points), is_given
+
+
+def _on_linear_equalities(plan: Plan, run: Run, batch: Batch, is_given: Array) -> Batch:
     assert plan.projection is not None
     domain, values = plan.domain, batch.points[: plan.domain.layout.size]
-    moved = jnp.where(is_x0[None], values, plan.projection.apply(domain, values))
+    moved = jnp.where(is_given[None], values, plan.projection.apply(domain, values))
     before, after = (jax.vmap(domain.coordinates, 1, 1)(own) for own in (values, moved))
     latents = plan.method.repaired(run.dist, batch.latents, after - before)
     return Batch(jnp.concatenate([moved, batch.points[len(values) :]]), latents)
@@ -85,7 +103,7 @@ def _unmet(plan: Plan, values: Values) -> Values:
 
 def _with_lookouts(plan: Plan, state: State, lane: Lane, bits: Array, points: Array) -> Array:
     """Some points are not the method's: those of a survey, of the calibration and of a probe."""
-    if lane.course is not None:
+    if lane.course is not None and not plan.guide:
         points = sometimes(
             lane.course.schedule.scouting > 0,
             lambda _: _survey.draw(plan.domain, _survey_of(plan, state, lane), bits),
@@ -144,7 +162,11 @@ def rank(plan: Plan, run: Run, batch: Batch, values: Values, merit: Array) -> Ra
 
 def _is_held(plan: Plan, state: State, lane: Lane) -> Array | bool:
     """Lookouts only look, and a merit whose penalties are not scaled yet is no guide."""
+    if plan.guide:
+        return True
     is_held: Array | bool = _calibration.is_on(plan, state.nit) if plan.calibrates else False
+    if plan.domain.given is not None:
+        is_held |= (state.nit <= (plan.domain.num_given - 1) // plan.width) & (state.number == 0)
     if lane.run.lagrangian is not None:
         is_held |= lane.run.lagrangian.weights.penalties[0] == 0
     if lane.course is not None:
@@ -195,7 +217,7 @@ def calibrate(plan: Plan, state: State, run: Run, values: Values) -> Run:
 
 def note_inert_variable(plan: Plan, state: State, lane: Lane, ranking: Ranking) -> Lane:
     """A variable has no effect if a sweep across its whole range leaves the best value as it is."""
-    if lane.course is None or state.findings is None:
+    if lane.course is None or state.findings is None or plan.guide:
         return lane
     schedule, survey = lane.course.schedule, _survey_of(plan, state, lane)
     best = _findings.lead(state.findings).point
@@ -212,6 +234,28 @@ def note_inert_variable(plan: Plan, state: State, lane: Lane, ranking: Ranking) 
     )
     inert = jnp.where(is_inert, survey.variable + 1, lane.course.inert)
     return lane._replace(course=lane.course._replace(inert=inert))
+
+
+def screen(plan: Plan, state: State, batch: Batch, values: Values) -> State:
+    """After `tell`. The run's distribution is the model's elite, as results and restarts see it."""
+    if state.archive is None:
+        return state
+    domain, layout, run = plan.domain, plan.domain.layout, state.lanes.run
+    judged = _feasibility.judge(
+        batch.points, *values, plan.lagrangian.num_ineq, _run.tolerances(plan, run)
+    )
+    archive, (elite, std) = _screening.learn(plan, state.archive, judged, state.key, state.nit)
+    std = jnp.where(domain.low < domain.high, std, 0)
+    run = run._replace(
+        dist=plan.method.start(domain, domain.coordinates(elite[0]), std, jnp.int32(1))
+    )
+    if run.probs is not None:
+        picks = elite[0, layout.size :]
+        run = run._replace(probs=_categorical.leaning(layout, picks, jnp.full_like(picks, 0.5)))
+    shortlist = state.shortlist and state.shortlist._replace(
+        points=elite[: len(state.shortlist.points)]
+    )
+    return state._replace(lanes=state.lanes._replace(run=run), archive=archive, shortlist=shortlist)
 
 
 def remember_constraints(

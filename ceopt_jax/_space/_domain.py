@@ -5,6 +5,7 @@ each `Choice`. Methods see only the first part, in search coordinates: the logar
 variable, and for an integer a real number that rounds to it.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base._checks import namespace
 from .._base._trees import STATIC
 
 
@@ -36,12 +38,12 @@ class Layout:
     tree: Any
     leaves: tuple[Leaf, ...]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """Search coordinates. A space of choices alone gets a fixed one, so no array is empty."""
         return max(1, sum(leaf.size for leaf in self.leaves))
 
-    @property
+    @functools.cached_property
     def option_counts(self) -> tuple[int, ...]:
         return tuple(leaf.num_options for leaf in self.leaves if leaf.kind == "choice")
 
@@ -86,7 +88,7 @@ class Layout:
         for leaf in self.leaves:
             offset += leaf.size
             if leaf.kind == "choice":
-                position += jnp.where(index >= offset, math.prod(leaf.shape), 0).astype(index.dtype)
+                position += (index >= offset).astype(index.dtype)
         return position
 
     def unflatten(self, point: Any, options: Any = None) -> Any:
@@ -127,6 +129,30 @@ class Domain:
     first: Array  # the point `x0`, or the centre
     placed: Array  # per entry of a point: whether the user gave it in `x0`
     options: tuple[Array, ...]
+    # The points to evaluate after `first`, a row each, and which of their entries are given.
+    given: tuple[Array, Array] | None = None
+
+    @property
+    def num_given(self) -> int:
+        """With `first`."""
+        return 1 if self.given is None else 1 + len(self.given[0])
+
+    def with_given(self, more: list[tuple[Any, Any]]) -> "Domain":
+        if not more:
+            return self
+        pairs = [*zip(*self.given or (), strict=True), *more]
+        points, masks = (namespace(pairs).stack(own) for own in zip(*pairs, strict=True))
+        return replace(self, given=(points.astype(self.dtype), masks))
+
+    def scattered(self, count: int) -> np.ndarray:
+        """Points around the centre of a concrete domain, a row each and always the same."""
+        layout = self.layout
+        draws = np.random.default_rng(0).uniform(-1, 1, (count, layout.size))
+        moved = np.clip(self.centre + draws * self.spread, self.lower, self.upper)
+        moved = np.where(layout.is_log, np.exp(np.where(layout.is_log, moved, 0)), moved)
+        moved = np.clip(np.where(layout.is_integer, np.round(moved), moved), self.low, self.high)
+        picks = np.arange(1, count + 1)[:, None] % np.array(layout.option_counts, int)
+        return np.hstack([moved, picks]).astype(self.point_dtype)
 
     @property
     def dtype(self) -> np.dtype:

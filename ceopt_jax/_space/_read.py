@@ -10,7 +10,8 @@ import numpy as np
 from .._base import _checks, _limits
 from .._base._checks import cast, require
 from ._domain import Domain, Layout, Leaf
-from ._scipy_bounds import as_variables, is_variable
+from ._outfit import Outfit
+from ._scipy_bounds import is_variable
 from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
 
 _UNIFORM_STD = 1 / math.sqrt(12)
@@ -31,20 +32,37 @@ class _Columns(NamedTuple):
     placed: Any
 
 
-def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
+def read_space(
+    outfit: Outfit, x0: Any, sigma0: Any, initial_points: Any = None
+) -> tuple[Domain, Any]:
     """The domain, and whether its traced parts are valid."""
-    for name, given in (("space", space), ("x0", x0), ("sigma0", sigma0)):
-        _limits.check_nesting(name, given)
-    named, tree = jax.tree_util.tree_flatten_with_path(as_variables(space, x0), is_leaf=is_variable)
+    _limits.check_nesting("sigma0", sigma0)
+    if not isinstance(initial_points, list | tuple | np.ndarray | jax.Array | None):
+        raise TypeError(f"initial_points: expected a list of points, got {initial_points!r}")
+    listed = () if initial_points is None else initial_points
+    named = [(f"initial_points[{index}]", point) for index, point in enumerate(listed)]
+    if x0 is not None or not named:
+        named.insert(0, ("x0", x0))
+    space, sigma0 = outfit.bare_space, outfit.bare("sigma0", sigma0)
+    domains, verdicts = zip(
+        *(_read(space, name, outfit.bare(name, x, has_options=True), sigma0) for name, x in named),
+        strict=True,
+    )
+    rest = [(own.first, own.placed) for own in domains[1:]]
+    return domains[0].with_given(rest), _checks.all_hold(verdicts)
+
+
+def _read(space: Any, name: str, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
+    named, tree = jax.tree_util.tree_flatten_with_path(space, is_leaf=is_variable)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [variable for _, variable in named]
-    layout = Layout(tree, tuple(map(_leaf, paths, variables)))
+    layout = Layout(tree, tuple(map(_leaf, variables)))
     if layout.num_variables == 0:
         raise ValueError(f"space: expected at least one variable, got {space!r}")
     _limits.at_most(
         "the number of variables", layout.size, _limits.MAX_VARIABLES, "Check the shapes in space"
     )
-    starts, spreads = _per_leaf("x0", x0, layout), _per_leaf("sigma0", sigma0, layout)
+    starts, spreads = _per_leaf(name, x0, layout), _per_leaf("sigma0", sigma0, layout)
     dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
 
     has_guess = any(map(_is_guess, variables, starts, spreads))
@@ -53,11 +71,13 @@ def read_space(space: Any, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
     for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
         if isinstance(variable, Choice):
             options.append(_options(variable, dtype))
-            picks.append((_pick(path, options[-1], start, dtype, verdicts), start is not None))
+            picks.append(
+                (_pick(name + path, options[-1], start, dtype, verdicts), start is not None)
+            )
         else:
-            columns.append(_columns(path, variable, start, spread, dtype, verdicts))
+            columns.append(_columns(name, path, variable, start, spread, dtype, verdicts))
     if not any(leaf.size for leaf in layout.leaves):
-        columns = [_columns("", Box(0, 0), None, None, dtype, verdicts)]
+        columns = [_columns(name, "", Box(0, 0), None, None, dtype, verdicts)]
     xp = _checks.namespace((columns, picks))
     flat = _Columns(*(xp.concatenate(column) for column in zip(*columns, strict=True)))
     if picks:
@@ -83,15 +103,11 @@ def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:
     return _checks.namespace(parts).concatenate([*parts, default[offset:]])
 
 
-def _leaf(path: str, variable: Any) -> Leaf:
+def _leaf(variable: Any) -> Leaf:
     if isinstance(variable, Choice):
         return Leaf("choice", variable.options.shape[1:], num_options=len(variable.options))
-    if isinstance(variable, Range):
-        kind: Any = "integer" if isinstance(variable, Integer) else "real"
-        return Leaf(kind, full_shape(variable), variable.log)
-    raise TypeError(
-        f"space{path}: expected ce.Box(lower, upper), ce.Integer or ce.Choice, got {variable!r}"
-    )
+    kind: Any = "integer" if isinstance(variable, Integer) else "real"
+    return Leaf(kind, full_shape(variable), variable.log)
 
 
 def _is_guess(variable: Any, x0: Any, sigma0: Any) -> bool:
@@ -153,14 +169,14 @@ def _options(choice: Choice, dtype: np.dtype) -> Any:
     return narrowed
 
 
-def _pick(path: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
+def _pick(name: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
     """The index of the option that `x0` names."""
     if start is None:
         return np.zeros((), dtype)
-    wanted = cast(_shaped(f"x0{path}", start, options.shape[1:]), dtype)
+    wanted = cast(_shaped(name, start, options.shape[1:]), dtype)
     matches = (cast(options, dtype) == wanted[None]).reshape(len(options), -1).all(axis=1)
     if not _checks.is_traced(matches) and not matches.any():
-        raise ValueError(f"x0{path} = {start!r} is not among the options {options.tolist()}")
+        raise ValueError(f"{name} = {start!r} is not among the options {options.tolist()}")
     verdicts.append(matches.any())
     return cast(matches.argmax(), dtype)
 
@@ -193,7 +209,13 @@ def _literal(text: str) -> str:
 
 @np.errstate(all="ignore")
 def _columns(
-    path: str, variable: Range, x0: Any, sigma0: Any, dtype: np.dtype, verdicts: list[Any]
+    name: str,
+    path: str,
+    variable: Range,
+    x0: Any,
+    sigma0: Any,
+    dtype: np.dtype,
+    verdicts: list[Any],
 ) -> _Columns:
     shape, label = full_shape(variable), _literal(path)
     xp = _checks.namespace((variable, x0, sigma0))
@@ -222,8 +244,8 @@ def _columns(
         first = xp.exp(centre) if variable.log else centre
         first = xp.clip(xp.round(first) if is_integer else first, low, high)
     else:
-        first = cast(_shaped(f"x0{path}", x0, shape), dtype)
-        verdicts.append(_check_start(f"x0{label}", first, variable))
+        first = cast(_shaped(name + path, x0, shape), dtype)
+        verdicts.append(_check_start(name + label, first, variable))
         first = xp.clip(first, low, high)
         centre = xp.clip(to_search(first), lower, upper)
 

@@ -1,5 +1,6 @@
 """The three kinds of variable that a search space is made of."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from operator import length_hint
 from typing import Any, Self
@@ -20,6 +21,7 @@ class Range:
     upper: Any
     shape: tuple[int, ...] | None
     log: bool
+    static = False
 
     def __init__(self, lower: Any, upper: Any, shape: Shape = None, log: bool = False) -> None:
         name = type(self).__name__
@@ -35,14 +37,15 @@ class Range:
         full_shape(self)
         check_bounds(self)
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool]]:
-        return (self.lower, self.upper), (self.shape, self.log)
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+        return (self.lower, self.upper), (self.shape, self.log, self.static)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, bool], bounds: tuple[Any, Any]) -> Self:
+    def tree_unflatten(cls, settings: tuple[Any, ...], bounds: tuple[Any, Any]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not meet the checks.
         self = object.__new__(cls)
-        vars(self).update(lower=bounds[0], upper=bounds[1], shape=static[0], log=static[1])
+        names = ("lower", "upper", "shape", "log", "static")
+        vars(self).update(zip(names, (*bounds, *settings), strict=True))
         return self
 
 
@@ -103,7 +106,15 @@ class Integer(Range):
         upper: Upper bounds.
         shape: The shape of `x`, where the bounds do not give it.
         log: Search the logarithm.
+        static: Give `fun` a Python int, which may set a shape; with `shape`, a tuple of them.
+            `fun` is compiled for each value, and the call cannot be under `jit`.
     """
+
+    def __init__(
+        self, lower: Any, upper: Any, shape: Shape = None, log: bool = False, static: bool = False
+    ) -> None:
+        super().__init__(lower, upper, shape, log)
+        vars(self).update(static=_checks.flag("Integer static", static))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -112,34 +123,59 @@ class Choice:
     """One of several options, with no order assumed among them.
 
     Args:
-        options: Numbers, or arrays of one shape. `range(n)` gives an index for `lax.switch`,
-            which is how to choose among functions or other things that are not arrays.
+        options: A list of anything. Numbers, or arrays of one shape, reach `fun` as arrays. Other
+            things, such as strings, functions and `None`, are always static.
+        static: Give `fun` the option itself, which may set a shape. `fun` is compiled for each
+            option, and the call cannot be under `jit`. Tuples of numbers that are all as long
+            need this too, since they are otherwise read as arrays.
+
+    Examples:
+        >>> space = {"activation": ce.Choice(["relu", "gelu"]), "batch": ce.Choice([32, 64])}
     """
 
     options: Any
+    static = False
+    _given = None
 
-    def __init__(self, options: Any) -> None:
+    def __init__(self, options: Any, static: bool = False) -> None:
         # A range may be too long even for `len`.
         is_range = isinstance(options, range)
         count = (options.stop - options.start) // options.step if is_range else length_hint(options)
         _limits.at_most(
             "the number of Choice options", count, _limits.MAX_OPTIONS, "Use ce.Integer for a range"
         )
-        try:
-            array = _checks.real_array("Choice options", options)
-        except TypeError as error:
-            raise TypeError(
-                f"{error}. To choose among other things, use ce.Choice(range(n)) as an index"
-            ) from None
-        if array.ndim == 0 or len(array) == 0:
+        is_list = isinstance(options, Collection) and not isinstance(options, str | bytes | set)
+        if not is_list or isinstance(options, frozenset | dict):
+            raise TypeError(f"Choice options: expected a list, in a fixed order, got {options!r}")
+        if count == 0:
             raise ValueError(f"Choice options: expected a list of one or more, got {options!r}")
-        vars(self).update(options=array)
+        try:
+            array = None if static else _checks.real_array("Choice options", options)
+        except (TypeError, ValueError):
+            array = None
+        is_array = isinstance(options, np.ndarray | jax.Array)
+        if _checks.flag("Choice static", static) or array is None:
+            is_vector = is_array and options.ndim == 1
+            vars(self).update(
+                options=tuple(options.tolist() if is_vector else options), static=True
+            )
+        else:
+            vars(self).update(
+                options=array,
+                _given=None if is_array else options[:] if is_range else tuple(options),
+            )
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.options,), None
+    def _option(self, index: int) -> Any:
+        """As the user gave it."""
+        return (self.options if self._given is None else self._given)[index]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return ((), self) if self.static else ((self.options,), None)
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any]) -> Self:
+    def tree_unflatten(cls, static: Any, children: tuple[Any]) -> Self:
+        if static is not None:
+            return static
         self = object.__new__(cls)
         vars(self).update(options=children[0])
         return self

@@ -16,11 +16,12 @@ import numpy as np
 from ..._search._loop import Search
 from ..._search._plan import Plan
 from ..._search._sizes import Shape
+from ..._space._outfit import Outfit
 from .. import _frame
 from .._devices import Placement
 from .._tasks import Task
 from .._team import Team
-from . import _entries, _file, _identity
+from . import _calls, _entries, _file, _identity
 from ._migration import migrated
 
 _SAVE_SECONDS = 2.0
@@ -29,10 +30,10 @@ _LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for thi
 
 
 class Checkpoint:
-    def __init__(self, path: Any, args: Any) -> None:
+    def __init__(self, path: Any, args: Any, outfit: Outfit) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint: expected a path, got {path!r}")
-        self._path, self._args = Path(path).expanduser(), args
+        self._path, self._args, self._outfit = Path(path).expanduser(), args, outfit
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
         if self._path.is_dir():
@@ -55,7 +56,7 @@ class Checkpoint:
             saved = self._saved[0]["problem"]
             sizes = saved["num_starts"], saved["width"], saved["num_samples"]
             starts, width, samples = map(int, sizes)
-            return Shape(starts, width // samples, samples)
+            return Shape(starts, width // samples, samples, self._saved[0]["guide"])
         except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
@@ -71,7 +72,7 @@ class Checkpoint:
 
     def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> tuple[Search, int]:
         """The saved search and its iteration, or `fresh` if there is no file yet."""
-        self._description = _identity.describe(task, plan, self._args)
+        self._description = _identity.describe(task, plan, self._args, self._outfit)
         self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.widest_spread}
         search, nit = fresh, -1
         if self._saved is not None:
@@ -81,6 +82,8 @@ class Checkpoint:
                 blank = _on_host(task, fresh)
                 saved = _entries.restore(plan, blank, entries, header.get("scratch"))
                 nit = int(entries["nit"].max())
+                if task.memory is not None:
+                    _calls.restore(task.memory, entries, header.get("aux", []), plan.width)
             with task.computing():
                 search = task.placement.distribute(saved)
         highest, lowest = team.largest([nit, -nit])
@@ -108,20 +111,28 @@ class Checkpoint:
             raise refuse("sigma0")
         if not _identity.has_same_functions(task, plan, entries, self._probes):
             raise refuse("objective or a constraint")
-        if (
-            plan.history_length
-            and (rows := entries["history.fun_best"].shape[1]) > plan.history_length
+        for name, room, what in (
+            ("history.fun_best", plan.history_length, "iterations of history"),
+            ("trials.iterations", plan.trials_length, "trials"),
         ):
-            raise ValueError(
-                f"checkpoint: {self._path} holds {rows} iterations of history, more than the "
-                f"limits of this call allow. Raise them"
-            )
+            if room and (rows := entries[name].shape[1]) > room:
+                raise ValueError(
+                    f"checkpoint: {self._path} holds {rows} {what}, more than the limits of this "
+                    f"call allow. Raise them"
+                )
 
     def save(self, task: Task, plan: Plan, search: Search, is_last: bool) -> None:
         """A write that fails costs a warning and never the search; the next one tries again."""
         began = time.monotonic()
         entries, signature = _entries.of(plan, _on_host(task, search))
-        header = {"problem": self._description, "scratch": signature}
+        header: dict[str, Any] = {
+            "problem": self._description,
+            "scratch": signature,
+            "guide": plan.guide,
+        }
+        if task.memory is not None:
+            calls, header["aux"] = _calls.of(task.memory)
+            entries |= calls
         for pause in (0, *(_LAST_SAVE_PAUSES if is_last else ())) if self._is_writer else ():
             time.sleep(pause)
             try:

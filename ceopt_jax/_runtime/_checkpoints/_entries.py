@@ -46,6 +46,11 @@ _PATHS = {
     "earlier.votes": "findings.votes",
     **_under("earlier", "findings.incumbent", _POINT),
     **_under("earlier", "findings.summary.weights", _WEIGHTS),
+    **_under(
+        "model",
+        "archive",
+        {name: name for name in ("points", "values", "excess", "iterations", "picks")},
+    ),
     "noise.points": "shortlist.points",
     "noise.levels": "shortlist.levels",
     "noise.statuses": "shortlist.statuses",
@@ -65,8 +70,8 @@ def _named(plan: Plan, search: Search) -> tuple[dict[str, Any], str]:
     scratch: list[Any] = []
     for keys, leaf in jax.tree.leaves_with_path(search):
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
-        if path.startswith("history."):  # whose names are public
-            leaves[path] = leaf
+        if path.startswith("log."):
+            leaves[path.removeprefix("log.")] = leaf
         elif path in names:
             leaves[names[path]] = leaf
         else:
@@ -77,11 +82,15 @@ def _named(plan: Plan, search: Search) -> tuple[dict[str, Any], str]:
 
 def of(plan: Plan, search: Search) -> tuple[dict[str, np.ndarray], str]:
     entries, signature = _named(plan, search)
-    rows = int(entries["nit"].max())
+    used = {"history": entries["nit"].max(), "trials": np.max(entries.get("trials.used", 0))}
     return {
-        name: array[:, :rows] if name.startswith("history.") else array
+        name: array[:, : used[name.split(".")[0]]] if _has_rows(name) else array
         for name, array in entries.items()
     }, signature
+
+
+def _has_rows(name: str) -> bool:
+    return name.startswith(("history.", "trials.")) and name != "trials.used"
 
 
 def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature: Any) -> Search:
@@ -93,7 +102,7 @@ def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature
         if is_optional and not has_scratch:
             continue
         saved = entries[name]
-        if name.startswith("history.") and saved.ndim == blank.ndim:
+        if _has_rows(name) and saved.ndim == blank.ndim:
             room = [(0, 0), (0, blank.shape[1] - saved.shape[1])] + [(0, 0)] * (saved.ndim - 2)
             saved = np.pad(saved, room)
         if saved.shape != blank.shape or not np.can_cast(saved.dtype, blank.dtype, "same_kind"):

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..._objective import _arguments
 from ..._search._plan import Plan
+from ..._space._outfit import Constant, Outfit
+from ..._space._variables import Choice
 from .._tasks import Task
 
 _PROBES = 4
@@ -30,7 +32,7 @@ def _digest(*trees: Any, floats: Any = None) -> str:
     return digest.hexdigest()
 
 
-def describe(task: Task, plan: Plan, args: Any) -> dict[str, Any]:
+def describe(task: Task, plan: Plan, args: Any, outfit: Outfit) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
@@ -56,23 +58,30 @@ def describe(task: Task, plan: Plan, args: Any) -> dict[str, Any]:
         "ctol": _digest(plan.rules.ctol, floats=dtype),
         "stochastic": plan.repeats > 0,
         "history": plan.history_length > 0,
+        "trials": plan.trials_length > 0,
+        "initial_points": domain.given and _digest(domain.given, floats=dtype),
+        "list of options and constants": [
+            _label(part.value if isinstance(part, Constant) else part.options)
+            for part in outfit.parts
+            if (isinstance(part, Constant) and jax.tree.leaves(part.value))
+            or (isinstance(part, Choice) and part.static)
+        ],
     }
+
+
+def _label(value: Any) -> Any:
+    """The same in every process, as the `repr` of an object is not."""
+    if isinstance(value, list | tuple):
+        return list(map(_label, value))
+    if isinstance(value, str | int | float | None):
+        return repr(value)
+    return getattr(value, "__name__", type(value).__name__)
 
 
 def probes(task: Task, plan: Plan) -> dict[str, np.ndarray]:
     """A host function may be dear, so it is asked only for the first point, which it knows."""
-    domain, layout = plan.domain, plan.domain.layout
-    points = np.tile(
-        np.asarray(domain.first, domain.point_dtype), (1 if task.hosts else _PROBES, 1)
-    )
-    draws = np.random.default_rng(0).uniform(-1, 1, (len(points) - 1, layout.size))
-    moved = np.clip(domain.centre + draws * domain.spread, domain.lower, domain.upper)
-    moved = np.where(layout.is_log, np.exp(np.where(layout.is_log, moved, 0)), moved)
-    moved = np.where(layout.is_integer, np.round(moved), moved)
-    points[1:, : layout.size] = np.clip(moved, domain.low, domain.high)
-    points[1:, layout.size :] = np.arange(1, len(points))[:, None] % np.array(
-        layout.option_counts, int
-    )
+    first = np.asarray(plan.domain.first, plan.domain.point_dtype)
+    points = np.vstack([first, plan.domain.scattered(0 if task.hosts else _PROBES - 1)])
     return {"probe.points": points, "probe.values": task.measure(points)}
 
 

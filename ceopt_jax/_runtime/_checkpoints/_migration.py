@@ -27,14 +27,26 @@ _FROM_1 = {
     "states.shortlist.": "noise.",
     "states.": "",
 }
+_ABSENT_IN_2: dict[str, Any] = {
+    "trials": False,
+    "initial_points": None,
+    "list of options and constants": [],
+}
 
 
 def migrated(
     header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if header["version"] > 1:
-        return header, arrays
+    if header["version"] < 2:
+        header, arrays = _from_1(header, arrays)
+    if header["version"] < 3:
+        header = header | {"guide": None, "problem": header["problem"] | _ABSENT_IN_2}
+    return header, arrays
 
+
+def _from_1(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     def renamed(name: str) -> str:
         old = next((old for old in _FROM_1 if name.startswith(old)), None)
         return name if old is None else _FROM_1[old] + name.removeprefix(old)

@@ -1,0 +1,106 @@
+"""The table of all evaluations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base import _checks
+from .._search._log import Evaluations
+from .._search._plan import Plan
+from . import _tables
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Trials:
+    """Every evaluation of a search, in order, along the first axis of each field.
+
+    Under `jit` or `vmap` there is a row for every evaluation that the limits allow. Those that
+    were not made come last, with an `iteration` of 0.
+
+    Attributes:
+        x: The points, with the structure of the space. Constants are left out.
+        fun: Your objective at each; NaN where the evaluation failed.
+        maxcv: The largest violation of a constraint.
+        aux: What the objective returned as `aux`, or `None`.
+        start: The start that made the evaluation, from 0.
+        iteration: Its iteration, from 1.
+    """
+
+    x: Any
+    fun: Any
+    maxcv: Any
+    aux: Any
+    start: Any
+    iteration: Any
+
+    def __len__(self) -> int:
+        return int(np.shape(self.fun)[-1])
+
+    def __repr__(self) -> str:
+        return f"Trials with {len(self):,} rows; see to_pandas()"
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each evaluation, and a column for each name."""
+        batch = np.shape(self.fun)
+        own = {name: getattr(self, name) for name in ("fun", "maxcv", "start", "iteration")}
+        if len(batch) > 1:
+            own["problem"] = np.arange(np.prod(batch)) // batch[-1]
+        table = _tables.frame(own, self.x, self.aux, batch)
+        return table[np.ravel(self.iteration) > 0].reset_index(drop=True)
+
+
+def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
+    """The points, values, starts and iterations of all starts, a row each."""
+    xp = _checks.namespace(log)
+    log = jax.device_get(log) if xp is np else log
+    starts = xp.repeat(xp.arange(len(log.used), dtype=np.int32), log.iterations.shape[1])
+    points, values = (own.reshape(-1, own.shape[2]) for own in log[:2])
+    is_made = xp.arange(log.iterations.shape[1], dtype=np.int32)[None] < log.used[:, None]
+    iterations = xp.where(is_made, log.iterations, 0).ravel()
+    order = xp.argsort(xp.where(iterations > 0, iterations, np.iinfo(np.int32).max), stable=True)
+    if xp is np:
+        order = order[: log.used.sum()]
+    return points[order], values[order], starts[order], iterations[order]
+
+
+def of(plan: Plan, rows: tuple[Any, ...], sign: int, read_aux: Callable[[Any], Any]) -> Trials:
+    """`read_aux` takes the columns of the values that follow the constraints."""
+    domain, (points, values, starts, iterations) = plan.domain, rows
+    xp, num_ineq = _checks.namespace(rows), plan.lagrangian.num_ineq
+    fun, constraints, aux = xp.split(values, [1, 1 + plan.lagrangian.size], axis=1)
+    amounts = xp.concatenate([constraints[:, :num_ineq], abs(constraints[:, num_ineq:])], axis=1)
+    options = domain.options if xp is not np else jax.device_get(domain.options)
+    return Trials(
+        x=domain.layout.unflatten(points.astype(domain.point_dtype), options),
+        fun=xp.where(iterations > 0, sign * fun[:, 0], np.nan),
+        maxcv=xp.max(xp.where(xp.isnan(amounts), np.inf, amounts), axis=1, initial=0),
+        aux=read_aux(aux),
+        start=starts,
+        iteration=iterations,
+    )
+
+
+def stacked(auxes: list[Any]) -> Any:
+    """One pytree of columns if all have the same structure, else an array of the objects."""
+
+    def column(*leaves: Any) -> np.ndarray:
+        arrays = [np.asarray(leaf) for leaf in leaves if isinstance(leaf, _NUMBERS)]
+        is_numeric = len(arrays) == sum(leaf is not None for leaf in leaves)
+        if not is_numeric or len({array.shape for array in arrays}) != 1:
+            return np.fromiter(leaves, object)
+        missing = np.full(arrays[0].shape, np.nan)
+        return np.stack([missing if leaf is None else np.asarray(leaf) for leaf in leaves])
+
+    structures = {jax.tree.structure(aux) for aux in auxes if aux is not None}
+    if len(structures) != 1:
+        return np.fromiter(auxes, object) if structures else None
+    tree: Any = structures.pop()
+    rows = [[None] * tree.num_leaves if aux is None else jax.tree.leaves(aux) for aux in auxes]
+    return jax.tree.unflatten(tree, map(column, *rows))
+
+
+_NUMBERS = int | float | np.number | np.bool_ | np.ndarray | jax.Array

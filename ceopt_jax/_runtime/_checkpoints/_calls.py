@@ -1,0 +1,49 @@
+"""The entries that hold what a direct search's functions have answered."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._answer._tables import plain
+from ..._objective._memory import Memory
+
+
+def _encoded(aux: Any) -> Any:
+    """For JSON. Nothing is pickled, so any other object is kept as its description."""
+    if isinstance(aux, np.ndarray | np.generic | jax.Array) and aux.dtype.kind in "biuf":
+        return {"array": np.asarray(aux).tolist(), "dtype": aux.dtype.name}
+    if type(aux) is dict:
+        return {"dict": [_encoded(item) for item in aux.items()]}
+    if type(aux) in (list, tuple):
+        return {type(aux).__name__: list(map(_encoded, aux))}
+    return {"value": plain(aux)}
+
+
+def _decoded(saved: dict[str, Any]) -> Any:
+    if "array" in saved:
+        return np.array(saved["array"], saved["dtype"])[()]
+    for kind in (dict, list, tuple):
+        if kind.__name__ in saved:
+            return kind(map(_decoded, saved[kind.__name__]))
+    return saved["value"]
+
+
+def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[Any]]:
+    """The entries, and the list of aux for the header."""
+    entries: dict[str, np.ndarray] = {
+        "calls.digests": np.frombuffer(b"".join(memory.rows), np.uint8).reshape(-1, 16),
+        "calls.values": np.frombuffer(b"".join(memory.rows.values())),
+        "calls.count": memory.calls,
+    }
+    return entries, list(map(_encoded, memory.auxes))
+
+
+def restore(memory: Memory, entries: dict[str, np.ndarray], auxes: list[Any], width: int) -> None:
+    if "calls.count" not in entries:  # in formats 1 and 2, every point was a call
+        memory.calls = entries["nit"].astype(np.int64) * width
+        return
+    names = entries["calls.digests"]
+    rows = entries["calls.values"].reshape(len(names), -1) if len(names) else ()
+    memory.rows = {name.tobytes(): row.tobytes() for name, row in zip(names, rows, strict=True)}
+    memory.calls, memory.auxes = entries["calls.count"].copy(), list(map(_decoded, auxes))

@@ -1,0 +1,135 @@
+"""The task of a search whose functions Python calls: host functions, or static variables."""
+
+import contextlib
+import dataclasses
+import time
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from .._answer import _reevaluation, _trials
+from .._answer._outcome import Outcome
+from .._answer._result import Answer, Result
+from .._base._limits import MAX_ITERATIONS
+from .._kernels import _platform
+from .._objective._direct import Answers, DirectProblem
+from .._objective._memory import Memory, digests
+from .._search._log import Log
+from .._search._loop import Search
+from .._search._plan import Plan
+from ._descending import Descending
+from ._devices import Placement
+from ._frame import Form
+from ._stepping import Pending
+from ._team import Team
+
+
+class DirectTask:
+    """Each process of the team steps the whole search, and evaluates its share."""
+
+    has_effects, is_fragile, fused_from = True, True, MAX_ITERATIONS
+
+    def __init__(self, problem: DirectProblem, plan: Plan, team: Team) -> None:
+        self._problem, self._plan, self._team = problem, plan, team
+        self.placement, self.hosts = Placement.of(None, plan), problem.hosts
+        self.form = Form(problem.ineq, problem.eq, problem.sign)
+        self.memory: Memory | None = Memory(plan.num_starts, is_noisy=plan.repeats > 0)
+        self._device = _platform.device_beside_python()
+        self._seconds: list[float] = []  # for a point, in the first batches
+        self._unfinished: list[tuple[np.ndarray, ...]] = []  # of a batch that an exception ended
+
+    def supervised(self) -> AbstractContextManager[Any]:
+        return contextlib.closing(self._problem)
+
+    def computing(self) -> AbstractContextManager[Any]:
+        return _platform.running_on(self._device, self._plan.domain.dtype == np.float64)
+
+    def seconds_per_point(self) -> float | None:
+        is_known = len(self._seconds) > (0 if self._problem.starts_at_once else 2)
+        return min(self._seconds) if is_known else None
+
+    def _with_aux(self, answers: Answers) -> np.ndarray:
+        assert self.memory is not None
+        return np.column_stack([answers.table, list(map(self.memory.place_of, answers.auxes))])
+
+    def _new_rows(self, points: np.ndarray, keys: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        assert self.memory is not None
+        began, shape = time.monotonic(), (len(points), 2 + self._plan.lagrangian.size)
+        try:
+            table = self._team.share_out(
+                lambda own: self._with_aux(self._problem(points[own], keys[own])), shape
+            )
+        except BaseException:
+            if self._team.is_alone and (answers := self._problem.salvage(points, keys)):
+                table, done = self._with_aux(answers), slice(len(answers.table))
+                self.memory.add(digests(points[done]), starts[done], table)
+                self._unfinished.append((points[done], table, starts[done]))
+            raise
+        if len(self._seconds) < 8:
+            self._seconds.append((time.monotonic() - began) / len(points))
+        return table
+
+    def _table(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
+        assert self.memory is not None
+        plan, (lanes, size, samples) = self._plan, points.shape
+        rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
+        rows = rows.astype(plan.domain.point_dtype)
+        keys = np.zeros((lanes, 2), np.uint32) if keys is None else np.asarray(keys)
+        keys = np.repeat(keys[is_wanted], samples, axis=0)
+        starts = np.repeat(np.flatnonzero(is_wanted) // plan.num_lanes, samples)
+        values = self.memory.recall(
+            rows, starts, lambda new: self._new_rows(rows[new], keys[new], starts[new])
+        )[:, : plan.num_values]
+        table = np.zeros((lanes, plan.num_values, samples), plan.domain.dtype)
+        with np.errstate(over="ignore"):
+            table[is_wanted] = values.reshape(-1, samples, plan.num_values).swapaxes(1, 2)
+        return table
+
+    def evaluate(self, pending: Pending) -> np.ndarray:
+        is_wanted = np.repeat(np.asarray(pending.is_running), self._plan.num_lanes)
+        return self._table(pending.points, pending.keys, is_wanted)
+
+    def linearise(self, descending: Descending) -> np.ndarray:
+        return self._table(descending.points, None, np.asarray(descending.is_going))
+
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        return self._problem.measure(points.astype(self._plan.domain.point_dtype))
+
+    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]:
+        everyone = np.ones(plan.num_starts, bool)
+
+        def repeat(points: Any, keys: Any) -> Any:
+            shared = np.repeat(np.asarray(keys)[:, None], plan.num_starts, axis=1)
+            return np.stack([self._table(points, own, everyone) for own in shared])
+
+        return _reevaluation.settle(plan, repeat, search, outcomes, self.computing)
+
+    def complete(self, answer: Answer) -> Result:
+        """A point that was answered from memory is no evaluation, and no trial."""
+        assert self.memory is not None
+        result, memory = answer.result, self.memory
+        calls = memory.calls.astype(result.nfev.dtype)
+        return dataclasses.replace(
+            result,
+            nfev=calls.sum(dtype=calls.dtype),
+            starts=dataclasses.replace(result.starts, nfev=calls),
+            aux=memory.aux_of(np.asarray(answer.point)),
+            trials=None if answer.trials is None else self._trials(answer),
+        )
+
+    def _trials(self, answer: Answer) -> _trials.Trials:
+        assert self.memory is not None and answer.trials is not None
+        memory, nit = self.memory, np.asarray(answer.result.starts.nit, np.int32)
+        late = [(*own[:2], own[2].astype(np.int32), nit[own[2]] + 1) for own in self._unfinished]
+        rows = [
+            np.concatenate(own) for own in zip(_trials.in_order(answer.trials), *late, strict=True)
+        ]
+        if not memory.is_noisy:
+            firsts = np.sort(np.unique(rows[0] + 0.0, axis=0, return_index=True)[1])
+            rows = [own[firsts] for own in rows]
+
+        def auxes(places: np.ndarray) -> Any:
+            return _trials.stacked([memory.aux_at(place) for place in places[:, 0]])
+
+        return _trials.of(self._plan, tuple(rows), self.form.sign, auxes)

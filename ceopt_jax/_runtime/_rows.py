@@ -1,0 +1,72 @@
+"""The traced functions of a direct search, for rows of points in any number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._objective._direct import Answers
+from .._objective._problem import Data
+from .._space._domain import Domain
+from .._space._outfit import Outfit
+from ._program import Program
+
+Statics = tuple[Any, ...]
+
+
+def in_chunks(program: Program, data: Data, points: np.ndarray, keys: np.ndarray, size: int) -> Any:
+    """All chunks have one size, so the program compiles once. The last repeats its last point."""
+    tables = []
+    for first in range(0, len(points), size):
+        rows = np.minimum(np.arange(first, first + size), len(points) - 1)
+        tables.append(program.evaluate(data, points[rows, :, None], keys[rows]))
+    return np.concatenate(jax.device_get(tables))[: len(points), :, 0]
+
+
+class TracedRows:
+    """Groups the points by their static values, and has a program for each such group."""
+
+    def __init__(
+        self,
+        program_for: Callable[[Statics], tuple[Program, Data]],
+        outfit: Outfit,
+        domain: Domain,
+        chunk: int,
+    ) -> None:
+        self._program_for, self._outfit, self._chunk = program_for, outfit, chunk
+        self._layout, self._options = domain.layout, jax.device_get(domain.options)
+        first = self._statics(np.asarray(domain.first))
+        self._programs = {first: program_for(first)}
+        self.problem = self._programs[first][0].problem
+
+    def _statics(self, point: np.ndarray) -> Statics:
+        if not self._outfit.has_statics:
+            return ()
+        return self._outfit.statics(self._layout.unflatten(point, self._options))
+
+    def _program(self, statics: Statics) -> tuple[Program, Data]:
+        if statics not in self._programs:
+            program, data = self._program_for(statics)
+            if (program.problem.ineq, program.problem.eq) != (self.problem.ineq, self.problem.eq):
+                raise ValueError(
+                    "the constraints must have the same shapes for all static values, but got "
+                    f"{program.problem.ineq.shapes} and {program.problem.eq.shapes} after "
+                    f"{self.problem.ineq.shapes} and {self.problem.eq.shapes}"
+                )
+            self._programs[statics] = program, data
+        return self._programs[statics]
+
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers:
+        groups: dict[Statics, list[int]] = {}
+        for position, point in enumerate(points):
+            groups.setdefault(self._statics(point), []).append(position)
+        width = 1 + self.problem.ineq.size + self.problem.eq.size
+        table, auxes = np.zeros((len(points), width)), [None] * len(points)
+        for statics, rows in groups.items():
+            program, data = self._program(statics)
+            values = in_chunks(program, data, points[rows], keys[rows], self._chunk)
+            table[rows] = values[:, :width]
+            for row, columns in zip(rows, values[:, width:], strict=True):
+                auxes[row] = program.problem.aux.read(columns) if len(columns) else None
+        return Answers(table, auxes)
