@@ -61,7 +61,12 @@ def _cart_cost(state: Array, u: Array) -> Array:
 
 def _drive(state: Array, u: Array) -> Array:
     _, _, heading, speed = state
-    rates = [speed * jnp.cos(heading), speed * jnp.sin(heading), 0.7 * speed * u[1], 2 * u[0] - speed / 2]
+    rates = [
+        speed * jnp.cos(heading),
+        speed * jnp.sin(heading),
+        0.7 * speed * u[1],
+        2 * u[0] - speed / 2,
+    ]
     return state + 0.1 * jnp.stack(rates)
 
 
@@ -119,7 +124,7 @@ def mppi(rounds: int, settings: Array, cost: Cost, plan: Array, key: Array, roll
 
 
 def icem(rounds: int, settings: Array, cost: Cost, plan: Array, key: Array, rollouts: int) -> Array:
-    """Pinneri et al.'s coloured noise, kept elites, momentum and best action, at a constant width."""
+    """Coloured noise, kept elites, momentum and the best action, at a constant width."""
     count, (std, colour) = rollouts // rounds, settings
     num_elite = max(count // 8, 2)
     spectrum = np.maximum(np.fft.rfftfreq(HORIZON), 1 / HORIZON) ** (-colour / 2)
@@ -131,7 +136,10 @@ def icem(rounds: int, settings: Array, cost: Cost, plan: Array, key: Array, roll
         plans = jnp.clip(mean + std * noise / noise.std(), -1, 1).at[0].set(mean)
         plans, costs = jnp.vstack([plans, kept]), jnp.append(jax.vmap(cost)(plans), kept_costs)
         best = lax.top_k(-costs, num_elite)[1]
-        mean, std = 0.1 * mean + 0.9 * plans[best].mean(axis=0), 0.1 * std + 0.9 * plans[best].std(axis=0)
+        mean, std = (
+            0.1 * mean + 0.9 * plans[best].mean(axis=0),
+            0.1 * std + 0.9 * plans[best].std(axis=0),
+        )
         return (mean, std, plans[best[: len(kept)]], costs[best[: len(kept)]]), None
 
     few = max(num_elite // 3, 1)

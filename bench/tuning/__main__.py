@@ -12,7 +12,7 @@ from ..quality.runner import processes
 from ..tables import markdown
 from ..timing import hardware
 from . import tasks
-from .tuners import BUDGETS, TUNERS, Scores
+from .tuners import BUDGETS, TUNERS, run
 
 FOLDER = Path(__file__).parents[1] / "results" / "tuning"
 Job = tuple[str, int, int]  # a group of runs, a function of bbob-mixint, and a key
@@ -29,13 +29,6 @@ def jobs(is_for_tuning: bool) -> list[Job]:
     ]
     real = tasks.FOR_TUNING if is_for_tuning else tasks.REPORTED
     return synthetic + [(name, 0, key) for name in real for key in range(keys)]
-
-
-def run(tuner: str, job: Job) -> Scores:
-    group, function, key = job
-    if function:
-        return TUNERS[tuner](tasks.mixint(int(group[13:-2]), function, key), key)
-    return TUNERS[tuner]((tasks.REPORTED | tasks.FOR_TUNING)[group](), key)
 
 
 def report(all_jobs: list[Job], scores: dict[str, np.ndarray]) -> str:

@@ -11,6 +11,7 @@ from cmaes import CatCMAwM
 
 import ceopt_jax as ce
 
+from . import tasks
 from .tasks import Settings, Task
 
 BUDGETS = (50, 200)
@@ -109,3 +110,10 @@ TUNERS: dict[str, Callable[[Task, int], Scores]] = {
     "catcmawm": cat_cma,
     "random": functools.partial(with_optuna, optuna.samplers.RandomSampler),
 }
+
+
+def run(tuner: str, job: tuple[str, int, int]) -> Scores:
+    group, function, key = job
+    if function:
+        return TUNERS[tuner](tasks.mixint(int(group[13:-2]), function, key), key)
+    return TUNERS[tuner]((tasks.REPORTED | tasks.FOR_TUNING)[group](), key)

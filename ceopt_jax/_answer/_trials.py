@@ -1,13 +1,14 @@
 """The table of all evaluations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base import _checks
+from .._base._trees import STATIC
 from .._search._log import Evaluations
 from .._search._plan import Plan
 from . import _tables
@@ -36,6 +37,9 @@ class Trials:
     aux: Any
     start: Any
     iteration: Any
+    # For plots: what each leaf of `x` is, and whether `fun` was minimised.
+    _kinds: tuple[str, ...] = field(default=(), metadata=STATIC)
+    _sign: int = field(default=1, metadata=STATIC)
 
     def __len__(self) -> int:
         return int(np.shape(self.fun)[-1])
@@ -81,6 +85,8 @@ def of(plan: Plan, rows: tuple[Any, ...], sign: int, read_aux: Callable[[Any], A
         aux=read_aux(aux),
         start=starts,
         iteration=iterations,
+        _kinds=tuple("log" if leaf.log else leaf.kind for leaf in domain.layout.leaves),
+        _sign=sign,
     )
 
 

@@ -32,7 +32,9 @@ def choose(
     """`traced` holds all of the functions if it `is_whole`, and else those not on the host."""
     layout = plan.domain.layout
     has_reals = any(leaf.kind == "real" and leaf.size for leaf in layout.leaves)
-    if not (options.may_descend and has_reals and plan.guide != "grid" and _is_dense_enough(plan)):
+    if not (
+        options.may_descend and plan.method.wants_restarts and has_reals and _is_dense_enough(plan)
+    ):
         return Use(plan)
     lines = () if traced is None else _derivatives.linear_rows(traced[0], plan.domain, traced[1])
     if traced is not None and is_whole:

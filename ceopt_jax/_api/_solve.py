@@ -49,10 +49,18 @@ class _Job:
     def trace(self, functions: Functions) -> Traced:
         return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
-    def plan(self, mesh: Any = None, room: int | None = None) -> Plan:
+    def plan(self, forms: Any, mesh: Any = None, room: int | None = None) -> Plan:
+        """`forms` has those of the constraints, as `ineq` and `eq`, if they are known yet."""
+        is_constrained = forms is None or forms.ineq.size + forms.eq.size > 0
         saved = self.checkpoint.shape if self.checkpoint else None
         return make_plan(
-            self.domain, self.is_valid, self.call, mesh.size if mesh else 1, room, saved
+            self.domain,
+            self.is_valid,
+            self.call,
+            mesh.size if mesh else 1,
+            room,
+            saved,
+            is_constrained,
         )
 
     def with_polish_for(self, traced: Traced) -> "_Job":
@@ -101,7 +109,7 @@ def _solve_traced(job: _Job, mesh: Any) -> Result:
     job.functions.outfit.refuse_statics()
     problem, data = traced = job.trace(job.functions)
     job = job.with_polish_for(traced)
-    plan, program = _whole_program(job.call, job.plan(mesh), mesh, traced)
+    plan, program = _whole_program(job.call, job.plan(problem, mesh), mesh, traced)
     is_explicit = has_explicit_axes((plan, data))
     run = _devices.device_by_device(program.solve) if is_explicit else program.solve
     result = _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
@@ -109,7 +117,7 @@ def _solve_traced(job: _Job, mesh: Any) -> Result:
 
 
 def _compiled_task(job: _Job, traced: Traced, mesh: Any, home: list[Any]) -> tuple[Plan, Task]:
-    plan = job.plan(mesh, _room(job.call, traced[0], mesh, home))
+    plan = job.plan(traced[0], mesh, _room(job.call, traced[0], mesh, home))
     plan, program = _whole_program(job.call, plan, mesh, traced)
     plan = program.with_lines(plan, traced[1])
     return plan, CompiledTask(program, traced[1], plan, home)
@@ -166,10 +174,10 @@ def _direct_task(
         raise _gradients.not_differentiable("polish", cause)
     is_widened = has_hosts and _platform.has_float64(_platform.device_beside_python())
 
-    def plan_for(domain: Domain) -> Plan:
-        return replace(job, domain=domain.in_float64() if is_widened else domain).plan()
+    def plan_for(domain: Domain, forms: Any) -> Plan:
+        return replace(job, domain=domain.in_float64() if is_widened else domain).plan(forms)
 
-    plan, rows = plan_for(domain), None
+    plan, rows = plan_for(domain, None), None
     if part is not None and traced is not None:
         use = _derivatives.choose(call, replace(plan, domain=domain), traced, is_whole=False)
         use = use._replace(lines=()) if outfit.has_statics else use
@@ -183,8 +191,7 @@ def _direct_task(
         chunk = -(-plan.num_starts * plan.width // (2 if is_padding_dear else 1))
         rows = TracedRows(program_with, outfit, domain, chunk)
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
-    if problem.probes:
-        plan = plan_for(domain.with_given(problem.probes))
+    plan = plan_for(domain.with_given(problem.probes), problem)
     plan = plan.with_constraints(problem.ineq.size, problem.eq.size, num_aux=1)
     plan = _derivatives.choose(call, plan, None, is_whole=False).plan
     task = DirectTask(problem, plan, team)

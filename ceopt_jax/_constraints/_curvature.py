@@ -7,7 +7,7 @@ from jax import Array
 
 from .._kernels._linalg import matvec
 
-_FIRST_RESCALING, _LATER_RESCALING = (1e-2, 1e3), (0.7, 1.0)
+_FIRST_RESCALING, _LATER_RESCALING = (1e-2, 1e3), (0.85, 1.0)
 _SOFTEST = 0.4  # as a power of eps: the share of its first size below which it is not scaled
 
 
@@ -31,7 +31,7 @@ def learn(old: Curvature, move: Array, change: Array) -> Curvature:
     is_usable, is_first = (expected > 0) & ~old.is_paused, old.scaling == 0
     expected = jnp.where(is_usable, expected, 1)
     # An update softens one direction at a time, which is slow where all of them are too stiff.
-    ratio = jnp.where(seen > 0, seen / expected, 0.2)
+    ratio = jnp.where(seen > 0, seen / expected, jnp.where(is_first | (seen == 0), 0.2, 1))
     factor = jnp.where(
         is_first, jnp.clip(ratio, *_FIRST_RESCALING), jnp.clip(ratio, *_LATER_RESCALING)
     )

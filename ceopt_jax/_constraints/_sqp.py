@@ -22,8 +22,8 @@ from ._projection import Projection
 LARGEST_DENSE = 1000  # variables and constraints together
 
 _SUFFICIENT_DECREASE = 1e-4
-_MOST_SHORTENINGS = 6
-_MEMORY = 3  # a step need only improve on the worst of so many points, so it can round a bend
+_MOST_SHORTENINGS, _MOST_INCONSISTENT = 6, 20
+_LENIENCE, _RISE = 0.1, 10.0  # along a bend: the share of the penalty, and its rise over the gain
 _IDLE_AT_REST, _MOST_IDLE = 3, 24  # evaluations without progress
 _STEPPING, _WIDE_PROBE, _NARROW_PROBE, _DONE = range(4)
 
@@ -59,15 +59,19 @@ class Descent(NamedTuple):
     reach: Array  # of the first step
     curvature: _curvature.Curvature
     weights: Array  # of the violations in the exact penalty
-    recent: Array  # the values at the last few points
-    lowest: Array  # and at the one with the lowest penalty
+    lowest: Array  # the values at the point with the lowest penalty
     direction: Array
     gain: Array  # how far the model expects the penalty to fall along it
     shortenings: Array
     idle: Array
     steepest: Array
     has_slope: Array  # per variable, at any point so far
-    is_consistent: Array  # the last quadratic program could meet its constraints
+    inconsistent_for: Array  # quadratic programs in a row that could not meet their constraints
+    is_shy: Array  # it stays a hair away from the bounds
+
+    @property
+    def is_consistent(self) -> Array:
+        return self.inconsistent_for == 0
 
     @property
     def is_going(self) -> Array:
@@ -82,8 +86,12 @@ def begin(
     slopes = jnp.zeros((1 + count, len(position)), domain.dtype)
     none, zero = jnp.zeros((), jnp.int32), slopes[0, 0]
     lengths, reach = (jnp.where(domain.is_real, own, 1) for own in (lengths, reach))
+    x = start.x
+    if setting.projection is not None:
+        held = setting.projection.apply(domain, x[: len(position), None])[:, 0]
+        x = jnp.where(start.excess == 0, x, x.at[: len(position)].set(held))
     return Descent(
-        x=start.x,
+        x=x,
         stage=none,
         evals=none,
         most_evals=most_evals,
@@ -97,7 +105,6 @@ def begin(
         reach=jnp.clip(reach, _eps(domain) ** 0.5 * lengths, lengths),
         curvature=_curvature.fresh(slopes[0], lengths),
         weights=slopes[1:, 0],
-        recent=jnp.zeros((_MEMORY, 1 + count), domain.dtype),
         lowest=slopes[:, 0],
         direction=slopes[0],
         gain=zero,
@@ -105,7 +112,8 @@ def begin(
         idle=none,
         steepest=zero,
         has_slope=~domain.is_real,
-        is_consistent=none == 0,
+        inconsistent_for=none,
+        is_shy=none > 0,
     )
 
 
@@ -151,6 +159,23 @@ def _pulls(descent: Descent) -> Array:
     return jnp.concatenate([jnp.ones(1, descent.gain.dtype), descent.multipliers[:count]])
 
 
+def _bounds(domain: Domain, descent: Descent) -> tuple[Array, Array]:
+    share = jnp.where(descent.is_shy & domain.is_real, _eps(domain), 0).astype(domain.dtype)
+    lower, upper = (
+        share * (descent.lengths / 16 + abs(own)) for own in (domain.lower, domain.upper)
+    )
+    return domain.lower + lower, domain.upper - upper
+
+
+def _is_at_wall(domain: Domain, descent: Descent, position: Array) -> Array:
+    """Per variable: whether a bound holds it at which its slope may be boundless."""
+    lower, upper = _bounds(domain, descent)
+    is_near = (
+        jnp.minimum(position - lower, upper - position) <= _eps(domain) ** 0.5 * descent.lengths
+    )
+    return descent.is_shy & is_near & (descent.multipliers[len(descent.weights) :] != 0)
+
+
 def _roundings(domain: Domain, model: _Model) -> Array:
     """How far the rounding of the point alone moves each value."""
     sizes = jnp.where(domain.layout.is_log, 1, abs(model.position))
@@ -160,17 +185,22 @@ def _roundings(domain: Domain, model: _Model) -> Array:
 def _after_step(setting: Setting, old: Descent, trial: _Model) -> tuple[Descent, Array]:
     """Also returns whether a new direction is needed."""
     here, is_first, info = old.here, old.evals == 0, jnp.finfo(old.gain.dtype)
-    is_finite = jnp.isfinite(trial.values).all() & jnp.isfinite(trial.slopes).all()
-    new, last, lowest, *recent = (
-        _penalty(setting, old.weights, own)
-        for own in (trial.values, here.values, old.lowest, *old.recent)
+    is_defined = jnp.isfinite(trial.values).all()
+    is_finite = is_defined & jnp.isfinite(trial.slopes).all()
+    new, last, lowest = (
+        _penalty(setting, old.weights, own) for own in (trial.values, here.values, old.lowest)
     )
     new, rounding = jnp.where(is_finite, new, jnp.inf), 4 * info.eps * abs(last)
-    is_close = old.shortenings > 0  # so a kink or a jump is near, and no rise is allowed
-    ceiling = jnp.where(is_close | (not len(old.weights)), last, jnp.stack(recent).max())
-    is_taken = is_finite & (
-        is_first | (new <= ceiling + rounding - _SUFFICIENT_DECREASE * old.gain)
+    # The exact penalty refuses good steps along a bend. The Lagrangian knows that they are good.
+    after, before = (
+        jnp.sum(_pulls(old) * own) + _LENIENCE * jnp.sum(old.weights * _violations(setting, own))
+        for own in (trial.values, here.values)
     )
+    is_bend = old.is_consistent & (after < before - rounding) & (new <= last + _RISE * old.gain)
+    is_lower = new <= last + rounding - _SUFFICIENT_DECREASE * old.gain
+    is_taken = is_finite & (is_first | is_lower | is_bend)
+    # A slope may be infinite on a bound, as that of a root is at zero.
+    takes_fright = is_defined & ~is_finite & ~old.is_shy & ~is_first
     has_fallen = is_finite & (is_first | (new < lowest - rounding))
     is_lost = ~is_taken & (old.shortenings >= _MOST_SHORTENINGS)
 
@@ -181,15 +211,15 @@ def _after_step(setting: Setting, old: Descent, trial: _Model) -> tuple[Descent,
         trial.position - here.position,
         matvec((trial.slopes - here.slopes).T, _pulls(old)),
     )
+    change = jnp.where(_is_at_wall(setting.domain, old, trial.position), 0, change)
     learnt = _curvature.learn(old.curvature, move, change)
     reach = jnp.where(is_lost, old.reach / 100, old.reach)
-    shifted = jnp.concatenate([trial.values[None], old.recent[:-1]])
     return old._replace(
         stage=jnp.where(is_first & ~is_finite, _DONE, old.stage),
         here=trial,
         reach=reach,
         curvature=select(is_first | is_lost, _curvature.fresh(trial.slopes[0], reach), learnt),
-        recent=jnp.where(is_first, trial.values[None], jnp.where(is_taken, shifted, old.recent)),
+        is_shy=old.is_shy | takes_fright,
         lowest=jnp.where(has_fallen & is_taken, trial.values, old.lowest),
         direction=share * old.direction,
         gain=share * old.gain,
@@ -197,7 +227,7 @@ def _after_step(setting: Setting, old: Descent, trial: _Model) -> tuple[Descent,
         idle=jnp.where(has_fallen & is_taken, 0, old.idle + 1),
         steepest=jnp.maximum(old.steepest, jnp.max(abs(trial.slopes[0]) * old.lengths)),
         has_slope=old.has_slope | (trial.slopes != 0).any(axis=0),
-    ), is_taken | is_lost
+    ), is_taken | is_lost | takes_fright
 
 
 def _aimed(setting: Setting, old: Descent) -> Descent:
@@ -206,12 +236,16 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
     is_ineq, count = setting.lagrangian.is_ineq, len(old.weights)
     # A hair inside, so that the last point violates no inequality at all.
     room = -values[1:] - jnp.where(is_ineq, 2 * _roundings(domain, old.here)[1:], 0)
-    below, above = (
-        jnp.where(domain.is_real, side - position, 0) for side in (domain.lower, domain.upper)
-    )
+    below, above = (jnp.where(domain.is_real, side - position, 0) for side in _bounds(domain, old))
     lower = jnp.concatenate([jnp.where(is_ineq, -jnp.inf, room), below])
+    # Such a slope would drown the others of its row, unless its variable is as stiff.
+    stiffness = jnp.where(_is_at_wall(domain, old, position), jnp.diagonal(old.curvature.matrix), 0)
     program = _qp.Quadratic(
-        old.curvature.matrix, slopes[0], slopes[1:], lower, jnp.concatenate([room, above])
+        old.curvature.matrix + jnp.diag(stiffness / _eps(domain)),
+        slopes[0],
+        slopes[1:],
+        lower,
+        jnp.concatenate([room, above]),
     )
     direction, multipliers = _qp.minimise(program, jnp.where(old.is_consistent, old.multipliers, 0))
     direction = jnp.clip(direction, below, above)
@@ -236,7 +270,7 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
         direction=jnp.where(is_sound, direction, 0),
         gain=gain,
         shortenings=jnp.zeros_like(old.shortenings),
-        is_consistent=is_consistent,
+        inconsistent_for=jnp.where(is_consistent, 0, old.inconsistent_for + 1),
     )
 
 
@@ -256,7 +290,11 @@ def _staged(setting: Setting, old: Descent) -> Descent:
     is_at_rest = ((is_still | is_level) & is_inside) | (old.idle >= _IDLE_AT_REST)
     # A variable that never had a slope may be rounded inside the function.
     after_rest = jnp.where(old.has_slope.all(), _WIDE_PROBE, _DONE)
-    is_stuck = (old.idle >= _MOST_IDLE) | (is_still & (old.idle >= 2))
+    is_stuck = (
+        (old.idle >= _MOST_IDLE)
+        | (old.inconsistent_for > _MOST_INCONSISTENT)
+        | (is_still & (old.idle >= 2))
+    )
     stage = jnp.where(is_stationary & is_at_rest, after_rest, jnp.where(is_stuck, _DONE, _STEPPING))
     return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
 
@@ -266,12 +304,15 @@ def _next_point(setting: Setting, descent: Descent) -> Array:
     lengths = jnp.where(descent.stage == _WIDE_PROBE, 0.1, 1e-5) * descent.lengths
     lengths += jnp.minimum(jnp.where(domain.layout.is_log, 1, abs(position)), descent.lengths)
     hair = _eps(domain) ** 0.25 * lengths * _tolerance.irregular(domain, descent.evals) / 2
+    hair = jnp.where(_is_at_wall(domain, descent, position), 0, hair)
     is_inside = (domain.lower <= position + hair) & (position + hair <= domain.upper)
     is_stepping = descent.stage == _STEPPING
     move = jnp.where(is_stepping, descent.direction, jnp.where(is_inside, hair, -hair))
-    values = domain.values(jnp.clip(position + move, domain.lower, domain.upper)[:, None])
+    moved = jnp.clip(position + move, *_bounds(domain, descent))
+    values = domain.values(moved[:, None])
     if setting.projection is not None:
-        values = setting.projection.apply(domain, values)
+        held = setting.projection.apply(domain, values)
+        values = jnp.where(descent.is_shy & is_stepping, values, held)
     size = len(position)
     return jnp.concatenate(
         [jnp.where(domain.is_real, values[:, 0], descent.x[:size]), descent.x[size:]]

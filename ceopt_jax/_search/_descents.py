@@ -78,7 +78,10 @@ def _is_ripe(plan: Plan, state: State, lane: Lane) -> Array:
     is_wanted |= is_last | (leads & has_shrunk)
     if plan.guide:
         is_wanted = is_last
-    can_begin = (schedule.scouting == 0) & (run.record.excess < jnp.inf)
+    can_begin = (schedule.scouting == 0) & (
+        (run.record.excess < jnp.inf)
+        | (_relaunch.is_hop(schedule.kind) & is_prompt & tally.is_trusted)
+    )
     return is_wanted & can_begin & ~_run.has_landed(plan, run)
 
 

@@ -1,11 +1,13 @@
 """Which budgets and spaces the default method does not search by plain sampling."""
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .._base import _checks
+from .._methods import _planner
 from .._space._domain import Domain
 from ._options import Options
 
@@ -63,3 +65,17 @@ def resumed(domain: Domain, kind: Kind, samples: int, budget: int | None) -> Gui
         return Guide(kind, samples, int(_count_points(domain)) + domain.num_given - 1)
     is_small = budget is not None and budget <= _LARGEST_RESUMED
     return Guide(kind if is_small else None, samples)
+
+
+def with_planner(domain: Domain, options: Options, is_constrained: bool) -> Options:
+    """A saved search may be resumed under a larger budget, for which the planner is unfit."""
+    budget, is_free = options.stop._limit("max_evals"), options.method._may_be_guided
+    is_plain = not (options.stochastic or options.is_saved or options.width or options.polish)
+    is_plain &= not (is_constrained and options.may_descend)
+    if not (is_free and is_plain and budget and domain.has_x0 and domain.given is None):
+        return options
+    if not _planner.suits(
+        domain.layout, budget // _checks.count("num_starts", options.num_starts or 1)
+    ):
+        return options
+    return replace(options, method=_planner.Planner(options.method))

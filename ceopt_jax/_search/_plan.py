@@ -117,8 +117,10 @@ def make_plan(
     num_devices: int = 1,
     room: int | None = None,
     saved: Shape | None = None,
+    is_constrained: bool = False,
 ) -> Plan:
     """`room` is the width that the hardware would like, and `saved` that of a resumed search."""
+    options = _guides.with_planner(domain, options, is_constrained)
     method, stop, dtype = options.method, options.stop, domain.dtype
     defaults = method._defaults(domain.layout.num_variables, domain.point_dtype)
     sizes = _sizes.choose(domain, options, defaults, room, saved)

@@ -62,6 +62,8 @@ _FIRST_HOP, _HOP_RANGE, _HOP_JITTER = 0.03, (1e-6, 0.3), 8.0
 _DECADES = (2.0, 11.0)
 # Soft penalties let a run cross infeasible ground, and stiff ones keep it where it began.
 _STIFFNESS = (0.3, 100.0)
+_TRADE_SHARE = 0.35  # of the kicks
+_KICK_CREDIT = 4.0  # times its share so far, for a kick that has paid off
 _MOST_BATCHES = 1024
 _SCATTER_SAMPLES = 128
 _MOST_SWEPT = 50
@@ -188,6 +190,9 @@ def next_kind(plan: Plan, schedule: Schedule, ending: Ending, lead: Lead, draws:
     # A search around the best point that has just paid off goes again.
     repeats = _is_current(schedule) & ending.is_ahead & (schedule.kind >= Kind.NEAR)
     spent = jnp.where(repeats, schedule.spent.min() - 1, schedule.spent)
+    if plan.descends:
+        credit = (1 - _KICK_CREDIT) * schedule.spent.max()
+        spent = jnp.where(repeats & (schedule.kind == Kind.KICK), credit, spent)
     if plan.is_wide:  # the kinds go side by side, so each lane draws its own
         kind = jnp.sum(draws.kind > jnp.cumsum(_shares(plan, lead))[:-1], dtype=jnp.int32)
     else:  # the kind that is furthest behind its share goes next
@@ -223,6 +228,31 @@ def yardstick(plan: Plan, at: Array, is_relative: Array) -> Array:
     return jnp.where(is_own, jnp.minimum(lengths, 4 * abs(at)), lengths)
 
 
+def is_hop(kind: Array) -> Array:
+    return (kind == Kind.NEAR) | (kind == Kind.KICK)
+
+
+def _kicked(plan: Plan, here: Array, draws: Draws) -> Array:
+    """With a few variables drawn anew, or with two that have traded their places in the box."""
+    domain = plan.domain
+    # The low digits of a draw are as good as another draw.
+    lots = jnp.where(domain.low < domain.high, 512 * draws.place % 1, 2)
+    is_drawn = lots <= lots.min() + 2 * draws.hop**2 / len(lots)
+    redrawn = jnp.where(is_drawn, random_place(plan, here, draws.place), here)
+
+    lower, upper = _survey.region(domain, here)
+    shares = (here - lower) / jnp.where(lower < upper, upper - lower, 1)
+    is_first = lots == lots.min()
+    first = jnp.sum(jnp.where(is_first, shares, 0))
+    # The partner is likelier the more it differs.
+    odds = jnp.where(lots < 2, abs(shares - first) / (1.001 - lots), 0)
+    is_second = odds == odds.max()
+    second = jnp.max(jnp.where(is_second, shares, 0))
+    traded = jnp.clip(lower + jnp.where(is_first, second, first) * (upper - lower), lower, upper)
+    is_trade = (draws.decades < _TRADE_SHARE) & (odds.max() > 0.1)
+    return jnp.where(is_trade, jnp.where(is_first | is_second, traded, here), redrawn)
+
+
 def launch(plan: Plan, schedule: Schedule, record: Point, lead: Lead, draws: Draws) -> Run:
     """`record` is the best point of the run's survey, if it had one."""
     domain, layout, kind = plan.domain, plan.domain.layout, schedule.kind
@@ -237,12 +267,12 @@ def launch(plan: Plan, schedule: Schedule, record: Point, lead: Lead, draws: Dra
         hop = _log_uniform(0.01, 0.5, draws.hop)
     hop = jnp.where(kind == Kind.NEAR, hop, 0)
     nearby = jnp.clip(here + hop * lengths * (2 * draws.place - 1), domain.lower, domain.upper)
-    is_redrawn = kind == Kind.BROAD
+    mean = jnp.where(kind == Kind.BROAD, random_place(plan, here, draws.place), nearby)
     if plan.descends:
-        # The low digits of a draw are as good as another draw.
-        lots = jnp.where(domain.low < domain.high, 512 * draws.place % 1, 2)
-        is_redrawn |= (kind == Kind.KICK) & (lots <= lots.min() + 2 * draws.hop**2 / len(lots))
-    mean = jnp.where(is_redrawn, random_place(plan, here, draws.place), nearby)
+        mean = jnp.where(kind == Kind.KICK, _kicked(plan, here, draws), mean)
+        # Such a run's descent begins at once, from its mean.
+        first = origin.at[: layout.size].set(domain.values(mean[:, None])[:, 0])
+        record = record._replace(x=jnp.where(is_hop(kind), first, record.x))
 
     low, high = (lax.select_n(kind, *ends) for ends in np.array(_RADII, domain.dtype).T)
     radius = _log_uniform(low, high, draws.radius)

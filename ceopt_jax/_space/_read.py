@@ -86,9 +86,14 @@ def _read(space: Any, name: str, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
             first=xp.concatenate([flat.first, xp.stack(indices)]),
             placed=xp.concatenate([flat.placed, np.array(placed)]),
         )
-    return Domain(layout, dtype, has_guess, *flat, options=tuple(options)), _checks.all_hold(
-        verdicts
-    )
+    return Domain(
+        layout,
+        dtype,
+        name == "x0" and all(own is not None for own in starts),
+        has_guess,
+        *flat,
+        options=tuple(options),
+    ), _checks.all_hold(verdicts)
 
 
 def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:

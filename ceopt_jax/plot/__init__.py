@@ -14,5 +14,6 @@ except ImportError as error:
 from ._convergence import convergence
 from ._path import path
 from ._starts import starts
+from ._trials import trials
 
-__all__ = ["convergence", "path", "starts"]
+__all__ = ["convergence", "path", "starts", "trials"]

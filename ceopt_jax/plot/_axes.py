@@ -12,6 +12,12 @@ def new(rows: int = 1) -> Any:
     return pyplot.subplots(rows, sharex=True, layout="constrained")[1]
 
 
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
 def given_or_new(ax: Axes | None) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"ax: expected one matplotlib Axes, got {type(ax).__name__}")

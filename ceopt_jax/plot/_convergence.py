@@ -21,7 +21,8 @@ def convergence(
 
     Args:
         result: The result of a search with `history=True`.
-        ax: Three axes. By default those of a new figure.
+        ax: Three axes. By default those of a new figure, which hides the violation if it was
+            always zero.
 
     Returns:
         The axes of the value, the violation and sigma.
@@ -31,6 +32,11 @@ def convergence(
     if len(panels) != 3 or not all(isinstance(panel, Axes) for panel in panels):
         raise ValueError(f"ax: expected three axes, for value, violation and sigma, got {ax!r}")
     value, violation, sigma = panels
+    if ax is None and not np.any(history.constraint_error):
+        violation.set_visible(False)
+        grid = value.get_figure().add_gridspec(2)
+        for panel, place in ((value, grid[0]), (violation, grid[0]), (sigma, grid[1])):
+            panel.set_subplotspec(place)
     iterations = np.arange(1, len(history.fun_best) + 1)
     _draw_value(value, iterations, history)
     _draw_violation(violation, iterations, np.asarray(history.constraint_error))
@@ -39,6 +45,17 @@ def convergence(
         panel.set_xlim(sigma.get_xlim())
     sigma.set_xlabel("iteration")
     return value, violation, sigma
+
+
+def _legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        fontsize="small",
+        ncols=columns,
+        frameon=False,
+    )
 
 
 def _draw_value(ax: Axes, iterations: np.ndarray, history: ce.History) -> None:
@@ -50,7 +67,7 @@ def _draw_value(ax: Axes, iterations: np.ndarray, history: ce.History) -> None:
     if positive.size and values.min() >= 0 and positive.max() > 100 * positive.min():
         ax.set_yscale("log")
     ax.set_ylabel("value")
-    ax.legend(loc="upper right", fontsize="small", ncols=2)
+    _legend_above(ax, 2)
 
 
 def _draw_violation(ax: Axes, iterations: np.ndarray, violation: np.ndarray) -> None:
@@ -71,9 +88,9 @@ def _draw_violation(ax: Axes, iterations: np.ndarray, violation: np.ndarray) -> 
 def _draw_sigma(ax: Axes, iterations: np.ndarray, history: ce.History) -> None:
     sigma, names = _records.table(history.sigma), _records.column_names(history.sigma)
     for column, name in zip(sigma.T, names, strict=True):
-        ax.plot(iterations, column, linewidth=0.8, label=name)
+        ax.plot(iterations, column, linewidth=0.8, label=_records.literal(name))
     if (sigma > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     if 1 < len(names) <= _MOST_NAMED_VARIABLES:
-        ax.legend(loc="lower left", fontsize="small", ncols=3)
+        _legend_above(ax, len(names))
     ax.set_ylabel("sigma")

@@ -145,10 +145,10 @@ def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
         # Half by rank, so that steep walls do not hide the valleys; half by value, for the peaks.
         by_rank = np.quantile(finite, np.linspace(0, 1, _NUM_LEVELS // 2 + 1))
         by_value = np.linspace(finite.min(), finite.max(), _NUM_LEVELS // 2 + 1)
-        levels = np.unique([by_rank, by_value])
+        levels = _rounded(np.unique([by_rank, by_value]))
         norm = BoundaryNorm(levels, 256)
         filled = ax.contourf(*grid, landscape.fun, levels, cmap="GnBu_r", norm=norm)
-        ax.figure.colorbar(filled, ax=ax, label="value", format="%.4g")
+        ax.figure.colorbar(filled, ax=ax, label="value", format="%.12g")
     violation = _violation(landscape)
     if violation.max() > 0:
         shade = _INFEASIBLE["facecolor"]
@@ -159,6 +159,16 @@ def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
     for values in landscape.eq:
         _draw_zero(ax, grid, values, _EQUALITY_COLOUR, 1.5)
     _name_equalities(ax, landscape)
+
+
+def _rounded(levels: np.ndarray) -> np.ndarray:
+    """Each to the first digit of its distance from the others, and the ends outwards."""
+    gaps = np.diff(levels)
+    room = np.maximum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
+    units = 10 ** np.floor(np.log10(room.astype(float)))
+    steps = levels / units
+    whole = [np.floor(steps[0]), *np.round(steps[1:-1]), np.ceil(steps[-1])]
+    return np.unique([float(f"{level:.12g}") + 0.0 for level in whole * units])
 
 
 def _draw_zero(

@@ -52,3 +52,8 @@ def _leaf_name(path: tuple[Any, ...]) -> str:
     if not path or isinstance(path[0], jax.tree_util.SequenceKey):
         return "x" + jax.tree_util.keystr(path)
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def literal(text: str) -> str:
+    """A user's name, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
