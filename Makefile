@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long test-versions test-install test-accelerators lint docs
+.PHONY: demo test test-long test-versions test-install test-accelerators lint docs notebooks
 .PHONY: bench bench-speed bench-quality bench-accelerators
 
 demo: .venv/.run
@@ -35,9 +35,13 @@ lint: .venv/.dev
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
+notebooks: .venv/.dev
+	PATH=$(abspath $(BIN)):$$PATH $(BIN)/python notebooks/refresh.py
+
 bench: bench-speed bench-quality bench-accelerators
 	$(BIN)/python -m bench.width
 	$(BIN)/python -m bench.tuning
+	$(BIN)/python -m bench.planning
 	$(BIN)/python -m bench.examples
 
 # On an accelerator: make bench-speed EXTRAS=bench,cuda (or cuda13, or tpu).

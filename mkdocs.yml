@@ -3,9 +3,21 @@ theme:
   name: readthedocs
 nav:
   - index.md
-  - Guides:
+  - Tutorials:
+      - install.md
       - choosing.md
-      - status.md
+      - fitting.md
+      - constraints.md
+      - tuning.md
+      - control.md
+  - Notebooks:
+      - notebooks/quick_start.md
+      - notebooks/hyperparameters.md
+      - notebooks/many_problems.md
+      - notebooks/pendulum_control.md
+      - notebooks/paper_examples.md
+      - notebooks/your_hardware.md
+  - How to:
       - spaces.md
       - noise-and-memory.md
       - gradients.md
@@ -14,20 +26,24 @@ nav:
       - accelerators.md
       - long-runs.md
       - plots.md
-      - command-line.md
-      - install.md
-  - Coming from:
-      - matlab.md
+      - optuna.md
       - scipy.md
-  - Figures:
-      - quality.md
-      - speed.md
-      - examples.md
+      - matlab.md
   - Reference:
       - api.md
-      - methods.md
+      - status.md
+      - defaults.md
       - limits.md
+      - command-line.md
+      - examples.md
+      - quality.md
+      - speed.md
+      - changelog.md
+  - Design:
+      - methods.md
       - architecture.md
+hooks:
+  - notebooks/to_pages.py
 markdown_extensions:
   - tables
 plugins:

@@ -74,6 +74,7 @@ def read_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--fourbar-reference", type=float, metavar="VALUE", help="the best value known for it"
     )
+    parser.add_argument("--adaptive-only", action="store_true")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXAMPLES):
         parser.error(f"no example is called {min(unknown)!r}; choose from {', '.join(EXAMPLES)}")
@@ -94,7 +95,7 @@ def main() -> None:
     print_row(*COLUMNS)
     print("|---" * len(COLUMNS) + "|")
     for name in arguments.names or EXAMPLES:
-        for method in METHODS:
+        for method in METHODS[:1] if arguments.adaptive_only else METHODS:
             if name == "functions":
                 cells = function_cells(method)
             else:

@@ -1,4 +1,7 @@
-"""How many iterations a search of each width needs, beside evosax's CMA-ES. All in float64."""
+"""How many iterations a search of each width needs, beside evosax's CMA-ES. All in float64.
+
+Ours takes no derivatives here, since the steps of a descent would be iterations that nobody counts.
+"""
 
 import argparse
 import json
@@ -52,7 +55,9 @@ def _ours(job: Job, key: int, stops_by_itself: bool) -> dict[str, Any]:
     else:
         options["stop"] = ce.Stop(max_iter=MARKS[-1], target=task.optimum + task.tolerance)
     space = ce.Box(task.lower, task.upper)
-    result = ce.minimize(space=space, width=job.width, key=key, progress=False, **options)
+    result = ce.minimize(
+        space=space, width=job.width, key=key, progress=False, polish=False, **options
+    )
     is_solved = bool(task.is_solved(float(result.fun), float(result.maxcv)))
     return {"nit": int(result.nit), "solved": is_solved, "success": bool(result.success)}
 
@@ -155,7 +160,7 @@ def draw(runs: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.width", description=__doc__)
-    parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--report", action="store_true", help="only report the stored results")
     options = parser.parse_args()

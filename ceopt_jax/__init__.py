@@ -18,7 +18,7 @@ from ._search._history import History
 from ._search._stopping import Stop
 from ._space._variables import Box, Choice, Integer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adaptive",

@@ -14,7 +14,14 @@ from . import compilers, hlo, programs
 def gpu_row(name: str, solve: programs.Solve) -> dict[str, object]:
     program = hlo.Program(compilers.optimised("gpu", solve))
     counts = {"launches": hlo.launches, "of them copies": hlo.copies, "host reads": hlo.host_reads}
-    return {"A100": name, **{label: program.per_iteration(cost) for label, cost in counts.items()}}
+    step = [program.per_descent_step(cost) for cost in (hlo.launches, hlo.host_reads)]
+    return {
+        "A100": name,
+        **{label: program.per_iteration(cost) for label, cost in counts.items()},
+        "a step of descents: launches, reads": ""
+        if step[0] is None
+        else "{:.0f}, {:.0f}".format(*step),
+    }
 
 
 def tpu_row(name: str, solve: programs.Solve) -> dict[str, object]:

@@ -78,6 +78,12 @@ class Program:
         once = self.total(inner, cost)
         return once + (self.total(chain[-2], cost) - once) / (stride or 1)
 
+    def per_descent_step(self, cost: Callable[[Instruction], float]) -> float | None:
+        """With one linear solve in its quadratic program."""
+        chains = list(self._chains(iter(self.computations[self.entry])))
+        steps = [chain[-1] for chain in chains if len(chain) == 2 and not chain[-1].trips]
+        return self.total(steps[0], cost) if steps else None
+
 
 def launches(one: Instruction) -> float:
     return one.opcode not in _NO_KERNEL | _CALLERS

@@ -82,14 +82,23 @@ def features() -> dict[str, Solve]:
         return jax.vmap(solve)(jax.random.split(jax.random.wrap_key_data(key), 8))
 
     return {
-        "mixed space, constraints, x0, history, lanes": ours(
-            _mixed, mixed, x0=guess, width=256, **short
+        "mixed space, constraints, x0, history, trials, lanes": ours(
+            _mixed, mixed, x0=guess, width=256, trials=True, **short
         ),
         "noise, starts, batch_size": ours(
             _mixed, mixed, stochastic=True, num_starts=3, batch_size=8
         ),
         "diagonal covariance, polish": ours(method=diagonal, ineq=ball, polish=True),
-        "large full covariance": ours(space=ce.Box(-5, 5, shape=100), method=ce.Adaptive(2048)),
+        "large full covariance": ours(
+            space=ce.Box(-5, 5, shape=100), method=ce.Adaptive(2048), polish=False
+        ),
+        "model of a small budget, initial points": ours(
+            _mixed, mixed, initial_points=[guess, {}], stop=ce.Stop(max_evals=100), polish=False
+        ),
+        "finite space": ours(lambda x: x.astype(float), ce.Integer(0, 9)),
+        "planner": ours(
+            space=ce.Box(-1, 1, shape=30), x0=jnp.zeros(30), stop=ce.Stop(max_evals=128)
+        ),
         "Classic, optax": ours(method=ce.Classic(), polish=optax.adam(1e-3)),
         "Classic, log barrier, vmap": batch,
     }

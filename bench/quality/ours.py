@@ -9,7 +9,7 @@ import numpy as np
 import ceopt_jax as ce
 
 from .meters import Meter
-from .plan import StopRule
+from .plan import Suite
 from .results import Run
 from .suites import Task
 
@@ -20,12 +20,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> list[Run]:
+def solve_task(solver: str, task: Task, keys: range, suite: Suite) -> list[Run]:
     stop = {
         "default": {},
         "budget": {"max_evals": task.budget},
         "target": {"target": task.optimum + task.tolerance},
-    }[stop_rule]
+    }[suite.stop_rule]
 
     measure = jax.jit(task.measure)
 
@@ -39,8 +39,7 @@ def solve_task(solver: str, task: Task, keys: range, stop_rule: StopRule) -> lis
             eq=task.eq,
             key=key,
             stop=ce.Stop(**stop),
-            # A run with a target ends when it is solved, so `nfev` says when.
-            history=stop_rule != "target",
+            history=suite.has_course,
             progress=False,
             **_OPTIONS[solver],
         )
@@ -75,7 +74,10 @@ def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
 
 
 def _solved_at(task: Task, result: ce.Result) -> int:
-    """Evaluations up to the end of the first iteration whose best point solved the task."""
+    """Evaluations up to the end of the first iteration whose best point solved the task.
+
+    Those of descents are taken as spread evenly over the iterations.
+    """
     evaluations = int(result.nfev)
     if result.history is None:
         return evaluations

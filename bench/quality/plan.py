@@ -27,6 +27,8 @@ class Suite:
     solvers: tuple[str, ...] = USUAL
     stop_rule: StopRule = "budget"
     float64: bool = True
+    # Without this, our runs keep no history, and count as solved only when they end.
+    has_course: bool = True
     # A peer takes 0.1 to 0.4 ms an evaluation, and a run that fails spends the whole budget.
     fewer_keys: dict[str, int] = field(default_factory=dict)
 
@@ -47,20 +49,32 @@ SUITES = {
         "CEC 2006",
         suites.cec2006,
         (*OURS, *CONSTRAINED),
-        fewer_keys=dict.fromkeys(CONSTRAINED, 1),
+        has_course=False,
+        fewer_keys=dict.fromkeys((*CONSTRAINED, "classic", "adaptive_no_polish"), 1)
+        | {"adaptive": 5},
+    ),
+    "cec2006default": Suite(
+        "CEC 2006, default budget",
+        suites.cec2006,
+        ADAPTIVE,
+        stop_rule="default",
+        has_course=False,
+        fewer_keys=dict.fromkeys(ADAPTIVE, 1),
     ),
     "large": Suite(
         "50 to 200 variables",
         large.tasks,
         (*ADAPTIVE, *CONSTRAINED),
-        fewer_keys=dict.fromkeys(SOLVERS, 1) | {"adaptive": 5},
+        has_course=False,
+        fewer_keys=dict.fromkeys(SOLVERS, 1) | {"adaptive": 2},
     ),
     "large32": Suite(
         "50 to 200 variables, float32",
         large.tasks32,
         ("adaptive",),
         float64=False,
-        fewer_keys={"adaptive": 3},
+        has_course=False,
+        fewer_keys={"adaptive": 1},
     ),
     # Key k runs instance k + 1.
     "bbob": Suite(
@@ -92,6 +106,7 @@ SUITES = {
         suites.scaling,
         (*OURS, "pycma"),
         stop_rule="target",
+        has_course=False,
         fewer_keys={"pycma": 3},
     ),
 }

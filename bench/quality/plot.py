@@ -17,6 +17,9 @@ _COLOURS = {solver: f"C{index}" for index, solver in enumerate(SOLVERS)}
 
 
 def draw(results: Results, path: Path = PATH) -> None:
+    results = {suite: runs for suite, runs in results.items() if SUITES[suite].has_course}
+    if not results:
+        return
     columns = min(3, len(results))
     rows = math.ceil(len(results) / columns)
     figure = Figure(figsize=(max(8, 4 * columns), 3.2 * rows + 0.4), layout="constrained")

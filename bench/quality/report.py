@@ -15,7 +15,10 @@ def markdown(results: Results) -> str:
         sections += [f"### {SUITES[suite].title}", _details(by_solver)]
         if SUITES[suite].stop_rule == "target":
             sections += ["Median evaluations to the target:", _cost_by_problem(by_solver)]
-    sections.append("A peer's run, and any run on bbob, ends as soon as it has solved its problem.")
+    sections.append(
+        "A peer's run, and any run on bbob, ends as soon as it has solved its problem. "
+        "On CEC 2006 and the large problems, our runs count as solved only when they end."
+    )
     return "\n\n".join(sections)
 
 

@@ -55,7 +55,7 @@ def _solve(suite: str, solver: str, keys: range, problem: int) -> list[Run]:
         return [solve(solver, CocoMeter(suite, problem + 1, instance=key + 1), key) for key in keys]
     task = _tasks(suite)[problem]
     if solver in OURS:
-        return ours.solve_task(solver, task, keys, SUITES[suite].stop_rule)
+        return ours.solve_task(solver, task, keys, SUITES[suite])
     if solver in FITTERS:
         return [fitters.solve(solver, task, key) for key in keys]
     return [peers.solve(solver, TaskMeter(task), key) for key in keys]

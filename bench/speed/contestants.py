@@ -47,6 +47,7 @@ def ours(shape: Shape, method: ce.Classic | ce.Adaptive) -> Run:
             stop=stop,
             devices=devices,
             progress=False,
+            polish=False,
         )
         if result.nfev.item() != shape.evaluations:
             raise RuntimeError(f"expected {shape.evaluations} evaluations, got {result.nfev}")

@@ -35,9 +35,9 @@ def _count_solved(points: np.ndarray, shifts: np.ndarray) -> int:
     return int(np.sum(is_feasible & is_optimal))
 
 
-def ours(key: jax.Array, shift: jax.Array) -> ce.Result:
+def ours(key: jax.Array, shift: jax.Array, polish: bool | None) -> ce.Result:
     space = ce.Box(LOWER + shift, UPPER + shift)
-    return ce.minimize(objective, space, args=(shift,), ineq=constraints, key=key)
+    return ce.minimize(objective, space, args=(shift,), ineq=constraints, key=key, polish=polish)
 
 
 def _scipy(key: int, shift: np.ndarray) -> np.ndarray:
@@ -50,10 +50,10 @@ def _scipy(key: int, shift: np.ndarray) -> np.ndarray:
         ).x
 
 
-def measure(repeats: int) -> dict[str, Any]:
+def measure(repeats: int, polish: bool | None) -> dict[str, Any]:
     """Ours runs in JAX's default float, and SciPy in float64."""
     shifts = np.random.default_rng(0).uniform(-5, 5, (PROBLEMS, 2)).astype(np.float32).astype(float)
-    solve, keys = jax.jit(jax.vmap(ours)), np.arange(PROBLEMS)
+    solve, keys = jax.jit(jax.vmap(lambda *own: ours(*own, polish))), np.arange(PROBLEMS)
     our_seconds = interleaved({"ours": lambda: solve(keys, shifts)}, repeats)["ours"]
     result = solve(keys, shifts)
     our_solved = _count_solved(np.asarray(result.x), shifts)
@@ -64,6 +64,7 @@ def measure(repeats: int) -> dict[str, Any]:
     scipy_solved = _count_solved(points, shifts[:SCIPY_PROBLEMS])
     return {
         "dtype": result.x.dtype.name,
+        "polish": str(polish),
         "solved": f"ours {our_solved}/{PROBLEMS}, SciPy {scipy_solved}/{SCIPY_PROBLEMS}",
         "our mean evaluations": round(float(np.mean(result.nfev))),
         "our ms per problem solved": 1e3 * our_seconds / our_solved,

@@ -10,7 +10,7 @@ import numpy as np
 import ceopt_jax as ce
 
 from ..timing import interleaved
-from . import contestants, edits, fresh_process, many_problems
+from . import contestants, descents, edits, fresh_process, many_problems
 from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
@@ -77,7 +77,8 @@ def _in_float64(measure: Callable[[], dict[str, Any]]) -> Rows:
 
 def problems(repeats: int) -> Rows:
     """1,000 shifted copies of g06 in one vmap, against a loop of SciPy's differential_evolution."""
-    return [many_problems.measure(repeats), *_in_float64(lambda: many_problems.measure(repeats))]
+    rows = [many_problems.measure(repeats, polish) for polish in (None, False)]
+    return [*rows, *_in_float64(lambda: many_problems.measure(repeats, None))]
 
 
 def first_call(repeats: int) -> Rows:
@@ -113,6 +114,11 @@ def growth(repeats: int) -> Rows:
             }
         )
     return rows
+
+
+def variables(repeats: int) -> Rows:
+    """A portfolio in float64 with 1,000 evaluations, once compiled, at ten times the variables."""
+    return [descents.measure(size) for size in (50, 500)]
 
 
 def early_ends(repeats: int) -> Rows:
@@ -184,6 +190,7 @@ SECTIONS = {
         throughput,
         problems,
         growth,
+        variables,
         early_ends,
         slicing,
         batch_sizes,

@@ -63,7 +63,7 @@ def _nearest(
         free, direction, earlier = carry
         error = matmul(basis, jnp.clip(free, low, high)) - wanted
         turn = jnp.sum(error * (error - earlier), axis=0) / (jnp.sum(earlier**2, axis=0) + tiny)
-        direction = error + jnp.clip(turn, 0, 1)[None] * direction * (len(basis) > 1)
+        direction = error + jnp.clip(turn, 0, min(len(basis) - 1, 1))[None] * direction
         move = matmul(basis.T, direction)
         curvature = jnp.sum(jnp.where((low < free) & (free < high), move**2, 0), axis=0)
         curvature = jnp.maximum(curvature, jnp.sum(direction**2, axis=0) / (2 * len(free)) + tiny)

@@ -247,15 +247,15 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
         lower,
         jnp.concatenate([room, above]),
     )
-    direction, multipliers = _qp.minimise(program, jnp.where(old.is_consistent, old.multipliers, 0))
+    # The last multipliers make the program exact. Those of one with no solution only mislead.
+    guess = jnp.where(old.inconsistent_for <= 1, old.multipliers, 0)
+    direction, multipliers = _qp.minimise(program, guess)
     direction = jnp.clip(direction, below, above)
     before, after = (
         _violations(setting, own) for own in (values, values + matvec(slopes, direction))
     )
-    limits = _tolerance.tolerances(domain, old.sizes, setting.ctol, setting.is_ctol_absolute)
-    is_consistent = jnp.all(
-        after <= 0.1 * (before + matvec(abs(slopes[1:]), abs(direction))) + limits
-    )
+    changes = before + matvec(abs(slopes[1:]), abs(direction))
+    is_consistent = jnp.all(after <= 0.1 * changes + _eps(domain) ** 0.45 * old.sizes)
     pulls = 1.5 * abs(multipliers[:count])
     weights = jnp.where(old.is_consistent, jnp.maximum(pulls, (old.weights + pulls) / 2), pulls)
     gain = jnp.sum(weights * (before - after)) - jnp.sum(slopes[0] * direction)

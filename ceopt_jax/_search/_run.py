@@ -41,7 +41,7 @@ class Summary(NamedTuple):
     probs: Array | None
     weights: _lagrangian.Weights | None
     tolerances: Array
-    precision: Array | None  # of a descent's value
+    precision: Array | None  # of its value, in a search that descends
 
     @property
     def slack(self) -> Array | float:
@@ -86,12 +86,14 @@ def summarise(plan: Plan, run: Run) -> Summary:
         is_held = plan.projection is not None and plan.projection.holds(plan.lagrangian.size)
         multipliers = jnp.where(is_landed | is_held, landing.multipliers, weights.multipliers)
         weights = weights._replace(multipliers=multipliers)
+    # A descent that undercuts a converged run by less than this has found nothing new.
+    sampled = jnp.where(run.convergence.verdict != 0, 10 * run.convergence.band, 0)
     narrowing = float(jnp.finfo(domain.point_dtype).eps) ** 0.2
     return summary._replace(
         mean=jnp.where(is_landed, domain.coordinates(run.record.x), mean),
         std=jnp.where(is_landed & domain.is_real, narrowing * summary.std, summary.std),
         weights=weights,
-        precision=jnp.where(is_landed, landing.precision, 0),
+        precision=jnp.where(is_landed, landing.precision, sampled),
     )
 
 

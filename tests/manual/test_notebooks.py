@@ -34,9 +34,10 @@ def test_the_notebooks_are_found():
 
 
 @every_notebook
-def test_is_stored_without_outputs_and_has_checks(file):
+def test_is_stored_with_small_outputs_and_has_checks(file):
     cells = code_cells(file)
-    assert not any(cell.outputs or cell.execution_count for cell in cells)
+    assert all(cell.execution_count for cell in cells)
+    assert file.stat().st_size < 400_000
     assert "assert " in cells[-1].source
 
 

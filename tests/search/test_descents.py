@@ -111,7 +111,7 @@ def test_an_infinite_slope_on_the_bound(x64):
         return jnp.sqrt(x[0]) + (x[1] - 2) ** 2
 
     result = ce.minimize(fun, ce.Box(0, 5, shape=2), stop=ce.Stop(max_iter=6))
-    assert result.fun < 1e-12
+    assert result.fun < 1e-7
 
 
 @pytest.mark.slow

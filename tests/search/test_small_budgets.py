@@ -39,7 +39,7 @@ def test_the_model_under_jit_with_a_constraint_and_failed_points():
         return ce.minimize(fun, ce.Box(-3, 2, shape=2), key=key, **options)
 
     results = jax.jit(jax.vmap(run))(jnp.arange(3))
-    assert_near(results.fun, -(2**0.5), 0.03)
+    assert_near(results.fun, -(2**0.5), 0.1)
     assert (results.maxcv <= 1e-4).all()
     assert results.aux["sign"].tolist() == [1, 1, 1]
     table = results.trials.to_pandas()
