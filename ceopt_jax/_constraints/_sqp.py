@@ -24,7 +24,8 @@ LARGEST_DENSE = 1000  # variables and constraints together
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_SHORTENINGS, _MOST_INCONSISTENT = 6, 20
 _LENIENCE, _RISE = 0.1, 10.0  # along a bend: the share of the penalty, and its rise over the gain
-_IDLE_AT_REST, _MOST_IDLE = 3, 24  # evaluations without progress
+# Evaluations without progress: that end a descent with fine steps, a stationary one, and any.
+_IDLE_IF_FINE, _IDLE_IF_STATIONARY, _MOST_IDLE = 3, 14, 24
 _STEPPING, _WIDE_PROBE, _NARROW_PROBE, _DONE = range(4)
 
 
@@ -62,6 +63,7 @@ class Descent(NamedTuple):
     lowest: Array  # the values at the point with the lowest penalty
     direction: Array
     gain: Array  # how far the model expects the penalty to fall along it
+    is_fine: Array  # at its full length, rounding may hide whether it helps
     shortenings: Array
     idle: Array
     steepest: Array
@@ -108,6 +110,7 @@ def begin(
         lowest=slopes[:, 0],
         direction=slopes[0],
         gain=zero,
+        is_fine=none > 0,
         shortenings=none,
         idle=none,
         steepest=zero,
@@ -260,6 +263,7 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
     weights = jnp.where(old.is_consistent, jnp.maximum(pulls, (old.weights + pulls) / 2), pulls)
     gain = jnp.sum(weights * (before - after)) - jnp.sum(slopes[0] * direction)
     is_sound = jnp.isfinite(gain)
+    is_short = (abs(direction) <= _eps(domain) ** 0.6 * (abs(position) + old.reach)).all()
     # The multipliers of a program that has no solution are huge, and would teach nonsense.
     curvature = old.curvature._replace(is_paused=~is_consistent)
     return old._replace(
@@ -269,6 +273,7 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
         weights=weights,
         direction=jnp.where(is_sound, direction, 0),
         gain=gain,
+        is_fine=is_short | (abs(gain) <= 64 * jnp.finfo(domain.dtype).eps * abs(values[0])),
         shortenings=jnp.zeros_like(old.shortenings),
         inconsistent_for=jnp.where(is_consistent, 0, old.inconsistent_for + 1),
     )
@@ -285,9 +290,9 @@ def _staged(setting: Setting, old: Descent) -> Descent:
     is_stationary = (residual < eps**0.3 * old.steepest) & jnp.all(violations <= limits)
 
     is_still = (abs(old.direction) <= eps * (abs(here.position) + 1e-3 * old.reach)).all()
-    is_level = abs(old.gain) <= jnp.finfo(domain.dtype).eps * abs(here.values[0])
     is_inside = jnp.all(violations[: setting.lagrangian.num_ineq] == 0)
-    is_at_rest = ((is_still | is_level) & is_inside) | (old.idle >= _IDLE_AT_REST)
+    patience = jnp.where(old.is_fine, _IDLE_IF_FINE, _IDLE_IF_STATIONARY)
+    is_at_rest = (is_still & is_inside) | (old.idle >= patience)
     # A variable that never had a slope may be rounded inside the function.
     after_rest = jnp.where(old.has_slope.all(), _WIDE_PROBE, _DONE)
     is_stuck = (
@@ -295,7 +300,9 @@ def _staged(setting: Setting, old: Descent) -> Descent:
         | (old.inconsistent_for > _MOST_INCONSISTENT)
         | (is_still & (old.idle >= 2))
     )
-    stage = jnp.where(is_stationary & is_at_rest, after_rest, jnp.where(is_stuck, _DONE, _STEPPING))
+    stage = jnp.where(
+        is_stationary & (is_at_rest | is_stuck), after_rest, jnp.where(is_stuck, _DONE, _STEPPING)
+    )
     return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
 
 

@@ -54,6 +54,13 @@ def correlations(process: Process, a: Array, b: Array, is_choice: np.ndarray) ->
     return _matern(_distances(_gaps(a, b, is_choice), process.lengths))
 
 
+def clearances(process: Process, at: Array, is_choice: np.ndarray) -> Array:
+    """The distance to the nearest point. A variable with little effect counts for less."""
+    stretches = jnp.maximum(process.lengths / 0.7, 1)
+    distances = _distances(_gaps(at, process.points, is_choice), stretches) / math.sqrt(5)
+    return jnp.min(jnp.where(process.is_used[None], distances, jnp.inf), axis=1)
+
+
 def fit(
     settings: Settings, points: Array, values: Array, is_used: Array, is_choice: np.ndarray
 ) -> tuple[Settings, Process]:

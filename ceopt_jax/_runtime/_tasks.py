@@ -71,6 +71,7 @@ class CompiledTask:
         self.program, self.hosts, self.has_effects = program, problem.hosts, problem.has_effects
         self._plan, self.is_fragile = plan, bool(problem.hosts)
         self.memory: Memory | None = None
+        self._aux: tuple[Any, Any] = None, None  # a point, and its aux
         self.form = Form(problem.ineq, problem.eq, problem.sign)
         self._device = home[0] if len(home) == 1 and self.placement.mesh is None else None
         work = plan.num_starts * plan.draws * int(plan.rules.last_iteration)
@@ -113,7 +114,13 @@ class CompiledTask:
     def complete(self, answer: Answer) -> Result:
         problem, aux, trials = self.program.problem, None, None
         if problem.aux.size:
-            aux = self.program.aux_at(self.data, answer.point, self._plan.key)
+            # It costs an evaluation, and the progress bar asks again and again.
+            if not np.array_equal(answer.point, self._aux[0]):
+                self._aux = (
+                    answer.point,
+                    self.program.aux_at(self.data, answer.point, self._plan.key),
+                )
+            aux = self._aux[1]
         if answer.trials is not None:
             rows = _trials.in_order(answer.trials)
             trials = _trials.of(self._plan, rows, problem.sign, problem.aux.read)

@@ -27,6 +27,9 @@ _GLOBAL_SHARE = 0.1
 _SCALES = (0.08, 2.0)  # of a step, as multiples of the elite's spread
 _OFFSET = 0.25  # of the logarithm that warps values, as a share of the median's gap to the best
 _CAUTION = 0.5  # how much of the model's uncertainty counts at the end of the budget
+_PESSIMISM = 0.5  # deviations above the mean value, which is expected far from any point
+_STRIDE = 0.15  # of the box: the size of the steps that ignore how close the elite lies
+_FAR, _FAR_FROM = 0.1, 8  # after so many iterations, a pick in each keeps this far from all points
 _STREAM = 1  # the lane whose random numbers it takes
 
 
@@ -118,7 +121,8 @@ def _warped_objective(fun: Array, is_used: Array) -> Array:
     logs = jnp.log1p(jnp.minimum(gaps / (_OFFSET * jnp.where(typical < jnp.inf, typical, 1)), 1e4))
     logs = jnp.where(is_finite, logs, logs.max() + 1)
     count = jnp.maximum(is_used.sum().astype(fun.dtype), 1)
-    return jnp.where(is_used, logs - jnp.sum(jnp.where(is_used, logs, 0)) / count, 0)
+    logs = jnp.where(is_used, logs - jnp.sum(jnp.where(is_used, logs, 0)) / count, 0)
+    return jnp.where(is_used, logs - _PESSIMISM * jnp.sqrt(jnp.sum(logs**2) / count), 0)
 
 
 def _warped_constraint(values: Array, is_used: Array) -> Array:
@@ -133,14 +137,16 @@ def _candidates(plan: Plan, elite: Array, spread: Array, bits: Array, is_early: 
     domain, size, total = plan.domain, plan.domain.layout.size, plan.domain.layout.point_size
     anywhere = _anywhere(plan, bits[:total])
     lots, (parent, scale, share, kind) = jnp.split(_random.uniform(bits[total:]), [total])
-    origins = elite[(len(elite) * parent**3).astype(jnp.int32)].T
+    origins = elite[(0.999 * len(elite) * parent**1.5).astype(jnp.int32)].T
     lots = jnp.where(
         jnp.pad(domain.low < domain.high, (0, total - size), constant_values=True)[:, None], lots, 2
     )
-    is_changed = lots <= jnp.maximum(lots.min(axis=0), 1.5 * share**2)[None]
+    is_changed = lots <= jnp.maximum(lots.min(axis=0), 3 * share**2)[None]
 
     here = jax.vmap(domain.coordinates, 1, 1)(origins)
     std = spread[:, None] * (_SCALES[0] * (_SCALES[1] / _SCALES[0]) ** scale)[None]
+    strides = _STRIDE * _lengths(plan)[:, None] * (0.3 + scale[None])
+    std = jnp.where(kind[None] > 0.6, jnp.maximum(std, strides), std)
     whole = jnp.where(domain.layout.is_log[:, None], 1 / jnp.maximum(origins[:size], 1), 1)
     std = jnp.where(domain.layout.is_integer[:, None], jnp.maximum(std, 0.9 * whole), std)
     steps = std * _sampling.normal(bits[:size], jnp.zeros(bits.shape[1], bool))
@@ -209,6 +215,9 @@ def learn(
     progress = nit.astype(domain.dtype) / plan.rules.last_iteration.astype(domain.dtype)
     trust = 1 - (1 - _CAUTION) * progress
 
+    is_near = _surrogate.clearances(process, at, is_choice) <= _FAR
+    is_near &= (nit > _FAR_FROM) & (plan.method.num_samples > 2)
+
     def pick(carry: tuple[Array, Array, Array], turn: Array) -> tuple[Any, Array]:
         """A pick counts as known, so the next one goes elsewhere."""
         variances, is_open, earlier = carry
@@ -219,6 +228,7 @@ def learn(
         if plan.is_constrained:
             scores += _log_feasibility(plan, prediction.means[:, 1:], stds[:, 1:])
         scores = jnp.where(is_early | ~jnp.isfinite(scores), -1e30, scores)
+        scores = jnp.where(is_near & (turn % 4 == 0), -1e31, scores)
         index = _selection.argmin(jnp.where(is_open, -scores, jnp.inf))
         shared = _surrogate.correlations(process, at, at[index][None], is_choice)[:, 0]
         shared -= matvec(prediction.explained, prediction.known[index])

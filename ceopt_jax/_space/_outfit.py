@@ -203,6 +203,12 @@ def read(space: Any, x0: Any) -> Outfit:
         named, tree = jax.tree_util.tree_flatten_with_path(
             as_variables(space, x0), lambda node: is_variable(node) or _holds_no_variable(node)
         )
+        if isinstance(space, dict) and space and _holds_no_variable(space):
+            name, value = next(iter(space.items()))
+            raise TypeError(
+                f"space[{name!r}] = {value!r} is a constant, as all entries are. Expected a "
+                f"variable: ce.Box(lower, upper), ce.Integer or ce.Choice"
+            )
         named = [(path, _part(path, leaf)) for path, leaf in named]
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
     return Outfit(tree, tuple(part for _, part in named), names)

@@ -34,7 +34,9 @@ def test_by_hand_gives_the_result_of_minimize(method, num_starts):
     while not optimizer.done(state):
         points, state = optimizer.ask(state)
         state = optimizer.tell(state, evaluate(points))
-    assert_same(optimizer.result(state), ce.minimize(simulate, SPACE, key=4, **options))
+    assert_same(
+        optimizer.result(state), ce.minimize(simulate, SPACE, key=4, polish=False, **options)
+    )
 
 
 @pytest.mark.slow

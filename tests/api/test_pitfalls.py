@@ -176,7 +176,12 @@ def test_loose_forms_of_value_and_args(method):
 def test_fewer_samples_than_variables_and_an_elite_of_one(method):
     small, centre = type(method)(num_samples=4), np.linspace(-1, 1, 10)
     result = ce.minimize(
-        bowl, ce.Box(-5, 5, shape=10), args=(centre,), method=small, stop=ce.Stop(max_iter=30)
+        bowl,
+        ce.Box(-5, 5, shape=10),
+        args=(centre,),
+        method=small,
+        stop=ce.Stop(max_iter=30),
+        polish=False,
     )
     assert np.all((result.sigma > 1e-4) & (result.sigma < 10))
     assert result.nit == 30

@@ -91,8 +91,28 @@ def test_a_saved_search_opens_whole_and_goes_on(sample):
 def test_the_best_point_and_the_counters_are_kept(sample):
     saved, resume, _ = sample
     result = resume(400)
-    assert (result.nit, result.nfev, result.success) == (400, 3200, True)
+    evals = 3200 + np.sum(saved.get("descent_evals", 0))
+    assert (result.nit, result.nfev, result.success) == (400, evals, True)
     np.testing.assert_array_equal(result.x, entry(saved, "earlier.x", "states.ledger.past.x")[0])
+
+
+def tuner(budget, path):
+    def loss(x):
+        return ce.Evaluation((x["rate"] - 0.3) ** 2 + len(x["kind"]), aux={"kind": x["kind"]})
+
+    space, stop = {"rate": ce.Box(0, 1), "kind": ce.Choice(["a", "bb"])}, ce.Stop(max_evals=budget)
+    return ce.minimize(ce.on_host(loss), space, stop=stop, trials=True, checkpoint=path)
+
+
+def test_a_saved_tuner_keeps_its_trials(tmp_path):
+    path = shutil.copy(DATA / "tuner-v3.npz", tmp_path)
+    with np.load(path) as file:
+        saved = file["trials.values"][0, :, 0]
+    result = tuner(40, path)
+    assert (len(saved), result.nfev) == (20, 40)
+    np.testing.assert_array_equal(result.trials.fun[:20], saved)
+    assert result.trials.aux["kind"].tolist() == result.trials.x["kind"].tolist()
+    assert_near(result.fun, 1, 1e-4)
 
 
 def test_objects_pickled_by_0_1_0():
