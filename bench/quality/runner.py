@@ -8,6 +8,9 @@ from functools import cache, partial
 
 import jax
 
+from ceopt_jax._runtime import _tasks as _tasks_module
+from ceopt_jax._search._plan import Plan
+
 from . import fitters, ours, peers
 from .meters import COCO, CocoMeter, TaskMeter
 from .plan import DEFAULT_KEYS, FITTERS, OURS, SUITES
@@ -37,6 +40,11 @@ def _configure_jax(float64: bool) -> None:
     jax.config.update("jax_enable_x64", float64)
     # Handing a single point to another thread costs more than evaluating it.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if os.environ.get("BENCH_STEPPED"):
+        # The same search up to rounding. With few keys, a fused loop takes longer to compile than
+        # it saves.
+        _tasks_module._STEPPED_ITERATIONS = _tasks_module._LONG_CALL = 2**62
+        Plan.is_small = True
 
 
 @cache

@@ -21,7 +21,6 @@ class Call(Options):
     args: Any
     ineq: Callable[..., Any] | None
     eq: Callable[..., Any] | None
-    x0: Any
     initial_points: Any
     sigma0: Any
     devices: Any

@@ -89,6 +89,7 @@ class Optimizer:
             num_starts=num_starts,
             width=width,
             history=history,
+            x0=x0,
         )
         if stop.max_time is not None:
             raise ValueError(

@@ -36,6 +36,9 @@ class Setting(NamedTuple):
     ctol: Array
     is_ctol_absolute: Array
 
+    def tolerances(self, sizes: Array) -> Array:
+        return _tolerance.tolerances(self.domain, sizes, self.ctol, self.is_ctol_absolute)
+
 
 class _Model(NamedTuple):
     """The objective and the constraints at a position, with their slopes in search coordinates."""
@@ -126,7 +129,7 @@ def tell(setting: Setting, old: Descent, values: Array, slopes: Array) -> Descen
     slopes = jnp.where(domain.is_real[None], slopes, 0)
     terms = slopes[1:] * _tolerance.magnitudes(domain, old.x)[None]
     sizes = _tolerance.sizes_from(terms, old.sizes)
-    limits = _tolerance.tolerances(domain, sizes, setting.ctol, setting.is_ctol_absolute)
+    limits = setting.tolerances(sizes)
     point = _feasibility.judge(old.x, values[0], values[1:], setting.lagrangian.num_ineq, limits)
     stretch = jnp.where(domain.layout.is_log, old.x[:size], 1)
     trial = _Model(domain.coordinates(old.x), values, slopes * stretch[None])
@@ -284,7 +287,7 @@ def _staged(setting: Setting, old: Descent) -> Descent:
     domain, here, eps = setting.domain, old.here, _eps(setting.domain)
     pulls, count = _pulls(old), len(old.weights)
     slope = matvec(here.slopes.T, pulls) + old.multipliers[count:]
-    limits = _tolerance.tolerances(domain, old.sizes, setting.ctol, setting.is_ctol_absolute)
+    limits = setting.tolerances(old.sizes)
     violations = _violations(setting, here.values)
     residual = jnp.max(jnp.where(domain.is_real, abs(slope) * old.lengths, 0))
     is_stationary = (residual < eps**0.3 * old.steepest) & jnp.all(violations <= limits)

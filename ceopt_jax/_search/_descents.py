@@ -5,6 +5,7 @@ the search goes on. A descent that has converged ends its run, once a round of s
 point has found nothing better. After any other, the run goes on as if it had had none.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -140,10 +141,16 @@ def tell(plan: Plan, descents: Descent, points: Array, table: Array) -> Descent:
 
     def of(descent: Descent, points: Array, table: Array) -> Descent:
         table = table[: 1 + plan.lagrangian.size]
-        slopes = table[:, 1:]
-        if plan.slopes != "exact":
-            slopes = _differences.slopes(plan.domain.layout, points, table)
-        return _sqp.tell(plan.setting, descent, table[:, 0], slopes)
+        if plan.slopes == "exact":
+            return _sqp.tell(plan.setting, descent, table[:, 0], table[:, 1:])
+        slopes = _differences.slopes(plan.domain.layout, points, table)
+        told = _sqp.tell(plan.setting, descent, table[:, 0], slopes)
+        # A neighbour may be the best point of all.
+        limits = plan.lagrangian.num_ineq, plan.setting.tolerances(told.sizes)
+        seen = _feasibility.judge(points, table[0], table[1:], *limits)
+        index = _feasibility.best_index(seen.fun, seen.excess)
+        best = _feasibility.better(jax.tree.map(lambda own: own[..., index], seen), told.best)
+        return told._replace(best=select(descent.is_going, best, told.best))
 
     return _lanes.each(plan, of, descents, points, table)
 

@@ -72,7 +72,7 @@ def with_planner(domain: Domain, options: Options, is_constrained: bool) -> Opti
     budget, is_free = options.stop._limit("max_evals"), options.method._may_be_guided
     is_plain = not (options.stochastic or options.is_saved or options.width or options.polish)
     is_plain &= not (is_constrained and options.may_descend)
-    if not (is_free and is_plain and budget and domain.has_x0 and domain.given is None):
+    if not (is_free and is_plain and budget and options.x0 is not None and domain.given is None):
         return options
     if not _planner.suits(
         domain.layout, budget // _checks.count("num_starts", options.num_starts or 1)

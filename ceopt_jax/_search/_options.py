@@ -18,6 +18,7 @@ class Options:
     num_starts: int | None
     width: int | None
     history: bool
+    x0: Any
     key: Any = 0
     sign: int = 1
     stochastic: bool = False

@@ -117,7 +117,6 @@ class Domain:
 
     layout: Layout = field(metadata=STATIC)
     point_dtype: np.dtype = field(metadata=STATIC)  # in which the user's functions see a point
-    has_x0: bool = field(metadata=STATIC)  # for every variable
     has_guess: bool = field(metadata=STATIC)  # some `x0` may have to set its own spread
     low: Array  # the bounds in the user's units, with infinities made finite
     high: Array

@@ -89,7 +89,6 @@ def _read(space: Any, name: str, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
     return Domain(
         layout,
         dtype,
-        name == "x0" and all(own is not None for own in starts),
         has_guess,
         *flat,
         options=tuple(options),
