@@ -1,6 +1,8 @@
 """Every test runs on four CPU devices, with strict promotion and warnings as errors."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -37,13 +39,26 @@ def _share_compiled_programs(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
+@pytest.fixture(autouse=True)
+def _stay_under_the_limit_on_memory_maps():
+    """Each compiled kernel takes a few. Linux allows 65,530, and XLA crashes beyond that."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        _program._cache.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 def _with_default_float(dtype):
     jax.config.update("jax_enable_x64", dtype is np.float64)
     yield dtype
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)],
+    ids=["float32", "float64"],
+)
 def dtype(request):
     yield from _with_default_float(request.param)
 
@@ -74,6 +89,13 @@ def form(request, monkeypatch):
     if request.param != "cpu":
         monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
         monkeypatch.setattr(_program, "_cache", type(_program._cache)())
+
+
+@pytest.fixture
+def sampling_only(monkeypatch):
+    """For a subject that descents have no part in. They would only take long to compile."""
+    for call in (ce.minimize, ce.maximize):
+        monkeypatch.setitem(call.__kwdefaults__, "polish", False)
 
 
 @pytest.fixture

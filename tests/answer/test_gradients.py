@@ -8,6 +8,8 @@ from support import assert_near, bowl
 
 import ceopt_jax as ce
 
+pytestmark = pytest.mark.usefixtures("sampling_only")
+
 QUICK = {"method": ce.Adaptive(restarts=False)}
 
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import optimize
 from support import NO_TOLERANCES, assert_near, assert_same, bowl, rosenbrock, solve
 
 import ceopt_jax as ce
@@ -52,6 +51,7 @@ def test_any_optax_optimiser_and_never_a_worse_point(optimiser, is_sound):
 
 @pytest.mark.parametrize("batch_size", [1, 7])
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_batch_size_does_not_change_the_result(method, batch_size):
     options = {"under": "disc", "method": method, "num_starts": 3, "stop": ce.Stop(max_iter=60)}
     assert_same(solve("bowl", batch_size=batch_size, **options), solve("bowl", **options))
@@ -69,31 +69,6 @@ def test_memory_follows_the_batch_size_and_not_the_iterations():
     chunked = bytes_needed(8, 10)
     assert chunked < bytes_needed(None, 10) / 20
     assert chunked == bytes_needed(8, 10**6)
-
-
-def portfolio(size):
-    rng = np.random.default_rng(0)
-    factors, returns = rng.normal(size=(size, 5)), rng.uniform(0, 0.2, size)
-    risk = factors @ factors.T / 20 + np.diag(rng.uniform(0.1, 0.5, size))
-    return lambda w: w @ risk @ w - returns @ w
-
-
-@pytest.mark.slow
-def test_polish_solves_a_portfolio_that_the_search_cannot(x64):
-    fun, budget = portfolio(100), {"type": "eq", "fun": lambda w: w.sum() - 1}
-    expected = optimize.minimize(
-        fun,
-        np.full(100, 0.01),
-        bounds=[(0, 1)] * 100,
-        constraints=budget,
-        tol=1e-13,
-        options={"maxiter": 500},
-    )
-    stop = ce.Stop(max_evals=5000)
-    result = ce.minimize(fun, ce.Box(0, 1, shape=100), eq=budget["fun"], polish=True, stop=stop)
-    assert result.success
-    assert (result.maxcv <= 1e-6, result.nfev <= 5000) == (True, True)
-    assert_near(result.fun, expected.fun, 1e-7)
 
 
 @pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])

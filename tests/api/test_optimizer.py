@@ -9,6 +9,8 @@ from support import assert_near, assert_same
 
 import ceopt_jax as ce
 
+pytestmark = pytest.mark.usefixtures("sampling_only")
+
 SPACE = {"a": ce.Box(-3, 3), "b": ce.Integer(-3, 3)}
 
 

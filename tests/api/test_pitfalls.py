@@ -131,6 +131,7 @@ def test_an_optimum_on_a_face_or_a_corner(method, centre, x):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_a_failing_problem_leaves_the_rest_of_its_batch_alone(method):
     def one(lower, centre, x0, sigma0):
         space = ce.Box(lower, 5.0, shape=2)

@@ -15,6 +15,7 @@ import ceopt_jax as ce
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_vmap_over_keys_args_bounds_and_x0():
     def one(key, centre, upper, x0):
         return ce.minimize(bowl, ce.Box(-3.0, upper), args=(centre,), ineq=disc, x0=x0, key=key)

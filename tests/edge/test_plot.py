@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 import ceopt_jax as ce
 from ceopt_jax import plot
 
+pytestmark = pytest.mark.usefixtures("sampling_only")
+
 matplotlib.use("agg")
 
 SQUARE = ce.Box(-2, 2, shape=2)

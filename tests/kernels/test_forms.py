@@ -19,6 +19,7 @@ from ceopt_jax._kernels import _linalg, _packing
     ids=["starts", "lanes"],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
     masked = jax.jit(lambda key: solve("bowl", key=key, history=True, **options))(1)
     monkeypatch.undo()
@@ -26,6 +27,15 @@ def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypa
     assert_same(masked.starts.nit, plain.starts.nit)
     assert_near(masked.starts.x, plain.starts.x, 1e-8)
     assert_near(masked.history.x_mean[: plain.nit], plain.history.x_mean, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["gpu"], indirect=True)
+def test_lanes_descend_between_masked_rounds(x64, form):
+    options = {"under": "corner", "width": 128, "stop": ce.Stop(max_iter=14, ctol=0)}
+    result = jax.jit(lambda key: solve("bowl", centre=(3, 2), key=key, **options))(1)
+    assert result.success
+    assert_near(result.x, (1, 0.5), 1e-14)
 
 
 @pytest.mark.parametrize("size", [5, 40])

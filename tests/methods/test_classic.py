@@ -57,7 +57,7 @@ def test_iterations_follow_the_papers_equations(dtype):
     ],
 )
 def test_each_exit_flag(method, stop, status, success):
-    result = solve("bowl", method=method, stop=stop)
+    result = solve("bowl", method=method, stop=stop, polish=False)
     assert (result.status, result.success) == (status, success)
     assert int(result.nit) <= (stop.max_iter or np.inf)
     assert int(result.nfev) <= (stop.max_evals or np.inf)

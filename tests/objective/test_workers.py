@@ -12,6 +12,8 @@ from support import assert_near
 
 import ceopt_jax as ce
 
+pytestmark = pytest.mark.usefixtures("sampling_only")
+
 SCRIPT = Path(__file__).parents[1] / "scripts" / "with_workers.py"
 
 

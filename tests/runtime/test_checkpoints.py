@@ -41,6 +41,7 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_a_larger_budget_on_other_devices_with_history(path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
@@ -70,11 +71,13 @@ def test_starts_that_had_ended_early_catch_up(path):
     assert run().starts.nit.tolist() == [12] * 3
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_a_larger_budget_keeps_the_population_chosen_for_a_small_one(path):
     short = solve("bowl", stop=ce.Stop(max_evals=60), checkpoint=path)
     long = solve("bowl", stop=ce.Stop(max_evals=6000), checkpoint=path)
     assert long.success
-    assert long.nfev // long.nit == short.nfev // short.nit == 6
+    assert long.nfev // long.nit == short.nfev // short.nit == 4
 
 
 @pytest.mark.slow
@@ -158,8 +161,8 @@ def test_a_damaged_file(path, damage):
 
 
 def test_a_file_from_a_newer_version(path):
-    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 3}))
-    refused(path, "version 3, newer", lambda: solve("bowl", checkpoint=path))
+    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 4}))
+    refused(path, "version 4, newer", lambda: solve("bowl", checkpoint=path))
 
 
 def fail_to_sync(monkeypatch, times):

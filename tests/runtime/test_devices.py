@@ -115,6 +115,7 @@ def test_vmap_inside_the_users_shard_map():
 @pytest.mark.core
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_vmap_over_sharded_args(axis_type):
     mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(axis_type,))
     centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))

@@ -127,6 +127,7 @@ def test_curve_fits_through_scipy(name):
 
 @pytest.mark.parametrize("optimum", [(3e-9, 5), (4, 5), (2e4, 1e-3)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_a_tiny_guess_may_be_a_size_or_stand_for_zero(dtype, method, optimum):
     unit = np.minimum(optimum, 1)
     result = solve("bowl", -np.inf, np.inf, centre=optimum, unit=unit, x0=[1e-9, 3], method=method)

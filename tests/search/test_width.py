@@ -33,6 +33,7 @@ def test_the_lanes_end_together_on_a_target_and_keep_to_a_budget():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sampling_only")
 def test_the_best_point_of_any_lane_is_returned_and_recorded():
     seen = []
 

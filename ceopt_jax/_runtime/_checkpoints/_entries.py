@@ -98,8 +98,8 @@ def restore(plan: Plan, fresh: Search, entries: dict[str, np.ndarray], signature
     leaves, own_signature = _named(plan, fresh)
     has_scratch = signature == own_signature
     for name, blank in leaves.items():
-        is_optional = name.startswith("scratch.") or (name in _ADDED_LATER and name not in entries)
-        if is_optional and not has_scratch:
+        is_foreign = name.startswith("scratch.") and not has_scratch
+        if is_foreign or (name in _ADDED_LATER and name not in entries):
             continue
         saved = entries[name]
         if _has_rows(name) and saved.ndim == blank.ndim:
