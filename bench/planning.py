@@ -195,7 +195,7 @@ def best_of(name: str, system: System, rollouts: int, keys: range) -> tuple[floa
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.planning", description=__doc__)
-    parser.add_argument("--keys", type=int, default=16)
+    parser.add_argument("--keys", type=int, default=12)
     keys, rows = range(parser.parse_args().keys), []
     for (name, system), rollouts in itertools.product(SYSTEMS.items(), (128, 1024)):
         run = jax.jit(functools.partial(episode, system, ours, rollouts))

@@ -51,7 +51,7 @@ SUITES = {
         (*OURS, *CONSTRAINED),
         has_course=False,
         fewer_keys=dict.fromkeys((*CONSTRAINED, "classic", "adaptive_no_polish"), 1)
-        | {"adaptive": 5},
+        | {"adaptive": 3},
     ),
     "cec2006default": Suite(
         "CEC 2006, default budget",
@@ -66,7 +66,7 @@ SUITES = {
         large.tasks,
         (*ADAPTIVE, *CONSTRAINED),
         has_course=False,
-        fewer_keys=dict.fromkeys(SOLVERS, 1) | {"adaptive": 2},
+        fewer_keys=dict.fromkeys(SOLVERS, 1),
     ),
     "large32": Suite(
         "50 to 200 variables, float32",

@@ -11,6 +11,7 @@ from .._answer import _gradients, _result
 from .._answer._result import Result
 from .._base import _checks
 from .._base._trees import has_explicit_axes, varying_axes
+from .._constraints import _projection
 from .._kernels import _platform
 from .._objective import _arguments, _direct, _problem
 from .._objective._fingerprint import fingerprint
@@ -196,7 +197,7 @@ def _direct_task(
     plan = _derivatives.choose(call, plan, None, is_whole=False).plan
     task = DirectTask(problem, plan, team)
     if traced is not None and use.lines:
-        table = program_with(())[0].measure_lines(traced[1], domain.first)
+        table = program_with(())[0].measure_lines(traced[1], _projection.origin(domain))
         with task.computing():
             plan = _frame.projecting(plan, problem.rows_of(use.lines), table)
     return plan, task

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base._checks import namespace
 from .._base._trees import STATIC, vary, varying_axes
 from .._kernels._linalg import matmul, matvec
 from .._space._domain import Domain
@@ -35,16 +36,19 @@ class Projection:
     def apply(self, domain: Domain, values: Array) -> Array:
         """`values` has a column for each point, and no rows for the choices."""
         anchor, unit = self.anchor[:, None], self.unit[:, None]
+        is_involved = (self.basis != 0).any(axis=0) & self.is_usable
         low, high = _limits(domain, self.anchor, self.unit)
         near = _nearest(self.basis, (values - anchor) / unit, 0, low, high, _STEPS)
         near -= matmul(self.basis.T, matmul(self.basis, near))
         # A variable that the equalities hold at a bound has no room, and is only clipped.
         room = jnp.where(near > 0, high, -low)
-        is_beyond = (abs(near) > room) & (room > float(jnp.finfo(near.dtype).eps) ** 0.75)
+        widest = jnp.minimum(
+            jnp.max(jnp.where(is_involved[:, None], jnp.minimum(high, -low), 0)), 1
+        )
+        is_beyond = (abs(near) > room) & (room > float(jnp.finfo(near.dtype).eps) ** 0.75 * widest)
         share = jnp.min(jnp.where(is_beyond, room / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
         moved = domain.representable(anchor + unit * near * share[None])
         moved = jnp.clip(moved, domain.low[:, None], domain.high[:, None])
-        is_involved = (self.basis != 0).any(axis=0) & self.is_usable
         return jnp.where(is_involved[:, None], moved, values)
 
 
@@ -96,11 +100,20 @@ def _orthonormal(rows: Array, wanted: Array) -> tuple[Array, Array]:
     return done[:, :-1], done[:, -1]
 
 
+def origin(domain: Domain) -> Array:
+    """Where the equalities are measured: nearest to zero, so that no term hides their offsets."""
+    xp, size = namespace(domain), domain.layout.size
+    nearest = xp.where(domain.is_real, xp.clip(0, domain.low, domain.high), domain.first[:size])
+    return xp.concatenate([nearest, domain.first[size:]]).astype(domain.point_dtype)
+
+
 def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
-    """`table` has the value of each of those constraints at `domain.first`, then its slopes."""
+    """`table` has the value of each of those constraints at the `origin`, then its slopes."""
     values, slopes = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
-    first = domain.first[: domain.layout.size]
-    unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, first, domain.scale), 1)
+    first, guess = (
+        own[: domain.layout.size].astype(domain.dtype) for own in (origin(domain), domain.first)
+    )
+    unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, guess, domain.scale), 1)
     slopes = jnp.where(domain.is_real[None], slopes, 0)
     basis, wanted = _orthonormal(slopes * unit[None], -values)
     low, high = _limits(domain, first, unit)
@@ -108,14 +121,16 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     scatter = np.random.default_rng(0).normal(size=(len(first), _ANCHOR_POINTS))
     scatter = (scatter * np.geomspace(1e-4, 0.3, _ANCHOR_POINTS)).astype(first.dtype)
 
-    def improve(_: Array, middle: Array) -> Array:
+    def improve(turn: Array, middle: Array) -> Array:
+        # The bounds may be far wider than the equalities leave room for.
+        reach = jnp.where(turn == 0, 1, jnp.minimum(10 * abs(middle).max(), 1))
         points = _nearest(
-            basis, middle[:, None] + scatter, wanted[:, None], low, high, _ANCHOR_STEPS
+            basis, middle[:, None] + reach * scatter, wanted[:, None], low, high, _ANCHOR_STEPS
         )
         middle = points.mean(axis=1)
         return middle - matvec(basis.T, matvec(basis, middle) - wanted)
 
-    middle = lax.fori_loop(0, 2, improve, vary(jnp.zeros_like(first), varying_axes(basis)))
+    middle = lax.fori_loop(0, 3, improve, vary(jnp.zeros_like(first), varying_axes(basis)))
     anchor = jnp.clip(first + unit * middle, domain.low, domain.high)
     terms = matvec(abs(slopes), abs(anchor) + abs(first)) + abs(values)
     error = abs(values + matvec(slopes, anchor - first))

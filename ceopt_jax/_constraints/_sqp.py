@@ -134,12 +134,15 @@ def tell(setting: Setting, old: Descent, values: Array, slopes: Array) -> Descen
     stretch = jnp.where(domain.layout.is_log, old.x[:size], 1)
     trial = _Model(domain.coordinates(old.x), values, slopes * stretch[None])
 
+    # The start may have been judged before anyone knew the size of its constraints.
+    start = _tolerance.judged_anew(old.best, setting.lagrangian.num_ineq, limits)
+    best = select(old.evals == 0, start, old.best)
     is_stepping = old.stage == _STEPPING
     stepped, must_aim = _after_step(setting, old, trial)
     new = select(is_stepping, stepped, _after_probe(setting, old, trial))._replace(
         evals=old.evals + 1,
-        best=_feasibility.better(point, old.best),
-        sizes=jnp.where(_feasibility.beats(point, old.best) | (old.evals == 0), sizes, old.sizes),
+        best=_feasibility.better(point, best),
+        sizes=jnp.where(_feasibility.beats(point, best) | (old.evals == 0), sizes, old.sizes),
     )
     new = sometimes(old.is_going & is_stepping & must_aim, lambda own: _aimed(setting, own), new)
     new = select(is_stepping, _staged(setting, new), new)

@@ -113,13 +113,15 @@ class Program:
         """For an eager call."""
         if not (lines := self._settings.lines):
             return plan
-        return _frame.projecting(plan, lines, self.measure_lines(data, plan.domain.first))
+        return _frame.projecting(
+            plan, lines, self.measure_lines(data, _projection.origin(plan.domain))
+        )
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
         if lines := self._settings.lines:
-            table = self._measure_lines(data, plan.domain.first)
+            table = self._measure_lines(data, _projection.origin(plan.domain))
             plan = dataclasses.replace(
                 plan, projection=_projection.build(lines, plan.domain, table)
             )
