@@ -142,6 +142,7 @@ def test_a_tiny_guess_through_ceopt():
     np.testing.assert_allclose(x, (3e-9, 5), rtol=0.02)
 
 
+@pytest.mark.usefixtures("sampling_only")
 def test_the_message_names_what_speaks_against_the_answer():
     assert solve("bowl").message.count(".") == 1
     assert "other points share" in ce.minimize(lambda x: (x**2 - 1) ** 2, ce.Box(-2, 2)).message

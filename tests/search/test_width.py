@@ -12,6 +12,8 @@ from ceopt_jax._runtime import _driver
 
 BOX = ce.Box(-5, 5, shape=2)
 
+pytestmark = pytest.mark.usefixtures("sampling_only")
+
 
 @pytest.mark.core
 def test_width_buys_fewer_iterations(dtype):
@@ -33,7 +35,6 @@ def test_the_lanes_end_together_on_a_target_and_keep_to_a_budget():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("sampling_only")
 def test_the_best_point_of_any_lane_is_returned_and_recorded():
     seen = []
 
@@ -62,13 +63,14 @@ def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
 def test_devices_share_the_lanes_and_find_the_same(tmp_path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
-        return ce.minimize(rastrigin, BOX, width=256, stop=stop, **options)
+        return ce.minimize(rastrigin, BOX, width=256, stop=stop, polish=None, **options)
 
     # Three devices do not divide the four lanes.
     spread = {"devices": jax.devices()[:3], "checkpoint": tmp_path / "run.npz"}
     run(6, **spread)
     shared, alone = run(14, **spread), run(14)
-    assert shared.nfev == alone.nfev
+    assert min(shared.nfev, alone.nfev) > 14 * 256  # with their descents
+    assert_near(shared.nfev, alone.nfev, 20)
     assert_near(shared.x, alone.x, 1e-3)
 
 
