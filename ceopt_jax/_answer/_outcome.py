@@ -39,12 +39,27 @@ class _Standing(NamedTuple):
     highest: Array
 
 
+def _resolution(point: Point, highest: Array, summary: Summary) -> Array:
+    """A lone run stops well short of the last digit, so this is a share of all that it gained."""
+    return 1e-3 * abs(highest - jnp.where(point.excess == 0, point.fun, 0)) + 2 * summary.slack
+
+
+def _has_left_its_record(plan: Plan, run: Run, summary: Summary) -> Array:
+    """Whether the run settled somewhere worse, and so has not converged to its best point."""
+    convergence, record = run.convergence, run.record
+    is_judged = (convergence.verdict != 0) & (record.excess == 0) & (plan.repeats == 0)
+    level, band, fun = (
+        jnp.where(is_judged, own, 0) for own in (convergence.level, convergence.band, record.fun)
+    )
+    rounding = _stopping.blur(plan.domain, fun, convergence.highest, power=0.5, roundings=64)
+    return level - fun > 10 * band + rounding + _resolution(record, convergence.highest, summary)
+
+
 def of(plan: Plan, state: State) -> Outcome:
     def standing(run: Run) -> _Standing:
         summary, is_sure = _run.summarise(plan, run), _run.is_sure(plan, run)
-        return _Standing(
-            run.record, _run.verdict(plan, run), summary, is_sure, run.convergence.highest
-        )
+        verdict = jnp.where(_has_left_its_record(plan, run, summary), 0, _run.verdict(plan, run))
+        return _Standing(run.record, verdict, summary, is_sure, run.convergence.highest)
 
     lanes = _lanes.gather(plan, _lanes.each(plan, standing, state.lanes.run))
     record, verdict, summary, is_sure, highest = _lanes.best(
@@ -54,9 +69,7 @@ def of(plan: Plan, state: State) -> Outcome:
     if plan.is_wide:
         point = select(is_sure, better(record, point), point)
         verdict = jnp.where(record.fun == point.fun, verdict, 0)
-    # A lone run stops well short of the last digit, so starts agree within a share of its descent.
-    descent = abs(highest - jnp.where(point.excess == 0, point.fun, 0))
-    evidence = Evidence(zero + 1, zero, zero, zero > 0, 1e-3 * descent + 2 * summary.slack)
+    evidence = Evidence(zero + 1, zero, zero, zero > 0, _resolution(point, highest, summary))
     if (findings := state.findings) is not None:
         resolution = _findings.resolution(plan, findings, point)
         current = evidence._replace(misses=findings.hits + findings.misses, resolution=resolution)

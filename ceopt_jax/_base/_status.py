@@ -43,8 +43,8 @@ MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.MAX_ITER: "The iteration limit came before convergence. Raise Stop(max_iter=...).",
     Status.STALLED: (
-        "The best point stopped improving before convergence. Raise Stop(max_stall=...), or loosen "
-        "the tolerances if the objective is noisy."
+        "The best point stopped improving, but no run converged to it. Use restarts, raise "
+        "Stop(max_stall=...), or loosen the tolerances if the objective is noisy."
     ),
     Status.MAX_EVALS: (
         "The budget is spent, and x is the best point found. Raise Stop(max_evals=...) to go on."

@@ -199,6 +199,12 @@ def test_never_worse_than_x0(method):
     assert result.fun == -1
 
 
+def test_a_run_that_settles_somewhere_worse_has_not_converged_to_its_best_point():
+    result = solve("needle", x0=[1, -2], method=ce.Classic())
+    assert result.fun == -1 and not result.success and result.status == ce.Status.STALLED
+    assert solve("bowl", x0=[1, -2], method=ce.Classic()).success
+
+
 def test_the_same_key_gives_the_same_result(method):
     before = np.random.get_state()[1].copy()
     result = solve("rastrigin", key=5, method=method)

@@ -19,11 +19,13 @@ from ceopt_jax._kernels import _linalg, _packing
     ids=["starts", "lanes"],
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("sampling_only")
 def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
-    masked = jax.jit(lambda key: solve("bowl", key=key, history=True, **options))(1)
+    def run(key):
+        return solve("bowl", key=key, history=True, polish=False, **options)
+
+    masked = jax.jit(run)(1)
     monkeypatch.undo()
-    plain = solve("bowl", key=1, history=True, **options)
+    plain = run(1)
     assert_same(masked.starts.nit, plain.starts.nit)
     assert_near(masked.starts.x, plain.starts.x, 1e-8)
     assert_near(masked.history.x_mean[: plain.nit], plain.history.x_mean, 1e-8)
