@@ -1,4 +1,4 @@
-"""The wait after an edit of the README's objective, beside SciPy's for the same problem."""
+"""The wait after an edit of a small constrained problem's objective, beside SciPy's for the same problem."""
 
 import statistics
 import time
@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint, differential_evolution
 
 import ceopt_jax as ce
 
-# Each takes NumPy or jax.numpy. The first is the README's, and the others differ from it in form.
+# Each takes NumPy or jax.numpy. The later ones differ from the first in form.
 VERSIONS: list[Callable[[Any, Any], Any]] = [
     lambda xp, x: xp.sum(x**2 - 3 * xp.cos(3 * x)),
     lambda xp, x: xp.sum(x**2 - 4 * xp.cos(3 * x)),
@@ -27,14 +27,18 @@ def _limit(x: Any) -> Any:
     return 1 - x[0] - x[1]
 
 
-def _seconds(version: Callable[[Any, Any], Any]) -> tuple[float, float]:
+def our_seconds(version: Callable[[Any, Any], Any]) -> float:
     began = time.perf_counter()
     ce.minimize(lambda x: version(jnp, x), ce.Box(-5, 5, shape=2), ineq=_limit).fun.item()
-    between = time.perf_counter()
+    return time.perf_counter() - began
+
+
+def _seconds(version: Callable[[Any, Any], Any]) -> tuple[float, float]:
+    ours, began = our_seconds(version), time.perf_counter()
     limit = NonlinearConstraint(_limit, -np.inf, 0)
     with warnings.catch_warnings(action="ignore"):
         differential_evolution(lambda x: version(np, x), [(-5, 5)] * 2, constraints=limit, rng=0)
-    return between - began, time.perf_counter() - between
+    return ours, time.perf_counter() - began
 
 
 def measure() -> dict[str, Any]:

@@ -12,21 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from . import contestants
+from . import contestants, edits
 from .contestants import Shape
 
-README = Path(__file__).parents[2] / "README.md"
 
-
-def _readme_example() -> float:
-    source = re.search(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[1]
-    began = time.perf_counter()
-    exec(source, {"print": lambda result: None})
-    return time.perf_counter() - began
+def _ours() -> float:
+    return edits.our_seconds(edits.VERSIONS[0])
 
 
 def _evosax_cma_es() -> float:
-    """On the example's two variables, with about its number of evaluations."""
+    """On two variables too, with about as many evaluations."""
     import evosax.algorithms  # noqa: F401 (importing is not timed for either)
 
     began = time.perf_counter()
@@ -51,7 +46,7 @@ def _in_new_process(name: str, *arguments: Any) -> float:
 
 
 def first_calls(repeats: int) -> dict[str, float]:
-    names = {"README example": "_readme_example", "evosax CMA-ES": "_evosax_cma_es"}
+    names = {"ours": "_ours", "evosax CMA-ES": "_evosax_cma_es"}
     rounds = [
         {label: _in_new_process(name) for label, name in names.items()} for _ in range(repeats)
     ]

@@ -88,7 +88,7 @@ def first_call(repeats: int) -> Rows:
 
 
 def after_an_edit(repeats: int) -> Rows:
-    """Seconds after an edit of the README's objective: the median of five edits in one process."""
+    """Seconds after an edit of the objective: the median of five edits in one process."""
     return [edits.measure()]
 
 

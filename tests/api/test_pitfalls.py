@@ -200,17 +200,19 @@ def test_never_worse_than_x0(method):
 
 
 def test_a_run_that_settles_somewhere_worse_has_not_converged_to_its_best_point():
-    result = solve("needle", x0=[1, -2], method=ce.Classic())
+    options = {"x0": [1, -2], "method": ce.Classic(), "stop": ce.Stop(max_stall=1000)}
+    result = solve("needle", **options)
     assert result.fun == -1 and not result.success and result.status == ce.Status.STALLED
-    assert solve("bowl", x0=[1, -2], method=ce.Classic()).success
+    assert solve("bowl", **options).success
 
 
 def test_the_same_key_gives_the_same_result(method):
     before = np.random.get_state()[1].copy()
-    result = solve("rastrigin", key=5, method=method)
+    options = {"method": method, "stop": ce.Stop(max_iter=300)}
+    result = solve("rastrigin", key=5, **options)
     for key in (5, np.int64(5), jnp.asarray(5), jax.random.key(5), jax.random.PRNGKey(5)):
-        assert_same(solve("rastrigin", key=key, method=method), result)
-    assert np.any(solve("rastrigin", key=6, method=method).sigma != result.sigma)
+        assert_same(solve("rastrigin", key=key, **options), result)
+    assert np.any(solve("rastrigin", key=6, **options).sigma != result.sigma)
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 

@@ -30,7 +30,7 @@ def test_fourbar_follows_the_authors_curve():
 @pytest.mark.slow
 def test_sindy_recovers_exactly_duffings_terms():
     problem = problems.get("sindy")
-    details = problem.details(problem.solve().x)
+    details = problem.details(problem.solve(stop=ce.Stop(target=problem.optimum + 1e-4)).x)
     found = {
         (f"x{column + 1}'", str(details["terms"][row])): details["coefficients"][row, column]
         for row, column in np.argwhere(details["coefficients"])

@@ -4,6 +4,7 @@ import doctest
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import ceopt_jax as ce
@@ -30,8 +31,10 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "example"}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), names)
+    # As in a reader's session. optax and Equinox do not meet the strict rules.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        for block in blocks(page):
+            exec(compile(block, str(page), "exec"), names)
 
 
 @pytest.mark.parametrize("thing", EXAMPLES, ids=lambda thing: thing.__name__)

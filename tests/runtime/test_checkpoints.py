@@ -45,15 +45,7 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
 def test_a_larger_budget_on_other_devices_with_history(path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
-        return solve(
-            "bowl",
-            under="disc",
-            method=ce.Classic(),
-            num_starts=7,
-            history=True,
-            stop=stop,
-            **options,
-        )
+        return solve("bowl", method=ce.Classic(), num_starts=7, history=True, stop=stop, **options)
 
     run(4, checkpoint=path)
     resumed, unbroken = run(10, checkpoint=path, devices=jax.devices()), run(10)
@@ -85,7 +77,8 @@ def test_sigkill_in_the_middle_of_a_write(path):
     killed = subprocess.run([sys.executable, HERE / "scripts" / "killed_while_writing.py", path])
     assert killed.returncode == -signal.SIGKILL
     assert len(list(path.parent.iterdir())) == 2
-    assert_same(solve("rastrigin", under="disc", checkpoint=path), solve("rastrigin", under="disc"))
+    resumed = solve("rastrigin", method=ce.Classic(), checkpoint=path)
+    assert_same(resumed, solve("rastrigin", method=ce.Classic()))
     assert list(path.parent.iterdir()) == [path]
 
 

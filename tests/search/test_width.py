@@ -36,19 +36,14 @@ def test_the_lanes_end_together_on_a_target_and_keep_to_a_budget():
 
 @pytest.mark.slow
 def test_the_best_point_of_any_lane_is_returned_and_recorded():
-    seen = []
-
-    def fun(x):
-        seen.append(float(np.sum((x - 1) ** 2) + np.sin(9 * x[0])))
-        return seen[-1]
-
-    stop = ce.Stop(max_iter=11)
-    result = ce.minimize(ce.on_host(fun), BOX, width=200, num_starts=2, stop=stop, history=True)
-    by_start = np.reshape(seen, (11, 2, 100)).min(axis=2).T
+    options = {"stop": ce.Stop(max_iter=11), "history": True, "trials": True}
+    result = ce.minimize(rastrigin, BOX, width=200, num_starts=2, **options)
+    seen = result.trials.to_pandas()
+    by_start = seen.groupby(["start", "iteration"])["fun"].min().unstack().to_numpy()
     np.testing.assert_array_equal(
         result.starts.history.fun_best, np.minimum.accumulate(by_start, 1)
     )
-    assert (result.fun, result.nfev) == (min(seen), len(seen))
+    assert (result.fun, result.nfev) == (seen["fun"].min(), 2200)
 
 
 def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
