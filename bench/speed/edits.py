@@ -1,4 +1,4 @@
-"""The wait after an edit of a small constrained problem's objective, beside SciPy's for the same problem."""
+"""The wait after an edit of a small problem, beside SciPy's for the same one."""
 
 import statistics
 import time

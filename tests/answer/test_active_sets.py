@@ -40,6 +40,7 @@ def parabola(theta, lower=-100.0, upper=100.0, unit=1.0, gain=1.0, weight=1.0):
     return np.asarray(bounded_parabola(np.array(theta, float), *numbers))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_limit_that_is_only_near_does_not_bind(dtype):
     atol = tolerance(dtype)

@@ -80,6 +80,7 @@ def test_against_finite_differences_of_the_solver(x64):
     assert_near(jax.jacfwd(solve)(0.1), (-0.5 * 1.5**0.5 * 0.1**-1.5, -15), 1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives(x64):
     def least(a):
         return ce.minimize(lambda x: jnp.exp(x) - a * x, ce.Box(-5, 5), method=ce.Classic()).fun
@@ -87,6 +88,7 @@ def test_second_derivatives(x64):
     assert_near(jax.jit(jax.grad(jax.grad(least)))(2.0), -1 / 2, 1e-6)
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_custom_vjp():
     @jax.custom_vjp
     def square(r):
@@ -103,6 +105,7 @@ def test_an_objective_with_a_custom_vjp():
     assert_near(jax.grad(total)(3.0), 0.5 + 3, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_noisy_objective():
     def best(a):
         def fun(x, key):

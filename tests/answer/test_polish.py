@@ -11,6 +11,7 @@ import ceopt_jax as ce
 from ceopt_jax._runtime import _driver
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_polish_finishes_what_a_short_search_began(dtype):
     stop = ce.Stop(max_iter=5)
@@ -39,6 +40,7 @@ def test_polish_stays_in_the_space_and_counts_its_evaluations(dtype, method):
     assert_near(result.x, (1, 0.3, 1), 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimiser", "is_sound"),
     [(optax.adam(1e-3), True), (optax.lbfgs(), True), (optax.sgd(1e3), False)],

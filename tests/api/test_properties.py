@@ -49,7 +49,8 @@ def variable(draw, kind):
     return ce.Box(low, high, log=kind == "log"), lambda v: is_fixed | ((low <= v) & (v <= high))
 
 
-@pytest.mark.parametrize("layout", [pytest.param("reals", marks=pytest.mark.slow), "mixed"])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["reals", "mixed"])
 @settings(
     max_examples=15,
     derandomize=True,

@@ -33,6 +33,7 @@ def test_vmap_over_keys_args_bounds_and_x0():
     assert "150 of 150 succeeded" in repr(batch)
 
 
+@pytest.mark.slow
 def test_nested_vmap_with_starts_history_and_traced_settings():
     def one(alpha, centre):
         method, stop = ce.Classic(alpha=alpha), ce.Stop(max_iter=80, target=1e-4)
@@ -50,6 +51,7 @@ def test_nested_vmap_with_starts_history_and_traced_settings():
     np.testing.assert_array_equal(batch.history.fun_best[:2, :, -1], batch.fun[:2])
 
 
+@pytest.mark.slow
 def test_jit_gives_the_eager_result(method):
     traced = jax.jit(lambda key: solve("rastrigin", key=key, method=method))(3)
     eager = solve("rastrigin", key=3, method=method)
@@ -57,6 +59,7 @@ def test_jit_gives_the_eager_result(method):
     assert_near(traced.x, eager.x, 2e-4)  # as far as float32 values tell points apart
 
 
+@pytest.mark.slow
 def test_warm_starts_in_a_scan_trace_once():
     traces = []
 

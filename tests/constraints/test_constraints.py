@@ -27,6 +27,7 @@ def test_optimum_and_multipliers(x64, method, form, under, x, ineq, eq):
     assert_near(result.multipliers["eq"], eq, 1e-3 if is_adaptive else 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_log_form_in_float32():
     result = solve("bowl", centre=(3, 4), under="disc", penalty=ce.Penalty("log"))
@@ -34,6 +35,7 @@ def test_the_log_form_in_float32():
     assert_near(result.fun, 16, 1e-3)
 
 
+@pytest.mark.slow
 def test_penalty_settings_take_effect(x64):
     def violation_of_mean(penalty):
         stop = ce.Stop(max_iter=200)
@@ -58,6 +60,7 @@ def test_constraints_spanning_many_orders_of_magnitude(dtype):
     assert_near(result.x, (1, 1), 1e-3)
 
 
+@pytest.mark.slow
 def test_multipliers_have_the_structure_of_the_constraints(x64):
     def ineq(x, _):
         return {"width": x[0] - 1, "rest": [x[1:] - 2, jnp.zeros(0)]}

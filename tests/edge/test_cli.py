@@ -52,6 +52,7 @@ def test_lists_as_json(run):
     assert {row["name"]: row["variables"] for row in strict_json(out)}["truss"] == 10
 
 
+@pytest.mark.slow
 def test_solves_in_float64_and_saves_a_figure(run, tmp_path):
     code, out, _ = run("wells", "--json", "--plot", tmp_path / "wells.png")
     report = strict_json(out)

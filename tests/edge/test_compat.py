@@ -70,6 +70,7 @@ def test_listing_of_the_peaks():
     assert CEstr.Fcount == 50 * CEstr.iter
 
 
+@pytest.mark.slow
 def test_listing_of_the_oscillator():
     time = np.linspace(0, 30, 50)
 
@@ -119,6 +120,7 @@ def conics(x):
     return 2 * a**2 + b**2 - 3, (a + 1) ** 2 - (b / 2) ** 4
 
 
+@pytest.mark.slow
 def test_listing_of_the_nonsmooth_problem():
     CEstr = SimpleNamespace(isVectorized=1, TolCon=1e-6)
     Xopt, Fopt, _, CEstr = CEopt(piecewise, [], [], [-6, -4], [2, 4], conics, CEstr)
@@ -150,6 +152,7 @@ def test_no_convergence_is_reported_without_a_feasible_point(capsys):
     assert "ErrorC" in printed and "CEstr.TolCon" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_vectorized", [False, True])
 def test_every_way_of_writing_constraints_gives_the_same_search(is_vectorized):
     def run(nonlcon, is_vectorized):
@@ -252,6 +255,7 @@ def test_a_returned_struct_goes_in_again_unchanged():
     assert CEopt(piecewise, [], [], [-6, -4], [2, 4], conics, first)[3].isConstrained
 
 
+@pytest.mark.slow
 def test_options_that_the_original_runs(capsys):
     assert (solve(beta=1.5)[3].sigma > 0).all()
     assert solve(isConstrained=True)[0] == pytest.approx([1, -2], abs=2e-2)

@@ -1,4 +1,7 @@
-"""The default method reaches the references of the paper's engineering examples."""
+"""The default method reaches the references of the paper's engineering examples.
+
+The PID controller takes minutes, so its full search is in `bench/examples.py`.
+"""
 
 from pathlib import Path
 
@@ -10,7 +13,7 @@ from ceopt_jax import problems
 
 AUTHORS_CURVE = Path(__file__).parents[3] / "shared" / "reference" / "fourbar_target.csv"
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 
 def test_oscillator_matches_bounded_least_squares():
@@ -27,7 +30,6 @@ def test_fourbar_follows_the_authors_curve():
     assert float(result.fun) == pytest.approx(2.33417237, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_sindy_recovers_exactly_duffings_terms():
     problem = problems.get("sindy")
     details = problem.details(problem.solve(stop=ce.Stop(target=problem.optimum + 1e-4)).x)
@@ -44,12 +46,3 @@ def test_sindy_recovers_exactly_duffings_terms():
         ("x3'", "1"): 1,
     }
     assert found == pytest.approx(duffing, abs=0.1)
-
-
-@pytest.mark.slow
-def test_pid_comes_within_one_percent_and_holds_the_cart():
-    problem, target = problems.get("pid"), 1.01 * 0.006238253
-    result = problem.solve(stop=ce.Stop(target=target))
-    assert result.success
-    assert float(result.fun) <= target
-    assert abs(problem.details(result.x)["cart_position"]).max() <= 0.5 + 1e-6

@@ -57,6 +57,7 @@ def vertices(contours):
     return np.vstack([path.vertices for path in contours.get_paths()])
 
 
+@pytest.mark.slow
 def test_a_jitted_constrained_search_over_a_pytree():
     def simulate(x, centre):
         return ce.Evaluation((x["a"] - centre[0]) ** 2 + (x["b"] - centre[1]) ** 2, 1 - x["a"])

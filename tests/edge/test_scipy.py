@@ -47,6 +47,7 @@ def test_defaults_return_float64_and_the_exact_value(dtype):
     assert {(type(x), x.dtype.name) for x in [*seen, result.x]} == {(np.ndarray, "float64")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "x0", "first", "best"),
     [
@@ -218,6 +219,7 @@ def test_residuals_have_our_signs(dtype, xp):
     assert constraints(()) == constraints(None) == {"ineq": None, "eq": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("xp", "on_host"), [(jnp, False), (np, True)])
 def test_constraints_go_into_our_minimize(xp, on_host):
     given = [

@@ -132,6 +132,7 @@ def test_both_words_of_each_hash_are_used(form):
     np.testing.assert_array_equal(table.ravel(), np.concatenate(pairs)[:21])
 
 
+@pytest.mark.slow
 def test_the_compiled_loop_holds_no_sort(dtype, method):
     def solve(centre):
         stop = ce.Stop(max_iter=5, **NO_TOLERANCES)

@@ -37,6 +37,7 @@ def test_page(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), "exec"), names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thing", EXAMPLES, ids=lambda thing: thing.__name__)
 def test_docstring(thing):
     test = doctest.DocTestParser().get_doctest(thing.__doc__, {"ce": ce}, thing.__name__, None, 0)

@@ -43,6 +43,7 @@ def test_numpy_objective_and_vector_constraints(dtype):
     assert len(seen) == result.nfev <= 4000
 
 
+@pytest.mark.slow
 def test_an_evaluation_on_a_mixed_space():
     def simulate(x):
         return ce.Evaluation([3, 1, 2][x["pick"]] + (x["size"] - 2) ** 2, ineq=[x["size"] - 1])

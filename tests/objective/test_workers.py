@@ -55,6 +55,7 @@ def test_no_worker_outlives_its_script(tmp_path, signals):
         process.kill()
 
 
+@pytest.mark.slow
 def test_one_function_from_two_threads():
     fun = ce.on_host(lambda x, centre: (x - centre) ** 2, workers=2)
 

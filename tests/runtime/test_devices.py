@@ -58,6 +58,7 @@ def test_a_lone_start_shares_out_its_samples():
     assert shares == [(25,)] * 4
 
 
+@pytest.mark.slow
 def test_the_loop_over_sharded_starts_holds_no_collective():
     def run(centre):
         options = {"ineq": disc, "num_starts": 8, "devices": jax.devices(), "method": ce.Classic()}
@@ -69,6 +70,7 @@ def test_the_loop_over_sharded_starts_holds_no_collective():
     assert re.search(rf" ({COLLECTIVES})\(", entry)  # picking the winner
 
 
+@pytest.mark.slow
 def test_a_search_runs_where_the_user_put_it(monkeypatch):
     monkeypatch.setattr(_platform, "is_accelerator", lambda device: True)
     chosen, options = jax.devices()[2], {"method": ce.Classic(), "stop": ce.Stop(max_iter=2)}
@@ -175,6 +177,7 @@ def test_exported_programs_suit_accelerators(platform, ineq, method):
     assert "cpu_only" not in text  # the name scope of every workaround in `_cpu`
 
 
+@pytest.mark.slow
 def test_the_cpu_gets_its_workarounds():
     def run():
         return ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, num_starts=300).x

@@ -65,6 +65,7 @@ def test_a_change_is_never_missed(dtype, monkeypatch):
             assert abs(minimiser(fun) - target) < 0.01, name
 
 
+@pytest.mark.slow
 def test_a_changed_constraint_or_host_function_is_seen():
     settings = {}
     for limit in (1.0, 3.0):

@@ -68,6 +68,7 @@ def entry(saved, *names):
     return next((saved[name] for name in names if name in saved), None)
 
 
+@pytest.mark.slow
 def test_a_saved_search_opens_whole_and_goes_on(sample):
     saved, resume, optimum = sample
     nit, problem = entry(saved, "nit", "states.nit"), json.loads(str(saved["header"]))["problem"]
@@ -90,9 +91,9 @@ def test_a_saved_search_opens_whole_and_goes_on(sample):
 )
 def test_the_best_point_and_the_counters_are_kept(sample):
     saved, resume, _ = sample
-    result = resume(400)
-    evals = 3200 + np.sum(saved.get("descent_evals", 0))
-    assert (result.nit, result.nfev, result.success) == (400, evals, True)
+    nit = entry(saved, "nit", "states.nit").item()
+    result, evals = resume(nit), 8 * nit + np.sum(saved.get("descent_evals", 0))
+    assert (result.nit, result.nfev, result.success) == (nit, evals, True)
     np.testing.assert_array_equal(result.x, entry(saved, "earlier.x", "states.ledger.past.x")[0])
 
 
@@ -104,6 +105,7 @@ def tuner(budget, path):
     return ce.minimize(ce.on_host(loss), space, stop=stop, trials=True, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_saved_tuner_keeps_its_trials(tmp_path):
     path = shutil.copy(DATA / "tuner-v3.npz", tmp_path)
     with np.load(path) as file:

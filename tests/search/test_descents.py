@@ -24,6 +24,7 @@ def test_a_corner_is_found_to_the_last_digits_with_its_multipliers(dtype):
     assert result.nfev < 6000
 
 
+@pytest.mark.slow
 def test_two_optima_that_nearly_tie_do_not_use_up_the_budget(x64):
     def fun(x):
         return jnp.sum(x**2 - 3 * jnp.cos(3 * x)) + 0.01 * jnp.sin(x[0])
@@ -95,6 +96,7 @@ def test_descents_count_and_stay_within_the_budget(budget):
     assert np.all(np.abs(seen) <= 5)
 
 
+@pytest.mark.slow
 def test_a_host_function_ends_sharply_at_a_vertex(x64):
     rng = np.random.default_rng(0)
     rows, prices = rng.normal(size=(12, 4)), rng.normal(size=4)
@@ -162,6 +164,7 @@ def test_every_point_meets_the_linear_equalities_and_the_bounds(x64):
     assert np.median(errors) < 1e-13
 
 
+@pytest.mark.slow
 def test_linear_equalities_that_no_point_meets(x64):
     stop = ce.Stop(max_evals=3000)
     result = ce.minimize(lambda x: bowl(x, 0), SQUARE, eq=lambda x: x.sum() - 11, stop=stop)
@@ -184,6 +187,7 @@ def test_under_vmap_each_problem_descends_for_itself(x64):
     assert_near(results.fun, gaps**2 + (0.9 * targets[:, 2]) ** 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_past_the_dense_limit_the_search_goes_on_without(monkeypatch):
     monkeypatch.setattr(_derivatives, "LARGEST_DENSE", 4)
     result = solve("bowl", under="disc", stop=ce.Stop(max_iter=200))

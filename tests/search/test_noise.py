@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import assert_near, bowl
 
 import ceopt_jax as ce
@@ -31,12 +32,14 @@ def test_the_answer_is_not_the_luckiest_draw(dtype, method):
     assert all(result.nfev <= 5000 for result in results)
 
 
+@pytest.mark.slow
 def test_the_samples_of_an_iteration_share_their_key(method):
     result = minimize(100, 0, method=method)
     assert result.success
     assert_near(result.x, 1, 1e-2)
 
 
+@pytest.mark.slow
 def test_every_evaluation_is_counted_and_the_last_keys_are_fresh():
     seeds = []
 

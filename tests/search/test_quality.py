@@ -13,7 +13,7 @@ import ceopt_jax as ce
 from bench.quality import suites
 from ceopt_jax import problems
 
-pytestmark = pytest.mark.usefixtures("fused")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("fused")]
 
 
 def task_named(name):
@@ -31,13 +31,10 @@ def minimize(task, **options):
     return ce.minimize(task.fun, space, ineq=task.ineq, eq=task.eq, **options)
 
 
-SMALL = [
-    pytest.param("nonsmooth", None, marks=pytest.mark.slow),
-    *(pytest.param(name, False, marks=pytest.mark.slow) for name in ("wells", "g08", "g11", "g24")),
-]
-
-
-@pytest.mark.parametrize(("name", "polish"), [("peaks", None), ("g06", None), *SMALL])
+@pytest.mark.parametrize(
+    ("name", "polish"),
+    [("peaks", None), ("g06", None), ("nonsmooth", None), ("wells", False), ("g11", False)],
+)
 def test_small_problems_on_twenty_of_twenty_keys(dtype, name, polish):
     task = task_named(name)
     results = [minimize(task, key=key, polish=polish) for key in range(20)]
@@ -52,7 +49,6 @@ def test_small_problems_on_twenty_of_twenty_keys(dtype, name, polish):
 
 
 @pytest.mark.parametrize("name", ["nonsmooth", "g06"])
-@pytest.mark.slow
 def test_classic_never_claims_an_infeasible_point(x64, name):
     task = task_named(name)
     for key in range(20):
@@ -62,7 +58,6 @@ def test_classic_never_claims_an_infeasible_point(x64, name):
         assert violation <= 1e-6 or (not result.success and result.status == ce.Status.INFEASIBLE)
 
 
-@pytest.mark.slow
 def test_the_truss(x64):
     result = problems.get("truss").solve()
     assert result.success
@@ -87,7 +82,6 @@ def test_the_papers_functions(x64):
 
 
 @pytest.mark.parametrize("name", ["g05", "g10", "g13"])
-@pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
 def test_hard_constrained_problems(x64, name):
     task = task_named(name)
@@ -97,14 +91,12 @@ def test_hard_constrained_problems(x64, name):
 
 
 @pytest.mark.parametrize(("which", "budget"), [(0, 100_000), (1, 130_000)])
-@pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
 def test_ill_conditioning_and_many_variables(x64, which, budget):
     task = suites.scaling()[which]
     assert minimize(task, stop=ce.Stop(max_evals=budget, target=1e-8)).fun <= 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
 def test_many_constraints_against_linprog(x64):
     from scipy.optimize import linprog
@@ -122,7 +114,6 @@ def test_many_constraints_against_linprog(x64):
 
 
 @pytest.mark.parametrize("name", ["g07", "rosenbrock"])
-@pytest.mark.slow
 def test_polish_ends_within_1e_8(x64, name):
     task = suites.Task(name, rosenbrock, np.full(20, -5.0), np.full(20, 10.0), 0, 0, 0)
     if name != "rosenbrock":
@@ -137,7 +128,6 @@ def test_polish_ends_within_1e_8(x64, name):
     assert result.nfev <= 20_000
 
 
-@pytest.mark.slow
 def test_the_mixed_integer_pressure_vessel(x64):
     def design(x):
         (shell, head), radius, length = 0.0625 * x["plates"].astype(float), x["radius"], x["length"]

@@ -83,6 +83,7 @@ def test_a_finite_space_is_tried_once_and_ends_as_a_success():
     assert result.fun == min(values.values())
 
 
+@pytest.mark.slow
 def test_the_planner_beats_plain_planners_on_the_cart_pole():
     system, keys = planning.SYSTEMS["cart-pole"], jax.random.split(jax.random.key(0), 4)
 

@@ -13,7 +13,7 @@ import ceopt_jax as ce
 from ceopt_jax.compat import CEopt
 from ceopt_jax.scipy import cross_entropy
 
-pytestmark = pytest.mark.usefixtures("fused")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("fused")]
 
 
 def scaled(x, unit, gain, shift, weights):
@@ -111,7 +111,6 @@ def test_curve_fits(dtype, name):
 
 
 @pytest.mark.parametrize("name", ["tiny peak", "plateau"])
-@pytest.mark.slow
 def test_curve_fits_through_scipy(name):
     model, span, truth, x0, bounds = FITS[name]
     t = np.linspace(*span, 40)
@@ -126,7 +125,6 @@ def test_curve_fits_through_scipy(name):
 
 
 @pytest.mark.parametrize("optimum", [(3e-9, 5), (4, 5), (2e4, 1e-3)])
-@pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
 def test_a_tiny_guess_may_be_a_size_or_stand_for_zero(dtype, method, optimum):
     unit = np.minimum(optimum, 1)
@@ -158,7 +156,6 @@ def test_the_message_names_what_speaks_against_the_answer():
     assert "But" not in solve("bowl", method=ce.Classic(20), num_starts=12).message
 
 
-@pytest.mark.slow
 def test_an_inert_variable_is_named_in_a_pytree():
     space = {"a": ce.Choice([1.0, 2.0]), "b": ce.Box(0, 1), "unused": ce.Box(0, 1)}
     result = ce.minimize(

@@ -79,6 +79,7 @@ def test_lanes_on_devices_make_one_exchange_a_round():
     assert "all_reduce" not in text
 
 
+@pytest.mark.slow
 def test_an_optimizer_asks_for_its_width(method):
     optimizer = ce.Optimizer(BOX, width=256, method=method)
     points, state = optimizer.ask(optimizer.init())

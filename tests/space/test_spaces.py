@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from support import assert_near
 
@@ -67,6 +68,7 @@ def test_integers_do_not_freeze(method):
     assert result.fun == 0
 
 
+@pytest.mark.slow
 def test_a_budget_of_200_beats_random_search(method):
     results = [
         ce.minimize(loss, SPACE, method=method, stop=ce.Stop(max_evals=200), key=key)
