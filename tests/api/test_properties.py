@@ -50,7 +50,16 @@ def variable(draw, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", ["reals", "mixed"])
+@pytest.mark.parametrize(
+    ("dtype", "method", "layout"),
+    [
+        (np.float32, ce.Adaptive(), "mixed"),
+        (np.float64, ce.Adaptive(), "reals"),
+        (np.float32, ce.Classic(), "reals"),
+        (np.float64, ce.Classic(), "mixed"),
+    ],
+    indirect=["dtype"],
+)
 @settings(
     max_examples=15,
     derandomize=True,
