@@ -13,7 +13,7 @@ from PIL import Image
 def _smaller(png: str) -> str:
     buffer, image = io.BytesIO(), Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
     image.thumbnail((800, 800))
-    image.quantize(64).save(buffer, "png", optimize=True)
+    image.quantize(192, Image.Quantize.FASTOCTREE).save(buffer, "png", optimize=True)
     return base64.b64encode(buffer.getvalue()).decode()
 
 

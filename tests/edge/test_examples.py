@@ -1,6 +1,6 @@
 """The default method reaches the references of the paper's engineering examples.
 
-The PID controller takes minutes, so its full search is in `bench/examples.py`.
+The notebook of the examples checks the PID controller.
 """
 
 from pathlib import Path
