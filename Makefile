@@ -12,8 +12,9 @@ demo: .venv/.run
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) -m "not slow and not notebooks"
 
+# ONLY narrows this, as pytest's -k does.
 test-long: .venv/.dev
-	$(BIN)/python $(PYTEST) -m "slow or notebooks"
+	$(BIN)/python $(PYTEST) -m "slow or notebooks" -k "$(ONLY)"
 
 # SELECT=core narrows this to the core tests.
 SELECT ?= not slow and not notebooks

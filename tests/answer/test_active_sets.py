@@ -41,7 +41,6 @@ def parabola(theta, lower=-100.0, upper=100.0, unit=1.0, gain=1.0, weight=1.0):
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_a_limit_that_is_only_near_does_not_bind(dtype):
     atol = tolerance(dtype)
     assert_near(parabola([0, 2, 900, 950], 0, 1000), [[0, 1, 0, 0], [-4, 4, 0, 0]], atol)

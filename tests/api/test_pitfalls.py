@@ -32,7 +32,6 @@ def test_a_first_sample_with_no_finite_value(method):
     assert_near(solve("island", **options).x, (7, -8), 0.05)
 
 
-@pytest.mark.core
 def test_nan_everywhere(method):
     result = solve("nan", method=method)
     assert not result.success
@@ -48,7 +47,6 @@ def test_a_nan_constraint_is_infeasible(method):
     assert (result.status, result.maxcv) == (ce.Status.INFEASIBLE, np.inf)
 
 
-@pytest.mark.core
 def test_no_feasible_point(method):
     result = solve("bowl", under="impossible", method=method)
     assert (result.success, result.status) == (False, ce.Status.INFEASIBLE)

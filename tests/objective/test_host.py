@@ -67,7 +67,6 @@ def fails_late(x, limit):
     return -x[0]
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_users_exception_arrives_as_itself(workers):
     fun = ce.on_host(fails_late, workers)

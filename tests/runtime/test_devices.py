@@ -26,7 +26,7 @@ COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permu
     [
         pytest.param(7, 4, marks=pytest.mark.slow),
         pytest.param(2, 3, marks=pytest.mark.core),
-        pytest.param(1, 3, marks=pytest.mark.core),
+        (1, 3),
     ],
 )
 def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
@@ -161,7 +161,6 @@ def test_two_processes_both_get_the_winner(tmp_path):
     assert len(list(tmp_path.iterdir())) == 4
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("ineq", "method"), [(None, ce.Classic()), (disc, ce.Adaptive(32))])
 def test_exported_programs_suit_accelerators(platform, ineq, method):

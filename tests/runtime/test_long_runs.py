@@ -33,7 +33,6 @@ def test_slicing_never_changes_the_result(method, num_starts, monkeypatch):
     assert seen[0].status == ce.Status.RUNNING
 
 
-@pytest.mark.core
 def test_a_callback_can_stop_the_run(method):
     result = solve(
         "bowl", method=method, stop=ce.Stop(**ENDLESS), callback=lambda so_far: so_far.fun < 0.01

@@ -15,7 +15,6 @@ BOX = ce.Box(-5, 5, shape=2)
 pytestmark = pytest.mark.usefixtures("sampling_only")
 
 
-@pytest.mark.core
 def test_width_buys_fewer_iterations(dtype):
     options = {"centre": (3, 4), "under": "disc"}
     wide, narrow = solve("bowl", width=256, **options), solve("bowl", **options)
