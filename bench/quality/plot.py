@@ -10,9 +10,8 @@ from matplotlib.ticker import PercentFormatter
 from .plan import OURS, SOLVERS, SUITES
 from .results import Results
 
-PATH = Path(__file__).parents[2] / "docs" / "img" / "quality.png"
+PATH = Path(__file__).parents[1] / "results" / "quality.png"
 
-# Okabe and Ito's colours, which stay distinct under colour blindness.
 _COLOURS = {solver: f"C{index}" for index, solver in enumerate(SOLVERS)}
 
 
