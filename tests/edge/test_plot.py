@@ -23,6 +23,7 @@ SQUARE = ce.Box(-2, 2, shape=2)
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    pyplot.close("all")  # those that other modules left open
     yield
     pyplot.close("all")
 

@@ -31,7 +31,7 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "example"}
-    # As in a reader's session. optax and Equinox do not meet the strict rules.
+    # With JAX's defaults, as for a reader. optax and Equinox do not meet the strict rules.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         for block in blocks(page):
             exec(compile(block, str(page), "exec"), names)
