@@ -61,7 +61,9 @@ def of(plan: Plan, state: State) -> Outcome:
         verdict = jnp.where(_has_left_its_record(plan, run, summary), 0, _run.verdict(plan, run))
         return _Standing(run.record, verdict, summary, is_sure, run.convergence.highest)
 
-    lanes = _lanes.gather(plan, _lanes.each(plan, standing, state.lanes.run))
+    runs = _lanes.each(plan, lambda run: _run.vouched(plan, run), state.lanes.run)
+    state = state._replace(lanes=state.lanes._replace(run=runs))
+    lanes = _lanes.gather(plan, _lanes.each(plan, standing, runs))
     record, verdict, summary, is_sure, highest = _lanes.best(
         plan, lanes, lanes.record, lanes.is_sure
     )

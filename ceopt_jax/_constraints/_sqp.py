@@ -127,12 +127,13 @@ def tell(setting: Setting, old: Descent, values: Array, slopes: Array) -> Descen
     """Take in the objective and the constraints at `old.x`, with their slopes in its units."""
     domain, size = setting.domain, setting.domain.layout.size
     slopes = jnp.where(domain.is_real[None], slopes, 0)
-    terms = slopes[1:] * _tolerance.magnitudes(domain, old.x)[None]
-    sizes = _tolerance.sizes_from(terms, old.sizes)
-    limits = setting.tolerances(sizes)
-    point = _feasibility.judge(old.x, values[0], values[1:], setting.lagrangian.num_ineq, limits)
     stretch = jnp.where(domain.layout.is_log, old.x[:size], 1)
     trial = _Model(domain.coordinates(old.x), values, slopes * stretch[None])
+    move = (trial.position - old.here.position) * stretch
+    slopes_before = old.here.slopes[1:] / stretch[None]
+    sizes = _tolerance.sizes_after(domain, old.x, move, (slopes_before, slopes[1:]), old.sizes)
+    limits = setting.tolerances(sizes)
+    point = _feasibility.judge(old.x, values[0], values[1:], setting.lagrangian.num_ineq, limits)
 
     # The start may have been judged before anyone knew the size of its constraints.
     start = _tolerance.judged_anew(old.best, setting.lagrangian.num_ineq, limits)

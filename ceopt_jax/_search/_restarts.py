@@ -78,7 +78,7 @@ def report(
         floor = jnp.where(has_landed, run.record.fun, floor)
         is_on_feasible_ground |= has_landed
     return course._replace(progress=progress), Report(
-        record=run.record,
+        record=_run.vouched(plan, run).record,
         summary=_run.summarise(plan, run),
         kind=schedule.kind,
         verdict=verdict,

@@ -171,15 +171,24 @@ def is_sure(plan: Plan, run: Run) -> Array:
     return ~is_tolerated | _tolerance.is_near(plan.domain, run.gauge, run.record.x)
 
 
+def vouched(plan: Plan, run: Run) -> Run:
+    """Before its best point is passed on. Rounding excuses a violation only where it was gauged."""
+    if run.gauge is None:
+        return run
+    record = run.record
+    is_excused = (record.excess == 0) & (record.maxcv > plan.rules.ctol)
+    is_unfounded = is_excused & ~_tolerance.is_near(plan.domain, run.gauge, record.x)
+    excess = jnp.where(is_unfounded, record.maxcv, record.excess)
+    return run._replace(record=record._replace(excess=excess))
+
+
 def update_constraints(plan: Plan, run: Run, nit: Array) -> Run:
     """The outer step of the augmented Lagrangian, and the tolerances for the next round."""
     if run.lagrangian is None or run.gauge is None:
         return run
-    domain, convergence, gauge = (
-        plan.domain,
-        run.convergence,
-        _tolerance.read(plan.domain, run.gauge, plan.projection),
-    )
+    domain, convergence = plan.domain, run.convergence
+    gauge = _tolerance.read(domain, run.gauge, plan.projection)
+    gauge = _tolerance.tightened(domain, gauge, run.record, plan.lagrangian.is_ineq)
     limits = tolerances(plan, run._replace(gauge=gauge))
     record = _tolerance.judged_anew(run.record, plan.lagrangian.num_ineq, limits)
 
@@ -192,5 +201,5 @@ def update_constraints(plan: Plan, run: Run, nit: Array) -> Run:
         dist=plan.method.widen(run.dist, domain, factor),
         lagrangian=lagrangian,
         record=record,
-        gauge=_tolerance.aim(domain, gauge, record, nit, _may_probe(plan)),
+        gauge=_tolerance.aim(domain, gauge, record, nit // ROUND, _may_probe(plan)),
     )
