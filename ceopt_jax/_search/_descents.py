@@ -11,12 +11,15 @@ from jax import Array
 
 from .._base._trees import select
 from .._constraints import _differences, _feasibility, _sqp, _tolerance
+from .._constraints._feasibility import Point
 from .._constraints._sqp import Descent
 from . import _findings, _lanes, _relaunch, _run, _stagnation, _state
+from ._findings import Findings
 from ._plan import ROUND, Plan
 from ._relaunch import Kind
 from ._run import Landing
 from ._state import Lane, State, Tally
+from ._stopping import is_converged
 
 _RIPE_SHRINKING = 6  # halvings of a run's sigma
 _WASTE_SHARE = 0.1  # of all evaluations, for descents that led nowhere
@@ -160,8 +163,11 @@ def finish(plan: Plan, state: State, descents: Descent) -> State:
     tally, findings = state.tally, state.findings
 
     def of(lane: Lane, descent: Descent) -> tuple[Lane, Array]:
+        descent = _confirmed(plan, findings, lane.run.record, descent)
+        is_ripple = _may_be_ripple(plan, state, lane, descent)
+        descent = descent._replace(is_converged=descent.is_converged & ~is_ripple)
         landed = _landed(plan, state, lane, descent)
-        has_run, has_landed = descent.evals > 0, _run.has_landed(plan, landed.run)
+        has_run, has_landed = descent.evals > 0, _run.has_landed(plan, landed.run) | is_ripple
         is_news = _findings.leads(plan, findings, descent.best) & (descent.best.excess == 0)
         evals = descent.evals * plan.step_evals
         flags = jnp.stack([has_run & has_landed, has_run & ~has_landed]).astype(jnp.int32)
@@ -185,6 +191,36 @@ def finish(plan: Plan, state: State, descents: Descent) -> State:
     )
     has_improved = _feasibility.beats(_state.best(finished), _state.best(state))
     return finished._replace(stall=jnp.where(has_improved, 0, state.stall))
+
+
+def _confirmed(plan: Plan, findings: Findings, start: Point, descent: Descent) -> Descent:
+    """At a kink, slopes prove nothing. Coming down to a value known to be an optimum does."""
+    end, known = descent.best, findings.incumbent
+    is_back = (
+        is_converged(findings.status)
+        & (end.excess == 0)
+        & _findings.leads(plan, findings, end, start)
+        & ~_findings.leads(plan, findings, known, end)
+        & ~_findings.leads(plan, findings, end)
+    )
+    confirmed = descent._replace(
+        is_converged=is_back,
+        precision=_findings.resolution(plan, findings, known) / 2,
+        here=descent.here._replace(values=descent.here.values.at[0].set(end.fun)),
+    )
+    return select(is_back & ~descent.is_converged, confirmed, descent)
+
+
+def _may_be_ripple(plan: Plan, state: State, lane: Lane, descent: Descent) -> Array:
+    """A large population follows a trend through small dips, so a new one must not end its run."""
+    assert state.findings is not None
+    findings, end = state.findings, descent.best
+    is_new = _findings.leads(plan, findings, end, lane.run.record) & (
+        _findings.leads(plan, findings, end)
+        | _findings.leads(plan, findings, findings.incumbent, end)
+    )
+    has_time = _state.time(plan, state) < _last_call(plan)
+    return descent.is_converged & is_new & has_time & (_run.batches(plan, lane.run) > 1)
 
 
 def _landed(plan: Plan, state: State, lane: Lane, descent: Descent) -> Lane:

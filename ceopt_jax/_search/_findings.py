@@ -13,6 +13,7 @@ from ._relaunch import Kind, Lead
 from ._run import Run, Summary
 from ._stopping import code, is_converged
 
+_REPRODUCING_HITS = 2
 _FEWEST_HITS = 4
 _FAMILIAR_HITS = 24
 _AMPLE_HITS = 40
@@ -52,7 +53,7 @@ class Report(NamedTuple):
     is_sure: Array  # its record was judged by tolerances that hold there
     has_returned: Array
     floor: Array  # the lowest value that it may have been converging to
-    is_on_feasible_ground: Array
+    is_telling: Array  # if it has missed the best value, that is a sign of other optima
     highest: Array
     inert: Array  # as in `Findings`, or -1 unless it has just swept through the best point
 
@@ -71,7 +72,10 @@ def lead(findings: Findings) -> Lead:
     is_loose = findings.is_loose | (findings.inert > 0)
     if findings.front is not None:
         return findings.front._replace(is_loose=is_loose, is_tied=findings.is_tied)
-    return Lead(findings.incumbent, findings.summary.weights, is_loose, findings.is_tied)
+    is_reproduced = findings.hits >= _REPRODUCING_HITS
+    return Lead(
+        findings.incumbent, findings.summary.weights, is_loose, findings.is_tied, is_reproduced
+    )
 
 
 def resolution(plan: Plan, findings: Findings, at: Point) -> Array:
@@ -138,8 +142,7 @@ def enter(plan: Plan, old: Findings, reports: Report, nit: Array) -> Findings:
     is_hit = is_match | (reports.has_returned & ~is_ahead)
     is_finder = is_ahead & (reports.record.fun == best.record.fun)
     hits = (is_voter & is_hit).sum(dtype=jnp.int32)
-    # A run that ended on infeasible ground says nothing about other optima.
-    misses = (is_voter & ~is_hit & ~is_finder & reports.is_on_feasible_ground).sum(dtype=jnp.int32)
+    misses = (is_voter & ~is_hit & ~is_finder & reports.is_telling).sum(dtype=jnp.int32)
     inert = reports.inert.max()
     is_swept = (inert >= 0) & ~is_ahead
     new = new._replace(

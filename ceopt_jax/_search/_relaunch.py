@@ -37,6 +37,8 @@ _KICK_SHARE = 0.18  # beside these, in a search that descends
 _SHARES = (0.46, 0.17, 0.08, 0.22, 0.07)
 _WIDE_SHARES = (0.25, 0.12, 0.08, 0.45, 0.10)
 _LOOSE_SHARES = (0.08, 0.05, 0.6, 0.17, 0.1)
+# Once the best value has come up again and again, the most is learnt from many cheap fresh starts.
+_CONFIRMING_SHARES = (0.2, 0.5, 0.25, 0.07, 0.03, 0.07)
 # What the lanes of a wide search begin with, in turn.
 _FIRST_KINDS = (
     Kind.BROAD,
@@ -64,6 +66,7 @@ _DECADES = (2.0, 11.0)
 _STIFFNESS = (0.3, 100.0)
 _TRADE_SHARE = 0.35  # of the kicks
 _KICK_CREDIT = 4.0  # times its share so far, for a kick that has paid off
+_TREND_CREDIT = 3.0  # the same for a larger population
 _MOST_BATCHES = 1024
 _SCATTER_SAMPLES = 128
 _MOST_SWEPT = 50
@@ -86,6 +89,7 @@ class Lead(NamedTuple):
     weights: Weights | None
     is_loose: Array  # the box is far wider than the features of the objective
     is_tied: Array  # which may be why several places share the best value
+    is_reproduced: Array | None = None  # by several independent runs; never in a wide search
 
 
 class Draws(NamedTuple):
@@ -165,6 +169,9 @@ def _shares(plan: Plan, lead: Lead) -> Array:
     if plan.descends:
         usual, loose = (np.append(own, own.dtype.type(_KICK_SHARE)) for own in (usual, loose))
         usual, loose = usual / usual.sum(), loose / loose.sum()
+    if lead.is_reproduced is not None:
+        confirming = np.array(_CONFIRMING_SHARES[: len(usual)], usual.dtype)
+        usual = jnp.where(lead.is_reproduced, confirming / confirming.sum(), usual)
     return jnp.where(lead.is_loose, loose, jnp.where(lead.is_tied, (usual + loose) / 2, usual))
 
 
@@ -190,6 +197,10 @@ def next_kind(plan: Plan, schedule: Schedule, ending: Ending, lead: Lead, draws:
     # A search around the best point that has just paid off goes again.
     repeats = _is_current(schedule) & ending.is_ahead & (schedule.kind >= Kind.NEAR)
     spent = jnp.where(repeats, schedule.spent.min() - 1, schedule.spent)
+    if not plan.is_wide:
+        has_trend = _is_current(schedule) & ending.is_ahead & (schedule.kind == Kind.BROAD)
+        credit = (1 - _TREND_CREDIT) * schedule.spent.max()
+        spent = jnp.where(has_trend & (schedule.batches > 1), credit, spent)
     if plan.descends:
         credit = (1 - _KICK_CREDIT) * schedule.spent.max()
         spent = jnp.where(repeats & (schedule.kind == Kind.KICK), credit, spent)

@@ -18,6 +18,7 @@ from ._stagnation import Progress
 from ._stopping import code, is_converged
 
 _HOPELESS_RATIO = 100.0  # of a run's gap to the best value, to its recent progress
+_NEXT_TO = 0.003  # of the yardstick
 
 
 class Course(NamedTuple):
@@ -51,6 +52,13 @@ def _has_returned(plan: Plan, findings: Findings, schedule: Schedule, run: Run) 
     return is_close.all() & same_choices & is_converged(findings.status)
 
 
+def _is_next_to_the_best(plan: Plan, findings: Findings, run: Run) -> Array:
+    domain = plan.domain
+    here, there = (domain.coordinates(own.x) for own in (run.record, findings.incumbent))
+    reach = _NEXT_TO * _relaunch.yardstick(plan, there, findings.is_loose)
+    return jnp.all(abs(here - there) <= reach)
+
+
 def report(
     plan: Plan, findings: Findings, course: Course, run: Run, elapsed: int
 ) -> tuple[Course, Report]:
@@ -72,11 +80,14 @@ def report(
     is_over = (verdict != 0) | (is_behind & (is_hopeless | has_returned))
     level = jnp.where(convergence.level < jnp.inf, convergence.level, 0)
     floor = level - 10 * convergence.band
-    is_on_feasible_ground = convergence.infeasible_for <= _run.flat_window(plan, run)
+    # A run that ends on infeasible ground says nothing about other optima.
+    is_telling = convergence.infeasible_for <= _run.flat_window(plan, run)
     if progress.is_spent is not None:
         has_landed = _run.has_landed(plan, run)
         floor = jnp.where(has_landed, run.record.fun, floor)
-        is_on_feasible_ground |= has_landed
+        # Nor does a descent that a kink has stopped just short of the best point.
+        is_short = progress.is_spent & _is_next_to_the_best(plan, findings, run)
+        is_telling = has_landed | (is_telling & ~is_short)
     return course._replace(progress=progress), Report(
         record=_run.vouched(plan, run).record,
         summary=_run.summarise(plan, run),
@@ -86,7 +97,7 @@ def report(
         is_sure=_run.is_sure(plan, run),
         has_returned=has_returned,
         floor=floor,
-        is_on_feasible_ground=is_on_feasible_ground,
+        is_telling=is_telling,
         highest=convergence.highest,
         inert=code(has_swept, course.inert, -1),
     )
