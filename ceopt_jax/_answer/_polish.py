@@ -15,7 +15,7 @@ from jax import Array
 from .._base._checks import cast, namespace
 from .._base._status import Status
 from .._base._trees import select, while_loop
-from .._constraints import _sqp
+from .._constraints import _sqp, _tolerance
 from .._constraints._feasibility import beats
 from .._search._plan import Plan
 from .._search._stopping import code, is_converged
@@ -48,7 +48,7 @@ def begin(plan: Plan, optimiser: Any, outcome: Outcome) -> Any:
     is_skipped = ~plan.valid | (outcome.point.excess == jnp.inf) | (outcome.nit == 0)
     if _takes_sqp(plan, optimiser):
         lengths, most = plan.domain.scale, jnp.where(is_skipped, 0, plan.polish_evals)
-        sizes = outcome.summary.tolerances / jnp.where(plan.rules.ctol > 0, plan.rules.ctol, 1)
+        sizes = _tolerance.sizes_behind(plan.domain, outcome.summary.tolerances, plan.rules.ctol)
         return _sqp.begin(plan.setting, outcome.point, lengths, 0.05 * lengths, sizes, most)
     # Plain descents restore feasibility more slowly than the search, which so keeps its budget.
     is_skipped |= (outcome.point.excess > 0) & (plan.spare_evals < plan.polish_evals)

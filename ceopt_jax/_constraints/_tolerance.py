@@ -44,6 +44,12 @@ def tolerances(domain: Domain, sizes: Array, ctol: Array, is_absolute: Array) ->
     return jnp.where(is_absolute, ctol, jnp.maximum(ctol * jnp.minimum(sizes, 1), rounding))
 
 
+def sizes_behind(domain: Domain, limits: Array, ctol: Array) -> Array:
+    """Sizes for which `tolerances` gives these."""
+    rounding = _ROUNDINGS * float(jnp.finfo(domain.point_dtype).eps)
+    return limits / jnp.where(limits > ctol, rounding, jnp.where(ctol > 0, ctol, 1))
+
+
 def magnitudes(domain: Domain, x: Array) -> Array:
     """A variable near zero counts as a small share of the largest, in the box's proportions."""
     is_linear, own = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])

@@ -15,7 +15,7 @@ from .._constraints._sqp import Descent
 from .._kernels import _batching, _cpu, _loops
 from .._kernels._batching import any_at_all, axes_of, keep_moved
 from .._kernels._platform import on_cpu
-from . import _descents, _history, _iteration, _log, _noise, _state
+from . import _descents, _history, _iteration, _landing, _log, _noise, _state
 from ._log import Log
 from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
@@ -138,7 +138,7 @@ def tell_descents(
 
 
 def finish_descents(plan: Plan, states: State, descents: Descent) -> State:
-    return each(lambda *own: _descents.finish(plan, *own), states, descents)
+    return each(lambda *own: _landing.finish(plan, *own), states, descents)
 
 
 def _with_descents(

@@ -49,3 +49,13 @@ def test_a_constraint_that_is_flat_here_is_not_excused_by_its_size_elsewhere():
 def test_a_jump_to_a_huge_value_is_not_taken_for_a_size():
     for key in range(4):
         assert solve_abrupt(key, is_jump=True).status == ce.Status.INFEASIBLE
+
+
+def test_polishing_keeps_the_tolerance_of_a_huge_equality():
+    def on_circle(x):
+        return ce.Evaluation(x.sum(), eq=x @ x - 1e9)
+
+    box, radius = ce.Box(-1e5, 1e5, shape=2), 1e9**0.5
+    result = ce.minimize(on_circle, box, polish=True, stop=ce.Stop(max_evals=6000))
+    assert result.success
+    np.testing.assert_allclose(result.fun, -(2**0.5) * radius, rtol=1e-5)
