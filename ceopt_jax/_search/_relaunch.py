@@ -169,10 +169,11 @@ def _shares(plan: Plan, lead: Lead) -> Array:
     if plan.descends:
         usual, loose = (np.append(own, own.dtype.type(_KICK_SHARE)) for own in (usual, loose))
         usual, loose = usual / usual.sum(), loose / loose.sum()
+    shares: Array | np.ndarray = usual
     if lead.is_reproduced is not None:
         confirming = np.array(_CONFIRMING_SHARES[: len(usual)], usual.dtype)
-        usual = jnp.where(lead.is_reproduced, confirming / confirming.sum(), usual)
-    return jnp.where(lead.is_loose, loose, jnp.where(lead.is_tied, (usual + loose) / 2, usual))
+        shares = jnp.where(lead.is_reproduced, confirming / confirming.sum(), shares)
+    return jnp.where(lead.is_loose, loose, jnp.where(lead.is_tied, (shares + loose) / 2, shares))
 
 
 def charge(plan: Plan, schedule: Schedule, elapsed: Array | int, lead: Lead) -> Schedule:
