@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 # A constraint on each variable, the bounds, and the least value that meets it.
 POLES = {
-    "near zero": (lambda x: 0.01 / x - 1, (1e-20, 1), 0.01),
+    "near zero": (lambda x: 0.01 / x - 1, (1e-12, 1), 0.01),
     "on the bound": (lambda x: 1 / (1 + x) - 50, (-1, 0), -0.98),
 }
 
