@@ -1,7 +1,7 @@
 """What a run takes back from its descent.
 
 A descent that has converged ends its run, once a round of samples around its point has found
-nothing better. After any other, the run goes on as if it had had none.
+nothing better. After any other, or one that may have found only a ripple, the run goes on.
 """
 
 import jax.numpy as jnp
@@ -57,6 +57,11 @@ def finish(plan: Plan, state: State, descents: Descent) -> State:
     return finished._replace(stall=jnp.where(has_improved, 0, state.stall))
 
 
+def _differs_from_the_best(plan: Plan, findings: Findings, point: Point) -> Array:
+    is_ahead = _findings.leads(plan, findings, point)
+    return is_ahead | _findings.leads(plan, findings, findings.incumbent, point)
+
+
 def _confirmed(plan: Plan, findings: Findings, start: Point, descent: Descent) -> Descent:
     """At a kink, slopes prove nothing. Coming down to a value known to be an optimum does."""
     end, known = descent.best, findings.incumbent
@@ -64,8 +69,7 @@ def _confirmed(plan: Plan, findings: Findings, start: Point, descent: Descent) -
         is_converged(findings.status)
         & (end.excess == 0)
         & _findings.leads(plan, findings, end, start)
-        & ~_findings.leads(plan, findings, known, end)
-        & ~_findings.leads(plan, findings, end)
+        & ~_differs_from_the_best(plan, findings, end)
     )
     confirmed = descent._replace(
         is_converged=is_back,
@@ -79,10 +83,8 @@ def _may_be_ripple(plan: Plan, state: State, lane: Lane, descent: Descent) -> Ar
     """A large population follows a trend through small dips, so a new one must not end its run."""
     assert state.findings is not None
     findings, end = state.findings, descent.best
-    is_new = _findings.leads(plan, findings, end, lane.run.record) & (
-        _findings.leads(plan, findings, end)
-        | _findings.leads(plan, findings, findings.incumbent, end)
-    )
+    is_new = _findings.leads(plan, findings, end, lane.run.record)
+    is_new &= _differs_from_the_best(plan, findings, end)
     has_time = _state.time(plan, state) < _descents.last_call(plan)
     return descent.is_converged & is_new & has_time & (_run.batches(plan, lane.run) > 1)
 
