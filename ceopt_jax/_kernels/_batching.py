@@ -54,22 +54,42 @@ def group_size(count: int, draws: int) -> int:
     return -(-count // -(-count // size))
 
 
+# Takes which members are moving and the size of a group. It gives the members of one group after
+# another, and how many of them must be visited.
+Packing = Callable[[Array, int], tuple[Array, Array]]
+
+
+def densely(is_moving: Array, size: int) -> tuple[Array, Array]:
+    """The fewest groups. The last may overlap the one before it."""
+    _, order = lax.sort_key_val(~is_moving, lax.iota(jnp.int32, len(is_moving)))
+    return order, is_moving.sum(dtype=jnp.int32)
+
+
+def in_own_places(is_moving: Array, size: int) -> tuple[Array, Array]:
+    """A member has the same place in any group, for code whose rounding depends on that place."""
+    table = jnp.pad(is_moving, (0, -len(is_moving) % size)).reshape(-1, size)
+    members = lax.iota(jnp.int32, table.size).reshape(table.shape)
+    members = jnp.where(members < len(is_moving), members, members[:1])
+    _, order = lax.sort_key_val(~table, members, dimension=0)
+    return order.ravel(), size * table.sum(axis=0, dtype=jnp.int32).max()
+
+
 def in_groups(
     carry: T,
     size: int,
+    packing: Packing,
     plan_sweep: Callable[[T], tuple[Array, Array]],
     visit: Callable[[T, Array, Array], T],
 ) -> T:
     """Pack the moving members into groups of `size`, again and again, so ended ones cost nothing.
 
     `plan_sweep` says which are moving and how far to take them, and `visit` takes the given rows
-    that far. A last group may overlap the one before it.
+    that far.
     """
 
     def sweep(carry: T) -> T:
         is_moving, limit = plan_sweep(carry)
-        _, order = lax.sort_key_val(~is_moving, lax.iota(jnp.int32, len(is_moving)))
-        total = is_moving.sum(dtype=jnp.int32)
+        order, total = packing(is_moving, size)
 
         def next_group(state: tuple[Array, T]) -> tuple[Array, T]:
             offset, carry = state

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._constraints._sqp import Descent
 from .._kernels._packing import Packed, pack
@@ -38,7 +38,8 @@ def _begin(packed_plan: Packed[Plan], carry: Packed[Carry]) -> Descending:
 
 def _tell(packed_plan: Packed[Plan], own: Packed[Any], trials: Any, table: Array) -> Descending:
     plan, (descents, points, nit) = packed_plan.unpack(), own.unpack()
-    descents, log = _loop.tell_descents(plan, descents, Log(None, trials), nit, points, table)
+    rows = lax.iota(np.int32, len(nit))
+    descents, log = _loop.tell_descents(plan, descents, Log(None, trials), rows, nit, points, table)
     return _asked(plan, descents, nit, log.trials)
 
 

@@ -1,27 +1,26 @@
 """The compiled loops that carry one device's starts forward."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from .._base import _limits
-from .._base._trees import each, take, when, while_loop
+from .._base._trees import each, when, while_loop
 from .._constraints._sqp import Descent
 from .._kernels import _batching, _cpu, _loops
-from .._kernels._batching import any_at_all, axes_of, keep_moved
-from .._kernels._platform import on_cpu
-from . import _descents, _history, _iteration, _landing, _log, _noise, _state
+from .._kernels._batching import any_at_all, keep_moved
+from . import _descents, _history, _iteration, _landing, _log, _noise, _phases, _state
 from ._log import Log
+from ._phases import Carry, Phase
 from ._plan import ROUND, Plan
 from ._state import Batch, State, Values
 
 LONG_ROUND = 2 * ROUND
 _SHORTEST_VISIT = 8 * ROUND
+_DESCENT_VISIT = 6  # steps
 
 
 class Job(NamedTuple):
@@ -32,7 +31,6 @@ class Job(NamedTuple):
     calls_host: bool  # so no start may be evaluated after its end
     # Takes the data, the points of the descents and which of those go on. See `_descents.tell`.
     linearise: Callable[[Any, Array, Array], Array]
-    is_unbatched: bool = True  # not under the user's `vmap`
 
 
 class Search(NamedTuple):
@@ -128,12 +126,12 @@ def ask_descents(plan: Plan, descents: Descent) -> Array:
 
 
 def tell_descents(
-    plan: Plan, descents: Descent, log: Log, nit: Array, points: Array, table: Array
+    plan: Plan, descents: Descent, log: Log, rows: Array, nit: Array, points: Array, table: Array
 ) -> tuple[Descent, Log]:
     """`table` has the lanes of all starts along one axis."""
-    table, starts = by_start(table, points), lax.iota(jnp.int32, len(nit))
+    table = by_start(table, points)
     values = table[..., : points.shape[-1]]
-    log = _log.with_trials(log, starts, nit, points, values, descents.is_going)
+    log = _log.with_trials(log, rows, nit, points, values, descents.is_going)
     return each(lambda *own: _descents.tell(plan, *own), descents, points, table), log
 
 
@@ -141,136 +139,116 @@ def finish_descents(plan: Plan, states: State, descents: Descent) -> State:
     return each(lambda *own: _landing.finish(plan, *own), states, descents)
 
 
-def _with_descents(
-    job: Job, plan: Plan, data: Any, sample: Callable[[Search], Search], search: Search
-) -> Search:
-    """Take turns between `sample`, which goes on until every start pauses or ends, and descents."""
-    if not plan.descends:
-        return sample(search)
-
-    def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
-        states, log = sample(carry[0])
-
-        def step(carry: tuple[Descent, Log]) -> tuple[Descent, Log]:
-            points = ask_descents(plan, carry[0])
-            table = job.linearise(data, by_lane(points), carry[0].is_going.ravel())
-            return tell_descents(plan, *carry, states.nit, points, table)
-
-        descents, log = while_loop(
-            lambda own: any_at_all(own[0].is_going), step, (begin_descents(plan, states), log)
-        )
-        finished = finish_descents(plan, states, descents)
-        return Search(finished, log), any_at_all(waiting(plan, states))
-
-    return while_loop(lambda carry: any_at_all(carry[1]), turn, (search, jnp.ones((), bool)))[0]
-
-
-def _visit_limit(moving: Array, nit: Array, until: Array) -> Array:
-    """A visit ends where a round does, for the start that is furthest on."""
-    limit = jnp.minimum(_iteration.next_review(jnp.max(jnp.where(moving, nit, 0))), until)
-    rounds = limit // (16 * ROUND)
-    return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * ROUND)
-
-
 def round_length(plan: Plan) -> int:
     """With nothing to review, only the question whether to go on ends a round."""
     return ROUND if _iteration.has_reviews(plan) else LONG_ROUND
 
 
-def _in_lockstep(
-    job: Job, plan: Plan, data: Any, search: Search, until: Array, rows: Array
-) -> Search:
-    def step(before: State, log: Log, moving: Array) -> Search:
-        batch = ask(plan, before)
-        table = job.evaluate(data, by_lane(batch.points), noise_keys(plan, before))
-        return tell(plan, Search(before, log), batch, table, moving, rows)
+def _sampling(job: Job, plan: Plan) -> Phase:
+    """It goes on until every start pauses or ends."""
 
-    rounds = _loops.Rounds(
-        length=round_length(plan),
-        step=step,
-        is_moving=lambda states, limit: _moving(plan, states, limit),
-        steps_taken=lambda states: states.nit,
-        end_of_round=_iteration.next_review if _iteration.has_reviews(plan) else None,
-        review=lambda states, nit_before: review(plan, states, nit_before),
-        split=lambda states: ((states.key, states.number), states._replace(key=None, number=None)),
-        join=lambda constant, rest: rest._replace(key=constant[0], number=constant[1]),
-        is_lone=job.is_unbatched and len(rows) == 1,
-        has_side_effects=job.calls_host,
-    )
-    return Search(*_loops.run(rounds, *search, until))
+    def in_lockstep(
+        plan: Plan, data: Any, carry: Carry, until: Array, rows: Array, is_mapped: bool
+    ) -> Carry:
+        def step(before: State, log: Log, moving: Array) -> Search:
+            batch = ask(plan, before)
+            table = job.evaluate(data, by_lane(batch.points), noise_keys(plan, before))
+            return tell(plan, Search(before, log), batch, table, moving, rows)
+
+        rounds = _loops.Rounds(
+            length=round_length(plan),
+            step=step,
+            is_moving=lambda states, limit: _moving(plan, states, limit),
+            steps_taken=lambda states: states.nit,
+            end_of_round=_iteration.next_review if _iteration.has_reviews(plan) else None,
+            review=lambda states, nit_before: review(plan, states, nit_before),
+            split=lambda own: ((own.key, own.number), own._replace(key=None, number=None)),
+            join=lambda constant, rest: rest._replace(key=constant[0], number=constant[1]),
+            is_lone=not is_mapped and len(rows) == 1,
+            has_side_effects=job.calls_host,
+        )
+        return _loops.run(rounds, *carry, until)
+
+    def visit_limit(moving: Array, states: State, until: Array) -> Array:
+        """A visit ends where a round does, for the start that is furthest on."""
+        furthest = jnp.max(jnp.where(moving, states.nit, 0))
+        limit = jnp.minimum(_iteration.next_review(furthest), until)
+        rounds = limit // (16 * ROUND)
+        return limit + jnp.minimum(until - limit, _SHORTEST_VISIT + rounds * ROUND)
+
+    return Phase(in_lockstep, _moving, visit_limit, plan.draws, _batching.densely, job.calls_host)
+
+
+class _Paused(NamedTuple):
+    """Starts that descend."""
+
+    descents: Descent
+    nit: Array
+
+    def by_start(self, of_lanes: Array) -> Array:
+        return of_lanes.reshape(*self.nit.shape, -1).max(axis=-1)
+
+
+def _descending(job: Job, plan: Plan) -> Phase:
+    def is_moving(plan: Plan, paused: _Paused, until: Array) -> Array:
+        return paused.by_start(paused.descents.is_going & (paused.descents.evals < until))
+
+    @jax.jit
+    def step(plan: Plan, data: Any, rows: Array, carry: Carry) -> Carry:
+        (descents, nit), log = carry
+        points = ask_descents(plan, descents)
+        table = job.linearise(data, by_lane(points), descents.is_going.ravel())
+        descents, log = tell_descents(plan, descents, log, rows, nit, points, table)
+        return _Paused(descents, nit), log
+
+    def in_lockstep(
+        plan: Plan, data: Any, carry: Carry, until: Array, rows: Array, is_mapped: bool
+    ) -> Carry:
+        return while_loop(
+            lambda carry: any_at_all(is_moving(plan, carry[0], until)),
+            lambda carry: step(plan, data, rows, carry),
+            carry,
+        )
+
+    def visit_limit(moving: Array, paused: _Paused, until: Array) -> Array:
+        furthest = jnp.max(jnp.where(moving, paused.by_start(paused.descents.evals), 0))
+        return jnp.minimum(furthest + _DESCENT_VISIT, until)
+
+    numbers = plan.num_lanes * (plan.domain.layout.size + plan.lagrangian.size) ** 2
+    # Which starts descend together depends on where slices end, and so on the clock.
+    return Phase(in_lockstep, is_moving, visit_limit, numbers, _batching.in_own_places)
+
+
+def _in_turns(
+    run: Callable[..., Carry], job: Job, plan: Plan, data: Any, search: Search, until: Array
+) -> Search:
+    """Take turns between sampling and descents, each of which `run` carries out."""
+
+    def sample(search: Search) -> Search:
+        return Search(*run(_sampling(job, plan), plan, data, tuple(search), until))
+
+    if not plan.descends:
+        return sample(search)
+
+    def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        states, log = sample(carry[0])
+        begun = _Paused(begin_descents(plan, states), states.nit), log
+        paused, log = run(_descending(job, plan), plan, data, begun, _never())
+        finished = finish_descents(plan, states, paused.descents)
+        return Search(finished, log), any_at_all(waiting(plan, states))
+
+    return while_loop(lambda carry: any_at_all(carry[1]), turn, (search, jnp.ones((), bool)))[0]
+
+
+def _never() -> Array:
+    return jnp.int32(_limits.MAX_ITERATIONS)
 
 
 def advance(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
     """Run every start to its end, or to iteration `until`. Where it pauses changes nothing."""
-    return _with_descents(job, plan, data, lambda own: _sample(job, plan, data, own, until), search)
-
-
-def _sample(job: Job, plan: Plan, data: Any, search: Search, until: Array) -> Search:
-    count = len(search.states.nit)
-    size = 1 if job.calls_host else _batching.group_size(count, plan.draws)
-
-    def together(search: Search) -> Search:
-        return _in_lockstep(job, plan, data, search, until, lax.iota(jnp.int32, count))
-
-    def plan_sweep(search: Search) -> tuple[Array, Array]:
-        moving = _moving(plan, search.states, until)
-        return moving, _visit_limit(moving, search.states.nit, until)
-
-    def visit(search: Search, rows: Array, limit: Array) -> Search:
-        group = search._replace(states=take(search.states, rows))
-        states, log = _in_lockstep(job, plan, data, group, limit, rows)
-        return Search(_batching.put(search.states, rows, states), log)
-
-    def grouped(search: Search) -> Search:
-        return _batching.in_groups(search, size, plan_sweep, visit)
-
-    if size == count:
-        return together(search)
-    return grouped(search) if job.calls_host else on_cpu(grouped, together, search)
+    return _in_turns(_phases.run, job, plan, data, search, until)
 
 
 def to_the_end(job: Job, plan: Plan, data: Any, search: Search) -> Search:
-    """`advance` without a pause. Under `vmap`, a CPU takes the problems in groups as well."""
-
-    def alone(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
-        return _sample(job, *inputs, search, until)
-
-    @jax.jit
-    def member(inputs: tuple[Plan, Any], search: Search, until: Array) -> Search:
-        return _sample(job._replace(is_unbatched=False), *inputs, search, until)
-
-    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[Search, Any]:
-        (inputs, _, until), flags = operands, is_batched[0]
-        search = jax.vmap(lambda *own: own[1], axes_of(tuple(is_batched)), axis_size=count)(
-            *operands
-        )
-        advance_all = jax.vmap(member, (axes_of(flags), 0, None))
-
-        def plan_sweep(search: Search) -> tuple[Array, Array]:
-            moving = jax.vmap(_moving, (axes_of(flags[0]), 0, None))(
-                inputs[0], search.states, until
-            )
-            return moving.any(axis=1), _visit_limit(moving, search.states.nit, until)
-
-        def visit(search: Search, rows: Array, limit: Array) -> Search:
-            own = jax.tree.map(lambda leaf, flag: leaf[rows] if flag else leaf, inputs, flags)
-            return _batching.put(search, rows, advance_all(own, take(search, rows), limit))
-
-        def together(search: Search) -> Search:
-            return advance_all(inputs, search, until)
-
-        size = _batching.group_size(count, plan.draws * plan.num_starts)
-        # Packing would move each log about.
-        if size == count or jax.tree.leaves(search.log):
-            search = together(search)
-        else:
-            grouped = functools.partial(
-                _batching.in_groups, size=size, plan_sweep=plan_sweep, visit=visit
-            )
-            search = on_cpu(grouped, together, search)
-        return search, jax.tree.map(lambda _: True, search)
-
-    run = custom_vmap(alone)
-    run.def_vmap(batched)
-    never = jnp.int32(_limits.MAX_ITERATIONS)
-    return _with_descents(job, plan, data, lambda own: run((plan, data), own, never), search)
+    """`advance` without a pause, for a call that may be under the user's `vmap`."""
+    return _in_turns(_phases.run_mappable, job, plan, data, search, _never())

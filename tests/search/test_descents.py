@@ -179,12 +179,21 @@ def test_under_vmap_each_problem_descends_for_itself(x64):
         options |= {"ineq": disc, "eq": lambda x, target: x[2] - target[2] / 10}
         return ce.minimize(bowl, ce.Box(-5, 5, shape=3), **options)
 
-    targets = np.random.default_rng(0).normal(size=(5, 3)) + 3
+    # A CPU takes this many in two groups, of which one is not full.
+    targets = np.random.default_rng(0).normal(size=(71, 3)) / 2 + 3
     results = jax.jit(jax.vmap(nearest))(targets)
     heights = targets[:, 2] / 10
     gaps = np.hypot(*targets[:, :2].T) - np.sqrt(1 - heights**2)
     assert results.success.all()
     assert_near(results.fun, gaps**2 + (0.9 * targets[:, 2]) ** 2, 1e-4)
+
+
+@pytest.mark.slow
+def test_starts_that_descend_in_groups_keep_their_own_trials(fused):
+    stop = ce.Stop(max_evals=71 * 500)
+    result = solve("bowl", under="disc", num_starts=71, stop=stop, trials=True)
+    assert_near(result.starts.fun, (5**0.5 - 1) ** 2, 1e-3)
+    assert np.array_equal(np.bincount(result.trials.start), result.starts.nfev)
 
 
 @pytest.mark.slow
