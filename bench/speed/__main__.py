@@ -32,7 +32,7 @@ def draw(rows: list[dict[str, Any]]) -> None:
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
     axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(ROOT / "docs" / "img" / "throughput.png", dpi=110)
 
 
