@@ -37,8 +37,13 @@ class _Iterate(NamedTuple):
     is_done: Array
 
 
-def minimise(program: Quadratic, guess: Array) -> tuple[Array, Array]:
-    """The step and the multipliers, which are positive at upper limits and negative at lower."""
+def minimise(
+    program: Quadratic, guess: Array, is_wanted: Array | bool = True
+) -> tuple[Array, Array]:
+    """The step and the multipliers, which are positive at upper limits and negative at lower.
+
+    A batch waits for its slowest member, so one whose answer is not wanted takes no solves.
+    """
     dtype, (count, size) = program.gradient.dtype, program.rows.shape
     tiny = jnp.finfo(dtype).tiny ** 0.5
     softness = float(jnp.finfo(dtype).eps) ** 0.65
@@ -118,7 +123,7 @@ def minimise(program: Quadratic, guess: Array) -> tuple[Array, Array]:
         (expected == 0) | (lower == upper), sides_of(above, below), expected.astype(jnp.int32)
     )
     first = _Iterate(
-        jnp.zeros_like(gradient), above, below, sides, jnp.int32(0), jnp.zeros((), bool)
+        jnp.zeros_like(gradient), above, below, sides, jnp.int32(0), jnp.logical_not(is_wanted)
     )
     last = while_loop(lambda own: ~own.is_done, improve, first)
     return unit * last.step, _multipliers(last.above, last.below) / divisor

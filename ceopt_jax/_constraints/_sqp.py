@@ -145,7 +145,8 @@ def tell(setting: Setting, old: Descent, values: Array, slopes: Array) -> Descen
         best=_feasibility.better(point, best),
         sizes=jnp.where(_feasibility.beats(point, best) | (old.evals == 0), sizes, old.sizes),
     )
-    new = sometimes(old.is_going & is_stepping & must_aim, lambda own: _aimed(setting, own), new)
+    must_aim &= old.is_going & is_stepping
+    new = sometimes(must_aim, lambda own: _aimed(setting, own, must_aim), new)
     new = select(is_stepping, _staged(setting, new), new)
     return select(old.is_going, new._replace(x=_next_point(setting, new)), old)
 
@@ -240,7 +241,7 @@ def _after_step(setting: Setting, old: Descent, trial: _Model) -> tuple[Descent,
     ), is_taken | is_lost | takes_fright
 
 
-def _aimed(setting: Setting, old: Descent) -> Descent:
+def _aimed(setting: Setting, old: Descent, is_wanted: Array) -> Descent:
     """With the next direction, from the quadratic program at `old.here`."""
     domain, (position, values, slopes) = setting.domain, old.here
     is_ineq, count = setting.lagrangian.is_ineq, len(old.weights)
@@ -259,7 +260,7 @@ def _aimed(setting: Setting, old: Descent) -> Descent:
     )
     # The last multipliers make the program exact. Those of one with no solution only mislead.
     guess = jnp.where(old.inconsistent_for <= 1, old.multipliers, 0)
-    direction, multipliers = _qp.minimise(program, guess)
+    direction, multipliers = _qp.minimise(program, guess, is_wanted)
     direction = jnp.clip(direction, below, above)
     before, after = (
         _violations(setting, own) for own in (values, values + matvec(slopes, direction))
