@@ -63,9 +63,13 @@ def run(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
 
 
 def _step_by_step(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
+    # In a batch every part of the state reads this mask, and each would work it out again.
+    stored = functools.partial(_cpu.own_pass, rounds.is_moving)
+    is_moving = rounds.is_moving if rounds.is_lone else stored
+
     def steps(carry: tuple[Any, Any], limit: Array) -> tuple[Any, Any]:
         def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            moving = rounds.is_moving(carry[0], limit)
+            moving = is_moving(carry[0], limit)
             states, log = rounds.step(*carry, moving)
             return keep_moved(moving, states, carry[0]), log
 
