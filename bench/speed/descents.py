@@ -1,7 +1,6 @@
 """What a portfolio costs at ten times the variables, each size in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -10,6 +9,8 @@ import jax
 import numpy as np
 
 import ceopt_jax as ce
+
+from .fresh_process import peak_bytes_here
 
 BUDGET = 1000
 
@@ -33,7 +34,7 @@ def _measure_here(size: int) -> dict[str, float]:
         "variables": size,
         "success": bool(result.success),
         "seconds": time.perf_counter() - began,
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+        "peak MB": peak_bytes_here() // 2**20,
     }
 
 

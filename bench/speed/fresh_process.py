@@ -29,14 +29,18 @@ def _evosax_cma_es() -> float:
     return time.perf_counter() - began
 
 
-def _peak_bytes(*sizes: int) -> float:
+def peak_bytes_here() -> float:
     """Of the device where it keeps count, and else of the whole process, on Linux."""
-    contestants.classic(Shape(*sizes))()
     stats = jax.devices()[0].memory_stats() or {}
     if "peak_bytes_in_use" in stats:
         return stats["peak_bytes_in_use"]
     # Not getrusage, whose peak a new process inherits from its parent.
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def _peak_bytes(*sizes: int) -> float:
+    contestants.classic(Shape(*sizes))()
+    return peak_bytes_here()
 
 
 def _in_new_process(name: str, *arguments: Any) -> float:
