@@ -48,6 +48,11 @@ class Layout:
         return tuple(leaf.num_options for leaf in self.leaves if leaf.kind == "choice")
 
     @property
+    def is_conditional(self) -> bool:
+        """Whether some variable counts only under one option of a choice."""
+        return False
+
+    @property
     def point_size(self) -> int:
         return self.size + len(self.option_counts)
 
@@ -175,6 +180,14 @@ class Domain:
     def is_real(self) -> Array:
         """Real and not fixed."""
         return (self.low < self.high) & ~self.layout.is_integer
+
+    def is_active(self, points: Array) -> Array:
+        """Which entries reach the user's functions. `points` is point_size x samples."""
+        return namespace(points).ones(points.shape, bool)
+
+    def canonical(self, points: Array) -> Array:
+        """`points` with each inactive entry at one fixed value, so that equal ones are equal."""
+        return points
 
     def values(self, coordinates: Array) -> Array:
         """The user's units, a row per variable, for search coordinates within the bounds."""
