@@ -49,7 +49,8 @@ _PATHS = {
     **_under(
         "model",
         "archive",
-        {name: name for name in ("points", "values", "excess", "iterations", "picks")},
+        {name: name for name in ("points", "values", "iterations", "picks")}
+        | {"excess": "violation"},
     ),
     "noise.points": "shortlist.points",
     "noise.levels": "shortlist.levels",

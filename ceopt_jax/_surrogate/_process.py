@@ -12,13 +12,10 @@ from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
 from .._kernels._linalg import invert_positive, matmul, matvec
-
-_STEPS, _RATE = 4, 0.25
-# The mean and the deviation of the priors: on the logarithms of a length, and of the noise.
-_LENGTH_PRIOR, _NOISE_PRIOR = (-0.9, 1.0), (-6.0, 2.5)
+from ._params import PARAMS
 
 
-class Settings(NamedTuple):
+class Hyperparameters(NamedTuple):
     log_lengths: Array
     log_noise: Array  # of its variance, as a share of the signal's
 
@@ -31,9 +28,11 @@ class Process(NamedTuple):
     noise: Array
 
 
-def first_settings(size: int, dtype: np.dtype) -> Settings:
-    length = _LENGTH_PRIOR[0] + math.log(size) / 2
-    return Settings(jnp.full(size, length, dtype), jnp.full((), _NOISE_PRIOR[0], dtype))
+def prior_mean(size: int, dtype: np.dtype) -> Hyperparameters:
+    length = PARAMS.length_prior[0] + math.log(size) / 2
+    return Hyperparameters(
+        jnp.full(size, length, dtype), jnp.full((), PARAMS.noise_prior[0], dtype)
+    )
 
 
 def _gaps(a: Array, b: Array, is_choice: np.ndarray) -> Array:
@@ -62,18 +61,20 @@ def clearances(process: Process, at: Array, is_choice: np.ndarray) -> Array:
 
 
 def fit(
-    settings: Settings, points: Array, values: Array, is_used: Array, is_choice: np.ndarray
-) -> tuple[Settings, Process]:
-    """A few steps up the posterior density of the settings, which carry over to the next fit."""
+    last: Hyperparameters, points: Array, values: Array, is_used: Array, is_choice: np.ndarray
+) -> tuple[Hyperparameters, Process]:
+    """A few steps up the posterior density of the hyperparameters, from their last values."""
     dtype, gaps = points.dtype, _gaps(points, points, is_choice)
     usual, count = (
-        first_settings(points.shape[1], dtype),
+        prior_mean(points.shape[1], dtype),
         jnp.maximum(is_used.sum().astype(dtype), 1),
     )
     are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(points), dtype=dtype)
     least_noise = 0.6 * math.log(jnp.finfo(dtype).eps)
 
-    def step(carry: tuple[Settings, Process], _: None) -> tuple[tuple[Settings, Process], None]:
+    def step(
+        carry: tuple[Hyperparameters, Process], _: None
+    ) -> tuple[tuple[Hyperparameters, Process], None]:
         own = carry[0]
         lengths, noise = jnp.exp(own.log_lengths), jnp.exp(own.log_noise)
         distances = _distances(gaps, lengths)
@@ -85,20 +86,21 @@ def fit(
         pull = (weights[:, None] * weights[None] / signal - inverse) / 2
         bend = pull * (5 / 3) * (1 + distances) * jnp.exp(-distances)
         by_length = jnp.sum(gaps * bend[None], axis=(1, 2)) / lengths**2
-        by_length -= (own.log_lengths - usual.log_lengths) / _LENGTH_PRIOR[1] ** 2
+        by_length -= (own.log_lengths - usual.log_lengths) / PARAMS.length_prior[1] ** 2
         by_noise = (
-            noise * jnp.trace(pull) - (own.log_noise - usual.log_noise) / _NOISE_PRIOR[1] ** 2
+            noise * jnp.trace(pull) - (own.log_noise - usual.log_noise) / PARAMS.noise_prior[1] ** 2
         )
-        moved = Settings(
-            own.log_lengths + _RATE * by_length / (abs(by_length) + jnp.sqrt(count) / 2),
-            own.log_noise + jnp.where(is_sound, 3 * _RATE * by_noise / (abs(by_noise) + 2), 2),
+        moved = Hyperparameters(
+            own.log_lengths + PARAMS.fit_rate * by_length / (abs(by_length) + jnp.sqrt(count) / 2),
+            own.log_noise
+            + jnp.where(is_sound, 3 * PARAMS.fit_rate * by_noise / (abs(by_noise) + 2), 2),
         )
-        moved = Settings(jnp.clip(moved[0], -6, 4), jnp.clip(moved[1], least_noise, 1))
+        moved = Hyperparameters(jnp.clip(moved[0], -6, 4), jnp.clip(moved[1], least_noise, 1))
         return (moved, Process(points, is_used, lengths, inverse, noise)), None
 
-    blank = Process(points, is_used, settings.log_lengths, eye, settings.log_noise)
-    first = vary((settings, blank), varying_axes((settings, points, values)))
-    return lax.scan(step, first, length=_STEPS)[0]
+    blank = Process(points, is_used, last.log_lengths, eye, last.log_noise)
+    first = vary((last, blank), varying_axes((last, points, values)))
+    return lax.scan(step, first, length=PARAMS.fit_steps)[0]
 
 
 class Prediction(NamedTuple):

@@ -1,0 +1,1 @@
+"""The search for small budgets: a Gaussian process picks among draws from around the elite."""
