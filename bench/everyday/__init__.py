@@ -1,0 +1,1 @@
+"""Jobs that people really bring, solved with default settings."""
