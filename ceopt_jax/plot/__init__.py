@@ -12,8 +12,9 @@ except ImportError as error:
     ) from error
 
 from ._convergence import convergence
+from ._fit import fit
 from ._path import path
 from ._starts import starts
 from ._trials import trials
 
-__all__ = ["convergence", "path", "starts", "trials"]
+__all__ = ["convergence", "fit", "path", "starts", "trials"]

@@ -1,0 +1,49 @@
+"""Any number of residuals and their Jacobian, as one small triangular factor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._trees import vary, varying_axes
+from ._gram_schmidt import orthogonalise
+
+
+def compress(residuals: Any, jacobian: Any) -> Any:
+    """The upper triangular `R` of `[J r] = Q R`, so that `|J p + r| = |R [p 1]|` for every `p`.
+
+    The shapes are `(m,)`, `(m, n)` and `(n + 1, n + 1)`, for any `m`. The signs of the rows are
+    arbitrary. Input that is not finite gives a factor that is not, so the columns of variables
+    without derivatives must be zero. NumPy arrays stay in NumPy.
+    """
+    if isinstance(residuals, np.ndarray) and isinstance(jacobian, np.ndarray):
+        return _by_lapack(np.column_stack([jacobian, residuals]), np)
+    matrix = jnp.column_stack([jacobian, residuals])
+    axes = varying_axes(matrix)
+    # For a thousand small fits on a CPU, LAPACK takes half the time and a seventh of the kernels.
+    return lax.platform_dependent(
+        matrix,
+        cpu=lambda matrix: vary(_by_lapack(matrix, jnp), axes),
+        default=lambda matrix: vary(_by_gram_schmidt(matrix), axes),
+    )
+
+
+def _by_lapack(matrix: Any, xp: Any) -> Any:
+    factor = xp.linalg.qr(matrix, mode="r")
+    return xp.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
+
+
+def _by_gram_schmidt(matrix: Array) -> Array:
+    sizes = _largest(matrix)[None]
+    return orthogonalise(matrix / sizes, matrix.shape[1])[1] * sizes
+
+
+def column_norms(factor: Array) -> Array:
+    """Those of `[J r]`, even where their squares would overflow or underflow."""
+    sizes = _largest(factor)
+    return sizes * jnp.sqrt(jnp.sum((factor / sizes[None]) ** 2, axis=0))
+
+
+def _largest(matrix: Array) -> Array:
+    return jnp.maximum(jnp.max(abs(matrix), axis=0), jnp.finfo(matrix.dtype).tiny)

@@ -1,0 +1,53 @@
+"""Modified Gram-Schmidt, in plain array operations that batch well on any device.
+
+Its triangular factor, and its solution of a least-squares problem whose right side is the last
+column, are as accurate as Householder's (Bjorck and Paige, 1992).
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# A CPU takes twice as long over a short reduction as over the same sum written out.
+_LONGEST_UNROLLED_SUM = 24
+
+
+def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Take each of the first `count` columns out of all later ones.
+
+    Returns the matrix, whose columns are not normalised, and `count` rows of the triangular
+    factor. Entries must be small enough to square.
+    """
+    index = lax.iota(jnp.int32, matrix.shape[1])
+
+    def sweep(matrix: Array, turn: Array) -> tuple[Array, Array]:
+        pivot = lax.dynamic_index_in_dim(matrix, turn, 1, allow_negative_indices=False)
+        products = _column_sums(matrix * pivot)
+        square = lax.dynamic_index_in_dim(products, turn, allow_negative_indices=False)
+        square = jnp.where(square < jnp.finfo(square.dtype).tiny, jnp.inf, square)
+        shares = jnp.where(index > turn, products / square, 0)
+        row = jnp.where(index >= turn, products / jnp.sqrt(square), 0)
+        return matrix - pivot * shares[None], row
+
+    return lax.scan(sweep, matrix, index[:count])
+
+
+def solve_damped(matrix: Array, residuals: Array, ridge: Array) -> tuple[Array, Array, Array]:
+    """Minimise `|A p + r|^2 + ridge^2 |p|^2`, for a positive `ridge`.
+
+    Returns `p`, the decrease from `|r|^2`, and `W` with `W.T @ W = inv(A.T @ A + ridge^2 I)`.
+    """
+    rows, size = matrix.shape
+    damping = ridge * jnp.eye(size, size + 1, dtype=matrix.dtype)
+    table = jnp.concatenate([jnp.column_stack([matrix, residuals]), damping])
+    table, factor = orthogonalise(table, size)
+    # The damping's rows record how the columns were combined, which spares a back substitution.
+    combinations = table[rows:] / ridge
+    root = combinations[:, :-1].T / jnp.diagonal(factor)[:, None]
+    return combinations[:, -1], _column_sums(factor[:, -1] ** 2), root
+
+
+def _column_sums(matrix: Array) -> Array:
+    if len(matrix) > _LONGEST_UNROLLED_SUM:
+        return jnp.sum(matrix, axis=0)
+    first, *rest = matrix
+    return sum(rest, first)
