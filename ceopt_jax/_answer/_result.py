@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import _checks
+from .._base import _border, _checks
 from .._base._status import MESSAGES, Status
 from .._base._trees import each, take
 from .._constraints import _feasibility
@@ -215,13 +215,15 @@ def assemble(
 def for_default_precision(result: Result) -> Result:
     """A result that was computed in float64, for a caller whose JAX may have no such arrays."""
 
-    def usable(leaf: Array) -> Any:
-        array = np.asarray(leaf)
-        is_lost = array.dtype == np.float64 != jax.dtypes.canonicalize_dtype(float)
-        return array[()] if is_lost else jax.device_put(array)
+    def usable(part: Result) -> Result:
+        counts = {name: np.asarray(getattr(part, name)) for name in ("status", "nit", "nfev")}
+        whole = jax.tree.map(_border.outgoing, dataclasses.replace(part, aux=None, trials=None))
+        return dataclasses.replace(
+            whole, aux=part.aux, trials=part.trials, **jax.device_put(counts)
+        )
 
-    numbers = jax.tree.map(usable, dataclasses.replace(result, aux=None, trials=None))
-    return dataclasses.replace(numbers, aux=result.aux, trials=result.trials)
+    rest = usable(dataclasses.replace(result, starts=None))
+    return dataclasses.replace(rest, starts=usable(result.starts))
 
 
 def dressed(result: Result, outfit: Outfit) -> Result:
@@ -264,12 +266,15 @@ def trimmed(result: Result) -> Result:
     return dataclasses.replace(result, history=cut(result.history, np.s_[:own]), starts=starts)
 
 
-def cut_short(result: Result, status: Status) -> Result:
-    """A concrete result with `status` wherever the search was still running."""
+def cut_short(result: Result, status: Status, is_incomplete: bool = False) -> Result:
+    """With `status` wherever the search was still running, or everywhere if points are missing."""
 
     def mark(part: Result) -> Result:
         codes = np.array(part.status)
-        codes[codes == Status.RUNNING] = status
-        return dataclasses.replace(part, status=jax.device_put(codes))
+        codes[(codes == Status.RUNNING) | is_incomplete] = status
+        success = np.asarray(part.success) & (not is_incomplete)
+        return dataclasses.replace(
+            part, status=jax.device_put(codes), success=jax.device_put(success)
+        )
 
     return dataclasses.replace(mark(result), starts=mark(result.starts))

@@ -1,12 +1,17 @@
 """The arguments of `minimize`, and their checks."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+
 from .._answer._result import Result
 from .._base import _checks, _limits
+from .._kernels import _platform
+from .._objective._host import HostFunction
 from .._objective._problem import Functions
 from .._search._options import Options
 from .._space._outfit import Outfit
@@ -61,6 +66,19 @@ class Call(Options):
 
     def functions(self, outfit: Outfit) -> Functions:
         return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic, outfit)
+
+    @property
+    def is_for_host(self) -> bool:
+        """Whether it has host functions, and float64 in which to search for them."""
+        has_hosts = any(isinstance(own, HostFunction) for own in (self.fun, self.ineq, self.eq))
+        return has_hosts and _platform.has_float64(_platform.device_beside_python())
+
+    def deadline(self, started: float) -> float:
+        """For its workers. Several processes must stay in step, so they wait for every batch."""
+        is_shared = self.devices is not None and jax.process_count() > 1
+        if self.stop.max_time is None or is_shared or _checks.is_traced(self.stop.max_time):
+            return math.inf
+        return started + float(self.stop.max_time)
 
     def refuse_host_features(self) -> None:
         for name, is_asked in (

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Never
 
 from jax.sharding import Mesh
 
 from .._answer._result import Result
+from .._base import _checks
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
@@ -40,6 +41,7 @@ def minimize(
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    **unknown: Never,
 ) -> Result:
     """Find the global minimum of `fun` over `space`, subject to `ineq <= 0` and `eq == 0`.
 
@@ -99,6 +101,7 @@ def minimize(
         >>> bool(result.success), round(float(result.fun), 3)
         (True, -1.414)
     """
+    _checks.no_keywords(minimize, unknown)
     return solve(
         Call(
             fun=fun,
@@ -154,6 +157,7 @@ def maximize(
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    **unknown: Never,
 ) -> Result:
     """Find the global maximum. Takes the arguments of `minimize`.
 
@@ -164,6 +168,7 @@ def maximize(
         >>> round(float(result.fun), 4)
         3.0
     """
+    _checks.no_keywords(maximize, unknown)
     return solve(
         Call(
             fun=fun,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Never
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from .._answer import _result
 from .._answer._result import Result
-from .._base import _checks
+from .._base import _checks, _precision
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Penalty
 from .._kernels._packing import Packed
@@ -80,7 +80,9 @@ class Optimizer:
         penalty: Penalty = Penalty(),
         history: bool = False,
         like: Evaluation | None = None,
+        **unknown: Never,
     ) -> None:
+        _checks.no_keywords(type(self), unknown)
         self._outfit = _outfit.read(space, x0)
         options = Options(
             method=method,
@@ -98,6 +100,7 @@ class Optimizer:
         self._plan = make_plan(
             *read_space(self._outfit, x0, sigma0), options.for_bare_space(self._outfit)
         )
+        _precision.require_supported(self._plan.domain.dtype)
         self._forms = None
         self._steppers: dict[_Forms | None, Stepper] = {}
         if like is not None:
@@ -127,10 +130,9 @@ class Optimizer:
 
         Starts that have ended ignore their values.
         """
-        parts = values if isinstance(values, Evaluation) else Evaluation(values)
-        fun = _checks.real_array("values", parts.fun)
-        self._warn_if_narrowed(state, fun)
-        table, forms = _table(self._stepper(state.forms).packed_plan, fun, parts.ineq, parts.eq)
+        parts = _evaluation.told(values)
+        self._warn_if_narrowed(state, parts.fun)
+        table, forms = _table(self._stepper(state.forms).packed_plan, *parts)
         if state.forms is None and forms.value != _UNCONSTRAINED:
             if not _checks.is_traced(state) and state.pending.search().states.nit.max() > 0:
                 raise ValueError("values: expected constraints at every tell or at none")

@@ -9,11 +9,11 @@ from jax import lax
 
 from .._answer import _gradients, _result
 from .._answer._result import Result
-from .._base import _checks
+from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
 from .._kernels import _platform
-from .._objective import _arguments, _direct, _problem
+from .._objective import _arguments, _deadline, _direct, _problem
 from .._objective._fingerprint import fingerprint
 from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
@@ -70,8 +70,16 @@ class _Job:
 
 
 def solve(call: Call) -> Result:
-    started, outfit = time.monotonic(), _outfit.read(call.space, call.x0)
-    domain, is_valid = read_space(outfit, call.x0, call.sigma0, call.initial_points)
+    started = time.monotonic()
+    with _deadline.until(call.deadline(started)):
+        return _solve(call, started)
+
+
+def _solve(call: Call, started: float) -> Result:
+    outfit = _outfit.read(call.space, call.x0)
+    domain, is_valid = read_space(
+        outfit, call.x0, call.sigma0, call.initial_points, call.is_for_host
+    )
     functions, mesh = call.functions(outfit), _devices.mesh_of(call.devices)
     workers, is_saved = _direct.num_workers(functions), call.checkpoint is not None
     call = replace(call.for_bare_space(outfit), workers=workers, is_saved=is_saved)
@@ -97,6 +105,7 @@ def solve(call: Call) -> Result:
         assert traced is not None
         home = _devices.home_of((traced[1], call.space, call.x0))
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
+        _precision.require_supported(domain.dtype, mesh.devices.flat if mesh else home)
         plan, task = _compiled_task(job.with_polish_for(traced), traced, mesh, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     supervision = _driver.Supervision(
@@ -108,6 +117,7 @@ def solve(call: Call) -> Result:
 def _solve_traced(job: _Job, mesh: Any) -> Result:
     job.call.refuse_host_features()
     job.functions.outfit.refuse_statics()
+    _precision.require_supported(job.domain.dtype, mesh.devices.flat if mesh else ())
     problem, data = traced = job.trace(job.functions)
     job = job.with_polish_for(traced)
     plan, program = _whole_program(job.call, job.plan(problem, mesh), mesh, traced)
@@ -192,7 +202,8 @@ def _direct_task(
         chunk = -(-plan.num_starts * plan.width // (2 if is_padding_dear else 1))
         rows = TracedRows(program_with, outfit, domain, chunk)
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
-    plan = plan_for(domain.with_given(problem.probes), problem)
+    probes = job.checkpoint.probes(domain, problem.probes) if job.checkpoint else problem.probes
+    plan = plan_for(domain.with_given(probes), problem)
     plan = plan.with_constraints(problem.ineq.size, problem.eq.size, num_aux=1)
     plan = _derivatives.choose(call, plan, None, is_whole=False).plan
     task = DirectTask(problem, plan, team)

@@ -1,6 +1,8 @@
 """Checks of user input, done in NumPy so that nothing compiles before an error."""
 
+import difflib
 import functools
+import inspect
 import numbers
 import operator
 from collections.abc import Callable, Iterable
@@ -36,7 +38,9 @@ def real_array(name: str, value: Any) -> Any:
     return array
 
 
-def require(holds: Callable[..., Any], message: str, *arrays: Any) -> Any:
+def require(
+    holds: Callable[..., Any], message: str, *arrays: Any, error: type[ValueError] = ValueError
+) -> Any:
     """Raise at the first element where `holds` is false; for traced arrays, return the verdict.
 
     `message` is formatted with the offending elements, and with their index as `{at}`.
@@ -50,7 +54,7 @@ def require(holds: Callable[..., Any], message: str, *arrays: Any) -> Any:
         index = np.unravel_index(np.argmin(good), good.shape)
         at = f"[{', '.join(map(str, index))}]" if index else ""
         found = (float(value[index]) for value in np.broadcast_arrays(*values))
-        raise ValueError(message.format(*found, at=at))
+        raise error(message.format(*found, at=at))
     return True
 
 
@@ -96,6 +100,35 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return bool(value)
+
+
+# What other libraries call our arguments.
+_MEANT = {
+    **dict.fromkeys(("seed", "random_state", "rng"), ("key", "key=...")),
+    "bounds": ("space", "space=ce.Box(lower, upper), or SciPy's bounds as space=..."),
+    "constraints": ("ineq", "ineq=... and eq=..., or **ceopt_jax.scipy.constraints(...)"),
+    **dict.fromkeys(("maxiter", "max_iter"), ("stop", "stop=ce.Stop(max_iter=...)")),
+    **dict.fromkeys(("maxfev", "max_evals", "n_trials"), ("stop", "stop=ce.Stop(max_evals=...)")),
+    **dict.fromkeys(("max_time", "timeout"), ("stop", "stop=ce.Stop(max_time=...)")),
+    **dict.fromkeys(("tol", "ftol"), ("stop", "stop=ce.Stop(ftol=...)")),
+    **dict.fromkeys(("popsize", "num_samples"), ("method", "method=ce.Adaptive(num_samples=...)")),
+    **dict.fromkeys(("workers", "n_jobs"), ("fun", "ce.on_host(fun, workers=...)")),
+    **dict.fromkeys(("size", "dim", "n"), ("shape", "shape=...")),
+}
+
+
+def no_keywords(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
+    """Refuse the keywords that `function` does not know, and say what may have been meant."""
+    for name in unknown:
+        parameters = inspect.signature(function).parameters.values()
+        known = [own.name for own in parameters if own.kind != own.VAR_KEYWORD]
+        needed, advice = _MEANT.get(name, ("", ""))
+        if needed not in known:
+            advice = next((f"{own}=..." for own in difflib.get_close_matches(name, known, 1)), "")
+        advice = f"Did you mean {advice}?" if advice else f"It takes {', '.join(known)}"
+        raise TypeError(
+            f"{function.__name__}() got an unexpected keyword argument {name!r}. {advice}"
+        )
 
 
 def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> None:

@@ -1,11 +1,14 @@
 """Splits the user's `args` into traced data and static values."""
 
+import decimal
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._base import _border
 from .._base._checks import is_traced
 
 
@@ -35,6 +38,11 @@ def hashable(value: Any) -> Identity | ByValue:
     return ByValue(type(value), value)
 
 
+def _is_too_long(number: Any) -> bool:
+    info = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    return type(number) is int and not info.min <= number <= info.max
+
+
 def _as_data(leaf: Any) -> Any:
     """The leaf as something that JAX can trace, or `None` if it is static."""
     if isinstance(leaf, jax.Array):
@@ -42,8 +50,7 @@ def _as_data(leaf: Any) -> Any:
     if isinstance(leaf, bool):
         return None
     if type(leaf) in (int, float, complex):
-        fits = not isinstance(leaf, int) or abs(leaf) < 2**31 or jax.config.read("jax_enable_x64")
-        return leaf if fits else float(leaf)
+        return float(leaf) if _is_too_long(leaf) else leaf
     if hasattr(leaf, "__array__") and not isinstance(leaf, type):
         array = np.asarray(leaf)
         return array if array.dtype.kind in "biufc" else None
@@ -75,6 +82,29 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 def split(args: Any) -> tuple[list[Any], Skeleton]:
     leaves, tree = jax.tree.flatten(as_tuple(args))
     return _parted(tree, leaves, list(map(_as_data, leaves)))
+
+
+def require_held(args: Any, is_used: list[bool]) -> None:
+    """Refuse data that tracing would change. `is_used` has a flag for each array of `split`."""
+    named = jax.tree.leaves_with_path(as_tuple(args))
+    named = [(path, leaf) for path, leaf in named if _as_data(leaf) is not None]
+    sequences: dict[Any, list[float]] = {}
+    for path, leaf in itertools.compress(named, is_used):
+        name = f"args{jax.tree_util.keystr(path)}"
+        if _is_too_long(leaf):
+            # It is traced as a float, which will do for a round number such as 10**12.
+            traced = float(_border.narrowed(np.asarray(float(leaf))))
+            if leaf not in (traced, int(decimal.Decimal(f"{leaf:.6g}"))):
+                raise _border.TooNarrow(
+                    f"{name} = {leaf} is too large for JAX's integers. Shift it, or {_border.X64}. "
+                    f"If rounding does no harm, pass it as a float"
+                )
+        elif not isinstance(leaf, jax.Array):
+            _border.require_held(name, np.asarray(leaf))
+        if isinstance(leaf, float) and len(path) > 1 and hasattr(path[-1], "idx"):
+            sequences.setdefault(path[:-1], []).append(leaf)
+    for path, numbers in sequences.items():
+        _border.require_held(f"args{jax.tree_util.keystr(path)}", np.array(numbers))
 
 
 def split_traced(args: tuple[Any, ...]) -> tuple[list[Any], Skeleton]:

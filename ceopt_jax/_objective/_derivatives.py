@@ -1,5 +1,6 @@
 """The values and the Jacobian of the user's functions at a point, if JAX can give them."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from .._kernels._platform import fits
 from .._space._domain import Domain
-from . import _linearity
+from . import _jaxprs, _linearity
 from ._fingerprint import equations, fingerprint
 from ._footprint import bytes_per_point
 from ._problem import Data, Problem
@@ -33,7 +34,10 @@ def linearise(
         return values[: 1 + problem.ineq.size + problem.eq.size], values
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
-    slopes, values = differentiate(evaluate, has_aux=True)(point[:size])
+    # The user's own rules for derivatives are traced only now.
+    is_exact = problem.ineq.size + problem.eq.size and not jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext():
+        slopes, values = differentiate(evaluate, has_aux=True)(point[:size])
     return jnp.column_stack([values, jnp.pad(slopes, [(0, len(values) - len(slopes)), (0, 0)])])
 
 
@@ -63,13 +67,9 @@ def choose(problem: Problem, domain: Domain, data: Data, count: int) -> Jacobian
 def constraints_alone(problem: Problem) -> Problem:
     """With zero for the objective, and without the work and the effects that only it needs."""
     jaxpr = problem.jaxpr
-    needed, kept = {id(jaxpr.outvars[-1])}, []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in needed for variable in equation.outvars):
-            kept.append(equation)
-            needed.update(map(id, equation.invars))
+    kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
     zero = jax.make_jaxpr(lambda: np.zeros((), jaxpr.outvars[0].aval.dtype)[()])().jaxpr.outvars[0]
-    return replace(problem, jaxpr=jaxpr.replace(eqns=kept[::-1], outvars=[zero, jaxpr.outvars[-1]]))
+    return replace(problem, jaxpr=jaxpr.replace(eqns=kept, outvars=[zero, jaxpr.outvars[-1]]))
 
 
 def linear_rows(problem: Problem, domain: Domain, data: Data) -> tuple[int, ...]:

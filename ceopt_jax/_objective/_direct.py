@@ -8,12 +8,14 @@ import numpy as np
 
 from .._space._domain import Domain
 from . import _arguments, _evaluation, _host, _workers
+from ._deadline import OutOfTime
 from ._evaluation import Evaluation, Form
 from ._guarded import Failed, Guarded
 from ._host import HostFunction
 from ._problem import Functions, Problem
+from ._transport import Unanswered
 
-_MOST_PROBES = 16  # further points, until one does not fail and so shows the form of an answer
+MOST_PROBES = 16  # further points, until one does not fail and so shows the form of an answer
 
 
 class Answers(NamedTuple):
@@ -54,7 +56,9 @@ class _Caller:
         self, host: HostFunction, functions: Functions, args: Any, domain: Domain, takes_seed: bool
     ) -> None:
         guarded = Guarded(host.fun, host.catch, functions.outfit)
-        self._workers = _workers.Workers(guarded, host.workers, args)
+        self._workers = _workers.Workers(
+            guarded, host.workers, host.timeout, args, functions.stochastic
+        )
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         self._takes_seed, self.close = takes_seed, self._workers.close
         self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
@@ -67,9 +71,12 @@ class _Caller:
     def _probe(self, domain: Domain) -> Any:
         """The search begins with these points, so their answers need not be asked for twice."""
         given = [own for own, mask in zip(*domain.given or (), strict=True) if mask.all()]
-        points = np.vstack([domain.first, *given, domain.scattered(_MOST_PROBES)])
+        points = np.vstack([domain.first, *given, domain.scattered(MOST_PROBES)])
         for count, point in enumerate(points):
-            answer = self._workers.one(self._calls(point[None], np.zeros((1, 2), np.uint32))[0])
+            try:
+                answer = self._workers.one(self._calls(point[None], np.zeros((1, 2), np.uint32))[0])
+            except OutOfTime:
+                break
             if not self._takes_seed:
                 self.known[point.tobytes()] = answer
                 self.probes += [point] * (count > len(given))
@@ -83,20 +90,19 @@ class _Caller:
         xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
         return list(zip(xs, keys.copy(), strict=True) if self._takes_seed else zip(xs, strict=True))
 
-    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
-        is_known = (
-            [point.tobytes() in self.known for point in points]
-            if self.known
-            else [False] * len(points)
-        )
-        is_new = ~np.array(is_known)
-        fresh = self._workers.map(self._calls(points[is_new], keys[is_new]))
-        for point, known in zip(points, is_known, strict=True):
-            self.answered.append(self.known[point.tobytes()] if known else next(fresh))
-        next(fresh, None)
+    def ask(self, points: np.ndarray, keys: np.ndarray, is_afresh: bool) -> None:
+        known = {} if is_afresh else self.known
+        self.answered = [known.get(point.tobytes(), Unanswered) for point in points]
+        new = [row for row, answer in enumerate(self.answered) if answer is Unanswered]
+        fresh = [Unanswered] * len(new)
+        try:
+            self._workers.fill(fresh, self._calls(points[new], keys[new]))
+        finally:
+            for row, answer in zip(new, fresh, strict=True):
+                self.answered[row] = answer
 
-    def stacked(self, count: int) -> Any:
-        return _host.stack(self._shapes, list(map(_without_aux, self.answered[:count])))
+    def stacked(self, rows: np.ndarray) -> Any:
+        return _host.stack(self._shapes, [_without_aux(self.answered[row]) for row in rows])
 
 
 class DirectProblem:
@@ -108,7 +114,9 @@ class DirectProblem:
         self.sign, self.hosts, self._evaluate = functions.sign, hosts_of(functions), traced
         self._traced = None if traced is None else traced.problem
         # With no process to start and nothing to compile, the first batch shows the cost of all.
-        self.starts_at_once = traced is None and all(host.workers == 1 for host in self.hosts)
+        self.starts_at_once = traced is None and all(
+            host.workers == 1 and not host.timeout for host in self.hosts
+        )
         self._callers = {
             name: _Caller(
                 host,
@@ -154,36 +162,43 @@ class DirectProblem:
         marks = np.hstack([np.ravel(own) for own in jax.tree.leaves(self._marked())])
         return tuple(marks[1:].tolist().index(1 + row) for row in traced_rows)
 
-    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers:
+    def __call__(self, points: np.ndarray, keys: np.ndarray, is_afresh: bool = False) -> Answers:
         for caller in self._callers.values():
-            caller.answered = []
+            caller.answered = [Unanswered] * len(points)
+        late = None
         for caller in self._callers.values():
-            caller.ask(points, keys)
-        return self._answers(points, keys)
+            try:
+                caller.ask(points, keys, is_afresh)
+            except OutOfTime as error:  # the other functions may still complete some points
+                late = error
+        if late is not None:
+            raise late
+        return self._answers(points, keys, np.arange(len(points)))
 
-    def _answers(self, points: np.ndarray, keys: np.ndarray) -> Answers:
-        count = len(points)
+    def _answers(self, points: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> Answers:
+        count = len(rows)
         table, auxes = np.zeros((count, 1)), [None] * count
         if self._evaluate is not None:
-            table, auxes = self._evaluate(points, keys)
+            table, auxes = self._evaluate(points[rows], keys[rows])
         if "fun" in self._callers:
-            auxes = [getattr(own, "aux", None) for own in self._callers["fun"].answered[:count]]
-        answers = {name: caller.stacked(count) for name, caller in self._callers.items()}
+            auxes = [getattr(self._callers["fun"].answered[row], "aux", None) for row in rows]
+        answers = {name: caller.stacked(rows) for name, caller in self._callers.items()}
         leaves = jax.tree.leaves(self._joined(answers, table))
         table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
         table[:, 0] *= self.sign
         return Answers(table, auxes)
 
-    def salvage(self, points: np.ndarray, keys: np.ndarray) -> Answers | None:
-        """For the first points of a batch that an exception has ended."""
-        count = min((len(caller.answered) for caller in self._callers.values()), default=0)
+    def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
+        """The rows that all functions had answered when an exception ended their batch."""
+        by_row = zip(*(caller.answered for caller in self._callers.values()), strict=True)
+        rows = np.flatnonzero([all(one is not Unanswered for one in own) for own in by_row])
         with contextlib.suppress(Exception):  # the first exception is the one to report
-            return self._answers(points[:count], keys[:count]) if count else None
+            return (rows, self._answers(points, keys, rows)) if len(rows) else None
         return None
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """Values from outside the search."""
-        return self(points, np.zeros((len(points), 2), np.uint32)).table
+        """Values from outside the search, for which the functions are really called."""
+        return self(points, np.zeros((len(points), 2), np.uint32), is_afresh=True).table
 
     def close(self) -> None:
         for caller in self._callers.values():

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base import _border, _checks
+
 
 class _Parts(NamedTuple):
     fun: Any
@@ -55,6 +57,28 @@ class Evaluation(_Parts):
         return cls(*parts)
 
 
+def told(values: Any) -> Evaluation:
+    """What `Optimizer.tell` was given, in arrays of our own that JAX will not wrap round."""
+
+    def own(leaf: Any) -> Any:
+        if _checks.is_traced(leaf):
+            return leaf
+        kind = getattr(leaf, "dtype", None)
+        if kind == np.int32 and abs(np.asarray(leaf, float)).max(initial=0) > 2**30:
+            raise _border.TooNarrow(
+                f"values: these are at the limit of int32, so they have probably wrapped round. "
+                f"Convert the points to floats before computing with them, or {_border.X64}"
+            )
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = _border.copied_numbers(leaf)
+        return array.astype(float) if kind is not None and array.dtype.kind in "iu" else array
+
+    parts = values if isinstance(values, Evaluation) else Evaluation(values)
+    fun = _checks.real_array("values", parts.fun)
+    return Evaluation(*jax.tree.map(own, (fun, parts.ineq, parts.eq)))
+
+
 def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) -> Array:
     try:
         array = jnp.asarray(value)
@@ -80,8 +104,9 @@ def require_scalar(value: Any) -> None:
     if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(value)) != 1:
         shape = (len(value),) if isinstance(value, list) else np.shape(value)
         raise ValueError(
-            f"fun must return a real scalar, got an array of shape {shape}. Write it for "
-            f"one point; the library maps it over the samples"
+            f"fun must return a real scalar, got an array of shape {shape}. If these are "
+            f"residuals, return their sum of squares, or call ce.least_squares. If they are for "
+            f"many points, write fun for one; the library maps it over the samples"
         )
 
 

@@ -28,7 +28,14 @@ def _peak(jaxpr: Any, varying: Any) -> int:
         programs = (
             one for one in jax.tree.leaves(list(equation.params.values())) if hasattr(one, "eqns")
         )
-        inner = max((_inner_peak(equation, one, varies) for one in programs), default=0)
+        copies = 0
+        if equation.primitive.name == "cond" and varies[0]:
+            # Where points may take different branches, `vmap` gives each its own copy of every
+            # operand, and keeps the outputs of all branches.
+            shared = (one for one, flag in zip(equation.invars, varies, strict=True) if not flag)
+            outputs = len(equation.params["branches"]) * sum(map(_size, equation.outvars))
+            copies, varies = sum(map(_size, shared)) + outputs, [True] * len(varies)
+        inner = copies + max((_inner_peak(equation, one, varies) for one in programs), default=0)
         born = {id(one): _size(one) for one in equation.outvars}
         alive |= born
         total += sum(born.values())

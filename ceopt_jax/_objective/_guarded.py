@@ -7,15 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base import _border
 from .._space._outfit import Outfit
+from ._evaluation import Evaluation
 
 
 class Failed:
-    """The class itself is the answer of a call that raised an exception to be caught."""
+    """The class itself is the answer of a call that timed out, or raised what is to be caught."""
 
 
 def _plain(leaf: Any) -> Any:
     return leaf.item() if isinstance(leaf, np.generic) else leaf
+
+
+def _copied(answer: Any) -> Any:
+    """The function may write its next answer into the same arrays."""
+    if isinstance(answer, Evaluation):
+        fun, ineq, eq = _border.copied_numbers(tuple(answer))
+        return Evaluation(fun, ineq, eq, _border.copied(answer.aux))
+    return answer if isinstance(answer, float) else _border.copied_numbers(answer)
 
 
 def _misses_numpy(error: Exception) -> bool:
@@ -44,8 +54,10 @@ class Guarded:
 
     def _call(self, x: Any, rest: tuple[Any, ...], is_plain: bool) -> Any:
         if self.outfit is not None:
-            return self.fun(self.outfit.dress(x, is_plain=is_plain), *rest)
-        return self.fun(jax.tree.map(_plain, x) if is_plain else x, *rest)
+            x = self.outfit.dress(x, is_plain=is_plain)
+        elif is_plain:
+            x = jax.tree.map(_plain, x)
+        return _copied(self.fun(x, *rest))
 
     def __call__(self, x: Any, *rest: Any) -> Any:
         has_scalars = any(isinstance(leaf, np.generic) for leaf in jax.tree.leaves(x))

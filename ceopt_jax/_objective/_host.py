@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import _checks
+from .._base import _border, _checks
 from . import _arguments
+from ._deadline import OutOfTime, Patience
 from ._evaluation import Evaluation
 from ._guarded import Failed, Guarded
 from ._workers import Workers
@@ -22,7 +23,12 @@ _called: contextvars.ContextVar[list["HostFunction"]] = contextvars.ContextVar("
 
 
 def on_host(
-    fun: Callable[..., Any], workers: int | Executor = 1, catch: Any = (), *, returns: Any = None
+    fun: Callable[..., Any],
+    workers: int | Executor = 1,
+    catch: Any = (),
+    *,
+    returns: Any = None,
+    timeout: float | None = None,
 ) -> Callable[..., Any]:
     """Make a NumPy or plain Python function usable as `fun`, `ineq` or `eq`.
 
@@ -41,6 +47,9 @@ def on_host(
             ranks last.
         returns: An example of what `fun` returns. Needed only if that is not a scalar, and
             either `args` or the bounds are traced or the result is called from another function.
+        timeout: Seconds after which a call is a failed point. A process of ours is then replaced,
+            so with a timeout even one worker is a process of its own. On an executor, the call
+            is left behind in a thread.
 
     Examples:
         >>> import math
@@ -59,7 +68,10 @@ def on_host(
         raise TypeError("on_host workers: expected an Executor. Pass client.get_executor()")
     if not isinstance(workers, Executor):
         workers = _checks.count("on_host workers", workers)
-    return HostFunction(fun, workers, returns, kinds)
+    if timeout is not None:
+        _checks.number("on_host timeout", timeout, lambda t: t > 0, "a positive number of seconds")
+        timeout = float(timeout) if timeout < threading.TIMEOUT_MAX else None
+    return HostFunction(fun, workers, returns, kinds, timeout)
 
 
 @contextlib.contextmanager
@@ -74,7 +86,7 @@ def recording() -> Iterator[list["HostFunction"]]:
 
 def _for_host(leaf: Any) -> Any:
     """A copy that the user's function may keep or change."""
-    return np.array(leaf)[()]
+    return _border.widened(np.array(leaf))[()]
 
 
 def _without_keys(tree: Any) -> Any:
@@ -99,22 +111,32 @@ def shapes_of(example: Any, dtype: Any) -> Any:
 
 class HostFunction:
     def __init__(
-        self, fun: Callable[..., Any], workers: int | Executor, returns: Any, catch: Any = ()
+        self,
+        fun: Callable[..., Any],
+        workers: int | Executor,
+        returns: Any,
+        catch: Any = (),
+        timeout: float | None = None,
     ) -> None:
         self.fun, self.workers, self.returns, self.catch = fun, workers, returns, catch
-        self._example = returns
-        self._pool = Workers(Guarded(fun, catch), workers)
+        self._example, self.timeout = returns, timeout
+        self._pool = Workers(Guarded(fun, catch), workers, timeout)
+        self._pool.patience.deadline = np.inf  # it outlives any search in which it was made
         self._errors: list[BaseException] | None = None
         self._turn = threading.RLock()
 
     def __reduce__(self) -> Any:
-        return HostFunction, (self.fun, self.workers, self.returns, self.catch)
+        return HostFunction, (self.fun, self.workers, self.returns, self.catch, self.timeout)
 
     def probe(self, arguments: tuple[Any, ...]) -> None:
         """Learn the shape of the output from one call."""
         if self.returns is None:
             arrays, skeleton = _arguments.split(_without_keys(arguments))
-            answer = Guarded(self.fun, self.catch)(*skeleton.fill(map(_for_host, arrays)))
+            call = skeleton.fill(map(_for_host, arrays))
+            workers = Workers(Guarded(self.fun, self.catch), self.workers, self.timeout)
+            answer = Failed
+            with contextlib.closing(workers), contextlib.suppress(OutOfTime):
+                answer = workers.one(call)
             self._example = None if answer is Failed else require_answer(answer)
 
     @contextlib.contextmanager
@@ -124,11 +146,11 @@ class HostFunction:
         A callback cannot tell which search it serves, so searches in other threads wait.
         """
         with self._turn:
-            self._errors = []
+            self._errors, self._pool.patience = [], Patience()
             try:
                 yield
             finally:
-                self._errors = None
+                self._errors, self._pool.patience.deadline = None, np.inf
                 self._pool.close()
 
     def raise_error(self) -> None:
@@ -163,7 +185,7 @@ class HostFunction:
         try:
             columns = [_column(a, axes, batch) for a, axes in zip(inputs, leading, strict=True)]
             calls = [skeleton.fill(row) for row in zip(*columns, strict=True)]
-            stacked = stack(shapes, list(self._pool.map(calls)))
+            stacked = stack(shapes, self._pool.map(calls))
             return jax.tree.map(lambda new, old: new.reshape(old.shape), stacked, outputs)
         except BaseException as error:
             if self._errors is None:
@@ -188,7 +210,7 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
     shape = array.shape[len(axes) :]
     if array.size == np.prod(shape):
         return [_for_host(array.reshape(shape))] * int(np.prod(batch))
-    return list(np.array(np.broadcast_to(array, batch + shape)).reshape(-1, *shape))
+    return list(_for_host(np.broadcast_to(array, batch + shape)).reshape(-1, *shape))
 
 
 def stack(shapes: Any, answers: list[Any]) -> Any:

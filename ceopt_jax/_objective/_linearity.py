@@ -8,6 +8,9 @@ import functools
 from typing import Any
 
 import numpy as np
+from jax import lax
+
+from ._jaxprs import CALLS, rearranged, scan_counts
 
 CONSTANT, LINEAR, OTHER = 0, 1, 2
 
@@ -19,7 +22,8 @@ _REARRANGING = {
     **dict.fromkeys(("gather", "dynamic_slice"), 1),
     **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
 }
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+_UNROUNDED = (None, lax.Precision.HIGHEST, (lax.Precision.HIGHEST,) * 2)
 
 
 def linear_rows(jaxpr: Any, is_real: np.ndarray) -> np.ndarray:
@@ -56,6 +60,14 @@ def _run(program: Any, inputs: list[Any]) -> list[Any]:
 def _rule(equation: Any, degrees: list[Any]) -> Any:
     name, params = equation.primitive.name, equation.params
     highest = [np.max(own, initial=0) for own in degrees]
+    if params.get("precision") not in _UNROUNDED:
+        return OTHER
+    if name in CALLS:
+        return _run(params.get("jaxpr") or params["call_jaxpr"], degrees)
+    if name == "scan":
+        return _scan(equation, highest)
+    if any(getattr(own.aval, "dtype", None) not in _FLOATS for own in equation.outvars):
+        return OTHER
     if name in _ELEMENTWISE_SUMS:
         return functools.reduce(np.maximum, degrees)
     if name == "mul":
@@ -64,7 +76,7 @@ def _rule(equation: Any, degrees: list[Any]) -> Any:
         return degrees[0] + OTHER * degrees[1]
     if name == "select_n":
         return functools.reduce(np.maximum, degrees[1:]) + OTHER * degrees[0]
-    if name == "convert_element_type" and params["new_dtype"] in (np.float32, np.float64):
+    if name == "convert_element_type":
         return degrees[0]
     if name in ("dot_general", "conv_general_dilated"):
         return sum(highest)
@@ -75,37 +87,17 @@ def _rule(equation: Any, degrees: list[Any]) -> Any:
         whole = [np.broadcast_to(np.int8(own), atom.aval.shape) for own, atom in pairs]
         return getattr(np, name)(whole, params.get("dimension", params.get("axis")))
     if name in _REARRANGING:
-        if np.ndim(degrees[0]) and (followed := _followed(equation, degrees[0])) is not None:
+        if np.ndim(degrees[0]) and (followed := rearranged(equation, degrees[0])) is not None:
             return followed
         return max(highest) + OTHER * max(highest[_REARRANGING[name] :], default=0)
-    if name in _CALLS:
-        return _run(params.get("jaxpr") or params["call_jaxpr"], degrees)
-    if name == "scan":
-        return _scan(equation, highest)
     return OTHER
-
-
-def _followed(equation: Any, degrees: np.ndarray) -> np.ndarray | None:
-    """Entry by entry, for the operations that take a point apart and put constraints together."""
-    name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
-    if name == "slice":
-        strides = params["strides"] or [1] * degrees.ndim
-        return degrees[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-    if name == "transpose":
-        return degrees.transpose(params["permutation"])
-    keeps_order = name in ("reshape", "squeeze", "expand_dims", "broadcast_in_dim")
-    is_permuted = name == "reshape" and params["dimensions"] is not None
-    if keeps_order and not is_permuted and np.prod(shape) == degrees.size:
-        return degrees.reshape(shape)
-    return None
 
 
 def _scan(equation: Any, degrees: list[Any]) -> Any:
     """The degrees of a carry rise until they settle."""
     params = equation.params
-    if "num_consts" not in params:
-        return OTHER
-    carry = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
+    fixed, carried = scan_counts(equation)
+    carry = slice(fixed, fixed + carried)
     while True:
         outputs = [np.max(own, initial=0) for own in _run(params["jaxpr"], degrees)]
         raised = list(map(max, degrees[carry], outputs))

@@ -1,10 +1,13 @@
 """What the functions of a direct search have answered, so that no point is evaluated twice."""
 
+import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+
+_WITNESSES = 2
 
 
 def digests(points: np.ndarray) -> list[bytes]:
@@ -20,15 +23,36 @@ class Memory:
         self.auxes: list[Any] = []
         self.calls = np.zeros(num_starts, np.int64)
         self.is_noisy = is_noisy
+        self.witnesses: list[np.ndarray] = []  # the first points that did not fail
+        self._width: int | None = None  # of a row, while nothing more may be evaluated
+
+    @contextlib.contextmanager
+    def closed(self, width: int) -> Iterator[None]:
+        """Meanwhile a point that is not known has failed, and is neither counted nor kept."""
+        self._width = width
+        try:
+            yield
+        finally:
+            self._width = None
+
+    def knows(self, points: np.ndarray) -> np.ndarray:
+        return np.array([name in self.rows for name in digests(points)], bool)
+
+    def row_of(self, point: np.ndarray) -> np.ndarray | None:
+        row = self.rows.get(digests(point[None])[0])
+        return None if row is None else np.frombuffer(row)
 
     def recall(
         self, points: np.ndarray, starts: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """The rows for `points`. `evaluate` gets the positions of those that are new."""
         names = digests(points)
+        if self._width is not None:
+            failed = np.append(np.full(self._width - 1, np.nan), -1).tobytes()
+            return np.stack([np.frombuffer(self.rows.get(name, failed)) for name in names])
         if self.is_noisy:
             table = evaluate(np.arange(len(points)))
-            self.add(names, starts, table)
+            self.add(points, starts, table, names)
             return table
         firsts: dict[bytes, int] = {}
         for position, name in enumerate(names):
@@ -36,10 +60,15 @@ class Memory:
                 firsts.setdefault(name, position)
         if firsts:
             new = np.array(list(firsts.values()))
-            self.add(list(firsts), starts[new], evaluate(new))
+            self.add(points[new], starts[new], evaluate(new), list(firsts))
         return np.frombuffer(b"".join(map(self.rows.__getitem__, names))).reshape(len(names), -1)
 
-    def add(self, names: list[bytes], starts: np.ndarray, table: np.ndarray) -> None:
+    def add(
+        self, points: np.ndarray, starts: np.ndarray, table: np.ndarray, names: Any = None
+    ) -> None:
+        if (missing := _WITNESSES - len(self.witnesses)) > 0:
+            self.witnesses += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
+        names = names or digests(points)
         self.rows.update(zip(names, (row.tobytes() for row in table), strict=True))
         np.add.at(self.calls, starts, 1)
 
@@ -53,5 +82,5 @@ class Memory:
         return self.auxes[int(place)] if 0 <= place < len(self.auxes) else None
 
     def aux_of(self, point: np.ndarray) -> Any:
-        row = self.rows.get(digests(point[None])[0])
-        return None if row is None else self.aux_at(np.frombuffer(row)[-1])
+        row = self.row_of(point)
+        return None if row is None else self.aux_at(row[-1])

@@ -5,6 +5,8 @@ Every call traces anew, so it solves the functions as they are now.
 """
 
 import contextlib
+import copy
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import _checks
+from .._base import _border, _checks
 from .._base._trees import has_explicit_axes, vary, varying_axes
 from .._space._domain import Domain, Layout
 from .._space._outfit import Outfit
-from . import _arguments, _aux, _evaluation, _host
+from . import _arguments, _aux, _evaluation, _host, _jaxprs, _overflow
 from ._arguments import Skeleton
 from ._aux import AuxForm
 from ._evaluation import Evaluation, Form
@@ -46,6 +48,36 @@ class Data(NamedTuple):
     closed_over: list[Any]
     options: tuple[Any, ...]
     args: list[Any]
+
+    def uploaded(self, mesh: Any = None, known: dict[Any, Array] | None = None) -> "Data":
+        """With what is on the host put on the default device, or on each device of `mesh`.
+
+        `known` keeps the arrays by their contents, for several programs to share.
+        """
+
+        def put(leaf: Any) -> Any:
+            if mesh is None:
+                return jax.device_put(leaf)
+            everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            if everywhere.is_fully_addressable:
+                return jax.device_put(leaf, everywhere)
+            if not isinstance(leaf, np.ndarray):
+                return leaf
+            return jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
+
+        def shared(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array):
+                return (
+                    leaf if leaf.committed or mesh is None or mesh.is_multi_process else put(leaf)
+                )
+            if known is None or not np.ndim(leaf):
+                return put(leaf)
+            name = jax.typeof(leaf), hashlib.sha1(np.asarray(leaf).tobytes()).digest()
+            if name not in known:
+                known[name] = put(leaf)
+            return known[name]
+
+        return jax.tree.map(shared, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +120,14 @@ def trace(
     """`axes` are those of an enclosing `shard_map` along which the search is known to vary."""
     arrays, skeleton = _arguments.split(args)
     axes |= varying_axes(arrays)
-    inputs = vary((domain.first, np.zeros(2, np.uint32), domain.options, arrays), axes)
+    if domain.point_dtype != jax.dtypes.canonicalize_dtype(domain.point_dtype):
+        raise _border.TooNarrow(
+            f"space: it needs float64, in which JAX cannot trace a function. Make the call outside "
+            f"jit with ce.on_host for all functions, or {_border.X64}"
+        )
     _probe_hosts(functions, skeleton, domain, arrays)
+    options, arrays = jax.tree.map(_own, (domain.options, arrays))
+    inputs = vary((domain.first, np.zeros(2, np.uint32), options, arrays), axes)
     problem, closed_over = _trace(functions, skeleton, domain.layout, inputs)
     if has_explicit_axes(closed_over):
         raise ValueError(
@@ -98,7 +136,25 @@ def trace(
         )
     if varying_axes(closed_over) - axes:
         return trace(functions, args, domain, axes | varying_axes(closed_over))
+    _require_held(problem.jaxpr, args, domain)
+    _overflow.refuse(problem.jaxpr, closed_over, domain, arrays)
     return problem, Data(closed_over, inputs[2], inputs[3])
+
+
+def _own(leaf: Any) -> Any:
+    return _border.narrowed(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+def _require_held(jaxpr: Any, args: Any, domain: Domain) -> None:
+    """What only a host function reads need not suit JAX."""
+    needed = _jaxprs.needed_for(jaxpr, jaxpr.outvars)[1]
+    is_used = [id(variable) in needed for variable in jaxpr.invars[2:]]
+    for name, options, used in zip(
+        domain.layout.choice_names, domain.options, is_used, strict=False
+    ):
+        if used and isinstance(options, np.ndarray):
+            _border.require_options_held(f"space{name}", options)
+    _arguments.require_held(args, is_used[len(domain.options) :])
 
 
 def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -175,13 +231,12 @@ def _trace(
         inputs = jax.tree.map(_without_mesh, inputs)
     with _host.recording() as hosts, outside_any_mesh:
         closed = jax.make_jaxpr(flat)(*inputs)
-    sizes = (
-        getattr(value.aval, "size", 0) for one in equations(closed.jaxpr) for value in one.invars
-    )
+    jaxpr = _jaxprs.with_own_arrays(_jaxprs.at_full_precision(closed.jaxpr))
+    sizes = (getattr(value.aval, "size", 0) for one in equations(jaxpr) for value in one.invars)
     problem = Problem(
         size=layout.size,
-        jaxpr=closed.jaxpr,
-        fingerprint=(fingerprint(closed.jaxpr), functions.sign, *forms),
+        jaxpr=jaxpr,
+        fingerprint=(fingerprint(jaxpr), functions.sign, *forms),
         sign=functions.sign,
         ineq=forms[0],
         eq=forms[1],
@@ -190,4 +245,6 @@ def _trace(
         has_effects=bool(closed.effects),
         longest_array=max(sizes, default=0),
     )
-    return problem, list(closed.consts)
+    return problem, [
+        own if isinstance(own, jax.Array) else copy.deepcopy(own) for own in closed.consts
+    ]

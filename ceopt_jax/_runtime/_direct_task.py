@@ -14,7 +14,7 @@ from .._answer._result import Answer, Result
 from .._base._limits import MAX_ITERATIONS
 from .._kernels import _platform
 from .._objective._direct import Answers, DirectProblem
-from .._objective._memory import Memory, digests
+from .._objective._memory import Memory
 from .._search._log import Log
 from .._search._loop import Search
 from .._search._plan import Plan
@@ -61,9 +61,9 @@ class DirectTask:
                 lambda own: self._with_aux(self._problem(points[own], keys[own])), shape
             )
         except BaseException:
-            if self._team.is_alone and (answers := self._problem.salvage(points, keys)):
-                table, done = self._with_aux(answers), slice(len(answers.table))
-                self.memory.add(digests(points[done]), starts[done], table)
+            if self._team.is_alone and (salvaged := self._problem.salvage(points, keys)):
+                done, table = salvaged[0], self._with_aux(salvaged[1])
+                self.memory.add(points[done], starts[done], table)
                 self._unfinished.append((points[done], table, starts[done]))
             raise
         if len(self._seconds) < 8:
@@ -125,6 +125,7 @@ class DirectTask:
         rows = [
             np.concatenate(own) for own in zip(_trials.in_order(answer.trials), *late, strict=True)
         ]
+        rows = [own[memory.knows(rows[0])] for own in rows]
         if not memory.is_noisy:
             firsts = np.sort(np.unique(rows[0] + 0.0, axis=0, return_index=True)[1])
             rows = [own[firsts] for own in rows]

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from .._answer._outcome import Outcome
 from .._answer._result import Result
 from .._base import _limits
 from .._base._status import Status
+from .._objective._deadline import OutOfTime
 from .._search._loop import Search
 from .._search._plan import Plan
 from .._space._outfit import Outfit
@@ -100,10 +101,10 @@ def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
     if reason is None:
         return result
     if pressed.is_set():
-        warnings.warn("The search was interrupted; this is the best result so far.", stacklevel=4)
+        warnings.warn("The search was interrupted; this is the best result so far.", stacklevel=5)
     elif reason == Status.OUT_OF_TIME:
-        warnings.warn("max_time has passed; this is the best result so far.", stacklevel=4)
-    return _result.cut_short(result, reason)
+        warnings.warn("max_time has passed; this is the best result so far.", stacklevel=5)
+    return _result.cut_short(result, reason, driver.has_given_up.is_set())
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ class _Driver:
     progress: Progress
     forecast: Forecast
     pressed: threading.Event
+    has_given_up: threading.Event = field(default_factory=threading.Event)
 
     @property
     def _deadline(self) -> float:
@@ -130,7 +132,11 @@ class _Driver:
         search, nit, reason = first._search(search, nit)
         # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
         if plan.repeats:
-            settled, log = task.settle(plan, search, first._outcomes(search))
+            try:
+                settled, log = task.settle(plan, search, first._outcomes(search))
+            except OutOfTime:
+                self.has_given_up.set()
+                return search, None, Status.OUT_OF_TIME
             return search._replace(log=log), settled, reason
         if reason is not None or plan.polish_evals == 0:
             return search, None, reason
@@ -171,6 +177,8 @@ class _Driver:
                     raise
                 self.pressed.set()
                 running = 1
+            except OutOfTime:
+                return self._give_up(engine), engine.nit, Status.OUT_OF_TIME
             except Exception as error:
                 if self.task.is_fragile and supervision.team.is_alone:
                     self._rescue(engine, error)
@@ -200,6 +208,16 @@ class _Driver:
         own = [is_called_off or self.pressed.is_set(), time.monotonic() >= self._deadline]
         is_stopped, is_late = self.supervision.team.largest(own)
         return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
+
+    def _give_up(self, engine: Stepped | Fused) -> Search:
+        """Save the search from before the batch that hangs, and then take in what it did answer."""
+        self.has_given_up.set()
+        if self.supervision.checkpoint:
+            self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
+        if self.task.memory is not None:
+            with self.task.memory.closed(2 + self.plan.lagrangian.size):
+                engine.advance(engine.nit + 1)
+        return engine.so_far()
 
     def _rescue(self, engine: Stepped | Fused, error: Exception) -> None:
         if self.supervision.checkpoint:

@@ -37,8 +37,13 @@ class TracedRows:
         self._program_for, self._outfit, self._chunk = program_for, outfit, chunk
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         first = self._statics(np.asarray(domain.first))
-        self._programs = {first: program_for(first)}
+        self._uploaded: dict[Any, Any] = {}
+        self._programs = {first: self._prepared(first)}
         self.problem = self._programs[first][0].problem
+
+    def _prepared(self, statics: Statics) -> tuple[Program, Data]:
+        program, data = self._program_for(statics)
+        return program, data.uploaded(known=self._uploaded)
 
     def _statics(self, point: np.ndarray) -> Statics:
         if not self._outfit.has_statics:
@@ -47,7 +52,7 @@ class TracedRows:
 
     def _program(self, statics: Statics) -> tuple[Program, Data]:
         if statics not in self._programs:
-            program, data = self._program_for(statics)
+            program, data = self._prepared(statics)
             if (program.problem.ineq, program.problem.eq) != (self.problem.ineq, self.problem.eq):
                 raise ValueError(
                     "the constraints must have the same shapes for all static values, but got "

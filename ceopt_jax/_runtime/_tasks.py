@@ -81,7 +81,8 @@ class CompiledTask:
         is_spread = self.placement.mesh is not None or len(home) > 1
         # The call alone decides this, so that its result depends on neither clock nor cache.
         self.fused_from = 0 if is_heavy or is_spread or self.hosts else _STEPPED_ITERATIONS
-        self.data = data if is_spread else jax.device_put(data)
+        with jax.default_device(self._device) if self._device else contextlib.nullcontext():
+            self.data = data.uploaded(self.placement.mesh)
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:

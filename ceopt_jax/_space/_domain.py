@@ -38,6 +38,12 @@ class Layout:
     tree: Any
     leaves: tuple[Leaf, ...]
 
+    @property
+    def choice_names(self) -> list[str]:
+        """The path to each choice."""
+        named = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.leaves))))
+        return [jax.tree_util.keystr(path) for path, i in named if self.leaves[i].kind == "choice"]
+
     @functools.cached_property
     def size(self) -> int:
         """Search coordinates. A space of choices alone gets a fixed one, so no array is empty."""
@@ -109,7 +115,8 @@ class Layout:
             else:
                 value = point[..., offset : offset + leaf.size].reshape(batch + leaf.shape)
                 if options is not None and leaf.kind == "integer":
-                    value = value.astype(jax.dtypes.canonicalize_dtype(int))
+                    is_numpy = isinstance(value, np.ndarray)
+                    value = value.astype(np.int64 if is_numpy else jnp.result_type(int))
                 offset += leaf.size
             leaves.append(value)
         return jax.tree.unflatten(self.tree, leaves)

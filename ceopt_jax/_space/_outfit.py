@@ -207,7 +207,8 @@ def read(space: Any, x0: Any) -> Outfit:
             name, value = next(iter(space.items()))
             raise TypeError(
                 f"space[{name!r}] = {value!r} is a constant, as all entries are. Expected a "
-                f"variable: ce.Box(lower, upper), ce.Integer or ce.Choice"
+                f"variable: ce.Box(lower, upper), ce.Integer or ce.Choice. For a starting point, "
+                f"pass it as x0="
             )
         named = [(path, _part(path, leaf)) for path, leaf in named]
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
@@ -221,5 +222,5 @@ def _part(path: Any, leaf: Any) -> Any:
         return Constant(leaf)
     raise TypeError(
         f"space{jax.tree_util.keystr(path)}: expected ce.Box(lower, upper), ce.Integer or "
-        f"ce.Choice, got {leaf!r}"
+        f"ce.Choice, got {leaf!r}" + ("" if path else ". For a starting point, pass it as x0=")
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import _checks, _limits
+from .._base import _border, _checks, _limits
 from .._base._checks import cast, require
 from ._domain import Domain, Layout, Leaf
 from ._outfit import Outfit
@@ -33,9 +33,12 @@ class _Columns(NamedTuple):
 
 
 def read_space(
-    outfit: Outfit, x0: Any, sigma0: Any, initial_points: Any = None
+    outfit: Outfit, x0: Any, sigma0: Any, initial_points: Any = None, for_host: bool = False
 ) -> tuple[Domain, Any]:
-    """The domain, and whether its traced parts are valid."""
+    """The domain, and whether its traced parts are valid.
+
+    One `for_host` functions keeps its options exact, and takes float64 if it needs that.
+    """
     _limits.check_nesting("sigma0", sigma0)
     if not isinstance(initial_points, list | tuple | np.ndarray | jax.Array | None):
         raise TypeError(f"initial_points: expected a list of points, got {initial_points!r}")
@@ -44,15 +47,24 @@ def read_space(
     if x0 is not None or not named:
         named.insert(0, ("x0", x0))
     space, sigma0 = outfit.bare_space, outfit.bare("sigma0", sigma0)
-    domains, verdicts = zip(
-        *(_read(space, name, outfit.bare(name, x, has_options=True), sigma0) for name, x in named),
-        strict=True,
-    )
+    starts = [(name, outfit.bare(name, x, has_options=True)) for name, x in named]
+
+    def read(dtype: np.dtype | None) -> list[tuple[Domain, Any]]:
+        return [_read(space, name, x, sigma0, dtype, for_host) for name, x in starts]
+
+    try:
+        domains, verdicts = zip(*read(None), strict=True)
+    except _border.TooNarrow:
+        if not for_host or _checks.is_traced((space, starts, sigma0)):
+            raise
+        domains, verdicts = zip(*read(np.dtype(np.float64)), strict=True)
     rest = [(own.first, own.placed) for own in domains[1:]]
     return domains[0].with_given(rest), _checks.all_hold(verdicts)
 
 
-def _read(space: Any, name: str, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
+def _read(
+    space: Any, name: str, x0: Any, sigma0: Any, dtype: np.dtype | None, for_host: bool
+) -> tuple[Domain, Any]:
     named, tree = jax.tree_util.tree_flatten_with_path(space, is_leaf=is_variable)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [variable for _, variable in named]
@@ -63,16 +75,17 @@ def _read(space: Any, name: str, x0: Any, sigma0: Any) -> tuple[Domain, Any]:
         "the number of variables", layout.size, _limits.MAX_VARIABLES, "Check the shapes in space"
     )
     starts, spreads = _per_leaf(name, x0, layout), _per_leaf("sigma0", sigma0, layout)
-    dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
+    if dtype is None:
+        dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
 
     has_guess = any(map(_is_guess, variables, starts, spreads))
     verdicts: list[Any] = []
     columns, options, picks = [], [], []
     for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
         if isinstance(variable, Choice):
-            options.append(_options(variable, dtype))
+            options.append(_options(f"space{path}", variable, dtype, for_host))
             picks.append(
-                (_pick(name + path, options[-1], start, dtype, verdicts), start is not None)
+                (_pick(name + path, variable.options, start, dtype, verdicts), start is not None)
             )
         else:
             columns.append(_columns(name, path, variable, start, spread, dtype, verdicts))
@@ -161,24 +174,30 @@ def _dtype(ranges: list[Range], starts: list[Any]) -> np.dtype:
     return dtype
 
 
-def _options(choice: Choice, dtype: np.dtype) -> Any:
+def _options(name: str, choice: Choice, dtype: np.dtype, for_host: bool) -> Any:
     options = choice.options
-    if isinstance(options, jax.Array):
+    if isinstance(options, jax.Array) or for_host:
         return options
-    if options.dtype.kind == "f":
-        return options.astype(dtype)
-    narrowed = options.astype(jax.dtypes.canonicalize_dtype(options.dtype))
-    message = f"Choice options{{at}} = {{0}} does not fit in {narrowed.dtype}"
-    require(np.equal, message, options, narrowed)
-    return narrowed
+    narrow = dtype if options.dtype.kind == "f" else None
+    _border.require_options_held(name, options, narrow)
+    return _border.narrowed(options, narrow)
 
 
 def _pick(name: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
     """The index of the option that `x0` names."""
     if start is None:
         return np.zeros((), dtype)
-    wanted = cast(_shaped(name, start, options.shape[1:]), dtype)
-    matches = (cast(options, dtype) == wanted[None]).reshape(len(options), -1).all(axis=1)
+    wanted = _shaped(name, start, options.shape[1:])
+
+    def matching(kind: Any) -> Any:
+        is_same = cast(options, kind) == cast(wanted, kind)[None]
+        return is_same.reshape(len(options), -1).all(axis=1)
+
+    is_whole = options.dtype.kind in "iu" and wanted.dtype.kind in "iu"
+    matches = matching(options.dtype if is_whole else dtype)
+    if not _checks.is_traced(matches):  # an exact match comes before one that has been rounded
+        is_exact = (np.asarray(options) == wanted[None]).reshape(len(options), -1).all(axis=1)
+        matches = is_exact if is_exact.any() or is_whole else matches
     if not _checks.is_traced(matches) and not matches.any():
         raise ValueError(f"{name} = {start!r} is not among the options {options.tolist()}")
     verdicts.append(matches.any())
@@ -197,14 +216,21 @@ def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Any, An
     low = np.where(is_range & (low < lower), np.nextafter(low, dtype.type(np.inf)), low)
     high = np.where(is_range & (high > upper), np.nextafter(high, dtype.type(-np.inf)), high)
     largest = np.finfo(dtype).max / 16
+    tiny = float(np.finfo(dtype).tiny)  # JAX flushes what is smaller to zero
+    is_resolved = (low < high) & (upper - lower > tiny) & (not variable.log or lower >= tiny)
     require(
-        lambda *_: ((low < high) | ~is_range) & (low < largest) & (high > -largest),
+        lambda *_: (is_resolved | ~is_range) & (low < largest) & (high > -largest),
         f"space{_literal(path)}{{at}}: {dtype} cannot resolve the box [{{0}}, {{1}}]. "
-        f"Shift or scale the variable, or turn on jax_enable_x64",
+        f"Shift or scale the variable{_or_x64(dtype)}",
         lower,
         upper,
+        error=_border.TooNarrow,
     )
     return low, high
+
+
+def _or_x64(dtype: np.dtype) -> str:
+    return "" if dtype == np.float64 else f", or {_border.X64}"
 
 
 def _literal(text: str) -> str:
@@ -225,11 +251,17 @@ def _columns(
     xp = _checks.namespace((variable, x0, sigma0))
     is_integer = isinstance(variable, Integer)
     verdicts.append(check_bounds(variable))
-    low, high = _representable(path, variable, dtype)
     if is_integer:
-        exact = min(2.0 ** np.finfo(dtype).nmant, jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
-        message = f"space{label}{{at}}: {dtype} cannot resolve integers as large as {{0}}"
-        verdicts += [require(lambda b: abs(b) <= exact, message, bound) for bound in (low, high)]
+        exact = 2.0 ** np.finfo(dtype).nmant
+        message = (
+            f"space{label}{{at}}: {dtype} cannot resolve integers as large as {{0}}. Count in "
+            f"larger units{_or_x64(dtype)}"
+        )
+        verdicts += [
+            require(lambda b: abs(b) <= exact, message, bound, error=_border.TooNarrow)
+            for bound in (variable.lower, variable.upper)
+        ]
+    low, high = _representable(path, variable, dtype)
 
     # Finite stand-ins for infinity keep every formula, and its derivative, free of NaN.
     huge = dtype.type(np.finfo(dtype).max / 16)

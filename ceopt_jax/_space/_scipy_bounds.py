@@ -19,7 +19,7 @@ def as_variables(space: Any, x0: Any) -> Any:
         return _stretched(Box(space.lb, space.ub), x0)
     sequence = isinstance(space, list | tuple) or hasattr(space, "__array__")
     if sequence and not any(map(is_variable, jax.tree.leaves(space, is_leaf=is_variable))):
-        return _stretched(_from_pairs(space), x0)
+        return _stretched(_from_pairs(space, x0), x0)
     return space
 
 
@@ -31,7 +31,7 @@ def _stretched(box: Box, x0: Any) -> Box:
     return Box(box.lower, box.upper, shape=start.shape) if start.size > 1 else box
 
 
-def _from_pairs(space: Any) -> Box:
+def _from_pairs(space: Any, x0: Any) -> Box:
     rows = space if isinstance(space, list | tuple | jax.Array) else np.asarray(space)
     if _checks.is_traced(rows):
         table = _checks.real_array("space", rows)
@@ -41,9 +41,10 @@ def _from_pairs(space: Any) -> Box:
     if table.ndim and len(table) == 2 and table.size <= 12 and not _checks.is_traced(table):
         example = "ce.Box({}, {})".format(*(np.asarray(side).tolist() for side in table))
     if table.ndim != 2 or table.shape[1] != 2:
+        start = "a starting point, pass it as x0=. For " if x0 is None else ""
         raise ValueError(
             f"space: expected variables or a sequence of (min, max) pairs, got shape "
-            f"{table.shape}. For lower and upper bounds, write {example}"
+            f"{table.shape}. For {start}lower and upper bounds, write {example}"
         )
     surely_pairs = isinstance(space, list) and all(isinstance(row, tuple) for row in space)
     if len(table) == 2 and not surely_pairs and _could_be_lower_and_upper(table):

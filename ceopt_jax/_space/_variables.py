@@ -3,14 +3,18 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from operator import length_hint
-from typing import Any, Self
+from typing import Any, Never, Self
 
 import jax
 import numpy as np
 
-from .._base import _checks, _limits
+from .._base import _border, _checks, _limits
 
 Shape = int | tuple[int, ...] | None
+
+
+def _own(name: str, value: Any) -> Any:
+    return _border.copied(_checks.real_array(name, value))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -23,14 +27,17 @@ class Range:
     log: bool
     static = False
 
-    def __init__(self, lower: Any, upper: Any, shape: Shape = None, log: bool = False) -> None:
+    def __init__(
+        self, lower: Any, upper: Any, shape: Shape = None, log: bool = False, **unknown: Never
+    ) -> None:
         name = type(self).__name__
+        _checks.no_keywords(type(self), unknown)
         if shape is not None:
             sizes = shape if isinstance(shape, tuple | list) else (shape,)
             shape = tuple(_checks.count(f"{name} shape", size, minimum=0) for size in sizes)
         vars(self).update(
-            lower=_checks.real_array(f"{name} lower", -np.inf if lower is None else lower),
-            upper=_checks.real_array(f"{name} upper", np.inf if upper is None else upper),
+            lower=_own(f"{name} lower", -np.inf if lower is None else lower),
+            upper=_own(f"{name} upper", np.inf if upper is None else upper),
             shape=shape,
             log=_checks.flag(f"{name} log", log),
         )
@@ -111,9 +118,15 @@ class Integer(Range):
     """
 
     def __init__(
-        self, lower: Any, upper: Any, shape: Shape = None, log: bool = False, static: bool = False
+        self,
+        lower: Any,
+        upper: Any,
+        shape: Shape = None,
+        log: bool = False,
+        static: bool = False,
+        **unknown: Never,
     ) -> None:
-        super().__init__(lower, upper, shape, log)
+        super().__init__(lower, upper, shape, log, **unknown)
         vars(self).update(static=_checks.flag("Integer static", static))
 
 
@@ -150,19 +163,35 @@ class Choice:
         if count == 0:
             raise ValueError(f"Choice options: expected a list of one or more, got {options!r}")
         try:
-            array = None if static else _checks.real_array("Choice options", options)
+            array = None if static else _own("Choice options", options)
         except (TypeError, ValueError):
             array = None
+        if isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.ndim == 1:
+            # Beside a float, a long integer has been rounded.
+            pairs = zip(options, array.tolist(), strict=True)
+            if any(isinstance(given, int) and given != held for given, held in pairs):
+                array = None
         is_array = isinstance(options, np.ndarray | jax.Array)
         if _checks.flag("Choice static", static) or array is None:
             is_vector = is_array and options.ndim == 1
             vars(self).update(
-                options=tuple(options.tolist() if is_vector else options), static=True
+                options=tuple(
+                    options.tolist()
+                    if is_vector
+                    else _border.copied(options)
+                    if is_array
+                    else options
+                ),
+                static=True,
             )
         else:
             vars(self).update(
                 options=array,
-                _given=None if is_array else options[:] if is_range else tuple(options),
+                _given=None
+                if is_array
+                else options[:]
+                if is_range
+                else _border.copied(tuple(options)),
             )
 
     def _option(self, index: int) -> Any:

@@ -109,7 +109,7 @@ def _read_one(name: str, constraint: Any) -> Limits:
     if isinstance(constraint, Mapping):
         return _read_dict(name, constraint)
     if isinstance(constraint, LinearConstraint):
-        matrix = constraint.A
+        matrix = constraint.A.copy()
         fun = partial(_product, name, matrix.tocoo() if sparse.issparse(matrix) else matrix)
     elif isinstance(constraint, NonlinearConstraint):
         fun = constraint.fun

@@ -16,6 +16,7 @@ import numpy as np
 from ..._search._loop import Search
 from ..._search._plan import Plan
 from ..._search._sizes import Shape
+from ..._space._domain import Domain
 from ..._space._outfit import Outfit
 from .. import _frame
 from .._devices import Placement
@@ -60,6 +61,13 @@ class Checkpoint:
         except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
+    def probes(self, domain: Domain, own: list[Any]) -> list[Any]:
+        """The points that the saved search tried first, because its first calls failed."""
+        if self._saved is None:
+            return own
+        with self._reading():
+            return _identity.saved_probes(domain, self._saved[0]["problem"])
+
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
         try:
@@ -78,12 +86,12 @@ class Checkpoint:
         if self._saved is not None:
             (header, entries), self._saved = self._saved, None
             with self._reading():
+                if task.memory is not None:
+                    _calls.restore(task.memory, entries, header.get("aux", []), plan.width)
                 self._check(task, plan, header["problem"], entries)
                 blank = _on_host(task, fresh)
                 saved = _entries.restore(plan, blank, entries, header.get("scratch"))
                 nit = int(entries["nit"].max())
-                if task.memory is not None:
-                    _calls.restore(task.memory, entries, header.get("aux", []), plan.width)
             with task.computing():
                 search = task.placement.distribute(saved)
         highest, lowest = team.largest([nit, -nit])
@@ -104,9 +112,8 @@ class Checkpoint:
                 f"call's. It is left as it was; give this problem a path of its own"
             )
 
-        for name, value in self._description.items():
-            if saved[name] != value:
-                raise refuse(name)
+        if name := _identity.difference(saved, self._description):
+            raise refuse(name)
         if not _identity.has_same_spread(plan, entries["probe.sigma0"]):
             raise refuse("sigma0")
         if not _identity.has_same_functions(task, plan, entries, self._probes):
@@ -132,16 +139,16 @@ class Checkpoint:
         }
         if task.memory is not None:
             calls, header["aux"] = _calls.of(task.memory)
-            entries |= calls
+            entries |= calls | _identity.witnesses(task, plan)
         for pause in (0, *(_LAST_SAVE_PAUSES if is_last else ())) if self._is_writer else ():
             time.sleep(pause)
             try:
-                _file.write(self._path, header, entries | self._probes)
+                _file.write(self._path, header, self._probes | entries)
             except OSError as error:
                 is_given_up = pause == _LAST_SAVE_PAUSES[-1]
                 if is_given_up or not self._is_failing:
                     outlook = "The result is not saved" if is_given_up else "It will be tried again"
-                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=8)
+                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=9)
                 self._is_failing = True
             else:
                 self._is_failing = False

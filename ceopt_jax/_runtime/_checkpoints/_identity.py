@@ -3,20 +3,31 @@
 Functions are known by their values at a few points: unlike code, values outlast upgrades.
 """
 
+import dataclasses
+import enum
+import functools
 import hashlib
+import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base import _border
 from ..._objective import _arguments
+from ..._objective._direct import MOST_PROBES
 from ..._search._plan import Plan
+from ..._space._domain import Domain
 from ..._space._outfit import Constant, Outfit
 from ..._space._variables import Choice
 from .._tasks import Task
 
 _PROBES = 4
+_REPEATS = 3  # further measurements, which show the noise of a function that seems to have changed
+_NOISE_RANGES = 100  # by which it may then differ: a few draws can agree by chance
+_DEEPEST = 6  # level of an option whose contents count
+_ADDED_LATER = ("content of options and constants", "64-bit data in args")
 
 
 def _digest(*trees: Any, floats: Any = None) -> str:
@@ -66,7 +77,82 @@ def describe(task: Task, plan: Plan, args: Any, outfit: Outfit) -> dict[str, Any
             if (isinstance(part, Constant) and jax.tree.leaves(part.value))
             or (isinstance(part, Choice) and part.static)
         ],
+        "content of options and constants": _hash(
+            [
+                _contents(getattr(part, "value", getattr(part, "options", None)))
+                for part in outfit.parts
+            ]
+        ),
+        "64-bit data in args": _hash(
+            [
+                _contents(own)
+                for own in arrays
+                if not isinstance(own, jax.Array) and _border.loss(np.asarray(own))
+            ]
+        ),
     }
+
+
+def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
+    """The name of the first part in which two descriptions differ."""
+    compared = (name for name in own if name in saved or name not in _ADDED_LATER)
+    return next((name for name in compared if saved[name] != own[name]), None)
+
+
+def saved_probes(domain: Domain, saved: dict[str, Any]) -> list[Any]:
+    """The points that followed the user's own in a saved search, until a call did not fail."""
+    points = [(point, np.ones(len(point), bool)) for point in domain.scattered(MOST_PROBES)]
+    for count in range(1, len(points) + 1):
+        given = domain.with_given(points[:count]).given
+        if _digest(given, floats=domain.point_dtype) == saved["initial_points"]:
+            return points[:count]
+    return []
+
+
+def _hash(contents: Any) -> str:
+    return hashlib.sha256(repr(contents).encode()).hexdigest()
+
+
+def _contents(value: Any, depth: int = _DEEPEST) -> Any:
+    """What an option or a constant holds, in a form that is the same in every process."""
+
+    def of(values: Any) -> list[Any]:
+        return [_contents(own, depth - 1) for own in values] if depth else []
+
+    if isinstance(value, str | bytes | int | float | complex | range | enum.Enum | None):
+        return repr(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return of(value)
+    if isinstance(value, dict | set | frozenset):
+        return sorted(of(value.items() if isinstance(value, dict) else value), key=repr)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        if array.dtype.hasobject:
+            return _hash(of(array.ravel().tolist()))
+        return array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    if isinstance(value, functools.partial):
+        return of([value.func, value.args, value.keywords])
+    if hasattr(value, "__name__"):
+        return value.__name__, of(_numbers_in(value))
+    if dataclasses.is_dataclass(value):
+        fields = {own.name: getattr(value, own.name, None) for own in dataclasses.fields(value)}
+    else:  # an underscore at either end marks what an object has computed
+        fields = {k: own for k, own in getattr(value, "__dict__", {}).items() if k.strip("_") == k}
+    return type(value).__name__, of([fields])
+
+
+def _numbers_in(function: Any) -> list[Any]:
+    """Of a lambda or an inner function, whose name does not say what it does."""
+    code = getattr(function, "__code__", None)
+    if code is None or "<" not in function.__qualname__:
+        return []
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    held = (*code.co_consts, *(function.__defaults__ or ()), *cells)
+    return [own for own in held if isinstance(own, int | float)]
 
 
 def _label(value: Any) -> Any:
@@ -78,11 +164,26 @@ def _label(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
+def _has_witnesses(task: Task, plan: Plan) -> bool:
+    """A host function may be dear, so it is known by points that the search has evaluated."""
+    return bool(task.hosts) and task.memory is not None and not plan.repeats
+
+
 def probes(task: Task, plan: Plan) -> dict[str, np.ndarray]:
-    """A host function may be dear, so it is asked only for the first point, which it knows."""
     first = np.asarray(plan.domain.first, plan.domain.point_dtype)
     points = np.vstack([first, plan.domain.scattered(0 if task.hosts else _PROBES - 1)])
+    if _has_witnesses(task, plan):
+        return {"probe.points": points[:0], "probe.values": np.zeros((0, 1 + plan.lagrangian.size))}
     return {"probe.points": points, "probe.values": task.measure(points)}
+
+
+def witnesses(task: Task, plan: Plan) -> dict[str, np.ndarray]:
+    """What takes the place of `probes`, once the search has begun."""
+    if task.memory is None or not task.memory.witnesses or not _has_witnesses(task, plan):
+        return {}
+    points = np.stack(task.memory.witnesses)
+    rows: Any = list(map(task.memory.row_of, points))
+    return {"probe.points": points, "probe.values": np.stack(rows)[:, :-1]}
 
 
 def _tolerance(plan: Plan) -> float:
@@ -94,15 +195,16 @@ def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
     return bool(np.allclose(saved, plan.domain.widest_spread, rtol=_tolerance(plan), atol=0))
 
 
-def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float]:
+def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
+    """With its value and its largest violation."""
     groups = [group for group in ("run", "earlier") if f"{group}.x" in entries]
     x = np.vstack([row for group in groups for row in entries[f"{group}.x"]])
-    fun, excess = (
+    fun, excess, maxcv = (
         np.concatenate([entries[f"{group}.{name}"].ravel() for group in groups])
-        for name in ("fun", "excess")
+        for name in ("fun", "excess", "maxcv")
     )
     best = np.lexsort((fun, excess))[0]
-    return x[best], float(fun[best]) if excess[best] < np.inf else np.nan
+    return x[best], float(fun[best]) if excess[best] < np.inf else np.nan, float(maxcv[best])
 
 
 def has_same_functions(
@@ -111,28 +213,43 @@ def has_same_functions(
     """At the saved probes, and at the best point, since an edit may change little else."""
     points = entries.get("probe.points", own["probe.points"])
     values = entries.get("probe.values", own["probe.values"]).astype(float)
-    is_known = np.ones(values.shape, bool)
-    x, fun = _best_point(entries)
-    if not plan.repeats and np.isfinite(fun):
-        points = np.vstack([points, x])
-        values = np.vstack([values, np.pad([fun], (0, values.shape[1] - 1))])
-        is_known = np.vstack([is_known, np.arange(values.shape[1]) == 0])
+    # A call that failed says nothing about the function.
+    is_known = ~np.isnan(values) | (not task.hosts)
+    x, fun, maxcv = _best_point(entries)
+    if has_best := not plan.repeats and np.isfinite(fun):
+        row = task.memory.row_of(x) if task.memory else None
+        best = np.append(fun, np.full(values.shape[1] - 1, np.nan)) if row is None else row[:-1]
+        points, values = np.vstack([points, x]), np.vstack([values, best])
+        is_known = np.vstack([is_known, ~np.isnan(best)])
+    if not len(points):
+        return True
     points = points.astype(plan.domain.point_dtype)
-    measured = task.measure(points)
-    finite = np.where(np.isfinite(values) & is_known, values, np.nan)
+    slack = _slack(np.where(is_known, values, np.nan), _tolerance(plan), entries["run.fun"].dtype)
+    is_equality = np.arange(plan.lagrangian.size) >= plan.lagrangian.num_ineq
+
+    def agrees(measured: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        is_close = (measured == values) | (abs(measured - values) <= slack)
+        is_close |= (np.isnan(measured) & np.isnan(values)) | ~is_known
+        if has_best:  # of whose constraints only the largest violation may be known
+            amounts = np.where(is_equality, abs(measured[-1, 1:]), measured[-1, 1:])
+            is_close[-1, 1:] &= amounts <= maxcv * (1 + _tolerance(plan)) + slack[1:]
+        return is_close
+
+    tables, is_same = [], np.zeros(values.shape, bool)
     with np.errstate(invalid="ignore"):
-        span = np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
+        for _ in range(1 + _REPEATS):
+            tables.append(task.measure(points))
+            ranges = np.nan_to_num(np.fmax.reduce(tables) - np.fmin.reduce(tables), posinf=0)
+            is_same |= agrees(tables[-1], slack + _NOISE_RANGES * ranges.max(axis=0))
+            if is_same.all():
+                return True
+    return False
+
+
+def _slack(values: np.ndarray, tolerance: float, dtype: np.dtype) -> np.ndarray:
+    """For each function, measured against its differences, so that an offset hides no change."""
+    finite = np.where(np.isfinite(values), values, np.nan)
+    span = np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
     size = np.nan_to_num(np.fmax.reduce(abs(finite)))
-    # Measured against their differences, so that a large offset hides no change.
-    rounding = 100 * np.finfo(entries["run.fun"].dtype).eps * size
-    slack = _tolerance(plan) * np.where(span > 0, np.minimum(span, size), size) + rounding
-
-    def agree(a: np.ndarray, b: np.ndarray) -> bool:
-        with np.errstate(invalid="ignore"):
-            is_close = (a == b) | (np.isnan(a) & np.isnan(b)) | (abs(a - b) <= slack[None])
-        return bool((is_close | ~is_known).all())
-
-    # A function that differs from itself has noise of its own, and its values prove nothing.
-    return agree(measured, values) or not np.array_equal(
-        measured, task.measure(points), equal_nan=True
-    )
+    rounding = 100 * np.finfo(dtype).eps * size
+    return np.asarray(tolerance * np.where(span > 0, np.minimum(span, size), size) + rounding)

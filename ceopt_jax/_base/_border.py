@@ -1,0 +1,120 @@
+"""The rule for values that cross between the user's code and ours.
+
+What comes in is copied, so nothing that we keep points at an array of the user's. What a narrower
+dtype cannot hold is carried exactly, or refused with its name and the remedy. Rounding that leaves
+the meaning of the numbers alone passes in silence.
+"""
+
+import copy
+from typing import Any
+
+import jax
+import numpy as np
+
+X64 = "turn on jax_enable_x64"
+
+_LARGEST_ERROR = 1e-3  # of rounding, as a share of the range of the data
+_FLOAT64_NOISE = 2.0**-40  # data whose relative range is less was meant to be constant
+_MOST_COLUMNS, _FEWEST_ROWS = 32, 8  # of a table, whose columns each have their own units
+
+
+class TooNarrow(ValueError):
+    """A wider dtype would hold what this one cannot."""
+
+
+def copied(value: Any) -> Any:
+    """With its own arrays and containers. Any other object stays the very one that it is."""
+    if type(value) is dict:
+        return {key: copied(own) for key, own in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(copied, value))
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(copied, value))
+    is_array = hasattr(value, "__array__") and hasattr(value, "copy")
+    is_fixed = isinstance(value, jax.Array | np.generic | type)
+    return copy.deepcopy(value) if is_array and not is_fixed else value
+
+
+def copied_numbers(tree: Any) -> Any:
+    """For a pytree that should hold only numbers, in whatever kind of array or sequence."""
+
+    def own(leaf: Any) -> Any:
+        is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
+        is_fixed = isinstance(leaf, np.generic | str | bytes | jax.core.Tracer)
+        return np.asarray(leaf).copy() if is_array and not is_fixed else leaf
+
+    return jax.tree.map(own, tree)
+
+
+def narrowed(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """A copy in `dtype`, or else in the one that JAX would give it."""
+    with np.errstate(all="ignore"):
+        return array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def widened(array: Any) -> Any:
+    """With 64 bits for signed integers, so that arithmetic in NumPy does not wrap round."""
+    return array.astype(np.int64) if array.dtype == np.int32 else array
+
+
+def loss(array: np.ndarray, dtype: Any = None, are_distinct: bool = False) -> str | None:
+    """What narrowing would destroy, in words. Entries that `are_distinct` must stay so."""
+    kind = np.dtype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
+    if kind.itemsize >= array.dtype.itemsize or not array.size:
+        return None
+    narrow = narrowed(array, kind)
+    if array.dtype.kind == "c":
+        return loss(array.real, narrow.real.dtype) or loss(array.imag, narrow.real.dtype)
+    is_lost = narrow != array if kind.kind in "iu" else np.isinf(narrow) & np.isfinite(array)
+    if is_lost.any():
+        return f"{kind} cannot hold {array[is_lost][0]}"
+    if kind.kind in "iu":
+        return None
+    if are_distinct:
+        flushed = np.where(abs(narrow) < np.finfo(kind).tiny, 0, narrow)
+        if len(np.unique(flushed, axis=0)) < len(np.unique(array, axis=0)):
+            return f"{kind} cannot tell them apart"
+    series = [array.ravel()]
+    if array.ndim == 2 and min(array.shape) <= _MOST_COLUMNS and max(array.shape) >= _FEWEST_ROWS:
+        series += list(array.T if len(array) >= array.shape[1] else array)
+    return next(filter(None, (_blurring(own, kind) for own in series)), None)
+
+
+def _blurring(series: np.ndarray, dtype: np.dtype) -> str | None:
+    series, info = series[np.isfinite(series)], np.finfo(dtype)
+    if not series.size:
+        return None
+    low, high = float(series.min()), float(series.max())
+    size, narrow = max(-low, high), series.astype(dtype)
+    if 0 < size < float(info.tiny):
+        return f"{dtype} rounds numbers as small as {size:.3g} to zero"
+    if high - low <= _FLOAT64_NOISE * size:
+        return None
+    is_blurred = abs(narrow - series).max() > _LARGEST_ERROR * (high - low)
+    # A long run of timestamps has a wide range, and yet its neighbours merge.
+    if not is_blurred and max(low, -high) > 1 / float(info.eps):
+        is_blurred = len(np.unique(narrow)) < 0.75 * len(np.unique(series))
+    return f"{dtype} blurs the differences among {low!r} to {high!r}" if is_blurred else None
+
+
+def require_held(name: str, array: np.ndarray) -> None:
+    if cause := loss(array):
+        raise TooNarrow(
+            f"{name}: {cause}. Shift or scale it, or {X64}. If the rounding does no harm, "
+            f"convert it to float32 yourself"
+        )
+
+
+def require_options_held(name: str, options: np.ndarray, dtype: Any = None) -> None:
+    if cause := loss(options, dtype, are_distinct=True):
+        raise TooNarrow(
+            f"{name}, a Choice of {np.array2string(options, threshold=8)}: {cause}. Give it "
+            f"static=True, or {X64}"
+        )
+
+
+def outgoing(array: Any) -> Any:
+    """A JAX array, or one of NumPy's if JAX's setting would narrow it."""
+    array = np.asarray(array)
+    is_held = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
+    return jax.device_put(array) if is_held else array.copy()[()]

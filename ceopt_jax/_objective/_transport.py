@@ -1,0 +1,67 @@
+"""How calls reach another process, and how their answers and exceptions come back."""
+
+import pickle
+import traceback
+from typing import Any
+
+
+class Unanswered:
+    """The class itself stands for the answer of a call that has not ended."""
+
+
+def pickled(value: Any) -> bytes:
+    """With cloudpickle, a class from the user's script comes back to the parent as itself."""
+    try:
+        from cloudpickle import dumps
+    except ImportError:
+        from pickle import dumps
+    return bytes(dumps(value))
+
+
+def for_workers(value: Any) -> bytes:
+    try:
+        return pickled(value)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            "on_host: with workers or a timeout, the function and its args must be picklable. "
+            "Define them at the top level of a module, or install cloudpickle"
+        ) from error
+
+
+def _survives(value: Any) -> bool:
+    try:
+        pickle.loads(pickled(value))
+    except Exception:
+        return False
+    return True
+
+
+class Raised:
+    """An exception in place of an answer. It crosses over even if pickle cannot rebuild it."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+    def __reduce__(self) -> Any:
+        error = self.error
+        return _rebuilt, (
+            error if _survives(error) else None,
+            next(filter(_survives, type(error).__mro__)),
+            tuple(one if _survives(one) else repr(one) for one in error.args),
+            {name: one for name, one in vars(error).items() if _survives(one)},
+            "".join(traceback.format_exception(error)),
+        )
+
+
+def _rebuilt(whole: Any, kind: Any, args: Any, attributes: dict[str, Any], trace: str) -> Raised:
+    error = kind.__new__(kind) if whole is None else whole
+    error.args = args
+    vars(error).update(attributes)
+    error.__cause__ = RuntimeError(f"in a worker process:\n{trace}")
+    return Raised(error)
+
+
+def opened(answer: Any) -> Any:
+    if isinstance(answer, Raised):
+        raise answer.error
+    return answer
