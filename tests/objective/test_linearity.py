@@ -33,6 +33,21 @@ CASES = {
     "an index from x": (lambda x, n: x[jnp.argmax(x)], ()),
     "an integer": (lambda x, n: [x[0] - n.astype(float), x[1]], (1,)),
     "through an integer": (lambda x, n: x.astype(int).astype(float).sum(), ()),
+    "a product rounded to bfloat16": (
+        lambda x, n: jnp.dot(MATRIX, x, preferred_element_type=jnp.bfloat16).astype(x.dtype),
+        (),
+    ),
+    "a product at low precision": (lambda x, n: jnp.dot(MATRIX, x, precision="bfloat16"), ()),
+    "a product at full precision": (lambda x, n: jnp.dot(MATRIX, x, precision="highest"), (0, 1)),
+    "through float16": (lambda x, n: x.astype("float16").astype(x.dtype).sum(), ()),
+    "a broadcast that transposes": (
+        lambda x, n: lax.broadcast_in_dim(jnp.stack([x[:2], x[2:] ** 2]), (1, 2, 2), (2, 1)),
+        (0, 2),
+    ),
+    "a broadcast that repeats": (
+        lambda x, n: jnp.broadcast_to(jnp.stack([x[0] ** 2, x[1]]), (2, 2)),
+        (1, 3),
+    ),
     "a stopped gradient": (lambda x, n: lax.stop_gradient(x[0]) + x[1], ()),
 }
 
@@ -46,6 +61,4 @@ def test_rows(name):
     functions = _problem.Functions(lambda p: 0.0, None, lambda p: eq(**p), 1, False, outfit)
     problem, data = _problem.trace(functions, (), domain, frozenset())
     rows = _derivatives.linear_rows(problem, domain, data)
-    # Later versions of JAX describe a scan in another way, and then no line is claimed.
-    is_excused = name == "linear dynamics" and jax.__version_info__ >= (0, 11) and not rows
-    assert rows == expected or is_excused
+    assert rows == expected
