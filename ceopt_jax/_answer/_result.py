@@ -14,13 +14,13 @@ from .._base import _border, _checks
 from .._base._status import MESSAGES, Status
 from .._base._trees import each, take
 from .._constraints import _feasibility
-from .._objective._evaluation import Form
+from .._objective._evaluation import Structure
 from .._search import _history, _run, _stopping
 from .._search._history import History
 from .._search._log import Evaluations, Log
 from .._search._plan import Plan
 from .._search._stopping import code
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from . import _doubts, _outcome, _tables
 from ._outcome import Outcome
 from ._trials import Trials
@@ -139,7 +139,7 @@ class Answer(NamedTuple):
 
 
 def assemble(
-    plan: Plan, outcomes: Outcome, log: Log, forms: tuple[Form, Form], sign: int
+    plan: Plan, outcomes: Outcome, log: Log, forms: tuple[Structure, Structure], sign: int
 ) -> Answer:
     """The result in the user's structure and sign."""
     domain, point, history = plan.domain, outcomes.point, log.history
@@ -226,13 +226,13 @@ def for_default_precision(result: Result) -> Result:
     return dataclasses.replace(rest, starts=usable(result.starts))
 
 
-def dressed(result: Result, outfit: Outfit) -> Result:
+def combined(result: Result, spec: SpaceSpec) -> Result:
     """With the constants and the static values of the space. Rows of points omit the constants."""
-    if not (outfit.has_statics or outfit.has_constants):
+    if not (spec.has_statics or spec.has_constants):
         return result
 
     def with_rows(part: Any, *names: str) -> Any:
-        return {name: outfit.dress_rows(getattr(part, name)) for name in names}
+        return {name: spec.combine_rows(getattr(part, name)) for name in names}
 
     def history(own: Any) -> Any:
         return own and own._replace(**with_rows(own, "x_mean", "x_median", "x_best"))
@@ -240,8 +240,8 @@ def dressed(result: Result, outfit: Outfit) -> Result:
     starts, trials = result.starts, result.trials
     return dataclasses.replace(
         result,
-        x=outfit.dress(result.x),
-        mean=outfit.dress(result.mean),
+        x=spec.combine(result.x),
+        mean=spec.combine(result.mean),
         history=history(result.history),
         starts=dataclasses.replace(
             starts, history=history(starts.history), **with_rows(starts, "x", "mean")

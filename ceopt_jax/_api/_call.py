@@ -14,7 +14,7 @@ from .._kernels import _platform
 from .._objective._host import HostFunction
 from .._objective._problem import Functions
 from .._search._options import Options
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +64,8 @@ class Call(Options):
                 "key. To polish, average over fixed keys inside fun instead"
             )
 
-    def functions(self, outfit: Outfit) -> Functions:
-        return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic, outfit)
+    def functions(self, spec: SpaceSpec) -> Functions:
+        return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
 
     @property
     def is_for_host(self) -> bool:

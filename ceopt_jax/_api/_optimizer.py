@@ -21,18 +21,18 @@ from .._kernels._random import key_words
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
 from .._objective import _evaluation
-from .._objective._evaluation import Evaluation, Form
+from .._objective._evaluation import Evaluation, Structure
 from .._runtime import _frame
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
 from .._search._options import Options
 from .._search._plan import Plan, make_plan
 from .._search._stopping import Stop
-from .._space import _outfit
+from .._space import _spec
 from .._space._read import read_space
 
-_Forms = tuple[Form, Form]
-_UNCONSTRAINED = (Form.of(None), Form.of(None))
+_Forms = tuple[Structure, Structure]
+_UNCONSTRAINED = (Structure.of(None), Structure.of(None))
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +83,7 @@ class Optimizer:
         **unknown: Never,
     ) -> None:
         _checks.no_keywords(type(self), unknown)
-        self._outfit = _outfit.read(space, x0)
+        self._spec = _spec.read(space, x0)
         options = Options(
             method=method,
             stop=stop,
@@ -97,9 +97,7 @@ class Optimizer:
             raise ValueError(
                 "Stop max_time: an Optimizer is pure; check the clock in your own loop"
             )
-        self._plan = make_plan(
-            *read_space(self._outfit, x0, sigma0), options.for_bare_space(self._outfit)
-        )
+        self._plan = make_plan(*read_space(self._spec, x0, sigma0), options.partitioned(self._spec))
         _precision.require_supported(self._plan.domain.dtype)
         self._forms = None
         self._steppers: dict[_Forms | None, Stepper] = {}
@@ -109,7 +107,7 @@ class Optimizer:
             ineq, eq = _evaluation.constraint_tree(
                 "like", (like.ineq, like.eq), self._plan.domain.dtype
             )
-            self._forms = Form.of(ineq), Form.of(eq)
+            self._forms = Structure.of(ineq), Structure.of(eq)
 
     def init(self, key: Any = 0) -> Any:
         """The first state, from an int or a JAX key."""
@@ -122,8 +120,8 @@ class Optimizer:
         """
         xs = _points(self._stepper(state.forms).packed_plan, state.pending.points)
         if _checks.is_traced(xs):
-            self._outfit.refuse_statics()
-        return self._outfit.dress_rows(xs, with_constants=True), state
+            self._spec.refuse_statics()
+        return self._spec.combine_rows(xs, with_constants=True), state
 
     def tell(self, state: Any, values: Any) -> Any:
         """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
@@ -155,10 +153,10 @@ class Optimizer:
         plan, forms = self._stepper(state.forms).packed_plan, state.forms or _UNCONSTRAINED
         result = _report(plan, state.pending, _frame.Form(forms[0], forms[1], sign=1))
         if _checks.is_traced(result):
-            self._outfit.refuse_statics()
+            self._spec.refuse_statics()
         else:
             result = _result.trimmed(result)
-        return _result.dressed(result, self._outfit)
+        return _result.combined(result, self._spec)
 
     def _stepper(self, forms: _Forms | None) -> Stepper:
         stepper = self._steppers.get(forms)
@@ -232,7 +230,9 @@ def _table(packed_plan: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Arr
                 f"values: expected one row for each of the {count} points, got shape {leaf.shape}"
             )
     table = _evaluation.flatten((fun, constraints), dtype, (count,)).reshape(*shape, -1)
-    return table.swapaxes(1, 2), _Static(tuple(Form.of(one, batch_axes=1) for one in constraints))
+    return table.swapaxes(1, 2), _Static(
+        tuple(Structure.of(one, batch_axes=1) for one in constraints)
+    )
 
 
 @jax.jit

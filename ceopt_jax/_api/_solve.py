@@ -27,7 +27,7 @@ from .._runtime._tasks import CompiledTask, Task
 from .._runtime._team import Team
 from .._search._iteration import has_reviews
 from .._search._plan import Plan, make_plan
-from .._space import _outfit
+from .._space import _spec
 from .._space._domain import Domain
 from .._space._read import read_space
 from . import _derivatives
@@ -76,13 +76,11 @@ def solve(call: Call) -> Result:
 
 
 def _solve(call: Call, started: float) -> Result:
-    outfit = _outfit.read(call.space, call.x0)
-    domain, is_valid = read_space(
-        outfit, call.x0, call.sigma0, call.initial_points, call.is_for_host
-    )
-    functions, mesh = call.functions(outfit), _devices.mesh_of(call.devices)
+    spec = _spec.read(call.space, call.x0)
+    domain, is_valid = read_space(spec, call.x0, call.sigma0, call.initial_points, call.is_for_host)
+    functions, mesh = call.functions(spec), _devices.mesh_of(call.devices)
     workers, is_saved = _direct.num_workers(functions), call.checkpoint is not None
-    call = replace(call.for_bare_space(outfit), workers=workers, is_saved=is_saved)
+    call = replace(call.partitioned(spec), workers=workers, is_saved=is_saved)
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
     inputs = (domain, is_valid, call.args, call.key, settings)
     job = _Job(call, functions, domain, is_valid, varying_axes(inputs), None)
@@ -90,12 +88,12 @@ def _solve(call: Call, started: float) -> Result:
         return _solve_traced(job, mesh)
 
     if call.checkpoint is not None:
-        job = replace(job, checkpoint=Checkpoint(call.checkpoint, call.args, outfit))
-    is_direct = bool(_direct.hosts_of(functions)) or outfit.has_statics
+        job = replace(job, checkpoint=Checkpoint(call.checkpoint, call.args, spec))
+    is_direct = bool(_direct.hosts_of(functions)) or spec.has_statics
     part = _direct.traceable_part(functions) if is_direct else functions
-    if outfit.has_statics and part is not None:
+    if spec.has_statics and part is not None:
         first = domain.layout.unflatten(np.asarray(domain.first), domain.options)
-        part = part._replace(statics=outfit.statics(first))
+        part = part._replace(statics=spec.statics(first))
     traced = None if part is None else job.trace(part)
     if traced is not None and _checks.is_traced(traced[1]):  # the functions close over a tracer
         return _solve_traced(job, mesh)
@@ -109,14 +107,14 @@ def _solve(call: Call, started: float) -> Result:
         plan, task = _compiled_task(job.with_polish_for(traced), traced, mesh, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     supervision = _driver.Supervision(
-        started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), outfit
+        started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), spec
     )
     return _driver.run(task, plan, supervision)
 
 
 def _solve_traced(job: _Job, mesh: Any) -> Result:
     job.call.refuse_host_features()
-    job.functions.outfit.refuse_statics()
+    job.functions.spec.refuse_statics()
     _precision.require_supported(job.domain.dtype, mesh.devices.flat if mesh else ())
     problem, data = traced = job.trace(job.functions)
     job = job.with_polish_for(traced)
@@ -124,7 +122,7 @@ def _solve_traced(job: _Job, mesh: Any) -> Result:
     is_explicit = has_explicit_axes((plan, data))
     run = _devices.device_by_device(program.solve) if is_explicit else program.solve
     result = _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
-    return _result.dressed(result, job.functions.outfit)
+    return _result.combined(result, job.functions.spec)
 
 
 def _compiled_task(job: _Job, traced: Traced, mesh: Any, home: list[Any]) -> tuple[Plan, Task]:
@@ -178,7 +176,7 @@ def _direct_task(
     job: _Job, part: Functions | None, traced: Traced | None, team: Team
 ) -> tuple[Plan, Task]:
     """`part` is the functions that are not on the host, and `traced` is for its static values."""
-    call, domain, outfit = job.call, job.domain, job.functions.outfit
+    call, domain, spec = job.call, job.domain, job.functions.spec
     has_hosts = bool(_direct.hosts_of(job.functions))
     if call.polish:
         cause = "it is on the host" if has_hosts else "the space has static variables"
@@ -191,16 +189,16 @@ def _direct_task(
     plan, rows = plan_for(domain, None), None
     if part is not None and traced is not None:
         use = _derivatives.choose(call, replace(plan, domain=domain), traced, is_whole=False)
-        use = use._replace(lines=()) if outfit.has_statics else use
+        use = use._replace(lines=()) if spec.has_statics else use
 
         def program_with(statics: tuple[Any, ...]) -> tuple[Program, Data]:
             own = traced if statics == part.statics else job.trace(part._replace(statics=statics))
             return _program(call, use, None, own, keeps_aux=True), own[1]
 
         # On a CPU, the padding of a group costs as much as its points do.
-        is_padding_dear = outfit.has_statics and _devices.room(None, [], 1) is None
+        is_padding_dear = spec.has_statics and _devices.room(None, [], 1) is None
         chunk = -(-plan.num_starts * plan.width // (2 if is_padding_dear else 1))
-        rows = TracedRows(program_with, outfit, domain, chunk)
+        rows = TracedRows(program_with, spec, domain, chunk)
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
     probes = job.checkpoint.probes(domain, problem.probes) if job.checkpoint else problem.probes
     plan = plan_for(domain.with_given(probes), problem)

@@ -28,12 +28,12 @@ def _is_split(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, np.integer)) and np.dtype(dtype).itemsize >= 4
 
 
-class AuxForm(NamedTuple):
+class AuxStructure(NamedTuple):
     tree: Any
     kinds: tuple[tuple[tuple[int, ...], Any], ...]  # the shape and the dtype of each leaf
 
     @classmethod
-    def of(cls, aux: Any) -> "AuxForm":
+    def of(cls, aux: Any) -> "AuxStructure":
         leaves, tree = jax.tree.flatten(aux)
         return cls(tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 

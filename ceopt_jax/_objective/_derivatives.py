@@ -25,7 +25,7 @@ class Jacobian(NamedTuple):
 def linearise(
     problem: Problem, is_forward: bool, data: Data, point: Array, with_aux: bool = False
 ) -> Array:
-    """A row for each of `Problem.values`: its value, then its slopes."""
+    """A row for each of `Problem.values`: its value, then its gradient."""
     size = problem.size
 
     def evaluate(reals: Array) -> tuple[Array, Array]:
@@ -37,8 +37,8 @@ def linearise(
     # The user's own rules for derivatives are traced only now.
     is_exact = problem.ineq.size + problem.eq.size and not jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext():
-        slopes, values = differentiate(evaluate, has_aux=True)(point[:size])
-    return jnp.column_stack([values, jnp.pad(slopes, [(0, len(values) - len(slopes)), (0, 0)])])
+        jacobian, values = differentiate(evaluate, has_aux=True)(point[:size])
+    return jnp.column_stack([values, jnp.pad(jacobian, [(0, len(values) - len(jacobian)), (0, 0)])])
 
 
 def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> Any:
@@ -56,7 +56,7 @@ def choose(problem: Problem, domain: Domain, data: Data, count: int) -> Jacobian
     if problem.hosts:
         return None
     rows = 1 + problem.ineq.size + problem.eq.size
-    # Forward mode stores nothing, and an infinite slope in one row does not spoil the others.
+    # Forward mode stores nothing, and an infinite derivative in one row does not spoil the others.
     for is_forward in sorted((True, False), reverse=domain.layout.size <= 4 * rows):
         jaxpr = _traced(problem, is_forward, domain, data)
         if jaxpr is not None and fits(count * bytes_per_point(jaxpr)):

@@ -9,7 +9,7 @@ import numpy as np
 from .._space._domain import Domain
 from . import _arguments, _evaluation, _host, _workers
 from ._deadline import OutOfTime
-from ._evaluation import Evaluation, Form
+from ._evaluation import Evaluation, Structure
 from ._guarded import Failed, Guarded
 from ._host import HostFunction
 from ._problem import Functions, Problem
@@ -55,7 +55,7 @@ class _Caller:
     def __init__(
         self, host: HostFunction, functions: Functions, args: Any, domain: Domain, takes_seed: bool
     ) -> None:
-        guarded = Guarded(host.fun, host.catch, functions.outfit)
+        guarded = Guarded(host.fun, host.catch, functions.spec)
         self._workers = _workers.Workers(
             guarded, host.workers, host.timeout, args, functions.stochastic
         )
@@ -132,7 +132,7 @@ class DirectProblem:
         self.probes = [(point, np.ones(len(point), bool)) for point in probes]
         fun, ineq, eq = self._marked()
         _evaluation.require_scalar(fun)
-        self.ineq, self.eq = Form.of(ineq), Form.of(eq)
+        self.ineq, self.eq = Structure.of(ineq), Structure.of(eq)
 
     def _marked(self) -> Evaluation:
         """An answer whose traced values are their positions, and whose others are zero."""
@@ -148,11 +148,11 @@ class DirectProblem:
         for kind in ("ineq", "eq"):
             pieces = [parts[kind], answers.get(kind)]
             if self._traced is not None:
-                form = getattr(self._traced, kind)
-                traced = form.unflatten(table[..., offset : offset + form.size])
+                structure = getattr(self._traced, kind)
+                traced = structure.unflatten(table[..., offset : offset + structure.size])
                 # Constraints that `fun` returns come before those of their own function.
                 pieces.insert(1, traced)
-                offset += form.size
+                offset += structure.size
             present = tuple(piece for piece in pieces if piece is not None)
             parts[kind] = present if len(present) > 1 else next(iter(present), None)
         return Evaluation(**parts)

@@ -125,14 +125,14 @@ def flatten(tree: Any, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
     return jnp.concatenate(rows, axis=-1) if rows else jnp.zeros((*batch, 0), dtype)
 
 
-class Form(NamedTuple):
+class Structure(NamedTuple):
     """The structure of the user's constraints, so that multipliers can come back in it."""
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, constraints: Any, batch_axes: int = 0) -> "Form":
+    def of(cls, constraints: Any, batch_axes: int = 0) -> "Structure":
         leaves, tree = jax.tree.flatten(constraints)
         return cls(tree, tuple(leaf.shape[batch_axes:] for leaf in leaves))
 

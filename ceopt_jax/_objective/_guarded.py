@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._base import _border
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from ._evaluation import Evaluation
 
 
@@ -49,12 +49,12 @@ class Guarded:
 
     fun: Callable[..., Any]
     catch: tuple[type[BaseException], ...]
-    outfit: Outfit | None = None
+    spec: SpaceSpec | None = None
     needs_numpy: bool = False
 
     def _call(self, x: Any, rest: tuple[Any, ...], is_plain: bool) -> Any:
-        if self.outfit is not None:
-            x = self.outfit.dress(x, is_plain=is_plain)
+        if self.spec is not None:
+            x = self.spec.combine(x, is_plain=is_plain)
         elif is_plain:
             x = jax.tree.map(_plain, x)
         return _copied(self.fun(x, *rest))

@@ -1,7 +1,7 @@
 """Which constraints are linear in the real variables, as read from the traced program.
 
 Each number has a degree: constant, linear, or anything else. An operation that is not listed here
-makes anything else of all but constants, so a doubt never claims a line.
+makes anything else of all but constants, so a doubt never claims linearity.
 """
 
 import functools

@@ -19,11 +19,11 @@ from jax import Array
 from .._base import _border, _checks
 from .._base._trees import has_explicit_axes, vary, varying_axes
 from .._space._domain import Domain, Layout
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from . import _arguments, _aux, _evaluation, _host, _jaxprs, _overflow
 from ._arguments import Skeleton
-from ._aux import AuxForm
-from ._evaluation import Evaluation, Form
+from ._aux import AuxStructure
+from ._evaluation import Evaluation, Structure
 from ._fingerprint import equations, fingerprint
 
 _UNTRACEABLE = (
@@ -40,7 +40,7 @@ class Functions(NamedTuple):
     eq: Callable[..., Any] | None
     sign: int
     stochastic: bool
-    outfit: Outfit
+    spec: SpaceSpec
     statics: tuple[Any, ...] = ()  # the values for which to trace them
 
 
@@ -85,9 +85,9 @@ class Problem:
     jaxpr: Any
     fingerprint: Any  # equal for two problems that compute the same
     sign: int
-    ineq: Form
-    eq: Form
-    aux: AuxForm
+    ineq: Structure
+    eq: Structure
+    aux: AuxStructure
     hosts: tuple[_host.HostFunction, ...]  # which the program calls back
     has_effects: bool  # so every evaluation can be seen from outside the program
     size: int  # of a point, without its choices
@@ -170,7 +170,7 @@ def _probe_hosts(
     for position, function in enumerate(functions[:3]):
         if isinstance(function, _host.HostFunction):
             x = domain.layout.unflatten(domain.first, jax.device_get(domain.options))
-            x = functions.outfit.dress(x, functions.statics)
+            x = functions.spec.combine(x, functions.statics)
             is_noisy = functions.stochastic and position == 0
             seed = (np.zeros(2, np.uint32),) if is_noisy else ()
             function.probe((x, *seed, *skeleton.fill(arrays)))
@@ -206,10 +206,10 @@ def _constraints(
 def _trace(
     functions: Functions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
 ) -> tuple[Problem, list[Any]]:
-    forms: list[Any] = []
+    structures: list[Any] = []
 
     def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Any, ...]:
-        x = functions.outfit.dress(layout.unflatten(point, options), functions.statics)
+        x = functions.spec.combine(layout.unflatten(point, options), functions.statics)
         args, dtype = skeleton.fill(arrays), point.dtype
         key = (
             (jax.random.wrap_key_data(words, impl="threefry2x32"),) if functions.stochastic else ()
@@ -221,7 +221,7 @@ def _trace(
         ineq = _constraints("ineq", functions.ineq, returned.ineq, dtype, x, *args)
         eq = _constraints("eq", functions.eq, returned.eq, dtype, x, *args)
         aux = _aux.arrays(returned.aux)
-        forms.extend([Form.of(ineq), Form.of(eq), AuxForm.of(aux)])
+        structures.extend([Structure.of(ineq), Structure.of(eq), AuxStructure.of(aux)])
         return fun if functions.sign > 0 else -fun, aux, _evaluation.flatten((ineq, eq), dtype)
 
     outside_any_mesh: Any = contextlib.nullcontext()
@@ -236,11 +236,11 @@ def _trace(
     problem = Problem(
         size=layout.size,
         jaxpr=jaxpr,
-        fingerprint=(fingerprint(jaxpr), functions.sign, *forms),
+        fingerprint=(fingerprint(jaxpr), functions.sign, *structures),
         sign=functions.sign,
-        ineq=forms[0],
-        eq=forms[1],
-        aux=forms[2],
+        ineq=structures[0],
+        eq=structures[1],
+        aux=structures[2],
         hosts=tuple(dict.fromkeys(hosts)),
         has_effects=bool(closed.effects),
         longest_array=max(sizes, default=0),

@@ -21,7 +21,7 @@ from .._base._status import Status
 from .._objective._deadline import OutOfTime
 from .._search._loop import Search
 from .._search._plan import Plan
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from . import _frame
 from ._checkpoints._checkpoint import Checkpoint
 from ._direct_task import DirectTask
@@ -48,7 +48,7 @@ class Supervision:
     callback: Callable[[Result], Any] | None
     checkpoint: Checkpoint | None
     team: Team
-    outfit: Outfit
+    spec: SpaceSpec
 
 
 @contextlib.contextmanager
@@ -258,7 +258,7 @@ class _Driver:
             result = task.complete(answer._replace(result=_result.trimmed(answer.result)))
         if isinstance(task, DirectTask):
             result = _result.for_default_precision(result)
-        return _result.dressed(result, self.supervision.outfit)
+        return _result.combined(result, self.supervision.spec)
 
     def _look(self, search: Search, running: int, shows: bool) -> bool:
         """Show the result so far, and return whether the callback wants to stop."""

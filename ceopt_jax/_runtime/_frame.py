@@ -26,8 +26,8 @@ from ._devices import Placement
 class Form(NamedTuple):
     """What a result needs to know of the user's functions."""
 
-    ineq: _evaluation.Form
-    eq: _evaluation.Form
+    ineq: _evaluation.Structure
+    eq: _evaluation.Structure
     sign: int
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._objective._direct import Answers
 from .._objective._problem import Data
 from .._space._domain import Domain
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from ._program import Program
 
 Statics = tuple[Any, ...]
@@ -30,11 +30,11 @@ class TracedRows:
     def __init__(
         self,
         program_for: Callable[[Statics], tuple[Program, Data]],
-        outfit: Outfit,
+        spec: SpaceSpec,
         domain: Domain,
         chunk: int,
     ) -> None:
-        self._program_for, self._outfit, self._chunk = program_for, outfit, chunk
+        self._program_for, self._spec, self._chunk = program_for, spec, chunk
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         first = self._statics(np.asarray(domain.first))
         self._uploaded: dict[Any, Any] = {}
@@ -46,9 +46,9 @@ class TracedRows:
         return program, data.uploaded(known=self._uploaded)
 
     def _statics(self, point: np.ndarray) -> Statics:
-        if not self._outfit.has_statics:
+        if not self._spec.has_statics:
             return ()
-        return self._outfit.statics(self._layout.unflatten(point, self._options))
+        return self._spec.statics(self._layout.unflatten(point, self._options))
 
     def _program(self, statics: Statics) -> tuple[Program, Data]:
         if statics not in self._programs:

@@ -6,7 +6,7 @@ from typing import Any, Self
 from .._base import _checks
 from .._constraints._lagrangian import Penalty
 from .._methods._protocol import Method
-from .._space._outfit import Outfit
+from .._space._spec import SpaceSpec
 from ._stopping import Stop
 
 
@@ -43,7 +43,9 @@ class Options:
     def may_descend(self) -> bool:
         return self.polish is not False and self.method._is_hybrid and not self.stochastic
 
-    def for_bare_space(self, outfit: Outfit) -> Self:
+    def partitioned(self, spec: SpaceSpec) -> Self:
         if self.stop.atol is None:
             return self
-        return replace(self, stop=replace(self.stop, atol=outfit.bare("Stop atol", self.stop.atol)))
+        return replace(
+            self, stop=replace(self.stop, atol=spec.partition("Stop atol", self.stop.atol))
+        )

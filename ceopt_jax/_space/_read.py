@@ -10,8 +10,8 @@ import numpy as np
 from .._base import _border, _checks, _limits
 from .._base._checks import cast, require
 from ._domain import Domain, Layout, Leaf
-from ._outfit import Outfit
 from ._scipy_bounds import is_variable
+from ._spec import SpaceSpec
 from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
 
 _UNIFORM_STD = 1 / math.sqrt(12)
@@ -33,7 +33,7 @@ class _Columns(NamedTuple):
 
 
 def read_space(
-    outfit: Outfit, x0: Any, sigma0: Any, initial_points: Any = None, for_host: bool = False
+    spec: SpaceSpec, x0: Any, sigma0: Any, initial_points: Any = None, for_host: bool = False
 ) -> tuple[Domain, Any]:
     """The domain, and whether its traced parts are valid.
 
@@ -46,8 +46,8 @@ def read_space(
     named = [(f"initial_points[{index}]", point) for index, point in enumerate(listed)]
     if x0 is not None or not named:
         named.insert(0, ("x0", x0))
-    space, sigma0 = outfit.bare_space, outfit.bare("sigma0", sigma0)
-    starts = [(name, outfit.bare(name, x, has_options=True)) for name, x in named]
+    space, sigma0 = spec.numeric_space, spec.partition("sigma0", sigma0)
+    starts = [(name, spec.partition(name, x, has_options=True)) for name, x in named]
 
     def read(dtype: np.dtype | None) -> list[tuple[Domain, Any]]:
         return [_read(space, name, x, sigma0, dtype, for_host) for name, x in starts]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import _border, _checks, _limits
 
-Shape = int | tuple[int, ...] | None
+ShapeLike = int | tuple[int, ...] | None
 
 
 def _own(name: str, value: Any) -> Any:
@@ -28,7 +28,7 @@ class Range:
     static = False
 
     def __init__(
-        self, lower: Any, upper: Any, shape: Shape = None, log: bool = False, **unknown: Never
+        self, lower: Any, upper: Any, shape: ShapeLike = None, log: bool = False, **unknown: Never
     ) -> None:
         name = type(self).__name__
         _checks.no_keywords(type(self), unknown)
@@ -121,7 +121,7 @@ class Integer(Range):
         self,
         lower: Any,
         upper: Any,
-        shape: Shape = None,
+        shape: ShapeLike = None,
         log: bool = False,
         static: bool = False,
         **unknown: Never,

@@ -10,7 +10,7 @@ from support import assert_near
 
 import ceopt_jax as ce
 from ceopt_jax._objective import _problem
-from ceopt_jax._space import _outfit, _read
+from ceopt_jax._space import _read, _spec
 
 CLASSIC = {"method": ce.Classic()}
 DAYS = 1_700_000_000_000 + 86_400_000 * np.arange(50)
@@ -19,9 +19,9 @@ RNG = np.random.default_rng(0)
 
 def trace(fun, space, args=()):
     """All that `minimize` checks, without the search."""
-    outfit = _outfit.read(space, None)
-    functions = _problem.Functions(fun, None, None, 1, False, outfit)
-    return _problem.trace(functions, args, _read.read_space(outfit, None, None)[0], frozenset())
+    spec = _spec.read(space, None)
+    functions = _problem.Functions(fun, None, None, 1, False, spec)
+    return _problem.trace(functions, args, _read.read_space(spec, None, None)[0], frozenset())
 
 
 def reads(x, *args):

@@ -8,7 +8,7 @@ from jax import lax
 
 import ceopt_jax as ce
 from ceopt_jax._objective import _derivatives, _problem
-from ceopt_jax._space import _outfit, _read
+from ceopt_jax._space import _read, _spec
 
 SPACE = {"x": ce.Box(-1, 1, shape=4), "n": ce.Integer(0, 3)}
 MATRIX = np.arange(8, dtype="float32").reshape(2, 4)
@@ -56,9 +56,9 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_rows(name):
     eq, expected = CASES[name]
-    outfit = _outfit.read(SPACE, None)
-    domain = _read.read_space(outfit, None, None)[0]
-    functions = _problem.Functions(lambda p: 0.0, None, lambda p: eq(**p), 1, False, outfit)
+    spec = _spec.read(SPACE, None)
+    domain = _read.read_space(spec, None, None)[0]
+    functions = _problem.Functions(lambda p: 0.0, None, lambda p: eq(**p), 1, False, spec)
     problem, data = _problem.trace(functions, (), domain, frozenset())
     rows = _derivatives.linear_rows(problem, domain, data)
     assert rows == expected

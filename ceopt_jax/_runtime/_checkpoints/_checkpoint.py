@@ -17,7 +17,7 @@ from ..._search._loop import Search
 from ..._search._plan import Plan
 from ..._search._sizes import Shape
 from ..._space._domain import Domain
-from ..._space._outfit import Outfit
+from ..._space._spec import SpaceSpec
 from .. import _frame
 from .._devices import Placement
 from .._tasks import Task
@@ -31,10 +31,10 @@ _LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for thi
 
 
 class Checkpoint:
-    def __init__(self, path: Any, args: Any, outfit: Outfit) -> None:
+    def __init__(self, path: Any, args: Any, spec: SpaceSpec) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint: expected a path, got {path!r}")
-        self._path, self._args, self._outfit = Path(path).expanduser(), args, outfit
+        self._path, self._args, self._spec = Path(path).expanduser(), args, spec
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
         if self._path.is_dir():
@@ -80,7 +80,7 @@ class Checkpoint:
 
     def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> tuple[Search, int]:
         """The saved search and its iteration, or `fresh` if there is no file yet."""
-        self._description = _identity.describe(task, plan, self._args, self._outfit)
+        self._description = _identity.describe(task, plan, self._args, self._spec)
         self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.widest_spread}
         search, nit = fresh, -1
         if self._saved is not None:

@@ -19,7 +19,7 @@ from ..._objective import _arguments
 from ..._objective._direct import MOST_PROBES
 from ..._search._plan import Plan
 from ..._space._domain import Domain
-from ..._space._outfit import Constant, Outfit
+from ..._space._spec import Constant, SpaceSpec
 from ..._space._variables import Choice
 from .._tasks import Task
 
@@ -43,7 +43,7 @@ def _digest(*trees: Any, floats: Any = None) -> str:
     return digest.hexdigest()
 
 
-def describe(task: Task, plan: Plan, args: Any, outfit: Outfit) -> dict[str, Any]:
+def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
@@ -73,14 +73,14 @@ def describe(task: Task, plan: Plan, args: Any, outfit: Outfit) -> dict[str, Any
         "initial_points": domain.given and _digest(domain.given, floats=dtype),
         "list of options and constants": [
             _label(part.value if isinstance(part, Constant) else part.options)
-            for part in outfit.parts
+            for part in spec.parts
             if (isinstance(part, Constant) and jax.tree.leaves(part.value))
             or (isinstance(part, Choice) and part.static)
         ],
         "content of options and constants": _hash(
             [
                 _contents(getattr(part, "value", getattr(part, "options", None)))
-                for part in outfit.parts
+                for part in spec.parts
             ]
         ),
         "64-bit data in args": _hash(

@@ -1,7 +1,7 @@
 """The parts of a user's space that are not arrays: constants, and values that Python must know.
 
-The search sees a bare space, with an index in place of each such option and nothing in place of
-a constant. An `Outfit` puts them back.
+The search sees a numeric space, with an index in place of each such option and nothing in place of
+a constant. A `SpaceSpec` puts them back.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def _frozen(value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Outfit:
+class SpaceSpec:
     tree: Any
     parts: tuple[Any, ...]  # a variable or a `Constant` for each leaf
     names: tuple[str, ...]
@@ -52,19 +52,19 @@ class Outfit:
                 )
 
     @property
-    def bare_space(self) -> Any:
-        def bare(part: Any) -> Any:
+    def numeric_space(self) -> Any:
+        def numeric(part: Any) -> Any:
             if isinstance(part, Choice) and part.static:
                 return Choice(range(len(part.options)))
             return None if isinstance(part, Constant) else part
 
-        return jax.tree.unflatten(self.tree, map(bare, self.parts))
+        return jax.tree.unflatten(self.tree, map(numeric, self.parts))
 
     def _leaves(self, x: Any) -> Any:
         return zip(self.parts, self.tree.flatten_up_to(x), strict=True)
 
-    def bare(self, name: str, value: Any, has_options: bool = False) -> Any:
-        """Something shaped like `x`, such as `x0`, for the bare space. What it omits is `None`."""
+    def partition(self, name: str, value: Any, has_options: bool = False) -> Any:
+        """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
         if value is None or (self.tree.num_nodes > 1 and _is_number(value)):
             return value
         template = jax.tree.unflatten(self.tree, range(len(self.parts)))
@@ -86,14 +86,16 @@ class Outfit:
         return jax.tree.unflatten(self.tree, map(strip, self.names, self.parts, leaves))
 
     def statics(self, x: Any) -> tuple[Any, ...]:
-        """Of one concrete point of the bare space, as a key."""
+        """Of one concrete point of the numeric space, as a key."""
         return tuple(_frozen(leaf.tolist()) for part, leaf in self._leaves(x) if _is_static(part))
 
-    def dress(self, x: Any, statics: tuple[Any, ...] | None = None, is_plain: bool = False) -> Any:
+    def combine(
+        self, x: Any, statics: tuple[Any, ...] | None = None, is_plain: bool = False
+    ) -> Any:
         """One point as the user's functions get it. A plain one has Python's numbers."""
         supply = iter(self.statics(x) if statics is None else statics)
 
-        def dressed(part: Any, leaf: Any) -> Any:
+        def combined(part: Any, leaf: Any) -> Any:
             if isinstance(part, Constant):
                 return part.value
             if _is_static(part):
@@ -105,17 +107,17 @@ class Outfit:
                 return option if isinstance(option, int | float) else np.asarray(option).item()
             return leaf.item()
 
-        return jax.tree.unflatten(self.tree, [dressed(*pair) for pair in self._leaves(x)])
+        return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(x)])
 
-    def dress_rows(self, xs: Any, with_constants: bool = False) -> Any:
+    def combine_rows(self, xs: Any, with_constants: bool = False) -> Any:
         """Points along leading axes. Options come as arrays of objects."""
 
-        def dressed(part: Any, leaf: Any) -> Any:
+        def combined(part: Any, leaf: Any) -> Any:
             if isinstance(part, Choice) and part.static:
                 return np.fromiter(part.options, object)[np.asarray(leaf)]
             return part.value if with_constants and isinstance(part, Constant) else leaf
 
-        return jax.tree.unflatten(self.tree, [dressed(*pair) for pair in self._leaves(xs)])
+        return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(xs)])
 
 
 _OMITTED = object()
@@ -191,7 +193,7 @@ def _holds_no_variable(node: Any) -> bool:
     return not any(map(is_variable, jax.tree.leaves(node, is_leaf=is_variable)))
 
 
-def read(space: Any, x0: Any) -> Outfit:
+def read(space: Any, x0: Any) -> SpaceSpec:
     for name, given in (("space", space), ("x0", x0)):
         _limits.check_nesting(name, given)
     if space is None:
@@ -212,7 +214,7 @@ def read(space: Any, x0: Any) -> Outfit:
             )
         named = [(path, _part(path, leaf)) for path, leaf in named]
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
-    return Outfit(tree, tuple(part for _, part in named), names)
+    return SpaceSpec(tree, tuple(part for _, part in named), names)
 
 
 def _part(path: Any, leaf: Any) -> Any:
