@@ -38,7 +38,7 @@ class Params(NamedTuple):
     tolerance: float = 1e-12  # of the sum of squares: a millionth of a standard error, squared
     roundings: float = 4.0  # the most error of a residual, in eps of its terms; measured
     likely_noise: float = 0.05  # the share of the most that is left as errors cancel; measured
-    most_false_gain: float = 0.25  # an undamped step that promises more marks a saddle; measured
+    most_false_gain: float = 0.25  # an undamped step that promises more marks a saddle; a judgement
     patience: int = 12  # steps without progress; measured
     progress: float = 0.02  # the share of the Gauss-Newton decrease that counts as such; measured
 

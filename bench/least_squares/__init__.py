@@ -1,0 +1,1 @@
+"""Least squares: accuracy on hard fits, and the speed of many at once."""

@@ -1,0 +1,82 @@
+"""Least squares beside its peers. Results are stored, and each run replaces only its own rows.
+
+nist: the certified sets. batch: a thousand small fits in float32, drawn in docs/img/fits.png.
+growth: ten times the residuals, and ten times the problems.
+"""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ..tables import markdown
+from ..timing import hardware
+from . import batches, certified, figure, nist
+from .families import FAMILIES
+from .fitters import FITTERS
+
+_ROOT = Path(__file__).parents[2]
+_SIZES = {  # problems, residuals
+    "batch": [(1000, 64)],
+    "growth": [(1, 10_000), (1, 100_000), (1000, 64), (10_000, 64)],
+}
+_FITTERS = {
+    "nist": list(certified.SOLVERS),
+    "batch": [name for name in FITTERS if not name.startswith("NLSQ")],
+    "growth": ["ours", "Optimistix x1"],
+}
+_IDENTITY = ("Set", "Family", "Problems", "Residuals", "Fitter")
+
+
+def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
+    if options.part == "nist":
+        jax.config.update("jax_enable_x64", True)
+        yield from (certified.measure(fitter, options.folder, name) for name in nist.MODELS)
+        return
+    for family in options.family or (FAMILIES if options.part == "batch" else ["peak"]):
+        for size in _SIZES[options.part]:
+            yield batches.measure(options.python, fitter, family, *size)
+
+
+def _identity(row: dict[str, Any]) -> list[Any]:
+    return [row[key] for key in _IDENTITY if key in row]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.least_squares", description=__doc__)
+    parser.add_argument("part", choices=_FITTERS)
+    parser.add_argument("--folder", type=Path, help="with NIST's .dat files")
+    parser.add_argument("--fitter", nargs="*", help="run only these; with none, only report")
+    parser.add_argument("--family", nargs="+", choices=FAMILIES)
+    parser.add_argument("--python", default=sys.executable, help="for a peer installed elsewhere")
+    options = parser.parse_args()
+    fitters = _FITTERS[options.part] if options.fitter is None else options.fitter
+    known = certified.SOLVERS if options.part == "nist" else FITTERS
+    if unknown := set(fitters) - set(known):
+        parser.error(f"--fitter: expected some of {list(known)}, got {sorted(unknown)}")
+    if options.part == "nist" and fitters and not (options.folder and options.folder.is_dir()):
+        parser.error("nist needs --folder, a folder with NIST's .dat files")
+
+    path = _ROOT / "bench" / "results" / "least_squares" / f"{options.part}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rows = json.loads(path.read_text()) if path.exists() else []
+    for fitter in fitters:
+        for row in _rows(options, fitter):
+            print(*_identity(row), file=sys.stderr, flush=True)
+            rows = [*(old for old in rows if _identity(old) != _identity(row)), row]
+            path.write_text(json.dumps(rows, indent=1))
+    if not rows:
+        parser.error("no results are stored")
+    print(markdown(sorted(rows, key=_identity)), hardware(), sep="\n\n")
+    if options.part == "nist":
+        print("\n" + markdown(certified.summary(rows)))
+    if options.part == "batch":
+        figure.draw(rows, _ROOT / "docs" / "img" / "fits.png")
+
+
+if __name__ == "__main__":
+    main()
