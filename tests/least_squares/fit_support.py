@@ -17,7 +17,7 @@ def decay(x):
 
 
 def domain_of(space):
-    return _read(space, "x0", None, None)[0]
+    return _read(space, "x0", None, None, dtype=None, for_host=False)[0]
 
 
 def box(lower=-np.inf, upper=np.inf, **settings):
