@@ -7,9 +7,6 @@ column, are as accurate as Householder's (Bjorck and Paige, 1992).
 import jax.numpy as jnp
 from jax import Array, lax
 
-# A CPU takes twice as long over a short reduction as over the same sum written out.
-_LONGEST_UNROLLED_SUM = 24
-
 
 def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
     """Take each of the first `count` columns out of all later ones.
@@ -21,7 +18,7 @@ def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
 
     def sweep(matrix: Array, turn: Array) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(matrix, turn, 1, allow_negative_indices=False)
-        products = _column_sums(matrix * pivot)
+        products = jnp.sum(matrix * pivot, axis=0)
         square = lax.dynamic_index_in_dim(products, turn, allow_negative_indices=False)
         square = jnp.where(square < jnp.finfo(square.dtype).tiny, jnp.inf, square)
         shares = jnp.where(index > turn, products / square, 0)
@@ -43,11 +40,4 @@ def solve_damped(matrix: Array, residuals: Array, ridge: Array) -> tuple[Array, 
     # The damping's rows record how the columns were combined, which spares a back substitution.
     combinations = table[rows:] / ridge
     root = combinations[:, :-1].T / jnp.diagonal(factor)[:, None]
-    return combinations[:, -1], _column_sums(factor[:, -1] ** 2), root
-
-
-def _column_sums(matrix: Array) -> Array:
-    if len(matrix) > _LONGEST_UNROLLED_SUM:
-        return jnp.sum(matrix, axis=0)
-    first, *rest = matrix
-    return sum(rest, first)
+    return combinations[:, -1], jnp.sum(factor[:, -1] ** 2), root
