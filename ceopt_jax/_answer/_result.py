@@ -246,7 +246,9 @@ def combined(result: Result, spec: SpaceSpec) -> Result:
         starts=dataclasses.replace(
             starts, history=history(starts.history), **with_rows(starts, "x", "mean")
         ),
-        trials=None if trials is None else dataclasses.replace(trials, **with_rows(trials, "x")),
+        trials=None
+        if trials is None
+        else dataclasses.replace(trials, _kinds=spec.kinds, **with_rows(trials, "x")),
     )
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._space._domain import Domain
+
 _WITNESSES = 2
 
 
@@ -18,7 +20,8 @@ def digests(points: np.ndarray) -> list[bytes]:
 class Memory:
     """A row of values ends with the position of its aux in `auxes`, or -1."""
 
-    def __init__(self, num_starts: int, is_noisy: bool) -> None:
+    def __init__(self, num_starts: int, is_noisy: bool, domain: Domain | None = None) -> None:
+        self._domain = domain
         self.rows: dict[bytes, bytes] = {}
         self.auxes: list[Any] = []
         self.calls = np.zeros(num_starts, np.int64)
@@ -35,18 +38,25 @@ class Memory:
         finally:
             self._width = None
 
+    def canonical(self, points: np.ndarray) -> np.ndarray:
+        """For rows. Points that differ only in inactive variables are one point."""
+        return points if self._domain is None else np.asarray(self._domain.canonical(points.T)).T
+
+    def _names(self, points: np.ndarray) -> list[bytes]:
+        return digests(self.canonical(np.asarray(points)))
+
     def knows(self, points: np.ndarray) -> np.ndarray:
-        return np.array([name in self.rows for name in digests(points)], bool)
+        return np.array([name in self.rows for name in self._names(points)], bool)
 
     def row_of(self, point: np.ndarray) -> np.ndarray | None:
-        row = self.rows.get(digests(point[None])[0])
+        row = self.rows.get(self._names(point[None])[0])
         return None if row is None else np.frombuffer(row)
 
     def recall(
         self, points: np.ndarray, starts: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """The rows for `points`. `evaluate` gets the positions of those that are new."""
-        names = digests(points)
+        names = self._names(points)
         if self._width is not None:
             failed = np.append(np.full(self._width - 1, np.nan), -1).tobytes()
             return np.stack([np.frombuffer(self.rows.get(name, failed)) for name in names])
@@ -68,7 +78,7 @@ class Memory:
     ) -> None:
         if (missing := _WITNESSES - len(self.witnesses)) > 0:
             self.witnesses += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
-        names = names or digests(points)
+        names = names or self._names(points)
         self.rows.update(zip(names, (row.tobytes() for row in table), strict=True))
         np.add.at(self.calls, starts, 1)
 

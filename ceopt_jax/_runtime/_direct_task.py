@@ -34,7 +34,7 @@ class DirectTask:
         self._problem, self._plan, self._team = problem, plan, team
         self.placement, self.hosts = Placement.of(None, plan), problem.hosts
         self.form = Form(problem.ineq, problem.eq, problem.sign)
-        self.memory: Memory | None = Memory(plan.num_starts, is_noisy=plan.repeats > 0)
+        self.memory: Memory | None = Memory(plan.num_starts, plan.repeats > 0, plan.domain)
         self._device = _platform.device_beside_python()
         self._seconds: list[float] = []  # for a point, in the first batches
         self._unfinished: list[tuple[np.ndarray, ...]] = []  # of a batch that an exception ended
@@ -127,7 +127,9 @@ class DirectTask:
         ]
         rows = [own[memory.knows(rows[0])] for own in rows]
         if not memory.is_noisy:
-            firsts = np.sort(np.unique(rows[0] + 0.0, axis=0, return_index=True)[1])
+            firsts = np.sort(
+                np.unique(memory.canonical(rows[0]) + 0.0, axis=0, return_index=True)[1]
+            )
             rows = [own[firsts] for own in rows]
 
         def auxes(places: np.ndarray) -> Any:

@@ -188,11 +188,11 @@ class Domain:
         """Real and not fixed."""
         return (self.low < self.high) & ~self.layout.is_integer
 
-    def is_active(self, points: Array) -> Array:
+    def is_active(self, points: Any) -> Any:
         """Which entries reach the user's functions. `points` is point_size x samples."""
         return namespace(points).ones(points.shape, bool)
 
-    def canonical(self, points: Array) -> Array:
+    def canonical(self, points: Any) -> Any:
         """`points` with each inactive entry at one fixed value, so that equal ones are equal."""
         return points
 

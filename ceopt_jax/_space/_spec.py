@@ -24,6 +24,12 @@ def _is_static(part: Any) -> bool:
     return isinstance(part, Choice | Integer) and part.static
 
 
+def _kind(variable: Any) -> str:
+    if isinstance(variable, Choice):
+        return "choice"
+    return "log" if variable.log else "integer" if isinstance(variable, Integer) else "real"
+
+
 def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
@@ -41,6 +47,11 @@ class SpaceSpec:
     @property
     def has_constants(self) -> bool:
         return any(isinstance(part, Constant) for part in self.parts)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """What each leaf of `combine_rows` is."""
+        return tuple(_kind(part) for part in self.parts if not isinstance(part, Constant))
 
     def refuse_statics(self) -> None:
         for name, part in zip(self.names, self.parts, strict=True):
