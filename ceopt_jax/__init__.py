@@ -12,6 +12,9 @@ from ._base._status import Status
 from ._constraints._lagrangian import Penalty
 from ._methods._adaptive import Adaptive
 from ._methods._classic import Classic
+from ._methods._grid import Grid
+from ._methods._planner import Planner
+from ._methods._surrogate import Surrogate
 from ._objective._evaluation import Evaluation
 from ._objective._host import on_host
 from ._search._history import History
@@ -26,13 +29,16 @@ __all__ = [
     "Choice",
     "Classic",
     "Evaluation",
+    "Grid",
     "History",
     "Integer",
     "Optimizer",
     "Penalty",
+    "Planner",
     "Result",
     "Status",
     "Stop",
+    "Surrogate",
     "Trials",
     "maximize",
     "minimize",

@@ -101,7 +101,7 @@ def sampling_only(monkeypatch):
 @pytest.fixture
 def fused(monkeypatch):
     """Eager calls take the fused loop at once, which repays its compilation over many solves."""
-    monkeypatch.setattr(_tasks, "_STEPPED_ITERATIONS", 0)
+    monkeypatch.setattr(_tasks, "_STEPPED_STEPS", 0)
 
 
 @pytest.fixture

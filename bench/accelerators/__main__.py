@@ -5,7 +5,7 @@ import sys
 import time
 
 from ceopt_jax._search._loop import LONG_ROUND
-from ceopt_jax._search._plan import ROUND
+from ceopt_jax._strategy._protocol import ROUND
 
 from ..tables import markdown
 from . import compilers, hlo, programs

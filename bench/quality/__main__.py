@@ -23,6 +23,7 @@ def main() -> None:
         help="runs per problem; on bbob, instances (default: 10, or the suite's `fewer_keys` "
         "in plan.py, which are 1 to 3)",
     )
+    parser.add_argument("--first-key", type=int, default=0, help="(default: 0)")
     parser.add_argument("--workers", type=positive_int, default=2, help="processes (default: 2)")
     parser.add_argument("--report", action="store_true", help="only report the stored results")
     options = parser.parse_args()
@@ -37,7 +38,9 @@ def main() -> None:
         parser.error("none of these solvers runs on these suites")
     if not options.report:
         for suite, solver in pairs:
-            runs, seconds = runner.run(suite, solver, options.keys, options.workers)
+            runs, seconds = runner.run(
+                suite, solver, options.keys, options.workers, options.first_key
+            )
             results.save(suite, solver, runs, seconds)
             print(f"{suite}, {solver}: {report.score(runs)} in {seconds:.0f} s", file=sys.stderr)
 

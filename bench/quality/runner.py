@@ -8,9 +8,6 @@ from functools import cache, partial
 
 import jax
 
-from ceopt_jax._runtime import _tasks as _tasks_module
-from ceopt_jax._search._plan import Plan
-
 from . import fitters, ours, peers
 from .meters import COCO, CocoMeter, TaskMeter
 from .plan import DEFAULT_KEYS, FITTERS, OURS, SUITES
@@ -18,10 +15,12 @@ from .results import Run
 from .suites import Task
 
 
-def run(suite: str, solver: str, num_keys: int | None, workers: int) -> tuple[list[Run], float]:
+def run(
+    suite: str, solver: str, num_keys: int | None, workers: int, first_key: int = 0
+) -> tuple[list[Run], float]:
     """Every run of a solver on a suite, and the seconds they took, summed over the workers."""
     plan = SUITES[suite]
-    keys = range(num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS))
+    keys = range(first_key, first_key + (num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS)))
     problems = range(COCO[suite][1] if plan.tasks is None else len(_tasks(suite)))
     with processes(workers, plan.float64) as pool:
         outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
@@ -40,11 +39,6 @@ def _configure_jax(float64: bool) -> None:
     jax.config.update("jax_enable_x64", float64)
     # Handing a single point to another thread costs more than evaluating it.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if os.environ.get("BENCH_STEPPED"):
-        # The same search up to rounding. With few keys, a fused loop takes longer to compile than
-        # it saves.
-        _tasks_module._STEPPED_ITERATIONS = _tasks_module._LONG_CALL = 2**62
-        Plan.is_small = True
 
 
 @cache

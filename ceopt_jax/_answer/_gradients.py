@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from .._objective._problem import Data, Problem
 from .._search._plan import Plan
 from . import _kkt, _reevaluation, _regularity, _trials
-from ._result import Answer, Result
+from ._assembly import Answer
+from ._result import Result
 
 
 class _Inputs(NamedTuple):

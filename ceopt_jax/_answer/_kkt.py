@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import select, while_loop
-from .._constraints import _qp
 from .._kernels._linalg import matmul, matvec
+from .._local import _qp
 from .._space._domain import Domain
 
 _QP_PASSES, _NEWTON_PASSES, _EQUILIBRATIONS = 3, 6, 8
@@ -159,7 +159,7 @@ def _binding(conditions: Conditions, x: Array) -> Solution:
 
         hessian = _convex(_finite(jax.hessian(weighted)(x)), slopes[0], lengths_at(domain, x))
         program = _qp.Quadratic(hessian, slopes[0], slopes[1:], lower, upper)
-        return passes + 1, *_qp.minimise(program, multipliers)
+        return passes + 1, *_qp.minimize(program, multipliers)
 
     first = jnp.int32(0), jnp.zeros_like(x), jnp.zeros(count + size, x.dtype)
     _, step, signed = while_loop(lambda carry: carry[0] < _QP_PASSES, model, first)

@@ -8,120 +8,90 @@ from jax import Array
 from .._base._status import Status
 from .._base._trees import select
 from .._constraints._feasibility import Point, better
-from .._search import _findings, _lanes, _run, _state, _stopping
+from .._search import _state
 from .._search._plan import Plan
-from .._search._run import Run, Summary
-from .._search._state import State
-from .._search._stopping import code
-from ._doubts import Evidence
+from .._search._state import Refinement, State
+from .._strategy import _sameness
+from .._strategy._convergence import code, is_converged
+from .._wrappers._archive import Rows
+from . import _evidence
+from ._evidence import Evidence
+
+# Without restarts, a run stops well short of the last digit. This is a share of all it gained.
+_LONE_PRECISION = 1e-3
 
 
 class Outcome(NamedTuple):
     point: Point
     score: Array  # what starts are compared by: `point.fun`, unless that must stay unbiased
-    verdict: Array  # how the run behind the point converged, or RUNNING if it did not
-    ending: Array  # the status to report in that case; RUNNING if the start is not finished
-    is_sure: Array  # the point was judged by tolerances that hold there
+    precision: Array
+    verdict: Array  # how the run behind the point converged, if it did
+    ending: Array  # the status to report otherwise; RUNNING if the start is not finished
     nit: Array
-    descent_evals: Array
-    extra_evals: Array  # made after the search
-    summary: Summary
+    extra_evals: Array  # beyond those of its iterations
+    mean: Array  # as points
+    sigma: Array
+    multipliers: Array
     evidence: Evidence
+    optima: Rows | None
 
 
-class _Standing(NamedTuple):
-    """Of a lane's current run."""
+def of(plan: Plan, state: State, refinement: Refinement | None) -> Outcome:
+    setting, domain, islands = plan.setting, plan.domain, plan.strategy.islands
+    summary, evals = plan.strategy.summary(setting, state.inner), state.local_evals
+    point, verdict, precision = summary.best, summary.status, summary.precision
+    if refinement is not None:  # which may have been cut short
+        bests = islands.gather(setting, refinement.islands.best)
+        latest = select(refinement.is_open, better(islands.best(bests, bests), point), point)
+        verdict = jnp.where(_sameness.leads(latest, point, precision), 0, verdict)
+        point, evals = latest, evals + jnp.where(refinement.is_open, refinement.evals, 0)
+    limit = code(_state.is_out_of_budget(plan, state), Status.MAX_EVALS, Status.STALLED)
+    limit = code(state.nit >= plan.limits.last_iteration, plan.limits.status, limit)
 
-    record: Point
-    verdict: Array
-    summary: Summary
-    is_sure: Array
-    highest: Array
-
-
-def _resolution(point: Point, highest: Array, summary: Summary) -> Array:
-    """A lone run stops well short of the last digit, so this is a share of all that it gained."""
-    return 1e-3 * abs(highest - jnp.where(point.excess == 0, point.fun, 0)) + 2 * summary.slack
-
-
-def _has_left_its_record(plan: Plan, run: Run, summary: Summary) -> Array:
-    """Whether the run settled somewhere worse, and so has not converged to its best point."""
-    convergence, record = run.convergence, run.record
-    is_judged = (convergence.verdict != 0) & (record.excess == 0) & (plan.repeats == 0)
-    level, band, fun = (
-        jnp.where(is_judged, own, 0) for own in (convergence.level, convergence.band, record.fun)
-    )
-    rounding = _stopping.blur(plan.domain, fun, convergence.highest, power=0.5, roundings=64)
-    return level - fun > 10 * band + rounding + _resolution(record, convergence.highest, summary)
-
-
-def of(plan: Plan, state: State) -> Outcome:
-    def standing(run: Run) -> _Standing:
-        summary, is_sure = _run.summarise(plan, run), _run.is_sure(plan, run)
-        verdict = jnp.where(_has_left_its_record(plan, run, summary), 0, _run.verdict(plan, run))
-        return _Standing(run.record, verdict, summary, is_sure, run.convergence.highest)
-
-    runs = _lanes.each(plan, lambda run: _run.vouched(plan, run), state.lanes.run)
-    state = state._replace(lanes=state.lanes._replace(run=runs))
-    lanes = _lanes.gather(plan, _lanes.each(plan, standing, runs))
-    record, verdict, summary, is_sure, highest = _lanes.best(
-        plan, lanes, lanes.record, lanes.is_sure
-    )
-    point, zero = _state.best(state), jnp.zeros_like(state.nit)
-    if plan.is_wide:
-        point = select(is_sure, better(record, point), point)
-        verdict = jnp.where(record.fun == point.fun, verdict, 0)
-    evidence = Evidence(zero + 1, zero, zero, zero > 0, _resolution(point, highest, summary))
-    if (findings := state.findings) is not None:
-        resolution = _findings.resolution(plan, findings, point)
-        current = evidence._replace(misses=findings.hits + findings.misses, resolution=resolution)
-        earlier = Evidence(
-            findings.hits, findings.misses, findings.inert, findings.is_tied, resolution
+    if summary.archive is None:
+        highest = jnp.where(point.violation == 0, summary.scales.highest, 0)
+        precision += _LONE_PRECISION * abs(highest - _sameness.feasible_value(point))
+    optima = summary.archive.rows if summary.archive and plan.num_optima else None
+    if plan.num_optima and optima is None:
+        is_optimum = (is_converged(verdict) | (limit == int(Status.EXHAUSTED))) & (
+            point.violation == 0
         )
-        is_current = _findings.leads(plan, findings, point) | (findings.incumbent.excess == jnp.inf)
-        verdict, summary, evidence = select(
-            is_current, (verdict, summary, current), (findings.status, findings.summary, earlier)
-        )
-    limit = code(state.nit >= plan.rules.last_iteration, plan.rules.limit_status, Status.STALLED)
-    limit = code(
-        (state.nit < plan.rules.last_iteration)
-        & (_state.time(plan, state) >= plan.rules.last_iteration),
-        Status.MAX_EVALS,
-        limit,
-    )
-    ending = code(_state.is_running(plan, state), Status.RUNNING, limit)
-    is_sure |= plan.is_wide or plan.repeats > 0  # whose points do not come from this run alone
+        own = point.x, jnp.where(is_optimum, point.fun, jnp.inf), precision, verdict
+        optima = Rows(*(leaf[None] for leaf in own), *jnp.ones((2, 1), jnp.int32))
+    is_settled = plan.strategy.has_ended(setting, state.inner)
     return Outcome(
-        point,
-        point.fun,
-        verdict,
-        ending,
-        is_sure,
-        state.nit,
-        state.descent_evals,
-        zero,
-        summary,
-        evidence,
+        point=point,
+        score=point.fun,
+        precision=precision,
+        verdict=verdict,
+        ending=code(state.phase == _state.ENDED, limit, Status.RUNNING),
+        nit=state.nit,
+        extra_evals=evals,
+        mean=summary.mean_point(domain),
+        sigma=summary.sigma_point(domain),
+        multipliers=summary.weights.multipliers
+        if summary.weights
+        else jnp.zeros_like(point.constraints),
+        evidence=_evidence.of(summary, is_settled, domain.layout.positions_among_leaves),
+        optima=optima,
     )
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
     """The status and the success of each start. Works along leading axes."""
-    point, domain = outcome.point, plan.domain
-    brink = jnp.finfo(domain.dtype).max / 1e3
+    point, brink = outcome.point, jnp.finfo(plan.domain.dtype).max / 1e3
     is_unbounded = (point.fun < -brink) | (abs(point.x) > brink).any(axis=-1)
-    meets_target = (point.fun <= plan.rules.target) & outcome.is_sure
-    is_converged = _stopping.is_converged(outcome.verdict)
-    status = code(is_converged, outcome.verdict, outcome.ending)
+    meets_target, has_converged = point.fun <= plan.limits.target, is_converged(outcome.verdict)
+    is_exhausted = outcome.ending == int(Status.EXHAUSTED)
+    status = code(has_converged, outcome.verdict, outcome.ending)
     for holds, stronger in (
         (is_unbounded, Status.UNBOUNDED),
         (meets_target, Status.TARGET_REACHED),
-        (point.excess > 0, Status.INFEASIBLE),
-        (point.excess == jnp.inf, Status.NO_FINITE_VALUE),
+        (point.violation > 0, Status.INFEASIBLE),
+        (point.violation == jnp.inf, Status.NO_FINITE_VALUE),
         (outcome.ending == int(Status.RUNNING), Status.RUNNING),
-        (~plan.valid, Status.INVALID_INPUT),
+        (~plan.is_valid, Status.INVALID_INPUT),
     ):
         status = code(holds, stronger, status)
-    is_sound = plan.valid & (point.excess == 0)
-    is_exhausted = status == int(Status.EXHAUSTED)
-    return status, is_sound & (meets_target | is_exhausted | (is_converged & ~is_unbounded))
+    is_sound = plan.is_valid & (point.violation == 0)
+    return status, is_sound & (meets_target | ((is_exhausted | has_converged) & ~is_unbounded))

@@ -1,6 +1,7 @@
 """Ends a noisy search: picks among the shortlist with fresh keys, then values the pick afresh.
 
 The evaluation is left to the caller, so the same steps serve inside a program and from Python.
+All arrays have the starts along their first axis.
 """
 
 from collections.abc import Callable
@@ -15,89 +16,89 @@ from jax import Array
 from .._base._trees import each
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
-from .._search import _log, _noise
-from .._search._log import Log
-from .._search._loop import Search
 from .._search._plan import Plan
 from .._search._sizes import SHORTLIST_SIZE
 from .._search._state import State
+from .._strategy._sameness import differences
+from .._wrappers._averaging import key_for
 from ._outcome import Outcome
-
-# Takes points (starts x variables x samples) and keys, and gives the table of values for each key.
-Repeat = Callable[[Array, Array], Array]
 
 
 def fresh_keys(plan: Plan, stage: int) -> Array:
     """Keys that no iteration used. All starts share them, so they compare fairly."""
     indices = 2**31 + stage * plan.repeats + np.arange(plan.repeats)
-    return _noise.key_for(plan.key, indices.astype(np.uint32)).T
-
-
-def settle(
-    plan: Plan,
-    repeat: Repeat,
-    search: Search,
-    outcomes: Outcome,
-    computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
-) -> tuple[Outcome, Log]:
-    """`computing` encloses all but the evaluation."""
-    states, log = search
-    with computing():
-        points, verdicts, keys = _shortlists(plan, states)
-    tables = repeat(points, keys[0])
-    with computing():
-        log = _noted(log, states.nit, points, tables) if log.trials else log
-        outcomes, picks = _pick(plan, outcomes, points, verdicts, tables)
-    tables = repeat(picks, keys[1])
-    with computing():
-        log = _noted(log, states.nit, picks, tables) if log.trials else log
-        return _revalue(plan, outcomes, picks, tables), log
+    return key_for(plan.key, indices.astype(np.uint32)).T
 
 
 @jax.jit
-def _noted(log: Log, nit: Array, points: Array, tables: Array) -> Log:
-    repeated = jnp.repeat(points[:, None], len(tables), axis=1)
-    starts, is_new = jnp.arange(len(nit), dtype=jnp.int32), jnp.ones(len(nit), bool)
-    return _log.with_trials(log, starts, nit, repeated, tables.swapaxes(0, 1), is_new)
+def shortlist(plan: Plan, states: State) -> tuple[Array, tuple[Array, Array], Array]:
+    """The points as columns, what `pick` needs to know of them, and the keys of both stages."""
+
+    def of(state: State) -> tuple[Array, tuple[Array, Array]]:
+        run, domain = plan.strategy.summary(plan.setting, state.inner), plan.domain
+        mean, none = run.mean_point(domain), jnp.zeros(SHORTLIST_SIZE - 3, jnp.int32)
+        earlier, verdicts = run.candidates or (jnp.tile(mean, (len(none), 1)), none)
+        points = jnp.concatenate([jnp.stack([run.best.x, mean]), earlier, domain.first[None]])
+        verdicts = jnp.concatenate([jnp.full(2, run.status), verdicts, none[:1]])
+        allowed = plan.setting.allowed_violations(run.scales.constraints)
+        return domain.canonical(points.T), (verdicts, allowed)
+
+    return *each(of, states), jnp.stack([fresh_keys(plan, 0), fresh_keys(plan, 1)])
 
 
-@jax.jit
-def _shortlists(plan: Plan, states: State) -> tuple[Array, Array, tuple[Array, Array]]:
-    points, verdicts = each(
-        lambda own: _noise.candidates(plan, own.shortlist, own.lanes.run), states
-    )
-    return points, verdicts, (fresh_keys(plan, stage=0), fresh_keys(plan, stage=1))
-
-
-def _averaged(plan: Plan, outcome: Outcome, points: Array, tables: Array) -> Point:
-    """The points of one start, a column each, with their mean values."""
+def _averaged(plan: Plan, allowed: Array, points: Array, tables: Array) -> Point:
+    """The points of one start with their mean values, from a table for each key."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
     base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
-    table = (base + (tables - base[None]).mean(axis=0))[: 1 + plan.lagrangian.size]
-    tolerances = outcome.summary.tolerances
-    return _feasibility.judge(points, table[0], table[1:], plan.lagrangian.num_ineq, tolerances)
+    table = (base + (tables - base[None]).mean(axis=0))[: 1 + plan.setting.num_constraints]
+    return _feasibility.judge(points, table[0], table[1:], plan.setting.num_ineq, allowed)
 
 
 @jax.jit
-def _pick(
-    plan: Plan, outcomes: Outcome, points: Array, verdicts: Array, tables: Array
+def pick(
+    plan: Plan, outcomes: Outcome, points: Array, facts: tuple[Array, Array], tables: Array
 ) -> tuple[Outcome, Array]:
-    def pick(
-        outcome: Outcome, points: Array, verdicts: Array, tables: Array
+    def of(
+        outcome: Outcome, points: Array, facts: tuple[Array, Array], tables: Array
     ) -> tuple[Outcome, Array]:
-        means = _averaged(plan, outcome, points, tables)
-        best = _feasibility.best_index(means.fun, means.excess)
-        return outcome._replace(score=means.fun[best], verdict=verdicts[best]), points[
-            :, best, None
-        ]
+        means = _averaged(plan, facts[1], points, tables)
+        best = _feasibility.best_index(means.fun, means.violation)
+        # Runs that have converged to one point stand or fall together.
+        is_same = ~differences(plan.domain, points.T, points[:, best]).any(axis=1)
+        verdict = jnp.max(jnp.where(is_same, facts[0], 0))
+        return outcome._replace(score=means.fun[best], verdict=verdict), points[:, best, None]
 
-    return each(pick, outcomes, points, verdicts, tables.swapaxes(0, 1))
+    return each(of, outcomes, points, facts, tables)
 
 
 @jax.jit
-def _revalue(plan: Plan, outcomes: Outcome, picks: Array, tables: Array) -> Outcome:
-    means = each(lambda *own: _averaged(plan, *own), outcomes, picks, tables.swapaxes(0, 1))
+def revalue(
+    plan: Plan, outcomes: Outcome, picks: Array, facts: tuple[Array, Array], tables: Array
+) -> Outcome:
+    means = each(lambda *own: _averaged(plan, *own), facts[1], picks, tables)
     return outcomes._replace(
         point=jax.tree.map(lambda leaf: leaf[..., 0], means),
         extra_evals=outcomes.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1),
     )
+
+
+def settle(
+    plan: Plan,
+    repeat: Callable[[Array, Array], Array],
+    states: State,
+    outcomes: Outcome,
+    computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
+) -> Outcome:
+    """`repeat` takes points and keys, and gives each start's table of values for each key.
+
+    `computing` encloses all but that.
+    """
+    with computing():
+        points, facts, keys = shortlist(plan, states)
+        first, second = keys
+    tables = repeat(points, first)
+    with computing():
+        outcomes, picks = pick(plan, outcomes, points, facts, tables)
+    tables = repeat(picks, second)
+    with computing():
+        return revalue(plan, outcomes, picks, facts, tables)

@@ -74,8 +74,8 @@ def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
 def of(plan: Plan, rows: tuple[Any, ...], sign: int, read_aux: Callable[[Any], Any]) -> Trials:
     """`read_aux` takes the columns of the values that follow the constraints."""
     domain, (points, values, starts, iterations) = plan.domain, rows
-    xp, num_ineq = _checks.namespace(rows), plan.lagrangian.num_ineq
-    fun, constraints, aux = xp.split(values, [1, 1 + plan.lagrangian.size], axis=1)
+    xp, num_ineq = _checks.namespace(rows), plan.setting.num_ineq
+    fun, constraints, aux = xp.split(values, [1, 1 + plan.setting.num_constraints], axis=1)
     amounts = xp.concatenate([constraints[:, :num_ineq], abs(constraints[:, num_ineq:])], axis=1)
     options = domain.options if xp is not np else jax.device_get(domain.options)
     return Trials(

@@ -28,6 +28,7 @@ def minimize(
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
+    num_optima: int | None = None,
     width: int | None = None,
     method: Method = Adaptive(),
     stop: Stop = Stop(),
@@ -67,11 +68,13 @@ def minimize(
         key: An int, or a JAX key of either style.
         num_starts: Independent searches that run side by side. `None` chooses from the method,
             the dimension and the budget.
+        num_optima: Look for this many distinct local optima, and report them as `Result.optima`.
         width: How many points to evaluate side by side in one iteration, over all starts.
             `Adaptive` spends them on runs that cooperate, and so needs fewer iterations; for
             `Classic` they are its samples. `None`: 4,096 for each accelerator in an eager call of
             `Adaptive`, less if the budget or the memory is short, and else the method's own few.
-        method: `Adaptive` or `Classic`.
+        method: `Adaptive`, `Classic`, `Planner`, `Surrogate` or `Grid`. `Adaptive()` picks one of
+            the last three for a small budget or space.
         stop: Limits and tolerances.
         penalty: Settings of the augmented Lagrangian.
         history: Whether to keep a `History` of every iteration.
@@ -83,8 +86,8 @@ def minimize(
         stochastic: Call `fun(x, key, *args)`, with one key for all samples of an iteration. The
             reported point and value then come from fresh evaluations.
         polish: `None`: `Adaptive` uses derivatives where they exist and pay, or else differences.
-            `False`: it never takes one. `True` demands them, and also refines each start's best
-            point at the end, for any method; an optax optimiser does that in our solver's place.
+            `False`: it never takes one. `True` demands them, and refines each start's best
+            point at the end for any method; an optax optimiser does that in our solver's place.
             A point and its derivatives count as one evaluation.
         progress: Force the progress bar on or off. By default it appears in interactive runs
             that last more than two seconds.
@@ -114,6 +117,7 @@ def minimize(
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
+            num_optima=num_optima,
             width=width,
             method=method,
             stop=stop,
@@ -144,6 +148,7 @@ def maximize(
     sigma0: Any = None,
     key: Any = 0,
     num_starts: int | None = None,
+    num_optima: int | None = None,
     width: int | None = None,
     method: Method = Adaptive(),
     stop: Stop = Stop(),
@@ -181,6 +186,7 @@ def maximize(
             sigma0=sigma0,
             key=key,
             num_starts=num_starts,
+            num_optima=num_optima,
             width=width,
             method=method,
             stop=stop,

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Never
 
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._answer import _result
+from .._answer import _assembly
+from .._answer._assembly import Signature
 from .._answer._result import Result
 from .._base import _checks, _precision
 from .._base._trees import STATIC
@@ -22,11 +24,13 @@ from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
 from .._objective import _evaluation
 from .._objective._evaluation import Evaluation, Structure
-from .._runtime import _frame
+from .._runtime import _finalise
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
+from .._search._composition import Facts
 from .._search._options import Options
 from .._search._plan import Plan, make_plan
+from .._search._state import ENDED
 from .._search._stopping import Stop
 from .._space import _spec
 from .._space._read import read_space
@@ -50,8 +54,8 @@ class Optimizer:
     the result is that of `minimize(..., polish=False)`; inside your own `jit`, up to rounding.
 
     Args:
-        space: As for `minimize`, and likewise `x0`, `sigma0`, `num_starts`, `method`, `stop`,
-            `penalty` and `history`.
+        space: As for `minimize`, and likewise `x0`, `initial_points`, `sigma0`, `num_starts`,
+            `num_optima`, `method`, `stop`, `penalty` and `history`.
         width: As for `minimize`, but `None` is narrow on any hardware: the evaluation is yours.
         like: An `Evaluation` for one point, showing the shapes of the constraints. Without it,
             the first `tell` adds them to the state, which `lax.scan` and `lax.while_loop` do
@@ -72,8 +76,10 @@ class Optimizer:
         space: Any = None,
         *,
         x0: Any = None,
+        initial_points: Sequence[Any] | None = None,
         sigma0: Any = None,
         num_starts: int | None = None,
+        num_optima: int | None = None,
         width: int | None = None,
         method: Method = Adaptive(),
         stop: Stop = Stop(),
@@ -89,6 +95,7 @@ class Optimizer:
             stop=stop,
             penalty=penalty,
             num_starts=num_starts,
+            num_optima=num_optima,
             width=width,
             history=history,
             x0=x0,
@@ -97,7 +104,11 @@ class Optimizer:
             raise ValueError(
                 "Stop max_time: an Optimizer is pure; check the clock in your own loop"
             )
-        self._plan = make_plan(*read_space(self._spec, x0, sigma0), options.partitioned(self._spec))
+        domain, is_valid = read_space(self._spec, x0, sigma0, initial_points)
+        self._plan_for = functools.partial(
+            make_plan, domain, is_valid, options.partitioned(self._spec)
+        )
+        self._plan = self._plan_for(Facts())
         _precision.require_supported(self._plan.domain.dtype)
         self._forms = None
         self._steppers: dict[_Forms | None, Stepper] = {}
@@ -118,7 +129,7 @@ class Optimizer:
 
         The samples of the first start come first, then those of the second, and so on.
         """
-        xs = _points(self._stepper(state.forms).packed_plan, state.pending.points)
+        xs = _points(self._stepper(state.forms).packed, state.pending.points)
         if _checks.is_traced(xs):
             self._spec.refuse_statics()
         return self._spec.combine_rows(xs, with_constants=True), state
@@ -130,9 +141,9 @@ class Optimizer:
         """
         parts = _evaluation.told(values)
         self._warn_if_narrowed(state, parts.fun)
-        table, forms = _table(self._stepper(state.forms).packed_plan, *parts)
+        table, forms = _table(self._stepper(state.forms).packed, *parts)
         if state.forms is None and forms.value != _UNCONSTRAINED:
-            if not _checks.is_traced(state) and state.pending.search().states.nit.max() > 0:
+            if not _checks.is_traced(state) and state.pending.search().state.nit.max() > 0:
                 raise ValueError("values: expected constraints at every tell or at none")
             state = self._begin(state.key, forms.value)
         if forms.value != (state.forms or _UNCONSTRAINED):
@@ -146,24 +157,24 @@ class Optimizer:
 
     def done(self, state: Any) -> Array:
         """Whether every start has ended."""
-        return _none(state.pending.is_running)
+        return _have_ended(state.pending.counters)
 
     def result(self, state: Any) -> Result:
         """The result so far."""
-        plan, forms = self._stepper(state.forms).packed_plan, state.forms or _UNCONSTRAINED
-        result = _report(plan, state.pending, _frame.Form(forms[0], forms[1], sign=1))
+        plan, forms = self._stepper(state.forms).packed, state.forms or _UNCONSTRAINED
+        result = _report(plan, state.pending, Signature(forms[0], forms[1], sign=1))
         if _checks.is_traced(result):
             self._spec.refuse_statics()
         else:
-            result = _result.trimmed(result)
-        return _result.combined(result, self._spec)
+            result = _assembly.trimmed(result)
+        return _assembly.combined(result, self._spec)
 
     def _stepper(self, forms: _Forms | None) -> Stepper:
         stepper = self._steppers.get(forms)
         if stepper is None:
-            sizes = (form.size for form in forms or _UNCONSTRAINED)
-            stepper = Stepper(self._plan.with_constraints(*sizes), consumes=False)
-            if not _checks.is_traced(stepper.packed_plan):
+            ineq, eq = forms or _UNCONSTRAINED
+            stepper = Stepper(self._plan_for(Facts(ineq.size, eq.size)), consumes=False)
+            if not _checks.is_traced(stepper.packed):
                 self._steppers[forms] = stepper
         return stepper
 
@@ -173,16 +184,9 @@ class Optimizer:
 
     def _begin(self, key: Array, forms: _Forms | None) -> _State:
         stepper, is_eager = self._stepper(forms), self._is_eager(key)
-        plan, placement = (
-            dataclasses.replace(stepper.plan, key=key),
-            Placement.of(None, self._plan),
-        )
-        begin = (
-            _frame.compiled(_frame.begin, placement)
-            if is_eager
-            else functools.partial(_frame.begin, placement)
-        )
-        return _State(key, stepper.ask(begin(plan), is_eager), forms)
+        plan = dataclasses.replace(stepper.plan, key=key)
+        search = _finalise.on_host(_finalise.init, (), plan) if is_eager else _finalise.init(plan)
+        return _State(key, stepper.ask(search, is_eager), forms)
 
     def _warn_if_narrowed(self, state: _State, fun: Any) -> None:
         """Later batches may well agree to the last digit, but the first is spread widely."""
@@ -195,7 +199,7 @@ class Optimizer:
         size, spread = float(np.median(abs(finite))), float(np.ptp(finite))
         is_blurred = 0 < spread < 1e3 * max(float(info.eps) * size, float(info.tiny))
         is_lost = is_blurred or size > float(info.max)
-        if is_lost and state.pending.search().states.nit.max() == 0:
+        if is_lost and state.pending.search().state.nit.max() == 0:
             warnings.warn(
                 f"values: {dtype} cannot tell these values apart, so the answer will be wrong. "
                 f"Shift or scale them, turn on jax_enable_x64, or use ce.minimize with ce.on_host",
@@ -204,8 +208,8 @@ class Optimizer:
 
 
 @jax.jit
-def _points(packed_plan: Packed[Plan], points: Array) -> Any:
-    domain = packed_plan.unpack().domain
+def _points(packed: Packed[tuple[Plan, Array]], points: Array) -> Any:
+    domain = packed.unpack()[0].domain
     rows = points.swapaxes(1, 2).reshape(-1, domain.layout.point_size)
     return domain.layout.unflatten(rows, domain.options)
 
@@ -217,10 +221,15 @@ class _Static:
 
 
 @jax.jit
-def _table(packed_plan: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _Static]:
+def _table(
+    packed: Packed[tuple[Plan, Array]], fun: Any, ineq: Any, eq: Any
+) -> tuple[Array, _Static]:
     """The values as `Stepper.tell` takes them, and the forms of the constraints."""
-    plan = packed_plan.unpack()
-    dtype, shape = plan.domain.dtype, (plan.num_starts * plan.num_lanes, plan.method.num_samples)
+    plan = packed.unpack()[0]
+    dtype, shape = (
+        plan.domain.dtype,
+        (plan.num_starts * plan.num_islands, plan.strategy.num_samples),
+    )
     count = shape[0] * shape[1]
     fun = _evaluation.real_values("values", fun, dtype, booleans=True)
     constraints = _evaluation.constraint_tree("constraint values", (ineq, eq), dtype)
@@ -236,11 +245,11 @@ def _table(packed_plan: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Arr
 
 
 @jax.jit
-def _none(flags: Array) -> Array:
-    return ~jnp.any(flags)
+def _have_ended(counters: Array) -> Array:
+    return jnp.all(counters[0] == ENDED)
 
 
-@functools.partial(jax.jit, static_argnames="form")
-def _report(packed_plan: Packed[Plan], pending: Pending, form: _frame.Form) -> Result:
-    plan = packed_plan.unpack()
-    return _frame.report(Placement.of(None, plan), form, plan, pending.search()).result
+@functools.partial(jax.jit, static_argnames="signature")
+def _report(packed: Packed[tuple[Plan, Array]], pending: Pending, signature: Signature) -> Result:
+    plan = packed.unpack()[0]
+    return _finalise.report(Placement.of(None, plan), signature, plan, pending.search()).result

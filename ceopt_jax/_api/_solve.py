@@ -1,23 +1,25 @@
 """Runs a call: as one pure program if it is traced, else through the driver."""
 
+import functools
 import time
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
-from .._answer import _gradients, _result
+from .._answer import _assembly, _gradients
 from .._answer._result import Result
 from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
 from .._kernels import _platform
-from .._objective import _arguments, _deadline, _direct, _problem
-from .._objective._fingerprint import fingerprint
+from .._objective import _deadline, _direct, _problem
+from .._objective._fingerprint import equations, fingerprint
 from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
-from .._runtime import _devices, _driver, _frame
+from .._runtime import _devices, _driver, _finalise
 from .._runtime._checkpoints._checkpoint import Checkpoint
 from .._runtime._devices import Placement
 from .._runtime._direct_task import DirectTask
@@ -25,13 +27,14 @@ from .._runtime._program import Program, Settings, program_for
 from .._runtime._rows import TracedRows
 from .._runtime._tasks import CompiledTask, Task
 from .._runtime._team import Team
-from .._search._iteration import has_reviews
-from .._search._plan import Plan, make_plan
+from .._search._composition import Facts
+from .._search._plan import Hardware, Plan, make_plan
 from .._space import _spec
 from .._space._domain import Domain
 from .._space._read import read_space
 from . import _derivatives
 from ._call import Call
+from ._derivatives import Derivatives
 
 Traced = tuple[Problem, Data]
 
@@ -50,23 +53,9 @@ class _Job:
     def trace(self, functions: Functions) -> Traced:
         return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
-    def plan(self, forms: Any, mesh: Any = None, room: int | None = None) -> Plan:
-        """`forms` has those of the constraints, as `ineq` and `eq`, if they are known yet."""
-        is_constrained = forms is None or forms.ineq.size + forms.eq.size > 0
-        saved = self.checkpoint.shape if self.checkpoint else None
-        return make_plan(
-            self.domain,
-            self.is_valid,
-            self.call,
-            mesh.size if mesh else 1,
-            room,
-            saved,
-            is_constrained,
-        )
-
-    def with_polish_for(self, traced: Traced) -> "_Job":
-        polish = _derivatives.polish_for(self.call, self.domain, *traced)
-        return replace(self, call=replace(self.call, polish=polish))
+    def plan(self, facts: Facts, hardware: Hardware = Hardware(), is_traced: bool = False) -> Plan:
+        saved = self.checkpoint.saved if self.checkpoint else None
+        return make_plan(self.domain, self.is_valid, self.call, facts, hardware, saved, is_traced)
 
 
 def solve(call: Call) -> Result:
@@ -79,8 +68,7 @@ def _solve(call: Call, started: float) -> Result:
     spec = _spec.read(call.space, call.x0)
     domain, is_valid = read_space(spec, call.x0, call.sigma0, call.initial_points, call.is_for_host)
     functions, mesh = call.functions(spec), _devices.mesh_of(call.devices)
-    workers, is_saved = _direct.num_workers(functions), call.checkpoint is not None
-    call = replace(call.partitioned(spec), workers=workers, is_saved=is_saved)
+    call = replace(call.partitioned(spec), workers=_direct.num_workers(functions))
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
     inputs = (domain, is_valid, call.args, call.key, settings)
     job = _Job(call, functions, domain, is_valid, varying_axes(inputs), None)
@@ -88,7 +76,7 @@ def _solve(call: Call, started: float) -> Result:
         return _solve_traced(job, mesh)
 
     if call.checkpoint is not None:
-        job = replace(job, checkpoint=Checkpoint(call.checkpoint, call.args, spec))
+        job = replace(job, checkpoint=Checkpoint(call.checkpoint, call.args, spec, call.method))
     is_direct = bool(_direct.hosts_of(functions)) or spec.has_statics
     part = _direct.traceable_part(functions) if is_direct else functions
     if spec.has_statics and part is not None:
@@ -104,10 +92,11 @@ def _solve(call: Call, started: float) -> Result:
         home = _devices.home_of((traced[1], call.space, call.x0))
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
         _precision.require_supported(domain.dtype, mesh.devices.flat if mesh else home)
-        plan, task = _compiled_task(job.with_polish_for(traced), traced, mesh, home)
+        plan, task = _compiled_task(job, traced, mesh, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
+    has_limit = call.stop.max_iter is not None or call.stop.max_evals is not None
     supervision = _driver.Supervision(
-        started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), spec
+        started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), spec, has_limit
     )
     return _driver.run(task, plan, supervision)
 
@@ -117,19 +106,20 @@ def _solve_traced(job: _Job, mesh: Any) -> Result:
     job.functions.spec.refuse_statics()
     _precision.require_supported(job.domain.dtype, mesh.devices.flat if mesh else ())
     problem, data = traced = job.trace(job.functions)
-    job = job.with_polish_for(traced)
-    plan, program = _whole_program(job.call, job.plan(problem, mesh), mesh, traced)
+    plan, program = _whole_program(job, traced, mesh, [], is_traced=True)
     is_explicit = has_explicit_axes((plan, data))
     run = _devices.device_by_device(program.solve) if is_explicit else program.solve
-    result = _gradients.attach(problem, plan, data, run(*lax.stop_gradient((plan, data))))
-    return _result.combined(result, job.functions.spec)
+    # A kept program does not know whether the user's own rules for derivatives have changed.
+    has_rules = any("custom_" in own.primitive.name for own in equations(problem.jaxpr))
+    attach = functools.partial(_gradients.attach, problem) if has_rules else program.attach
+    result = attach(plan, data, run(*lax.stop_gradient((plan, data))))
+    return _assembly.combined(result, job.functions.spec)
 
 
 def _compiled_task(job: _Job, traced: Traced, mesh: Any, home: list[Any]) -> tuple[Plan, Task]:
-    plan = job.plan(traced[0], mesh, _room(job.call, traced[0], mesh, home))
-    plan, program = _whole_program(job.call, plan, mesh, traced)
-    plan = program.with_lines(plan, traced[1])
-    return plan, CompiledTask(program, traced[1], plan, home)
+    plan, program = _whole_program(job, traced, mesh, home, is_traced=False)
+    plan = program.with_projection(plan, traced[1])
+    return plan, CompiledTask(program, traced[1], plan, home, job.call)
 
 
 def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
@@ -143,33 +133,67 @@ def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | Non
     )
 
 
-def _whole_program(call: Call, plan: Plan, mesh: Any, traced: Traced) -> tuple[Plan, Program]:
-    """The plan with the problem's constraints, and the program for both."""
-    problem = traced[0]
-    plan = plan.with_constraints(problem.ineq.size, problem.eq.size, problem.aux.size)
-    use = _derivatives.choose(call, plan, traced, is_whole=True)
-    return use.plan, _program(call, use, mesh, traced, keeps_aux=plan.num_aux > 0)
+def _whole_program(
+    job: _Job, traced: Traced, mesh: Any, home: list[Any], is_traced: bool
+) -> tuple[Plan, Program]:
+    problem, room = traced[0], None if is_traced else _room(job.call, traced[0], mesh, home)
+    derivatives = _derivatives.choose(job.call, job.domain, *traced, is_whole=True)
+    sizes = problem.ineq.size, problem.eq.size, problem.aux.size
+    facts = Facts(*sizes, derivatives.jacobian is not None, bool(derivatives.linear_rows))
+    plan = job.plan(facts, Hardware(mesh.size if mesh else 1, room), is_traced)
+    device = next(iter(mesh.devices.flat if mesh else home), None)
+    return plan, _program(job.call, plan, derivatives, traced, mesh, device, plan.num_aux > 0)
+
+
+def _batch_size(call: Call, plan: Plan, problem: Problem, mesh: Any, device: Any) -> int | None:
+    """The user's, or else what keeps the functions within the device's memory."""
+    if call.batch_size is not None:
+        return int(call.batch_size)
+    count = -(-plan.num_starts * plan.width // (mesh.size if mesh else 1))
+    most = _platform.points_that_fit(device, bytes_per_point(problem.jaxpr))
+    return most if most < count else None
 
 
 def _program(
-    call: Call, use: _derivatives.Use, mesh: Any, traced: Traced, keeps_aux: bool
+    call: Call,
+    plan: Plan,
+    derivatives: Derivatives,
+    traced: Traced,
+    mesh: Any,
+    device: Any,
+    keeps_aux: bool,
 ) -> Program:
-    (plan, jacobian, lines), (problem, data), gradient = use, traced, None
-    if call.polish:
+    (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
+    if plan.local is not None and plan.local.needs_objective:
         gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
     settings = Settings(
         placement=Placement.of(mesh, plan),
-        batch_size=None if call.batch_size is None else int(call.batch_size),
+        batch_size=_batch_size(call, plan, problem, mesh, device),
         is_small=plan.is_small,
-        has_reviews=has_reviews(plan),
-        polish=_arguments.hashable(call.polish or False),
+        has_reviews=plan.strategy.has_reviews,
+        draws=plan.num_starts * plan.draws,
         is_forward=None if jacobian is None else jacobian.is_forward,
-        lines=lines,
+        linear_rows=derivatives.linear_rows,
         keeps_aux=keeps_aux,
     )
-    # A program that was kept would keep the tracers that the functions close over.
-    is_kept = not _checks.is_traced(data.closed_over)
-    return program_for(problem, settings, (gradient, jacobian), is_kept)
+    return program_for(problem, settings, (gradient, jacobian), not _holds_tracers(problem, data))
+
+
+def _holds_tracers(problem: Problem, data: Data) -> bool:
+    """What the functions close over is data, but an inner program or a rule may keep it too."""
+    inner = (
+        value
+        for own in equations(problem.jaxpr)
+        for value in jax.tree.leaves(list(own.params.values()))
+    )
+    return _checks.is_traced(data.closed_over) and (
+        any(_checks.is_traced(getattr(value, "consts", ())) for value in inner)
+        or any(
+            own.params.get("num_consts")
+            for own in equations(problem.jaxpr)
+            if "custom_" in own.primitive.name
+        )
+    )
 
 
 def _direct_task(
@@ -183,30 +207,31 @@ def _direct_task(
         raise _gradients.not_differentiable("polish", cause)
     is_widened = has_hosts and _platform.has_float64(_platform.device_beside_python())
 
-    def plan_for(domain: Domain, forms: Any) -> Plan:
-        return replace(job, domain=domain.in_float64() if is_widened else domain).plan(forms)
+    def plan_for(domain: Domain, facts: Facts) -> Plan:
+        return replace(job, domain=domain.in_float64() if is_widened else domain).plan(facts)
 
-    plan, rows = plan_for(domain, None), None
+    rows, derivatives = None, Derivatives()
     if part is not None and traced is not None:
-        use = _derivatives.choose(call, replace(plan, domain=domain), traced, is_whole=False)
-        use = use._replace(lines=()) if spec.has_statics else use
+        if not spec.has_statics:
+            derivatives = _derivatives.choose(call, domain, *traced, is_whole=False)
+        draft = plan_for(domain, Facts())
 
         def program_with(statics: tuple[Any, ...]) -> tuple[Program, Data]:
             own = traced if statics == part.statics else job.trace(part._replace(statics=statics))
-            return _program(call, use, None, own, keeps_aux=True), own[1]
+            return _program(call, draft, derivatives, own, None, None, keeps_aux=True), own[1]
 
         # On a CPU, the padding of a group costs as much as its points do.
         is_padding_dear = spec.has_statics and _devices.room(None, [], 1) is None
-        chunk = -(-plan.num_starts * plan.width // (2 if is_padding_dear else 1))
+        chunk = -(-draft.num_starts * draft.width // (2 if is_padding_dear else 1))
         rows = TracedRows(program_with, spec, domain, chunk)
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
     probes = job.checkpoint.probes(domain, problem.probes) if job.checkpoint else problem.probes
-    plan = plan_for(domain.with_given(probes), problem)
-    plan = plan.with_constraints(problem.ineq.size, problem.eq.size, num_aux=1)
-    plan = _derivatives.choose(call, plan, None, is_whole=False).plan
-    task = DirectTask(problem, plan, team)
-    if traced is not None and use.lines:
-        table = program_with(())[0].measure_lines(traced[1], _projection.origin(domain))
+    linear_rows = derivatives.linear_rows
+    facts = Facts(problem.ineq.size, problem.eq.size, 1, False, bool(linear_rows))
+    plan = plan_for(domain.with_given(probes), facts)
+    task = DirectTask(problem, plan, team, call.trials)
+    if traced is not None and linear_rows:
+        table = program_with(())[0].measure_equalities(traced[1], _projection.origin(domain))
         with task.computing():
-            plan = _frame.projecting(plan, problem.rows_of(use.lines), table)
+            plan = _finalise.projecting(plan, problem.rows_of(linear_rows), table)
     return plan, task

@@ -65,7 +65,7 @@ MESSAGES = {
     Status.INTERRUPTED: "The search was interrupted; x is the best so far.",
     Status.INVALID_INPUT: (
         "Invalid input: a traced bound, x0, sigma0 or option is wrong. Make the same call outside "
-        "jit and vmap to see which."
+        "jit and vmap to see which. If it is only x0, the search began at the nearest point inside."
     ),
     Status.UNBOUNDED: (
         "The objective seems unbounded: the search ran to the end of the floating-point range. "

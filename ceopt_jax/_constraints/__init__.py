@@ -1,1 +1,1 @@
-"""Merit and feasibility."""
+"""Feasibility, tolerances, penalties and the projection onto linear equalities."""

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select
-from .._kernels._selection import argmin, last_if_not_finite
+from .._kernels._selection import argmin, column, last_if_not_finite
 
 
 class Point(NamedTuple):
-    """An evaluated point. Points are ordered by `excess`, then by `fun`."""
+    """An evaluated point. Points are ordered by `violation`, then by `fun`."""
 
     x: Array
     fun: Array
     maxcv: Array
-    excess: Array  # 0 if feasible, else the violation; infinite if `fun` is not finite
+    violation: Array  # 0 if feasible, else `maxcv`; infinite if `fun` is not finite
     constraints: Array
 
 
@@ -36,18 +36,41 @@ def judge(x: Array, fun: Array, constraints: Array, num_ineq: int, tolerances: A
     maxcv = jnp.max(amounts, axis=0, initial=0)
     limits = tolerances.reshape(-1, *(1,) * fun.ndim) if len(tolerances) else amounts
     is_feasible = jnp.max(amounts - limits, axis=0, initial=0) <= 0
-    excess = jnp.where(is_feasible, 0, jnp.minimum(maxcv, jnp.finfo(fun.dtype).max))
-    return Point(x, fun, maxcv, jnp.where(jnp.isfinite(fun), excess, jnp.inf), constraints)
+    violation = jnp.where(is_feasible, 0, jnp.minimum(maxcv, jnp.finfo(fun.dtype).max))
+    return Point(x, fun, maxcv, jnp.where(jnp.isfinite(fun), violation, jnp.inf), constraints)
 
 
-def best_index(fun: Array, excess: Array) -> Array:
-    return argmin(jnp.where(excess == excess.min(), last_if_not_finite(fun), jnp.inf))
+def judged_anew(point: Point, num_ineq: int, tolerances: Array) -> Point:
+    """A point from a checkpoint may have come without its constraints, and keeps its verdict."""
+    again = judge(point.x, point.fun, point.constraints, num_ineq, tolerances)
+    is_whole = again.maxcv == point.maxcv
+    return point._replace(violation=jnp.where(is_whole, again.violation, point.violation))
+
+
+def best_index(fun: Array, violation: Array) -> Array:
+    return argmin(jnp.where(violation == violation.min(), last_if_not_finite(fun), jnp.inf))
+
+
+def best_of(points: Point) -> Point:
+    """Of several along every last axis."""
+    if len(points.fun) == 1:
+        return Point(*(rows[..., 0] for rows in points))
+    if not len(points.constraints):
+        index = argmin(last_if_not_finite(points.fun))
+        x, fun, none = column(points.x, index), column(points.fun, index), points.constraints[:, 0]
+        return judge(x, fun, none, 0, none)
+    table = jnp.concatenate([jnp.stack(points[1:4]), points.constraints])
+    index = best_index(points.fun, points.violation)
+    values = column(table, index)
+    return Point(column(points.x, index), values[0], values[1], values[2], values[3:])
 
 
 def beats(a: Point, b: Point) -> Array:
-    return (a.excess < b.excess) | ((a.excess == b.excess) & (a.fun < b.fun) & (a.excess < jnp.inf))
+    is_lower = (a.violation == b.violation) & (a.fun < b.fun) & (a.violation < jnp.inf)
+    return (a.violation < b.violation) | is_lower
 
 
 def better(new: Point, old: Point) -> Point:
     # Any evaluated point replaces a placeholder, so `fun` is true of `x` even where it is NaN.
-    return select(beats(new, old) | ((old.excess == jnp.inf) & (new.maxcv <= old.maxcv)), new, old)
+    is_first = (old.violation == jnp.inf) & (new.maxcv <= old.maxcv)
+    return select(beats(new, old) | is_first, new, old)

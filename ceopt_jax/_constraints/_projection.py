@@ -23,7 +23,7 @@ _STEPS, _ANCHOR_STEPS, _ANCHOR_POINTS = 10, 300, 32
 @dataclass(frozen=True)
 class Projection:
     rows: tuple[int, ...] = field(metadata=STATIC)  # of the constraints that it holds
-    slopes: Array  # theirs
+    jacobian: Array  # theirs
     basis: Array  # orthonormal rows that span them, in `unit`; zero for a redundant one
     unit: Array
     anchor: Array  # a point that meets them, away from the bounds
@@ -32,6 +32,11 @@ class Projection:
     def holds(self, count: int) -> Array:
         """For each of all `count` constraints."""
         return self.is_usable & np.isin(np.arange(count), self.rows)
+
+    def whole_jacobian(self, count: int) -> Array:
+        """With zeros for the other constraints."""
+        zeros = jnp.zeros((count, self.jacobian.shape[1]), self.jacobian.dtype)
+        return zeros.at[np.array(self.rows)].set(self.jacobian)
 
     def apply(self, domain: Domain, values: Array) -> Array:
         """`values` has a column for each point, and no rows for the choices."""
@@ -108,14 +113,14 @@ def origin(domain: Domain) -> Array:
 
 
 def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
-    """`table` has the value of each of those constraints at the `origin`, then its slopes."""
-    values, slopes = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
+    """`table` has the value of each of those constraints at the `origin`, then its jacobian."""
+    values, jacobian = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
     first, guess = (
         own[: domain.layout.size].astype(domain.dtype) for own in (origin(domain), domain.first)
     )
     unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, guess, domain.scale), 1)
-    slopes = jnp.where(domain.is_real[None], slopes, 0)
-    basis, wanted = _orthonormal(slopes * unit[None], -values)
+    jacobian = jnp.where(domain.is_real[None], jacobian, 0)
+    basis, wanted = _orthonormal(jacobian * unit[None], -values)
     low, high = _limits(domain, first, unit)
     # The mean of several points that meet the equalities lies on no bound that they need not.
     scatter = np.random.default_rng(0).normal(size=(len(first), _ANCHOR_POINTS))
@@ -132,7 +137,7 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
 
     middle = lax.fori_loop(0, 3, improve, vary(jnp.zeros_like(first), varying_axes(basis)))
     anchor = jnp.clip(first + unit * middle, domain.low, domain.high)
-    terms = matvec(abs(slopes), abs(anchor) + abs(first)) + abs(values)
-    error = abs(values + matvec(slopes, anchor - first))
+    terms = matvec(abs(jacobian), abs(anchor) + abs(first)) + abs(values)
+    error = abs(values + matvec(jacobian, anchor - first))
     is_usable = jnp.all(error <= 64 * jnp.finfo(domain.point_dtype).eps * terms)
-    return Projection(rows, slopes, basis, unit, jnp.where(is_usable, anchor, first), is_usable)
+    return Projection(rows, jacobian, basis, unit, jnp.where(is_usable, anchor, first), is_usable)

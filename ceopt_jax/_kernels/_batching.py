@@ -1,18 +1,21 @@
 """How the loops behave in a batch, be it of starts or of a user's problems under `vmap`.
 
 Left to `vmap`, a loop copies its whole carry at every iteration, history included, and every
-member costs as much as the slowest. Here the loops mask and pack their members themselves.
+member costs as much as the slowest. Here the loops mask their members themselves.
 """
 
+import functools
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .._base._trees import select, while_loop
+from .._base._trees import select
+from ._platform import on_cpu
 
 T = TypeVar("T")
 
@@ -34,8 +37,8 @@ def _(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def keep_moved(moving: Array, new: Any, old: Any) -> Any:
-    """`select`, in a loop on `any_at_all(moving)`: so a lone member is moving, unless in `vmap`."""
-    return new if moving.size == 1 else select(moving, new, old)
+    """`select`, in a loop on `any_at_all(moving)`: outside `vmap`, it is moving."""
+    return new
 
 
 @keep_moved.def_vmap
@@ -54,53 +57,52 @@ def group_size(count: int, draws: int) -> int:
     return -(-count // -(-count // size))
 
 
-# Takes which members are moving and the size of a group. It gives the members of one group after
-# another, and how many of them must be visited.
-Packing = Callable[[Array, int], tuple[Array, Array]]
+def in_groups(fun: Callable[..., T], size: int, is_batched: Any, *operands: Any) -> T:
+    """`vmap(fun)` over the leaves that `is_batched` marks, `size` members at a time.
 
-
-def densely(is_moving: Array, size: int) -> tuple[Array, Array]:
-    """The fewest groups. The last may overlap the one before it."""
-    _, order = lax.sort_key_val(~is_moving, lax.iota(jnp.int32, len(is_moving)))
-    return order, is_moving.sum(dtype=jnp.int32)
-
-
-def in_own_places(is_moving: Array, size: int) -> tuple[Array, Array]:
-    """A member has the same place in any group, for code whose rounding depends on that place."""
-    table = jnp.pad(is_moving, (0, -len(is_moving) % size)).reshape(-1, size)
-    members = lax.iota(jnp.int32, table.size).reshape(table.shape)
-    members = jnp.where(members < len(is_moving), members, members[:1])
-    _, order = lax.sort_key_val(~table, members, dimension=0)
-    return order.ravel(), size * table.sum(axis=0, dtype=jnp.int32).max()
-
-
-def in_groups(
-    carry: T,
-    size: int,
-    packing: Packing,
-    plan_sweep: Callable[[T], tuple[Array, Array]],
-    visit: Callable[[T, Array, Array], T],
-) -> T:
-    """Pack the moving members into groups of `size`, again and again, so ended ones cost nothing.
-
-    `plan_sweep` says which are moving and how far to take them, and `visit` takes the given rows
-    that far.
+    Each group ends with its own slowest member. The last is filled up with copies of one.
     """
+    leaves, tree = jax.tree.flatten(operands)
+    flags = jax.tree.leaves(
+        jax.tree.map(lambda flag, part: [flag] * len(jax.tree.leaves(part)), is_batched, operands)
+    )
+    members = list(compress(leaves, flags))
+    count = len(members[0])
 
-    def sweep(carry: T) -> T:
-        is_moving, limit = plan_sweep(carry)
-        order, total = packing(is_moving, size)
+    def of_member(own: list[Array]) -> T:
+        supply = iter(own)
+        pairs = zip(leaves, flags, strict=True)
+        return fun(
+            *jax.tree.unflatten(tree, [next(supply) if flag else leaf for leaf, flag in pairs])
+        )
 
-        def next_group(state: tuple[Array, T]) -> tuple[Array, T]:
-            offset, carry = state
-            return offset + size, visit(carry, lax.dynamic_slice_in_dim(order, offset, size), limit)
-
-        return while_loop(
-            lambda state: any_at_all(state[0] < total), next_group, (jnp.int32(0), carry)
-        )[1]
-
-    return while_loop(lambda carry: any_at_all(plan_sweep(carry)[0]), sweep, carry)
+    if size >= count:
+        return jax.vmap(of_member)(members)
+    if size == 1:
+        return lax.map(of_member, members)
+    rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    groups = lax.map(jax.vmap(of_member), [leaf[rows] for leaf in members])
+    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], groups)
 
 
-def put(tree: T, rows: Array, group: T) -> T:
-    return jax.tree.map(lambda all, new: all.at[rows].set(new, unique_indices=True), tree, group)
+def to_suit_the_hardware(
+    fun: Callable[..., T], size: int, is_batched: Any, count: int, *operands: Any
+) -> T:
+    """An accelerator takes all `count` members together, and a CPU takes groups of `size`."""
+    together = functools.partial(in_groups, fun, count, is_batched)
+    if size >= count:
+        return together(*operands)
+    return on_cpu(functools.partial(in_groups, fun, size, is_batched), together, *operands)
+
+
+def mappable(fun: Callable[..., T], draws: int) -> Callable[..., T]:
+    """`fun`, with a rule for the user's `vmap` by which a CPU takes the problems in groups."""
+
+    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[T, Any]:
+        size = group_size(count, draws)
+        outputs = to_suit_the_hardware(fun, size, tuple(is_batched), count, *operands)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    wrapped = custom_vmap(fun)
+    wrapped.def_vmap(batched)
+    return wrapped

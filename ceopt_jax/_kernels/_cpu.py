@@ -14,7 +14,6 @@ from ._platform import on_cpu
 
 T = TypeVar("T")
 
-_LONGEST_FUSED_STACK = 8
 _COMPARISONS_PER_PASS = 20
 
 
@@ -43,51 +42,25 @@ def own_pass(fun: Callable[..., T], *operands: Any) -> T:
     return on_cpu(in_branch, shared, *operands)
 
 
+def stored(*flags: Array) -> list[Array]:
+    """Booleans of one shape, worked out once.
+
+    XLA repeats cheap operations in every kernel that needs their result, and a decision that
+    steers a whole state is needed by many. It does not repeat a division.
+    """
+
+    def divided(stack: Array) -> Array:
+        return stack.astype(jnp.float32) / _opaque_true().astype(jnp.float32) > 0
+
+    return list(on_cpu(divided, lambda stack: stack, jnp.stack(flags)))
+
+
 def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     """A `while_loop` from which XLA hoists nothing.
 
     Each scrap that it hoists becomes a kernel of its own, and compile time goes by their number.
     """
-    shared = jax.jit(step)
-    return while_loop(
-        going, lambda now: on_cpu(lambda now: when(_opaque_true(), shared, now), shared, now), carry
-    )
-
-
-def packed_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
-    """`loop`, with the single numbers of the carry stacked into a few vectors.
-
-    When many tiny kernels are ready at once, XLA hands some to another thread, and waking that
-    takes longer than a whole iteration of a lone start.
-    """
-    leaves, tree = jax.tree.flatten(carry)
-    alike: dict[Any, list[int]] = {}
-    for position, leaf in enumerate(leaves):
-        alike.setdefault(leaf.dtype if leaf.shape == (1,) else position, []).append(position)
-    packs = [
-        group[i : i + _LONGEST_FUSED_STACK]
-        for group in alike.values()
-        for i in range(0, len(group), _LONGEST_FUSED_STACK)
-    ]
-
-    def pack(carry: T) -> list[Array]:
-        leaves = jax.tree.leaves(carry)
-        return [
-            jnp.concatenate([leaves[i] for i in one]) if len(one) > 1 else leaves[one[0]]
-            for one in packs
-        ]
-
-    def unpack(vectors: list[Array]) -> T:
-        found = {
-            position: vector[slot : slot + 1] if len(one) > 1 else vector
-            for one, vector in zip(packs, vectors, strict=True)
-            for slot, position in enumerate(one)
-        }
-        return jax.tree.unflatten(tree, [found[position] for position in range(len(found))])
-
-    return unpack(
-        loop(lambda now: going(unpack(now)), lambda now: pack(step(unpack(now))), pack(carry))
-    )
+    return while_loop(going, lambda now: when(_opaque_true(), step, now), carry)
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

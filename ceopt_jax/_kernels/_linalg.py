@@ -1,5 +1,7 @@
 """Matrix products and linear systems."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,15 +36,21 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], axis=1)
 
 
-def solve(matrix: Array, known: Array) -> Array:
-    """`x` with `matrix @ x == known`.
+def dots(*pairs: tuple[Array, Array]) -> Array:
+    """Several dot products of one length, in one kernel. The first has the dtype of all."""
+    dtype = pairs[0][1].dtype
+    return jnp.stack([a.astype(dtype) * b.astype(dtype) for a, b in pairs]).sum(axis=1)
 
-    Accelerators eliminate in plain array operations, which need no solver library and batch well.
-    So does a CPU for small systems, which spares a first call the import of LAPACK.
+
+def solve_quasidefinite(matrix: Array, known: Array) -> Array:
+    """`x` with `matrix @ x == known`, for a positive definite block followed by a negative one.
+
+    Such a matrix needs no pivoting, so an accelerator eliminates a column in one kernel, with no
+    solver library. So does a CPU for small systems, which spares a first call importing LAPACK.
     """
-    if len(known) <= _LARGEST_ELIMINATED:
-        return _eliminate(matrix, known)
-    return on_cpu(jnp.linalg.solve, _eliminate, matrix, known)
+    is_small = len(known) <= _LARGEST_ELIMINATED
+    unrolled = functools.partial(_eliminate, unroll=len(known) if is_small else 4)
+    return on_cpu(_eliminate if is_small else jnp.linalg.solve, unrolled, matrix, known)
 
 
 def invert_positive(matrix: Array) -> Array:
@@ -65,21 +73,25 @@ def invert_positive(matrix: Array) -> Array:
     return on_cpu(by_cholesky, by_sweeps, matrix)
 
 
-def _eliminate(matrix: Array, known: Array) -> Array:
-    """Gauss and Jordan's method, with the largest pivot of each column."""
+def _eliminate(matrix: Array, known: Array, unroll: int = 1) -> Array:
+    """Gauss and Jordan's method."""
     index = lax.iota(jnp.int32, len(known))
 
-    def clear(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, solves = carry
-        entries = lax.dynamic_index_in_dim(table, column, 1, False, allow_negative_indices=False)
-        pivot = lax.argmax(jnp.where(solves < 0, abs(entries), -1), 0, jnp.int32)
-        row = table[pivot] / jnp.where(entries[pivot] == 0, 1, entries[pivot])
-        is_pivot = index == pivot
-        table = jnp.where(is_pivot[:, None], row[None], table - entries[:, None] * row[None])
-        return table, jnp.where(is_pivot, column, solves)
+    def clear(column: Array | int, table: Array) -> Array:
+        row, entries = (
+            lax.dynamic_index_in_dim(table, column, axis, False, allow_negative_indices=False)
+            for axis in (0, 1)
+        )
+        pivot = lax.dynamic_index_in_dim(row, column, 0, False, allow_negative_indices=False)
+        row = (row / jnp.where(pivot == 0, 1, pivot))[None]
+        return jnp.where((index == column)[:, None], row, table - entries[:, None] * row)
 
-    first = jnp.column_stack([matrix, known]), jnp.full_like(index, -1)
-    table, solves = lax.fori_loop(
-        jnp.int32(0), jnp.int32(len(known)), clear, vary(first, varying_axes(first))
-    )
-    return jnp.sum(jnp.where(solves[None] == index[:, None], table[None, :, -1], 0), axis=1)
+    table = jnp.column_stack([matrix, known])
+    if unroll >= len(known):
+        return functools.reduce(
+            lambda table, column: clear(column, table), range(len(known)), table
+        )[:, -1]
+    first = vary(table, varying_axes(table))
+    return lax.fori_loop(
+        0, len(known), lambda i, own: clear(i.astype(jnp.int32), own), first, unroll=unroll
+    )[:, -1]

@@ -2,123 +2,142 @@
 
 A CPU skips work at no cost. An accelerator makes the host wait at every branch, and at every pass
 of a loop whose length it does not know, so there the work is done and its result masked.
+
+Every array that a loop or a branch writes takes a kernel, which costs a CPU time to compile and an
+accelerator time to launch. So both carry only the leaves that change, packed into a few arrays.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from itertools import compress
+from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import select, vary, varying_axes, when, while_loop
 from . import _cpu
 from ._batching import any_at_all, keep_moved
-from ._packing import Table
+from ._packing import Table, pack
 from ._platform import on_cpu
 
 T = TypeVar("T")
 
 
+class _Changes(Generic[T]):
+    """A function from a state and a log to the next, traced once to see which leaves it changes."""
+
+    def __init__(self, fun: Callable[..., tuple[T, Any]], state: T, *rest: Any) -> None:
+        self._tree = jax.tree.structure(state)
+        self._flags: list[bool] = []
+
+        def changed(state: T, *rest: Any) -> tuple[list[Array], Any]:
+            new, log = fun(state, *rest)
+            pairs = zip(self._tree.flatten_up_to(new), jax.tree.leaves(state), strict=True)  # type: ignore[attr-defined]
+            self._flags = self._flags or [after is not before for after, before in pairs]
+            return vary((self.of(new), log), varying_axes((state, rest)))
+
+        self.apply = jax.jit(changed)
+        jax.eval_shape(self.apply, state, *rest)
+
+    def of(self, state: T) -> list[Array]:
+        return list(compress(jax.tree.leaves(state), self._flags))
+
+    def rest_of(self, state: T) -> list[Array]:
+        return [
+            leaf for leaf, flag in zip(jax.tree.leaves(state), self._flags, strict=True) if not flag
+        ]
+
+    def whole(self, changed: list[Array], rest: list[Array]) -> T:
+        supplies = iter(rest), iter(changed)
+        return jax.tree.unflatten(self._tree, [next(supplies[flag]) for flag in self._flags])
+
+
+class _Row:
+    """Leaves in a single array, which an accelerator writes with one kernel."""
+
+    @staticmethod
+    def pack(leaves: list[Array]) -> Any:
+        return Table.of([leaf[None] for leaf in leaves])
+
+    @staticmethod
+    def unpack(table: Any) -> list[Array]:
+        return [leaf[0] for leaf in table.unpack()]
+
+
+class _Buffers:
+    pack = staticmethod(pack)
+
+    @staticmethod
+    def unpack(packed: Any) -> list[Array]:
+        return packed.unpack()
+
+
 def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` where `holds`, else `value`."""
-    shared = jax.jit(change)
+    value = vary(value, varying_axes((holds, value)))
+    changes = _Changes(lambda own: (change(own), None), value)
 
-    def masked(holds: Array, value: T) -> T:
-        return select(holds, shared(value), value)
+    def skipping(holds: Array, old: list[Array], rest: list[Array]) -> list[Array]:
+        fixed = pack(rest)
 
-    def skipping(holds: Array, value: T) -> T:
-        def changed(old: T) -> T:
-            return keep_moved(holds, vary(shared(old), varying_axes((holds, old))), old)
+        def branch(packed: Any) -> Any:
+            new = changes.apply(changes.whole(packed.unpack(), fixed.unpack()))[0]
+            return keep_moved(holds, pack(new), packed)
 
-        return when(any_at_all(holds), changed, value)
+        return when(any_at_all(holds), branch, pack(old)).unpack()
 
-    return on_cpu(skipping, masked, holds, value)
+    def masked(holds: Array, old: list[Array], rest: list[Array]) -> list[Array]:
+        return select(holds, changes.apply(changes.whole(old, rest))[0], old)
 
-
-class Rounds(NamedTuple):
-    """A loop over the members of a batch, whose states lie along a leading axis."""
-
-    length: int
-    # Takes the states, a log and which members are moving. It masks the log, but not the states.
-    step: Callable[[Any, Any, Array], tuple[Any, Any]]
-    is_moving: Callable[[Any, Array], Array]  # before the given count of steps
-    steps_taken: Callable[[Any], Array]
-    end_of_round: Callable[[Array], Array] | None  # `None` if there is nothing to review
-    review: Callable[[Any, Array], Any]  # takes the count from before the round
-    split: Callable[[Any], tuple[Any, Any]]  # the states, into what never changes and the rest
-    join: Callable[[Any, Any], Any]
-    is_lone: bool  # one member, and no `vmap` around it
-    has_side_effects: bool  # so no step may run after the end
+    rest = changes.rest_of(value)
+    return changes.whole(on_cpu(skipping, masked, holds, changes.of(value), rest), rest)
 
 
-def run(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
-    """Step until no member is moving."""
-    shared = rounds._replace(step=jax.jit(rounds.step), review=jax.jit(rounds.review))
-    if rounds.has_side_effects:
-        return _step_by_step(shared, states, log, until)
-    forms = (functools.partial(form, shared) for form in (_step_by_step, _round_by_round))
-    return on_cpu(*forms, states, log, until)
+def loop(
+    is_moving: Callable[[T], Array],
+    step: Callable[[T, Any, Array], tuple[T, Any]],
+    state: T,
+    log: Any,
+    passes: int | None = None,
+    masks: bool = True,
+) -> tuple[T, Any]:
+    """`step(state, log, is_moving)` for as long as any member of a batch is moving.
 
+    The step masks the log, and unless `masks` the state too. Given `passes`, an accelerator makes
+    that many instead, with no question to the host.
+    """
+    axes = varying_axes((state, log))
+    state, log = vary((state, log), axes)
+    changes = _Changes(step, state, log, is_moving(state))
 
-def _step_by_step(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
-    # In a batch every part of the state reads this mask, and each would work it out again.
-    stored = functools.partial(_cpu.own_pass, rounds.is_moving)
-    is_moving = rounds.is_moving if rounds.is_lone else stored
+    def run(form: Any, leaves: list[Array], rest: list[Array], log: Any) -> tuple[list[Array], Any]:
+        is_counted = form is _Row and passes is not None
+        # XLA would move the packing into the loop, and pass the leaves one by one after all.
+        fixed = lax.optimization_barrier(form.pack(rest)) if rest else None
 
-    def steps(carry: tuple[Any, Any], limit: Array) -> tuple[Any, Any]:
-        def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            moving = is_moving(carry[0], limit)
-            states, log = rounds.step(*carry, moving)
-            return keep_moved(moving, states, carry[0]), log
+        def unpacked(packed: Any) -> T:
+            return changes.whole(form.unpack(packed), form.unpack(fixed) if rest else [])
 
-        loop = _cpu.packed_loop if rounds.is_lone else _cpu.loop
-        return loop(lambda carry: any_at_all(rounds.is_moving(carry[0], limit)), step, carry)
-
-    if (end_of_round := rounds.end_of_round) is None:
-        return steps((states, log), until)
-
-    def one_round(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        count = rounds.steps_taken(carry[0])
-        states, log = steps(carry, jnp.minimum(end_of_round(count), until))
-        return rounds.review(states, count), log
-
-    return while_loop(
-        lambda carry: any_at_all(rounds.is_moving(carry[0], until)), one_round, (states, log)
-    )
-
-
-def _round_by_round(rounds: Rounds, states: Any, log: Any, until: Array) -> tuple[Any, Any]:
-    """The host asks once a round whether to go on, and each step updates a few buffers."""
-    axes = varying_axes((states, log, until))
-
-    constant, states = rounds.split(states)
-
-    def packed(states: Any) -> Table[Any]:
-        return vary(Table.of(rounds.split(states)[1]), axes)
-
-    def unpacked(table: Table[Any]) -> Any:
-        return rounds.join(constant, table.unpack())
-
-    def one_round(carry: tuple[Table[Any], Any]) -> tuple[Table[Any], Any]:
-        count, limit = rounds.steps_taken(unpacked(carry[0])), until
-        if rounds.end_of_round is not None:
-            limit = jnp.minimum(rounds.end_of_round(count), until)
-
-        def step(carry: tuple[Table[Any], Any], _: None) -> tuple[tuple[Table[Any], Any], None]:
+        def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
             before = unpacked(carry[0])
-            moving = rounds.is_moving(before, limit)
-            states, log = rounds.step(before, carry[1], moving)
-            return (select(moving, packed(states), carry[0]), vary(log, axes)), None
+            moving = is_moving(before)
+            changed, log = changes.apply(before, carry[1], moving)
+            keep = select if is_counted else keep_moved
+            packed = form.pack(changed)
+            return vary((keep(moving, packed, carry[0]) if masks else packed, log), axes)
 
-        states, log = lax.scan(step, carry, length=rounds.length)[0]
-        if rounds.end_of_round is not None:
-            states = packed(rounds.review(unpacked(states), count))
-        return states, log
+        def is_going(carry: tuple[Any, Any]) -> Array:
+            return any_at_all(is_moving(unpacked(carry[0])))
 
-    def is_going(carry: tuple[Table[Any], Any]) -> Array:
-        return any_at_all(rounds.is_moving(unpacked(carry[0]), until))
+        carry = vary((form.pack(leaves), log), axes)
+        if is_counted:
+            packed, log = lax.scan(lambda own, _: (advance(own), None), carry, length=passes)[0]
+        else:
+            packed, log = (while_loop if form is _Row else _cpu.loop)(is_going, advance, carry)
+        return form.unpack(packed), log
 
-    states, log = while_loop(is_going, one_round, (packed(states), log))
-    return unpacked(states), log
+    forms = (functools.partial(run, form) for form in (_Buffers, _Row))
+    rest = changes.rest_of(state)
+    leaves, log = on_cpu(*forms, changes.of(state), rest, log)
+    return changes.whole(leaves, rest), log

@@ -19,6 +19,7 @@ T = TypeVar("T")
 # A CPU runs a program whose buffers are all this small in one thread, and waking another for the
 # search's tiny kernels takes longer than they do.
 _SMALL_BUFFER = 512
+_LONGEST_FUSED_STACK = 8  # XLA's CPU compiler makes one kernel of no more
 
 
 class _Slot(NamedTuple):
@@ -74,12 +75,12 @@ def pack(tree: T, leading_axes: int = 0, most_bytes: int = _SMALL_BUFFER) -> Pac
     for leaf in leaves:
         leading, shape = leaf.shape[:leading_axes], leaf.shape[leading_axes:]
         size, room = math.prod(shape), most_bytes // leaf.dtype.itemsize
-        if size > room:
+        if not 0 < size <= room:
             slots.append(_Slot(len(groups), None, shape))
             groups.append([leaf])
             continue
         index, offset = open_groups.get(leaf.dtype, (0, room + 1))
-        if offset + size > room:
+        if offset + size > room or len(groups[index]) == _LONGEST_FUSED_STACK:
             index, offset = len(groups), 0
             groups.append([])
         open_groups[leaf.dtype] = index, offset + size

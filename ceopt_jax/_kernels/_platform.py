@@ -45,8 +45,12 @@ def preferred_width(device: Any, bytes_per_point: int) -> int | None:
     """How many points an accelerator evaluates in about the time of one. `None` for a CPU."""
     if (jax.default_backend() if device is None else device.platform) == "cpu":
         return None
-    # Half of the memory is left for the user's data and for what the estimate misses.
-    return max(min(_ACCELERATOR_WIDTH, memory() // 2 // max(bytes_per_point, 1)), 1)
+    return min(_ACCELERATOR_WIDTH, points_that_fit(device, bytes_per_point))
+
+
+def points_that_fit(device: Any, bytes_per_point: int) -> int:
+    """Half of the memory is left for the user's data and for what the estimate misses."""
+    return max(memory(device) // 2 // max(bytes_per_point, 1), 1)
 
 
 def device_beside_python() -> Any:
@@ -67,9 +71,10 @@ def running_on(device: Any, in_float64: bool) -> Iterator[None]:
         yield
 
 
-def memory() -> int:
-    """Bytes on the default device, or in the host where the device does not say."""
-    stats = default_device().memory_stats() or {}
+def memory(device: Any = None) -> int:
+    """Bytes on the device, by default JAX's, or in the host where the device does not say."""
+    is_local = device is not None and device.process_index == jax.process_index()
+    stats = (device if is_local else default_device()).memory_stats() or {}
     if "bytes_limit" in stats:
         return int(stats["bytes_limit"])
     try:

@@ -21,6 +21,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 # Iterations use the streams below 2**31; the other draws of a start use these.
 RESTART_STREAMS = np.uint32(2**31)
+START_STREAM = np.uint32(2**32 - 2)
 
 
 def key_words(key: Any) -> Any:
@@ -63,48 +64,48 @@ def fold_in(key: Array, index: Array) -> Array:
     return jnp.where(pair == 0, first, second)
 
 
-def words(key: Array, stream: Any, count: int, dtype: Any, lane: Any = 0) -> Array:
+def words(key: Array, stream: Any, count: int, dtype: Any, island: Any = 0) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    position = _positions(count, lane)
+    position = _positions(count, island)
     first, second = threefry(key, stream.astype(jnp.uint32), position)
     if np.dtype(dtype).itemsize == 4:
         return first ^ second
     return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
 
 
-def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, lane: Array) -> Array:
-    """The words of one lane's iteration. In float32, each hash gives two."""
+def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, island: Array) -> Array:
+    """The words of one island's iteration. In float32, each hash gives two."""
 
     count = shape[0] * shape[1]
     half = -(-count // 2)
 
-    def wide(key: Array, stream: Array, lane: Array) -> Array:
-        return words(key, stream, count, dtype, lane)
+    def wide(key: Array, stream: Array, island: Array) -> Array:
+        return words(key, stream, count, dtype, island)
 
-    def hashed_once(key: Array, stream: Array, lane: Array) -> Array:
-        first, second = threefry(key, stream.astype(jnp.uint32), _positions(half, lane))
+    def hashed_once(key: Array, stream: Array, island: Array) -> Array:
+        first, second = threefry(key, stream.astype(jnp.uint32), _positions(half, island))
         is_first = lax.broadcasted_iota(jnp.int32, (2, half), 0) == 0
         return jnp.where(is_first, first[None], second[None]).ravel()[:count]
 
-    def hashed_twice(key: Array, stream: Array, lane: Array) -> Array:
+    def hashed_twice(key: Array, stream: Array, island: Array) -> Array:
         # A CPU kernel has one output, and parting a pair takes it as long as the hash does.
         index = lax.iota(jnp.uint32, count)
         is_first = index < half
-        position = jnp.where(is_first, index, index - half) + lane.astype(jnp.uint32) * np.uint32(
+        position = jnp.where(is_first, index, index - half) + island.astype(jnp.uint32) * np.uint32(
             half
         )
         first, second = threefry(key, stream.astype(jnp.uint32), position)
         return jnp.where(is_first, first, second)
 
     if np.dtype(dtype).itemsize == 8:
-        return own_pass(wide, key, stream, lane).reshape(shape)
+        return own_pass(wide, key, stream, island).reshape(shape)
     return on_cpu(
-        functools.partial(own_pass, hashed_twice), hashed_once, key, stream, lane
+        functools.partial(own_pass, hashed_twice), hashed_once, key, stream, island
     ).reshape(shape)
 
 
-def _positions(count: int, lane: Any) -> Array:
-    return lax.iota(jnp.uint32, count) + jnp.asarray(lane, jnp.uint32) * np.uint32(count)
+def _positions(count: int, island: Any) -> Array:
+    return lax.iota(jnp.uint32, count) + jnp.asarray(island, jnp.uint32) * np.uint32(count)
 
 
 def uniform(bits: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The distributions: how each starts, samples and refits."""
+"""The methods that a user can name, each with the strategy behind it."""

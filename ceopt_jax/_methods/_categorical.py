@@ -29,11 +29,14 @@ def sample(layout: Layout, probs: Array, bits: Array) -> Array:
 
 
 def refit(layout: Layout, probs: Array, picks: Array, weights: Array, evidence: Array) -> Array:
-    """Move towards the elite's picks, the more slowly the less `evidence` each option has."""
+    """Move towards the elite's picks, the more slowly the less `evidence` each option has.
+
+    `weights` has a row for each choice, with zeros where that choice was inactive.
+    """
     picked = lax.broadcasted_iota(picks.dtype, (1, probs.shape[1], 1), 1) == picks[:, None]
-    shares = jnp.sum(jnp.where(picked, weights[None, None], 0), axis=2)
+    shares = jnp.sum(jnp.where(picked, weights[:, None], 0), axis=2)
     rate = evidence / (3 * evidence + sum(layout.option_counts))
-    probs += rate * (shares - probs * weights.sum())
+    probs += rate * (shares - probs * weights.sum(axis=1, keepdims=True))
     # No option ever dies out: it may become the best once the other variables have moved.
     probs = jnp.maximum(probs, layout.mutation_rate * even(layout, probs.dtype))
     return probs / probs.sum(axis=1, keepdims=True)

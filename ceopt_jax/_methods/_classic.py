@@ -13,7 +13,9 @@ from .._base import _checks
 from .._base._trees import STATIC
 from .._kernels import _sampling, _selection
 from .._space._domain import Domain
-from ._protocol import Defaults, Elite, Kernel, Method
+from .._strategy._protocol import Batch, Start
+from ._protocol import Defaults, Method
+from ._sampler import Distribution, Elite, Sampler
 
 _FEWEST_ITERATIONS = 10
 _LONGEST_CHASE = 12
@@ -75,8 +77,8 @@ class Classic(Method):
             for name, allowed in self._RANGES.items()
         )
 
-    def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
-        ftol = 1e-6 if dtype == np.float32 else 1e-9
+    def _defaults(self, domain: Domain) -> Defaults:
+        size, ftol = domain.layout.num_variables, 1e-6 if domain.point_dtype == np.float32 else 1e-9
         # Sigma never grows again, so the penalties must bite before it has shrunk.
         return Defaults(100 * size, None, 50, atol=1e-6, rtol=1e-3, ftol=ftol, penalty_factor=100)
 
@@ -84,19 +86,26 @@ class Classic(Method):
     def _given_samples(self) -> int | None:
         return None if isinstance(self.num_samples, _Unset) else int(self.num_samples)
 
-    def _default_samples(self, size: int, budget: int | None) -> int:
+    def _default_samples(self, domain: Domain, budget: int | None) -> int:
         if budget is None:
             return int(self.num_samples)
         return min(int(self.num_samples), budget, max(10, budget // _FEWEST_ITERATIONS))
 
-    def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> "_Kernel":
+    def _strategy(self, domain: Domain, num_samples: int) -> Sampler:
+        return Sampler(self._distribution(num_samples, domain.dtype))
+
+    def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
+        distribution = self._distribution(num_samples, domain.dtype)
+        return ["Classic", distribution.num_elite], distribution
+
+    def _distribution(self, num_samples: int, dtype: np.dtype) -> "TruncatedGaussians":
         # Rounding first keeps 0.07 * 100 = 7.000000000000001 from becoming 8.
         wanted = math.ceil(round(float(self.elite_fraction) * num_samples, 9))
         numbers = (_checks.cast(value, dtype) for value in (self.alpha, self.beta, self.q))
-        return _Kernel(num_samples, min(max(wanted, 2), num_samples), *numbers)
+        return TruncatedGaussians(num_samples, min(max(wanted, 2), num_samples), *numbers)
 
 
-class _Gaussians(NamedTuple):
+class TruncatedState(NamedTuple):
     mean: Array
     std: Array
     age: Array  # the paper's t
@@ -105,57 +114,57 @@ class _Gaussians(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Kernel(Kernel):
+class TruncatedGaussians(Distribution):
     num_samples: int = field(metadata=STATIC)
     num_elite: int = field(metadata=STATIC)
     alpha: Array
     beta: Array
     q: Array
-    saved_fields: ClassVar = {"smoothing_clock": "age"}
-
-    @property
-    def description(self) -> list[Any]:
-        return ["Classic", self.num_elite]
 
     @property
     def num_effective(self) -> float:
         return self.num_elite
 
-    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussians:
-        return _Gaussians(mean, std, jnp.zeros((), mean.dtype), jnp.zeros_like(mean))
+    def init(self, domain: Domain, start: Start) -> TruncatedState:
+        mean, std = start.mean, start.std
+        return TruncatedState(mean, std, jnp.zeros((), mean.dtype), jnp.zeros_like(mean))
 
     def sample(
-        self, dist: _Gaussians, domain: Domain, bits: Array, at_mean: Array
+        self, state: TruncatedState, domain: Domain, bits: Array, at_mean: Array
     ) -> tuple[Array, Array]:
-        columns = (dist.mean, dist.std, domain.lower, domain.upper)
+        columns = (state.mean, state.std, domain.lower, domain.upper)
         mean, std, lower, upper = (column[:, None] for column in columns)
         z = _sampling.truncated_normal(bits, _sampling.truncation(*columns))
         coordinates = jnp.clip(mean + std * jnp.where(at_mean[None], 0, z), lower, upper)
         return coordinates, coordinates
 
-    def rank(self, dist: _Gaussians, domain: Domain, latents: Array, merit: Array) -> Elite:
-        lowest = _selection.lowest(merit, self.num_elite, latents, dist.mean, _unit(dist, domain))
-        return Elite(lowest.weights, lowest.edge, lowest)
-
-    def refit(self, dist: _Gaussians, domain: Domain, latents: Array, elite: Elite) -> _Gaussians:
-        (_, _, count, shift, variance), unit = elite.order, _unit(dist, domain)
-        age = dist.age + (count > 0).astype(count.dtype)
-        beta = self.beta - self.beta * (1 - 1 / (dist.age + 1)) ** self.q
-        mean = jnp.clip(dist.mean + self.alpha * unit * shift, domain.lower, domain.upper)
-        std = abs(beta * unit * jnp.sqrt(variance) + (1 - beta) * dist.std)  # beta may exceed 1
-        std = jnp.where(count > 1, std, dist.std)
+    def refit(
+        self, state: TruncatedState, domain: Domain, batch: Batch, merit: Array
+    ) -> tuple[TruncatedState, Elite]:
+        unit = _unit(state, domain)
+        weights, edge, count, shift, variance = _selection.lowest(
+            merit, self.num_elite, batch.latents, state.mean, unit
+        )
+        age = state.age + (count > 0).astype(count.dtype)
+        beta = self.beta - self.beta * (1 - 1 / (state.age + 1)) ** self.q
+        mean = jnp.clip(state.mean + self.alpha * unit * shift, domain.lower, domain.upper)
+        std = abs(beta * unit * jnp.sqrt(variance) + (1 - beta) * state.std)  # beta may exceed 1
+        std = jnp.where(count > 1, std, state.std)
 
         # Sigma only shrinks, so on an open side a distant optimum would be out of reach. A
         # variable that keeps running one way doubles its sigma and restarts the smoothing clock.
         heading = jnp.where(domain.is_open & (shift**2 > variance / self.num_elite), shift, 0)
-        chase = jnp.where(heading * dist.chase > 0, dist.chase, 0) + jnp.sign(heading)
+        chase = jnp.where(heading * state.chase > 0, state.chase, 0) + jnp.sign(heading)
         is_far = abs(chase) >= _LONGEST_CHASE
-        std = jnp.where(is_far, jnp.minimum(2 * dist.std, domain.upper - domain.lower), std)
+        std = jnp.where(is_far, jnp.minimum(2 * state.std, domain.upper - domain.lower), std)
         age = jnp.where(is_far.any(), 0, age)
 
-        return _Gaussians(mean, domain.keep_integers_moving(mean, std), age, chase)
+        refitted = TruncatedState(mean, domain.keep_integers_moving(mean, std), age, chase)
+        return refitted, Elite(weights, edge)
 
-    def sigma_error(self, old: _Gaussians, new: _Gaussians, atol: Array, rtol: Array) -> Array:
+    def sigma_error(
+        self, old: TruncatedState, new: TruncatedState, atol: Array, rtol: Array
+    ) -> Array:
         error = abs(new.std - old.std) / jnp.maximum(atol + rtol * new.std, _tiny(atol))
         # A sigma that was not refitted, for want of finite samples or of beta, has not converged.
         # Nor has one that only drifts, because every sample is in the elite.
@@ -163,9 +172,9 @@ class _Kernel(Kernel):
         return jnp.where(is_idle | (self.num_elite == self.num_samples), jnp.inf, error)
 
 
-def _unit(dist: _Gaussians, domain: Domain) -> Array:
+def _unit(state: TruncatedState, domain: Domain) -> Array:
     """The elite is measured in the old spread, so that squares neither overflow nor underflow."""
-    return jnp.maximum(jnp.minimum(dist.std, domain.upper - domain.lower), _tiny(dist.std))
+    return jnp.maximum(jnp.minimum(state.std, domain.upper - domain.lower), _tiny(state.std))
 
 
 def _tiny(like: Array) -> Any:

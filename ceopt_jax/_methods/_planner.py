@@ -14,42 +14,66 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base import _checks
 from .._base._trees import STATIC
 from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._space._domain import Domain, Layout
-from ._protocol import Defaults, Elite, Kernel, Method
-
-_FEWEST_VARIABLES, _LONGEST_AXIS = 16, 512
-_FEWEST_EVALS, _MOST_EVALS, _EVALS_PER_VARIABLE = 32, 4096, 64
-_MEMORIES = (0.0, 0.04, 0.15, 0.5)  # over which noise is correlated, as shares of the first axis
-_SMALLEST_STEP = 0.2  # of sigma
-_ELITE_SHARE, _MOMENTUM = 0.15, 1.2
+from .._strategy._protocol import Batch, Start
+from ._protocol import Defaults, Method
+from ._sampler import Distribution, Elite, Sampler
 
 
-def suits(layout: Layout, budget: int) -> bool:
-    is_short = _FEWEST_EVALS <= budget <= min(_EVALS_PER_VARIABLE * layout.size, _MOST_EVALS)
-    return is_short and layout.size >= _FEWEST_VARIABLES and not layout.num_discrete
+class Params(NamedTuple):
+    """Correlated noise is iCEM's idea. The numbers were measured by `bench.planning`."""
+
+    memories: tuple[float, ...] = (0.0, 0.04, 0.15, 0.5)  # of the noise, as shares of the axis
+    longest_axis: int = 512
+    smallest_step: float = 0.2  # of sigma
+    elite_share: float = 0.15
+    momentum: float = 1.2
+    default_budget: int = 1024
+
+
+PARAMS = Params()
 
 
 @dataclass(frozen=True)
 class Planner(Method):
-    """It stands in for the method `asked`, whose defaults it keeps."""
+    """A few iterations from a good guess at a long sequence, as in receding-horizon control.
 
-    asked: Method
+    Noise is correlated along the first axis of each array, and the mean jumps to the elite at
+    once. It takes no derivatives and makes no restarts. The default budget is 1,024 evaluations.
 
-    def _defaults(self, size: int, dtype: np.dtype) -> Defaults:
-        return self.asked._defaults(size, dtype)
+    Args:
+        num_samples: Points per iteration and start. `None` chooses from the budget.
 
-    def _default_samples(self, size: int, budget: int | None) -> int:
-        assert budget is not None
-        return budget // 2 ** round(math.log2(budget) / 2 - 1.6)
+    Examples:
+        >>> space, guess = ce.Box(-1, 1, shape=30), [0.0] * 30
+        >>> result = ce.minimize(lambda u: ((u - 0.5) ** 2).mean(), space, x0=guess,
+        ...                      method=ce.Planner())
+        >>> result.method, bool(result.fun < 0.01)
+        ('Planner', True)
+    """
 
-    def _kernel(self, size: int, num_samples: int, dtype: np.dtype) -> Kernel:
-        return _Kernel(num_samples)
+    num_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_samples is not None:
+            _checks.count("Planner num_samples", self.num_samples, minimum=2)
+
+    def _defaults(self, domain: Domain) -> Defaults:
+        return Defaults.to_the_last_digits(domain.point_dtype, PARAMS.default_budget)
+
+    def _default_samples(self, domain: Domain, budget: int | None) -> int:
+        budget = min(budget or PARAMS.default_budget, 64 * PARAMS.default_budget)
+        return max(budget // 2 ** max(round(math.log2(budget) / 2 - 1.6), 0), 2)
+
+    def _strategy(self, domain: Domain, num_samples: int) -> Sampler:
+        return Sampler(CorrelatedGaussian(num_samples))
 
 
-class _Gaussian(NamedTuple):
+class PlannerState(NamedTuple):
     mean: Array
     std: Array
 
@@ -67,9 +91,11 @@ def _coloured(layout: Layout, noise: Array) -> Array:
     parts, offset = [], 0
     for leaf in layout.leaves:
         own, offset = noise[offset : offset + leaf.size], offset + leaf.size
-        if leaf.shape and leaf.size and 1 < (length := leaf.shape[0]) <= _LONGEST_AXIS:
-            white, *others = jnp.array_split(own, len(_MEMORIES), axis=1)
-            factors = (_smoothing(length, memory).astype(own.dtype) for memory in _MEMORIES[1:])
+        if leaf.shape and leaf.size and 1 < (length := leaf.shape[0]) <= PARAMS.longest_axis:
+            white, *others = jnp.array_split(own, len(PARAMS.memories), axis=1)
+            factors = (
+                _smoothing(length, memory).astype(own.dtype) for memory in PARAMS.memories[1:]
+            )
             smooth = (
                 matmul(jnp.asarray(factor), block.reshape(length, -1)).reshape(block.shape)
                 for factor, block in zip(factors, others, strict=True)
@@ -82,15 +108,11 @@ def _coloured(layout: Layout, noise: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Kernel(Kernel):
+class CorrelatedGaussian(Distribution):
     num_samples: int = field(metadata=STATIC)
 
-    @property
-    def description(self) -> list[Any]:
-        return ["Planner"]
-
     def _weights(self, log_ranks: Any) -> Any:
-        return (math.log(_ELITE_SHARE * self.num_samples + 1.5) - log_ranks).clip(min=0)
+        return (math.log(PARAMS.elite_share * self.num_samples + 1.5) - log_ranks).clip(min=0)
 
     @property
     def num_effective(self) -> float:
@@ -101,31 +123,31 @@ class _Kernel(Kernel):
     def settling_time(self) -> int:
         return 1
 
-    def start(self, domain: Domain, mean: Array, std: Array, batches: Array) -> _Gaussian:
-        return _Gaussian(mean, std)
+    def init(self, domain: Domain, start: Start) -> PlannerState:
+        return PlannerState(start.mean, start.std)
 
     def sample(
-        self, dist: _Gaussian, domain: Domain, bits: Array, at_mean: Array
+        self, state: PlannerState, domain: Domain, bits: Array, at_mean: Array
     ) -> tuple[Array, Array]:
         """The mean itself, then steps of several sizes, each in both directions."""
         pairs = self.num_samples // 2
         noise = _coloured(domain.layout, _sampling.normal(bits[:, :pairs], jnp.zeros(pairs, bool)))
-        noise *= (_SMALLEST_STEP ** (0.618 * np.arange(pairs) % 1)).astype(noise.dtype)[None]
+        noise *= (PARAMS.smallest_step ** (0.618 * np.arange(pairs) % 1)).astype(noise.dtype)[None]
         steps = jnp.concatenate([0 * noise[:, :1], noise, -noise], axis=1)[:, : self.num_samples]
-        free = dist.mean[:, None] + dist.std[:, None] * steps
+        free = state.mean[:, None] + state.std[:, None] * steps
         points = jnp.clip(free, domain.lower[:, None], domain.upper[:, None])
-        return points, points - dist.mean[:, None]
+        return points, points - state.mean[:, None]
 
-    def rank(self, dist: _Gaussian, domain: Domain, latents: Array, merit: Array) -> Elite:
+    def refit(
+        self, state: PlannerState, domain: Domain, batch: Batch, merit: Array
+    ) -> tuple[PlannerState, Elite]:
         weights = self._weights(_selection.log_ranks(_selection.ranks(merit), merit.dtype))
-        edge = jnp.max(jnp.where(weights > 0, merit, -jnp.inf))
+        edge, latents = jnp.max(jnp.where(weights > 0, merit, -jnp.inf)), batch.latents
         weights = jnp.where(merit < jnp.inf, weights, 0)
-        return Elite(weights / jnp.maximum(weights.sum(), jnp.finfo(merit.dtype).tiny), edge)
-
-    def refit(self, dist: _Gaussian, domain: Domain, latents: Array, elite: Elite) -> _Gaussian:
-        mean = dist.mean + _MOMENTUM * jnp.sum(latents * elite.weights[None], axis=1)
+        elite = Elite(weights / jnp.maximum(weights.sum(), jnp.finfo(merit.dtype).tiny), edge)
+        mean = state.mean + PARAMS.momentum * jnp.sum(latents * elite.weights[None], axis=1)
         # Sigma follows the size of the steps that did best.
-        sizes = jnp.sum((latents / jnp.where(dist.std > 0, dist.std, 1)[:, None]) ** 2, axis=0)
+        sizes = jnp.sum((latents / jnp.where(state.std > 0, state.std, 1)[:, None]) ** 2, axis=0)
         ratio = jnp.sum(sizes * elite.weights) / (sizes.mean() + jnp.finfo(sizes.dtype).tiny)
-        std = dist.std * jnp.clip(jnp.sqrt(ratio), 0.3, 1.3)
-        return _Gaussian(jnp.clip(mean, domain.lower, domain.upper), std)
+        std = state.std * jnp.clip(jnp.sqrt(ratio), 0.3, 1.3)
+        return PlannerState(jnp.clip(mean, domain.lower, domain.upper), std), elite

@@ -1,6 +1,5 @@
 """Spreads a search over devices, which may belong to several processes."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -17,7 +16,6 @@ from .._kernels import _platform
 from .._kernels._batching import axes_of
 from .._search._loop import Search
 from .._search._plan import Plan
-from .._search._state import State
 
 T = TypeVar("T")
 
@@ -26,27 +24,27 @@ _AXIS = "ceopt_devices"
 
 @dataclass(frozen=True)
 class Placement:
-    """Each device runs its own share of the starts, or of a lone start's lanes or samples."""
+    """Each device runs its own share of the starts, or of a lone start's islands or samples."""
 
     mesh: Mesh | None
     num_starts: int
-    num_lanes: int  # to share out. A table of trials keeps them together.
+    num_islands: int  # to share out. A table of trials keeps them together.
 
     @classmethod
     def of(cls, mesh: Mesh | None, plan: Plan) -> "Placement":
-        return cls(mesh, plan.num_starts, 1 if plan.trials_length else plan.num_lanes)
+        return cls(mesh, plan.num_starts, 1 if plan.trials_length else plan.num_islands)
 
     @property
     def size(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def splits_lanes(self) -> bool:
-        return 1 < self.size <= self.num_lanes and self.num_starts == 1
+    def splits_islands(self) -> bool:
+        return 1 < self.size <= self.num_islands and self.num_starts == 1
 
     @property
     def splits_samples(self) -> bool:
-        return self.size > self.num_lanes and self.num_starts == 1
+        return self.size > self.num_islands and self.num_starts == 1
 
     @property
     def splits_starts(self) -> bool:
@@ -62,16 +60,18 @@ class Placement:
     def by_start(self) -> PartitionSpec:
         return PartitionSpec(_AXIS) if self.splits_starts else PartitionSpec()
 
-    @property
-    def of_search(self) -> Any:
-        """How a `Search` lies on the devices."""
-        whole: Any = self.by_start
-        lanes: Any = PartitionSpec(None, _AXIS) if self.splits_lanes else whole
-        return Search(State(*[whole] * len(State._fields))._replace(lanes=lanes), whole)
+    def specs(self, tree: Any) -> Any:
+        """How a search, or a part of one, lies on the devices."""
+        if not self.splits_islands:
+            return self.by_start
+        return jax.tree.map_with_path(
+            lambda path, _: PartitionSpec(None, _AXIS) if _is_by_island(path) else PartitionSpec(),
+            tree,
+        )
 
     def local(self, plan: Plan) -> Plan:
         """The plan as `per_device` needs it."""
-        return dataclasses.replace(plan, lane_axis=_AXIS) if self.splits_lanes else plan
+        return plan.with_setting(island_axis=_AXIS) if self.splits_islands else plan
 
     def per_device(
         self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any, gives: Any = None
@@ -79,13 +79,10 @@ class Placement:
         """`fun(shared, by_start)` on each device's share. `gives` is how its output lies."""
         if self.mesh is None:
             return fun(shared, by_start)
-        takes = {Search: self.of_search, State: self.of_search.states}.get(
-            type(by_start), self.by_start
-        )
         return jax.shard_map(
             fun,
             mesh=self.mesh,
-            in_specs=(PartitionSpec(), takes),
+            in_specs=(PartitionSpec(), self.specs(by_start)),
             out_specs=self.by_start if gives is None else gives,
             check_vma=False,
         )(shared, by_start)
@@ -115,24 +112,21 @@ class Placement:
         return jax.tree.map(lambda leaf: leaf[: self.num_starts], by_start)
 
     def collect_search(self, search: Search) -> Search:
-        return (
-            _with_lanes(self.collect(search), np.arange(self.num_lanes))
-            if self.splits_lanes
-            else self.collect(search)
-        )
+        whole = self.collect(search)
+        return _with_islands(whole, np.arange(self.num_islands)) if self.splits_islands else whole
 
     def distribute(self, search: Search) -> Search:
         """From NumPy arrays, padded and placed as `per_device` leaves them."""
         mesh = self.mesh
         if mesh is None:
             return jax.device_put(search)
-        rows = np.minimum(np.arange(self.padded_starts), self.num_starts - 1)
-        states, log = take(search, rows)
+        search = take(search, np.minimum(np.arange(self.padded_starts), self.num_starts - 1))
         # The padding is told apart by its numbers.
-        search = Search(states._replace(number=np.arange(len(rows), dtype=np.int32)), log)  # type: ignore[arg-type]
-        if self.splits_lanes:
-            lanes = np.arange(-(-self.num_lanes // self.size) * self.size)
-            search = _with_lanes(search, np.minimum(lanes, self.num_lanes - 1))
+        numbers: Any = np.arange(self.padded_starts, dtype=np.int32)
+        search = search._replace(state=search.state._replace(number=numbers))
+        if self.splits_islands:
+            islands = np.arange(-(-self.num_islands // self.size) * self.size)
+            search = _with_islands(search, np.minimum(islands, self.num_islands - 1))
 
         def place(spec: PartitionSpec, tree: Any) -> Any:
             sharding = NamedSharding(mesh, spec)
@@ -141,12 +135,17 @@ class Placement:
                 tree,
             )
 
-        return jax.tree.map(place, self.of_search, search)
+        return jax.tree.map(place, self.specs(search), search)
 
 
-def _with_lanes(search: Search, lanes: np.ndarray) -> Search:
-    chosen = take(search.states.lanes, np.s_[:, lanes])
-    return search._replace(states=search.states._replace(lanes=chosen))
+def _is_by_island(path: tuple[Any, ...]) -> bool:
+    return any(getattr(key, "name", None) == "islands" for key in path)
+
+
+def _with_islands(search: Search, islands: np.ndarray) -> Search:
+    return jax.tree.map_with_path(
+        lambda path, leaf: leaf[:, islands] if _is_by_island(path) else leaf, search
+    )
 
 
 def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:

@@ -8,32 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from .._answer import _reevaluation, _trials
-from .._answer._outcome import Outcome
-from .._answer._result import Answer, Result
+from .._answer import _trials
+from .._answer._assembly import Answer, Signature
+from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
 from .._kernels import _platform
 from .._objective._direct import Answers, DirectProblem
 from .._objective._memory import Memory
-from .._search._log import Log
-from .._search._loop import Search
 from .._search._plan import Plan
-from ._descending import Descending
 from ._devices import Placement
-from ._frame import Form
-from ._stepping import Pending
+from ._recorder import Recorder
+from ._stepping import LocalPending
 from ._team import Team
 
 
 class DirectTask:
     """Each process of the team steps the whole search, and evaluates its share."""
 
-    has_effects, is_fragile, fused_from = True, True, MAX_ITERATIONS
+    is_watched, is_fragile, fused_from = True, True, MAX_ITERATIONS
 
-    def __init__(self, problem: DirectProblem, plan: Plan, team: Team) -> None:
+    def __init__(self, problem: DirectProblem, plan: Plan, team: Team, keeps_trials: bool) -> None:
         self._problem, self._plan, self._team = problem, plan, team
         self.placement, self.hosts = Placement.of(None, plan), problem.hosts
-        self.form = Form(problem.ineq, problem.eq, problem.sign)
+        self.signature = Signature(problem.ineq, problem.eq, problem.sign)
+        self.recorder = Recorder(plan) if keeps_trials else None
         self.memory: Memory | None = Memory(plan.num_starts, plan.repeats > 0, plan.domain)
         self._device = _platform.device_beside_python()
         self._seconds: list[float] = []  # for a point, in the first batches
@@ -55,7 +53,7 @@ class DirectTask:
 
     def _new_rows(self, points: np.ndarray, keys: np.ndarray, starts: np.ndarray) -> np.ndarray:
         assert self.memory is not None
-        began, shape = time.monotonic(), (len(points), 2 + self._plan.lagrangian.size)
+        began, shape = time.monotonic(), (len(points), 2 + self._plan.setting.num_constraints)
         try:
             table = self._team.share_out(
                 lambda own: self._with_aux(self._problem(points[own], keys[own])), shape
@@ -72,38 +70,28 @@ class DirectTask:
 
     def _table(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
         assert self.memory is not None
-        plan, (lanes, size, samples) = self._plan, points.shape
+        plan, (islands, size, samples) = self._plan, points.shape
         rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
         rows = rows.astype(plan.domain.point_dtype)
-        keys = np.zeros((lanes, 2), np.uint32) if keys is None else np.asarray(keys)
+        keys = np.zeros((islands, 2), np.uint32) if keys is None else np.asarray(keys)
         keys = np.repeat(keys[is_wanted], samples, axis=0)
-        starts = np.repeat(np.flatnonzero(is_wanted) // plan.num_lanes, samples)
+        starts = np.repeat(np.flatnonzero(is_wanted) // plan.num_islands, samples)
         values = self.memory.recall(
             rows, starts, lambda new: self._new_rows(rows[new], keys[new], starts[new])
         )[:, : plan.num_values]
-        table = np.zeros((lanes, plan.num_values, samples), plan.domain.dtype)
+        table = np.zeros((islands, plan.num_values, samples), plan.domain.dtype)
         with np.errstate(over="ignore"):
             table[is_wanted] = values.reshape(-1, samples, plan.num_values).swapaxes(1, 2)
         return table
 
-    def evaluate(self, pending: Pending) -> np.ndarray:
-        is_wanted = np.repeat(np.asarray(pending.is_running), self._plan.num_lanes)
-        return self._table(pending.points, pending.keys, is_wanted)
+    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
+        return self._table(points, keys, np.repeat(is_wanted, self._plan.num_islands))
 
-    def linearise(self, descending: Descending) -> np.ndarray:
-        return self._table(descending.points, None, np.asarray(descending.is_going))
+    def linearise(self, local: LocalPending) -> np.ndarray:
+        return self._table(local.points, None, np.asarray(local.is_running))
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self._plan.domain.point_dtype))
-
-    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]:
-        everyone = np.ones(plan.num_starts, bool)
-
-        def repeat(points: Any, keys: Any) -> Any:
-            shared = np.repeat(np.asarray(keys)[:, None], plan.num_starts, axis=1)
-            return np.stack([self._table(points, own, everyone) for own in shared])
-
-        return _reevaluation.settle(plan, repeat, search, outcomes, self.computing)
 
     def complete(self, answer: Answer) -> Result:
         """A point that was answered from memory is no evaluation, and no trial."""
@@ -115,16 +103,14 @@ class DirectTask:
             nfev=calls.sum(dtype=calls.dtype),
             starts=dataclasses.replace(result.starts, nfev=calls),
             aux=memory.aux_of(np.asarray(answer.point)),
-            trials=None if answer.trials is None else self._trials(answer),
+            trials=None if self.recorder is None else self._trials(answer),
         )
 
     def _trials(self, answer: Answer) -> _trials.Trials:
-        assert self.memory is not None and answer.trials is not None
+        assert self.memory is not None and self.recorder is not None
         memory, nit = self.memory, np.asarray(answer.result.starts.nit, np.int32)
         late = [(*own[:2], own[2].astype(np.int32), nit[own[2]] + 1) for own in self._unfinished]
-        rows = [
-            np.concatenate(own) for own in zip(_trials.in_order(answer.trials), *late, strict=True)
-        ]
+        rows = [np.concatenate(own) for own in zip(self.recorder.rows(), *late, strict=True)]
         rows = [own[memory.knows(rows[0])] for own in rows]
         if not memory.is_noisy:
             firsts = np.sort(
@@ -135,4 +121,4 @@ class DirectTask:
         def auxes(places: np.ndarray) -> Any:
             return _trials.stacked([memory.aux_at(place) for place in places[:, 0]])
 
-        return _trials.of(self._plan, tuple(rows), self.form.sign, auxes)
+        return _trials.of(self._plan, tuple(rows), self.signature.sign, auxes)

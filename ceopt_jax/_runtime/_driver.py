@@ -6,14 +6,13 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._answer import _polish, _result
+from .._answer import _assembly, _reevaluation
 from .._answer._outcome import Outcome
 from .._answer._result import Result
 from .._base import _limits
@@ -22,10 +21,11 @@ from .._objective._deadline import OutOfTime
 from .._search._loop import Search
 from .._search._plan import Plan
 from .._space._spec import SpaceSpec
-from . import _frame
+from . import _finalise
 from ._checkpoints._checkpoint import Checkpoint
+from ._devices import Placement
 from ._direct_task import DirectTask
-from ._engines import Fused, Stepped, engine_for
+from ._engines import Fused, Stepped
 from ._progress import Forecast, Progress
 from ._tasks import CompiledTask, Task
 from ._team import Team
@@ -33,9 +33,7 @@ from ._team import Team
 _SLICE_SECONDS = 0.25
 _DRAWS_IN_CACHE, _LONGEST_STRETCH = 2**21, 8
 _FASTEST_GROWTH = 16
-_LONGEST_GUESS = 2000  # iterations in a first slice, which rests on an earlier call's timing
-
-_merge, _largest = jax.jit(_polish.merge), jax.jit(jnp.max)
+_LONGEST_GUESS = 2000  # steps in a first slice, which rests on an earlier call's timing
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ class Supervision:
     checkpoint: Checkpoint | None
     team: Team
     spec: SpaceSpec
+    has_given_limit: bool
 
 
 @contextlib.contextmanager
@@ -72,39 +71,42 @@ def _deferring_interrupt() -> Iterator[threading.Event]:
 
 
 class _Pace:
-    """Chooses the iterations of each slice so that it takes about `_SLICE_SECONDS`."""
+    """Chooses the steps of each slice so that it takes about `_SLICE_SECONDS`."""
 
-    def __init__(self, known_seconds: float | None, draws: int = 0) -> None:
+    def __init__(self, known_seconds: float | None, draws: int) -> None:
         # Each slice maps its working memory anew, which for a huge population costs an iteration.
-        self._seconds = _SLICE_SECONDS * min(max(draws / _DRAWS_IN_CACHE, 1), _LONGEST_STRETCH)
-        guess = 1 if known_seconds is None else int(self._seconds / known_seconds)
-        self.iterations = min(max(guess, 1), _LONGEST_GUESS)
+        self.seconds = _SLICE_SECONDS * min(max(draws / _DRAWS_IN_CACHE, 1), _LONGEST_STRETCH)
+        guess = 1 if known_seconds is None else int(self.seconds / known_seconds)
+        self.steps = min(max(guess, 1), _LONGEST_GUESS)
+        self._slowest = 0.0
 
-    def record(self, seconds: float, seconds_left: float) -> float:
-        """Take in a slice that ran all of its iterations, and return the seconds for each."""
-        each = max(seconds, 1e-6) / self.iterations
-        wanted = int(min(self._seconds, seconds_left) / each)
-        self.iterations = min(max(wanted, 1), _FASTEST_GROWTH * self.iterations)
+    def record(self, seconds: float, steps: int, seconds_left: float) -> float:
+        """Take in a slice, and return the seconds for each of its steps."""
+        each = max(seconds, 1e-6) / max(steps, 1)
+        # A step of a local search may take far longer than an iteration, and another will come.
+        self._slowest = max(each, self._slowest / 2) if steps > 1 else each
+        wanted = int(min(self.seconds, seconds_left) / self._slowest)
+        self.steps = min(max(wanted, 1), _FASTEST_GROWTH * self.steps)
         return each
 
 
 def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
-    last_iteration = int(plan.rules.last_iteration)
+    last_iteration = int(plan.limits.last_iteration)
     wanted = supervision.progress if supervision.team.is_leader else False
     budget = last_iteration * plan.width * plan.num_starts
     progress = Progress(wanted, budget if last_iteration < _limits.MAX_ITERATIONS else None)
-    forecast = Forecast(None if plan.has_given_limit or supervision.max_time else budget)
+    forecast = Forecast(None if supervision.has_given_limit or supervision.max_time else budget)
     with contextlib.closing(progress), task.supervised(), _deferring_interrupt() as pressed:
         driver = _Driver(task, plan, supervision, progress, forecast, pressed)
-        search, refined, reason = driver.solve()
-        result = driver.result(search, refined)
+        search, settled, reason = driver.solve()
+        result = driver.result(search, settled)
     if reason is None:
         return result
     if pressed.is_set():
         warnings.warn("The search was interrupted; this is the best result so far.", stacklevel=5)
     elif reason == Status.OUT_OF_TIME:
         warnings.warn("max_time has passed; this is the best result so far.", stacklevel=5)
-    return _result.cut_short(result, reason, driver.has_given_up.is_set())
+    return _assembly.cut_short(result, reason, driver.has_given_up.is_set())
 
 
 @dataclass(frozen=True)
@@ -122,86 +124,75 @@ class _Driver:
         return self.supervision.started + (self.supervision.max_time or np.inf)
 
     def solve(self) -> tuple[Search, Outcome | None, Status | None]:
-        """The search where it ended, what refining it gave, and why it was stopped, if it was."""
+        """The search where it ended, what re-evaluating gave, and why it was stopped, if it was."""
         task, plan, checkpoint = self.task, self.plan, self.supervision.checkpoint
         with task.computing():
-            search, nit = _frame.compiled(_frame.begin, task.placement)(plan), 0
+            search = _finalise.with_refinement(plan, _finalise.on_host(_finalise.init, (), plan))
         if checkpoint:
-            search, nit = checkpoint.resume(task, plan, self.supervision.team, search)
-        first = replace(self, plan=_polish.leaving(plan, plan.polish_evals))
-        search, nit, reason = first._search(search, nit)
-        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
-        if plan.repeats:
-            try:
-                settled, log = task.settle(plan, search, first._outcomes(search))
-            except OutOfTime:
-                self.has_given_up.set()
-                return search, None, Status.OUT_OF_TIME
-            return search._replace(log=log), settled, reason
-        if reason is not None or plan.polish_evals == 0:
-            return search, None, reason
-        polished, reason = self._polish(_polish.after(plan, nit), first._outcomes(search))
-        # What follows is not saved, so that a resumed call polishes the same point.
-        rest = _polish.leaving(plan, int(_largest(polished.extra_evals)))
-        second = replace(self, plan=rest, supervision=replace(self.supervision, checkpoint=None))
-        if reason is not None or rest.rules.last_iteration <= first.plan.rules.last_iteration:
-            return search, polished, reason
-        search, _, reason = second._search(search, nit)
-        return search, _merge(polished, second._outcomes(search)), reason
-
-    def _search(self, search: Search, nit: int) -> tuple[Search, int, Status | None]:
+            search = checkpoint.resume(task, plan, self.supervision.team, search)
         reason: Status | None = Status.RUNNING
-        for end in (self.task.fused_from, _limits.MAX_ITERATIONS + 1):
-            if nit < end and reason == Status.RUNNING:
-                search, nit, reason = self._slices(search, nit, end)
-        return search, nit, reason
+        if task.fused_from > 0:
+            search, reason = self._slices(Stepped(task, plan, search))
+        if reason == Status.RUNNING:
+            assert isinstance(task, CompiledTask)
+            search, reason = self._slices(Fused(task, plan, search))
+        if not plan.repeats:
+            return search, None, reason
+        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
+        try:
+            return search, self._settle(search), reason
+        except OutOfTime:
+            self.has_given_up.set()
+            return search, None, Status.OUT_OF_TIME
 
-    def _slices(self, search: Search, nit: int, end: int) -> tuple[Search, int, Status | None]:
-        """Go on with one engine. The status is RUNNING if the search outlasts iteration `end`."""
+    def _slices(self, engine: Stepped | Fused) -> tuple[Search, Status | None]:
+        """Go on with one engine. The status is RUNNING if it hands over to the next."""
         plan, supervision, checkpoint = self.plan, self.supervision, self.supervision.checkpoint
-        engine, last = engine_for(self.task, plan, search, nit), int(plan.rules.last_iteration)
         # A watched search is seen from its first iteration.
         is_watched = supervision.callback is not None or supervision.max_time is not None
-        pace = _Pace(
-            None if is_watched else engine.seconds_per_iteration.get(plan.draws), plan.draws
-        )
+        pace = _Pace(None if is_watched else engine.seconds_per_step.get(plan.draws), plan.draws)
         # Every process must take the same steps, so each decision is shared before it is acted on.
-        agreed = supervision.team.largest
-        (shortest,) = agreed([-pace.iterations])
+        agreed, is_alone = supervision.team.largest, supervision.team.is_alone
+        (shortest,), began = agreed([-pace.steps]), time.monotonic()
+
+        def must_return() -> bool:
+            if not is_alone:  # whose clocks differ
+                return self.task.is_fragile
+            end = min(began + 2 * pace.seconds, self._deadline)
+            return self.pressed.is_set() or time.monotonic() >= end
+
         while True:
-            pace.iterations, began = -shortest, time.monotonic()
+            pace.steps, began = -shortest, time.monotonic()
             try:
-                running = engine.advance(min(engine.nit + pace.iterations, end))
+                steps, running, hands_over = engine.advance(pace.steps, must_return)
             except KeyboardInterrupt:
-                if not self.task.is_fragile or not supervision.team.is_alone:
+                if not self.task.is_fragile or not is_alone:
                     raise
                 self.pressed.set()
-                running = 1
+                steps, running, hands_over = 1, 1, False
             except OutOfTime:
-                return self._give_up(engine), engine.nit, Status.OUT_OF_TIME
+                return self._give_up(engine), Status.OUT_OF_TIME
             except Exception as error:
-                if self.task.is_fragile and supervision.team.is_alone:
+                if self.task.is_fragile and is_alone:
                     self._rescue(engine, error)
                 raise
             now = time.monotonic()
             if running:
-                each = pace.record(now - began, self._deadline - now)
+                each = pace.record(now - began, steps, self._deadline - now)
                 self.forecast.note(self.task.seconds_per_point(), each / (plan.width * running))
                 if running == plan.num_starts:  # as the next call will begin
-                    engine.seconds_per_iteration[plan.draws] = each
+                    engine.seconds_per_step[plan.draws] = each
 
             shows = self.progress.is_due(is_last=not running)
             looks = shows or supervision.callback is not None
             saves = checkpoint is not None and checkpoint.is_due()
-            must_look, must_save, shortest = agreed([looks, saves, -pace.iterations])
-            reason = self._reason(bool(must_look) and self._look(engine.so_far(), running, shows))
+            must_look, must_save, shortest = agreed([looks, saves, -pace.steps])
+            reason = self._reason(bool(must_look) and self._look(engine.search(), running, shows))
             is_last = reason is not None or not running
             if checkpoint and (must_save or is_last):
                 checkpoint.save(self.task, plan, engine.search(), is_last)
-            if is_last:
-                return engine.so_far(), max(nit, min(engine.nit, last)), reason if running else None
-            if engine.nit >= end:
-                return engine.search(), engine.nit, Status.RUNNING
+            if is_last or hands_over:
+                return engine.search(), (reason or Status.RUNNING) if running else None
 
     def _reason(self, is_called_off: bool) -> Status | None:
         """Why all processes must stop now, if they must."""
@@ -215,50 +206,48 @@ class _Driver:
         if self.supervision.checkpoint:
             self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
         if self.task.memory is not None:
-            with self.task.memory.closed(2 + self.plan.lagrangian.size):
-                engine.advance(engine.nit + 1)
-        return engine.so_far()
+            with self.task.memory.closed(2 + self.plan.setting.num_constraints):
+                engine.advance(1, bool)
+        return engine.search()
 
     def _rescue(self, engine: Stepped | Fused, error: Exception) -> None:
         if self.supervision.checkpoint:
             self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
-        if self.plan.trials_length:
-            so_far = _result.cut_short(self.result(engine.so_far()), Status.INTERRUPTED)
+        if self.task.recorder is not None:
+            so_far = _assembly.cut_short(self.result(engine.search()), Status.INTERRUPTED)
             vars(error)["partial_result"] = so_far
             error.add_note(
                 "The search so far, with its trials, is this exception's partial_result."
             )
 
-    def _polish(self, plan: Plan, found: Outcome) -> tuple[Outcome, Status | None]:
-        assert isinstance(self.task, CompiledTask)
-        program, pace, until = self.task.program, _Pace(None), 0
-        descents = program.begin_polish(plan, found)
-        while True:
-            (shortest,) = self.supervision.team.largest([-pace.iterations])
-            pace.iterations, until, began = -shortest, until - shortest, time.monotonic()
-            descents, polished, is_running = program.polish(
-                plan, self.task.data, found, descents, np.int32(until)
-            )
-            if not np.asarray(is_running).any():
-                return polished, None
-            now = time.monotonic()
-            pace.record(now - began, self._deadline - now)
-            if (reason := self._reason(is_called_off=False)) is not None:
-                return polished, reason
+    def _settle(self, search: Search) -> Outcome:
+        task, plan, everyone = self.task, self.plan, np.ones(self.plan.num_starts, bool)
+        search = _finalise.collected(task.placement, search)
 
-    def _outcomes(self, search: Search) -> Outcome:
-        with self.task.computing():
-            return _frame.compiled(_frame.outcomes, self.task.placement)(self.plan, search.states)
+        def repeat(points: Any, keys: Any) -> Any:
+            tables = []
+            for key in np.asarray(keys):
+                tables.append(task.evaluate(points, np.tile(key, (len(everyone), 1)), everyone))
+                if task.recorder is not None:
+                    task.recorder.add(points, tables[-1], everyone, np.asarray(search.state.nit))
+            return np.stack(jax.device_get(tables), axis=1)
 
-    def result(self, search: Search, refined: Outcome | None = None) -> Result:
-        task = self.task
         with task.computing():
-            report = _frame.compiled(_frame.report, task.placement, task.form)
-            answer = report(self.plan, search, refined)
-            result = task.complete(answer._replace(result=_result.trimmed(answer.result)))
+            found = _finalise.on_host(_finalise.outcomes, (Placement.of(None, plan),), plan, search)
+        return _reevaluation.settle(plan, repeat, search.state, found, task.computing)
+
+    def result(self, search: Search, settled: Outcome | None = None) -> Result:
+        task, statics = self.task, (self.task.placement, self.task.signature)
+        operands = self.plan, search, jax.device_get(settled)
+        with task.computing():
+            if task.placement.mesh is None:
+                answer = jax.device_put(_finalise.on_host(_finalise.report, statics, *operands))
+            else:
+                answer = _finalise.compiled(_finalise.report, *statics)(*operands)
+            result = task.complete(answer._replace(result=_assembly.trimmed(answer.result)))
         if isinstance(task, DirectTask):
-            result = _result.for_default_precision(result)
-        return _result.combined(result, self.supervision.spec)
+            result = _assembly.for_default_precision(result)
+        return _assembly.combined(result, self.supervision.spec)
 
     def _look(self, search: Search, running: int, shows: bool) -> bool:
         """Show the result so far, and return whether the callback wants to stop."""

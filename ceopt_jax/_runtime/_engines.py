@@ -1,106 +1,106 @@
 """The two ways in which an eager call carries its search forward, a slice at a time."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .._search._iteration import next_review
 from .._search._loop import Search
 from .._search._plan import Plan
-from ._descending import Descents
-from ._stepping import Stepper
+from .._search._state import ENDED, PAUSED, SAMPLING
+from .._strategy._protocol import ROUND, next_review
+from . import _finalise
+from ._stepping import LocalPending, Stepper
 from ._tasks import CompiledTask, Task
 
-_LONGEST_STRIDE = 16
+_LONGEST_STRIDE = 4 * ROUND
 
 
-def _count(flags: Any) -> int:
-    return int(np.count_nonzero(np.asarray(flags)))
+class Slice(NamedTuple):
+    steps: int  # iterations, and steps of local searches
+    running: int  # starts
+    hands_over: bool = False  # to the fused loop
 
 
 class Stepped:
-    def __init__(self, task: Task, plan: Plan, search: Search, nit: int) -> None:
-        self._task, self.nit = task, nit
-        self.seconds_per_iteration: dict[int, float] = {}
-        self._descents: Descents | None = None
+    def __init__(self, task: Task, plan: Plan, search: Search) -> None:
+        self._task, self._plan = task, plan
+        self.seconds_per_step: dict[int, float] = {}
+        self._local: LocalPending | None = None
         with task.computing():
-            self._stepper = Stepper(plan, consumes=True)
+            self._stepper = Stepper(plan, consumes=True, last_step=task.fused_from)
             self._stepper.keep_on_device()
             self._pending = self._stepper.ask(search)
+            if (kept := search.refinement) is not None and kept.is_open.any() and self._is_paused():
+                self._local = self._stepper.begin_local(self._pending, kept)
 
-    def advance(self, until: int) -> int:
-        """Returns how many starts are still running. An exception loses only its own step.
+    def _is_paused(self) -> bool:
+        return bool((np.asarray(self._pending.counters)[0] == PAUSED).any())
 
-        A step of descents takes the place of an iteration, so the search may stop short of `until`.
-        """
-        task, left = self._task, until - self.nit
-        # Steps past the end change nothing, so a quick objective need not wait to hear of it.
-        stride = 1 if task.has_effects else min(max(left // 16, 1), _LONGEST_STRIDE)
-        while (running := _count(self._pending.is_running)) and left > 0:
-            waiting = self._pending.is_waiting
-            if self._descents is not None or (waiting is not None and _count(waiting)):
-                self._descend()
-                left -= 1
-                continue
-            to_review = left if waiting is None else next_review(self.nit) - self.nit
-            for _ in range(
-                min(stride if waiting is None or stride == 1 else left, left, to_review)
-            ):
-                table = task.evaluate(self._pending)
-                with task.computing():
-                    self._pending = self._stepper.tell(self._pending, table)
-                self.nit, left = self.nit + 1, left - 1
-        return running
+    def advance(self, steps: int, must_return: Callable[[], bool]) -> Slice:
+        """At least one step. An exception loses only its own."""
+        taken = 0
+        while True:
+            phases, nit = np.asarray(self._pending.counters)
+            is_paused, is_sampling = phases == PAUSED, phases == SAMPLING
+            running = int(np.count_nonzero(phases != ENDED))
+            if not (is_paused.any() or is_sampling.any()):
+                return Slice(taken, running, hands_over=running > 0)
+            if taken >= steps or (taken and must_return()):
+                return Slice(taken, running)
+            if is_paused.any():
+                taken += self._refine(nit)
+            else:
+                taken += self._sample(is_sampling, nit, steps - taken)
 
-    def _descend(self) -> None:
+    def _sample(self, is_sampling: np.ndarray, nit: np.ndarray, left: int) -> int:
         task = self._task
-        if self._descents is None:
+        # Steps past the end change nothing, so a quick objective need not wait to hear of it.
+        stride = 1 if task.is_watched else min(max(left // 16, 1), _LONGEST_STRIDE)
+        if self._plan.local is not None:
+            stride = min(stride, int((next_review(nit) - nit)[is_sampling].min()))
+        for _ in range(stride):
+            table = task.evaluate(self._pending.points, self._pending.keys, is_sampling)
+            if task.recorder is not None:
+                task.recorder.add(self._pending.points, table, is_sampling, nit + 1)
             with task.computing():
-                self._descents = Descents(self._stepper, self._pending)
-        if _count(self._descents.asked.is_going):
-            table = task.linearise(self._descents.asked)
-            with task.computing():
-                self._descents.tell(table)
-            return
+                self._pending = self._stepper.tell(self._pending, table)
+        return stride
+
+    def _refine(self, nit: np.ndarray) -> int:
+        task = self._task
         with task.computing():
-            self._pending, self._descents = self._stepper.ask_again(self._descents.after()), None
+            local = self._local = self._local or self._stepper.begin_local(self._pending)
+        if not (is_running := np.asarray(local.is_running)).any():
+            with task.computing():
+                self._pending, self._local = self._stepper.resume(self._pending, local), None
+            return 0
+        table = task.linearise(local)
+        if task.recorder is not None:
+            task.recorder.add(local.points, table, is_running, nit)
+        with task.computing():
+            self._local = self._stepper.tell_local(local, table)
+        return 1
 
     def search(self) -> Search:
-        """From before any descents that are under way, so that a resumed search repeats them."""
-        return (self._descents.before() if self._descents else self._pending).search()
-
-    def so_far(self) -> Search:
+        search = self._pending.search()
+        if self._local is not None:
+            return search._replace(refinement=jax.device_get(self._local.carry).unpack()[0])
         with self._task.computing():
-            return (self._descents.after() if self._descents else self._pending).search()
+            return _finalise.with_refinement(self._plan, search)
 
 
 class Fused:
-    def __init__(self, task: CompiledTask, plan: Plan, search: Search, nit: int) -> None:
-        self._task, self._plan, self._search, self.nit = task, plan, search, nit
-        # A host function's cost may change from one call to the next.
-        self.seconds_per_iteration = {} if task.is_fragile else task.program.seconds_per_iteration
+    def __init__(self, task: CompiledTask, plan: Plan, search: Search) -> None:
+        self._task, self._plan, self._search = task, plan, task.placement.distribute(search)
+        self.seconds_per_step = task.program.seconds_per_step
 
-    def advance(self, until: int) -> int:
-        """Returns how many starts are still running."""
-        task = self._task
-        search, is_running = task.program.advance(
-            self._plan, task.data, self._search, np.int32(until)
+    def advance(self, steps: int, must_return: Callable[[], bool]) -> Slice:
+        self._search, is_running = self._task.program.advance(
+            self._plan, self._task.data, self._search, np.int32(steps)
         )
-        if not task.is_fragile:
-            self._search = search  # the old one has been donated
-        running = _count(is_running)
-        # A slice in which a host function failed holds made-up values. The one before is sound.
-        task.raise_host_error()
-        self._search, self.nit = search, until
-        return running
+        return Slice(steps, int(np.count_nonzero(np.asarray(is_running))))
 
     def search(self) -> Search:
         return self._search
-
-    so_far = search
-
-
-def engine_for(task: Task, plan: Plan, search: Search, nit: int) -> Stepped | Fused:
-    if isinstance(task, CompiledTask) and nit >= task.fused_from:
-        return Fused(task, plan, search, nit)
-    return Stepped(task, plan, search, nit)

@@ -1,6 +1,5 @@
 """The compiled programs that hold the user's functions, kept by what those compute."""
 
-import dataclasses
 import functools
 import threading
 from collections import OrderedDict
@@ -12,18 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._answer import _polish, _reevaluation
+from .._answer import _assembly, _gradients, _outcome, _reevaluation
+from .._answer._assembly import Answer, Signature
 from .._answer._outcome import Outcome
-from .._answer._result import Answer
-from .._base._trees import each, select, vary, varying_axes, when
+from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
+from .._kernels import _batching
 from .._kernels._platform import tuned_jit
+from .._local._protocol import Objective
 from .._objective import _derivatives
 from .._objective._problem import Data, Problem
-from .._search import _loop
+from .._search import _log, _loop
+from .._search._log import Log
 from .._search._loop import Search
 from .._search._plan import Plan
-from . import _frame
+from .._search._state import ENDED
+from . import _finalise
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
@@ -41,9 +44,9 @@ class Settings(NamedTuple):
     batch_size: int | None
     is_small: bool
     has_reviews: bool
-    polish: Any
-    is_forward: bool | None  # the mode of exact slopes
-    lines: tuple[int, ...]  # the rows of the linear equalities that hold by construction
+    draws: int  # of all starts, in an iteration
+    is_forward: bool | None  # the mode of exact derivatives
+    linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
 
 
@@ -65,25 +68,26 @@ class Program:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.placement, self._settings = problem, settings.placement, settings
-        self._job = _loop.Job(self._values, bool(problem.hosts), self._linearise)
-        self.seconds_per_iteration: dict[int, float] = {}  # as last measured, by `Plan.draws`
+        self.signature = Signature(problem.ineq, problem.eq, problem.sign)
+        self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
-        self.solve = jax.jit(self._solve)
+        self.solve = jax.jit(_batching.mappable(jax.jit(self._solve), settings.draws))
+        self.attach = jax.jit(functools.partial(_gradients.attach, problem))
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
         return tuned_jit(method, self._settings.is_small, self._has_long_arrays)
 
     @functools.cached_property
     def evaluate(self) -> Any:
-        return self._by_itself(self._evaluate)
+        return self._by_itself(self._evaluate_on_all_devices)
 
     @functools.cached_property
     def linearise(self) -> Any:
         return self._by_itself(self._linearise)
 
     @functools.cached_property
-    def measure_lines(self) -> Any:
-        return self._by_itself(self._measure_lines)
+    def measure_equalities(self) -> Any:
+        return self._by_itself(self._measure_equalities)
 
     @functools.cached_property
     def aux_at(self) -> Any:
@@ -91,92 +95,115 @@ class Program:
 
     @functools.cached_property
     def advance(self) -> Any:
-        # After an error in a host function, the search from before the slice is saved.
-        donated = () if self.problem.hosts else 2
         # A loop without reviews is quick to compile, even for the faster code.
         is_small = self._settings.is_small and self._settings.has_reviews
-        return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=donated)
+        return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
-    @functools.cached_property
-    def settle(self) -> Any:
-        return self._by_itself(self._settle)
-
-    @functools.cached_property
-    def begin_polish(self) -> Any:
-        return self._by_itself(self._begin_polish)
-
-    @functools.cached_property
-    def polish(self) -> Any:
-        return self._by_itself(self._polish)
-
-    def with_lines(self, plan: Plan, data: Data) -> Plan:
+    def with_projection(self, plan: Plan, data: Data) -> Plan:
         """For an eager call."""
-        if not (lines := self._settings.lines):
+        if not (rows := self._settings.linear_rows):
             return plan
-        return _frame.projecting(
-            plan, lines, self.measure_lines(data, _projection.origin(plan.domain))
-        )
+        table = self.measure_equalities(data, _projection.origin(plan.domain))
+        return _finalise.projecting(plan, rows, table)
+
+    def _job(self, plan: Plan, data: Data) -> _loop.Job:
+        def evaluate(points: Array, key: Array | None) -> Array:
+            keys = None if key is None else key[None]
+            islands = points.reshape(-1, *points.shape[-2:])
+            table = self.placement.over_samples(
+                lambda own: self._evaluate(data, own, keys), islands
+            )
+            return table.reshape(*points.shape[:-2], *table.shape[1:])
+
+        def objective(is_running: Array) -> Objective:
+            return Objective(
+                lambda points: self._linearise(data, points[None], is_running[None])[0],
+                functools.partial(self.problem, data, key=plan.key),
+            )
+
+        return _loop.Job(evaluate, objective, self._can_be_seen)
+
+    @property
+    def _can_be_seen(self) -> bool:
+        return self.problem.has_effects or bool(self.problem.hosts)
+
+    def _each_start(self, fun: Callable[[Any], Any], plan: Plan, by_start: Any) -> Any:
+        count, batch_size = len(jax.tree.leaves(by_start)[0]), self._settings.batch_size
+        if count == 1:
+            return each(fun, by_start)
+        if self._can_be_seen or batch_size is not None:  # a batch evaluates ended starts too
+            size = 1 if self._can_be_seen else max((batch_size or 1) // plan.width, 1)
+            return _batching.in_groups(fun, size, (True,), by_start)
+        size = _batching.group_size(count, plan.draws)
+        return _batching.to_suit_the_hardware(fun, size, (True,), count, by_start)
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
-        if lines := self._settings.lines:
-            table = self._measure_lines(data, _projection.origin(plan.domain))
-            plan = dataclasses.replace(
-                plan, projection=_projection.build(lines, plan.domain, table)
-            )
+        if rows := self._settings.linear_rows:
+            table = self._measure_equalities(data, _projection.origin(plan.domain))
+            plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
+
+        def on_a_device(shared: tuple[Plan, Data], numbers: Array) -> tuple[Outcome, Log]:
+            plan, data = shared
+
+            @jax.jit
+            def solve(number: Array) -> tuple[Outcome, Log]:
+                search = vary(_loop.init(plan, number), varying_axes(plan))
+                state, _, log = _loop.advance(self._job(plan, data), plan, search)
+                outcome = _outcome.of(plan, state, None)
+                return (
+                    self._settled(plan, data, state, outcome, log)
+                    if plan.repeats
+                    else (outcome, log)
+                )
+
+            return self._each_start(solve, plan, numbers)
+
         placement = self.placement
+        numbers = lax.iota(jnp.int32, placement.padded_starts)
+        found = placement.per_device(on_a_device, (placement.local(plan), data), numbers)
+        return _assembly.assemble(plan, *placement.collect(found), self.signature)
 
-        def run(plan: Plan, search: Search) -> tuple[Search, Outcome]:
-            def to_the_end(shared: tuple[Plan, Data], search: Search) -> Search:
-                return _loop.to_the_end(self._job, *shared, search)
+    def _settled(
+        self, plan: Plan, data: Data, state: Any, outcome: Outcome, log: Log
+    ) -> tuple[Outcome, Log]:
+        def repeat(points: Array, keys: Array) -> Array:
+            nonlocal log
+            tables = lax.map(lambda key: self._evaluate(data, points, key[None])[0], keys)
+            repeated = jnp.repeat(points, len(keys), axis=0)
+            log = _log.with_trials(log, state.nit, repeated, tables, jnp.ones((), bool))
+            return tables[None]
 
-            shared = placement.local(plan), data
-            search = placement.per_device(to_the_end, shared, search, placement.of_search)
-            return search, _frame.outcomes(placement, plan, search.states)
-
-        def with_polish(carry: tuple[Search, Outcome, Array], is_last: Array) -> Any:
-            """The search twice, in a loop so that it compiles once; only the first is polished."""
-            search, earlier, reserve = carry
-            search, found = run(_polish.leaving(plan, reserve), search)
-            until = jnp.where(is_last, 0, plan.polish_evals)
-            polished = self._polish(plan, data, found, self._begin_polish(plan, found), until)[1]
-            found = select(is_last, _polish.merge(earlier, found), polished)
-            return vary((search, found, found.extra_evals.max()), varying_axes(plan)), None
-
-        search = _frame.begin(placement, plan)
-        if not self._settings.polish.value:
-            search, outcomes = run(plan, search)
-        else:
-            first = search, _frame.outcomes(placement, plan, search.states), plan.polish_evals
-            first = vary(first, varying_axes(plan))
-            (search, outcomes, _), _ = lax.scan(with_polish, first, jnp.array([False, True]))
-        if plan.repeats:
-            outcomes, log = self._settle(plan, data, search, outcomes)
-            search = search._replace(log=log)
-        form = _frame.Form(self.problem.ineq, self.problem.eq, self.problem.sign)
-        return _frame.report(self.placement, form, plan, search, outcomes)
+        settled = _reevaluation.settle(
+            plan, repeat, *jax.tree.map(lambda leaf: leaf[None], (state, outcome))
+        )
+        return take(settled, 0), log
 
     def _advance(
-        self, plan: Plan, data: Data, search: Search, until: Array
+        self, plan: Plan, data: Data, search: Search, steps: Array
     ) -> tuple[Search, Array]:
         """Also returns which starts are still running."""
 
-        def advance(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
-            plan, data, until = shared
-            search = _loop.advance(self._job, plan, data, search, until)
-            return search, _loop.running(plan, search.states)
+        def on_a_device(shared: tuple[Plan, Data, Array], search: Search) -> Search:
+            plan, data, steps = shared
+            advance = jax.jit(lambda own: _loop.advance(self._job(plan, data), plan, own, steps))
+            return self._each_start(advance, plan, search)
 
         placement = self.placement
-        shared, gives = (
-            (placement.local(plan), data, until),
-            (placement.of_search, placement.by_start),
-        )
-        search, is_running = placement.per_device(advance, shared, search, gives)
-        return search, self.placement.collect(is_running)
+        shared = placement.local(plan), data, steps
+        search = placement.per_device(on_a_device, shared, search, placement.specs(search))
+        return search, placement.collect(search.state.phase != ENDED)
 
-    def _values(self, data: Data, points: Array, keys: Array | None) -> Array:
-        return self.placement.over_samples(lambda own: self._evaluate(data, own, keys), points)
+    def _evaluate_on_all_devices(self, data: Data, points: Array, keys: Array | None) -> Array:
+        """For a stepped search, whose samples alone are shared out."""
+        spread = Placement(self.placement.mesh, 1, 1)
+
+        def on_a_device(shared: tuple[Data, Array, Any], _: None) -> Array:
+            data, points, keys = shared
+            return spread.over_samples(lambda own: self._evaluate(data, own, keys), points)
+
+        return spread.per_device(on_a_device, (data, points, keys), None)
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
         """From starts x variables x samples and a key per start, to starts x values x samples."""
@@ -193,7 +220,7 @@ class Program:
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
     def _linearise(self, data: Data, points: Array, is_wanted: Array) -> Array:
-        """For each descent, the table that `_descents.tell` takes."""
+        """For each local search, the table that `Newton.tell` takes."""
         problem, is_forward = self.problem, self._settings.is_forward
 
         def table(points: Array) -> Array:
@@ -207,50 +234,11 @@ class Program:
             blank = jax.eval_shape(table, own[0])
             return when(own[1], lambda _: table(own[0]), jnp.zeros(blank.shape, blank.dtype))
 
-        in_turn = problem.has_effects or problem.hosts or self._settings.batch_size is not None
+        in_turn = self._can_be_seen or self._settings.batch_size is not None
         return lax.map(if_wanted, (points, is_wanted)) if in_turn else each(table, points)
 
-    def _measure_lines(self, data: Data, point: Array) -> Array:
+    def _measure_equalities(self, data: Data, point: Array) -> Array:
         table = _derivatives.linearise(
             _derivatives.constraints_alone(self.problem), True, data, point
         )
-        return table[1 + np.array(self._settings.lines)]
-
-    def _settle(self, plan: Plan, data: Data, search: Search, outcomes: Outcome) -> Any:
-        def settle(shared: tuple[Plan, Data], own: tuple[Search, Outcome]) -> Any:
-            plan, data = shared
-
-            def repeat(points: Array, keys: Array) -> Array:
-                shared_keys = jnp.repeat(keys[:, None], len(points), axis=1)
-                return lax.map(lambda keys: self._evaluate(data, points, keys), shared_keys)
-
-            return _reevaluation.settle(plan, repeat, *own)
-
-        return self.placement.per_device(settle, (plan, data), (search, outcomes))
-
-    def _begin_polish(self, plan: Plan, outcomes: Outcome) -> Any:
-        def begin(plan: Plan, outcomes: Outcome) -> Any:
-            return each(lambda own: _polish.begin(plan, self._settings.polish.value, own), outcomes)
-
-        return self.placement.per_device(begin, plan, outcomes)
-
-    def _polish(
-        self, plan: Plan, data: Data, outcomes: Outcome, descents: Any, until: Array
-    ) -> tuple[Any, Outcome, Array]:
-        """The descents after `until` evaluations each, their outcomes, and which go on."""
-
-        def polish(shared: tuple[Plan, Data, Array], by_start: Any) -> Any:
-            plan, data, until = shared
-
-            def one(own: tuple[Outcome, Any]) -> Any:
-                evaluate = functools.partial(self.problem, data, key=plan.key)
-                return _polish.advance(plan, evaluate, self._settings.polish.value, *own, until)
-
-            # A batch would go on evaluating the descents that have ended.
-            in_turn = self._settings.batch_size is not None or self.problem.has_effects
-            return lax.map(one, by_start) if in_turn else each(one, by_start)
-
-        *advanced, is_running = self.placement.per_device(
-            polish, (plan, data, until), (outcomes, descents)
-        )
-        return advanced[0], advanced[1], self.placement.collect(is_running)
+        return table[1 + np.array(self._settings.linear_rows)]

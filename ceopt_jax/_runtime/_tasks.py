@@ -10,34 +10,34 @@ import jax
 import numpy as np
 
 from .._answer import _trials
-from .._answer._outcome import Outcome
-from .._answer._result import Answer, Result
+from .._answer._assembly import Answer, Signature
+from .._answer._result import Result
+from .._base._limits import MAX_ITERATIONS
 from .._objective._host import HostFunction
 from .._objective._memory import Memory
 from .._objective._problem import Data
-from .._search._log import Log
-from .._search._loop import Search
+from .._search._options import Options
 from .._search._plan import Plan
-from ._descending import Descending
 from ._devices import Placement
-from ._frame import Form
 from ._program import Program
+from ._recorder import Recorder
 from ._rows import in_chunks
-from ._stepping import Pending
+from ._stepping import LocalPending
 
-# By then the steps have cost about a third of what compiling the fused loop does.
-_STEPPED_ITERATIONS = 4096
-_LONG_CALL = 2**21  # random draws
+# By then the steps have cost about half of what compiling the fused loop does.
+_STEPPED_STEPS = 2**15
+_LONG_CALL = 2**19  # random draws
 
 
 class Task(Protocol):
     placement: Placement
-    form: Form
+    signature: Signature
     hosts: tuple[HostFunction, ...]
-    has_effects: bool  # so an evaluation can be seen, and none may be made in vain
+    is_watched: bool  # so an evaluation can be seen, and none may be made in vain
     is_fragile: bool  # its functions may raise, and the search from before must outlast that
     memory: Memory | None
-    fused_from: int  # the iteration at which the fused loop takes over
+    recorder: Recorder | None
+    fused_from: int  # the step at which the fused loop takes over
 
     def supervised(self) -> AbstractContextManager[Any]:
         """Encloses the whole call."""
@@ -45,16 +45,14 @@ class Task(Protocol):
     def computing(self) -> AbstractContextManager[Any]:
         """Encloses the search's own programs, and none of the user's code."""
 
-    def evaluate(self, pending: Pending) -> Any:
-        """The table of values that `Stepper.tell` takes."""
+    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
+        """The table of values that `Stepper.tell` takes, for the starts that are wanted."""
 
-    def linearise(self, descending: Descending) -> Any:
-        """The table that `Descents.tell` takes."""
+    def linearise(self, local: LocalPending) -> Any:
+        """The table that `Stepper.tell_local` takes."""
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         """The objective and the constraints for each row, outside the search."""
-
-    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]: ...
 
     def complete(self, answer: Answer) -> Result:
         """The result with its aux and its trials."""
@@ -66,23 +64,25 @@ class Task(Protocol):
 class CompiledTask:
     """Functions that JAX traces. `home` holds the devices on which the user has put the data."""
 
-    def __init__(self, program: Program, data: Data, plan: Plan, home: list[Any]) -> None:
-        problem, self.placement = program.problem, program.placement
-        self.program, self.hosts, self.has_effects = program, problem.hosts, problem.has_effects
-        self._plan, self.is_fragile = plan, bool(problem.hosts)
+    def __init__(
+        self, program: Program, data: Data, plan: Plan, home: list[Any], options: Options
+    ) -> None:
+        problem, self.program, self.signature = program.problem, program, program.signature
+        self._plan, self.hosts, self.is_fragile = plan, problem.hosts, bool(problem.hosts)
         self.memory: Memory | None = None
+        self.recorder = Recorder(plan) if options.trials else None
+        self.is_watched = problem.has_effects or self.is_fragile or options.trials
         self._aux: tuple[Any, Any] = None, None  # a point, and its aux
-        self.form = Form(problem.ineq, problem.eq, problem.sign)
-        self._device = home[0] if len(home) == 1 and self.placement.mesh is None else None
-        work = plan.num_starts * plan.draws * int(plan.rules.last_iteration)
-        is_heavy = (not plan.is_small and not plan.guide) or (
-            plan.has_given_limit and work >= _LONG_CALL
-        )
-        is_spread = self.placement.mesh is not None or len(home) > 1
+        mesh = program.placement.mesh
+        self._device = home[0] if len(home) == 1 and mesh is None else None
+        self._is_spread = mesh is not None or len(home) > 1
         # The call alone decides this, so that its result depends on neither clock nor cache.
-        self.fused_from = 0 if is_heavy or is_spread or self.hosts else _STEPPED_ITERATIONS
+        is_stepped = self.is_fragile or options.trials
+        is_fused = self._is_spread or _is_worth_fusing(plan, options)
+        self.fused_from = MAX_ITERATIONS if is_stepped else 0 if is_fused else _STEPPED_STEPS
+        self.placement = Placement.of(None, plan) if is_stepped else program.placement
         with jax.default_device(self._device) if self._device else contextlib.nullcontext():
-            self.data = data.uploaded(self.placement.mesh)
+            self.data = data.uploaded(mesh)
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -100,17 +100,36 @@ class CompiledTask:
         for host in self.hosts:
             host.raise_error()
 
-    def evaluate(self, pending: Pending) -> Any:
-        return self.program.evaluate(self.data, pending.points, pending.keys)
+    def _checked(self, table: Any) -> Any:
+        """A batch in which a host function failed holds made-up values."""
+        if self.hosts or self._is_spread:
+            table = np.asarray(table)
+            self.raise_host_error()
+        return table
 
-    def linearise(self, descending: Descending) -> Any:
-        return self.program.linearise(self.data, descending.points, descending.is_going)
+    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
+        if self._is_spread:
+            points, keys = jax.device_get((points, keys))
+        if not (self.hosts or self.program.problem.has_effects) or is_wanted.all():
+            return self._checked(self.program.evaluate(self.data, points, keys))
+        by_start = np.asarray(points).reshape(len(is_wanted), -1, *points.shape[1:])
+        table = np.zeros(
+            (*by_start.shape[:2], self._plan.num_values, points.shape[2]), points.dtype
+        )
+        for start in np.flatnonzero(is_wanted):
+            key = None if keys is None else np.asarray(keys)[start, None]
+            table[start] = self._checked(self.program.evaluate(self.data, by_start[start], key))
+        return table.reshape(-1, *table.shape[2:])
+
+    def linearise(self, local: LocalPending) -> Any:
+        asked = jax.device_get(local[1:]) if self._is_spread else local[1:]
+        return self._checked(self.program.linearise(self.data, *asked))
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         keys = np.zeros((len(points), 2), np.uint32)
         table = in_chunks(self.program, self.data, points, keys, len(points))
         self.raise_host_error()
-        return table[:, : 1 + self._plan.lagrangian.size]
+        return table[:, : 1 + self._plan.setting.num_constraints]
 
     def complete(self, answer: Answer) -> Result:
         problem, aux, trials = self.program.problem, None, None
@@ -122,15 +141,21 @@ class CompiledTask:
                     self.program.aux_at(self.data, answer.point, self._plan.key),
                 )
             aux = self._aux[1]
-        if answer.trials is not None:
-            rows = _trials.in_order(answer.trials)
-            trials = _trials.of(self._plan, rows, problem.sign, problem.aux.read)
+        if self.recorder is not None:
+            trials = _trials.of(self._plan, self.recorder.rows(), problem.sign, problem.aux.read)
         return dataclasses.replace(answer.result, aux=aux, trials=trials)
 
     def seconds_per_point(self) -> float | None:
         return None
 
-    def settle(self, plan: Plan, search: Search, outcomes: Outcome) -> tuple[Outcome, Log]:
-        settled = jax.block_until_ready(self.program.settle(plan, self.data, search, outcomes))
-        self.raise_host_error()
-        return settled
+
+def _is_worth_fusing(plan: Plan, options: Options) -> bool:
+    """From the beginning, though an edit of the functions then compiles the whole loop again."""
+    if plan.local is not None and plan.local.needs_objective:
+        return True
+    if plan.method in ("Surrogate", "Grid"):
+        return False
+    # With restarts, a limit says little of how long the search will be.
+    is_limited = not plan.has_restarts and (options.stop.max_iter or options.stop.max_evals)
+    work = plan.num_starts * plan.draws * int(plan.limits.last_iteration)
+    return not plan.is_small or bool(is_limited and work >= _LONG_CALL)

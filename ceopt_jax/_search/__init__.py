@@ -1,1 +1,1 @@
-"""The iteration and the loops."""
+"""Composes a strategy for a call, and carries it forward in compiled loops."""

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import select
 from .._constraints._feasibility import Point, better
-from . import _lanes, _run, _state
+from .._strategy._protocol import Summary
 from ._plan import Plan
-from ._run import Run
 from ._state import State
 
 
@@ -43,10 +41,10 @@ class History(NamedTuple):
     constraint_error: Array
 
 
-def empty(plan: Plan, num_starts: int) -> History | None:
+def empty(plan: Plan) -> History | None:
     if not plan.history_length:
         return None
-    values = jnp.zeros((num_starts, plan.history_length), plan.domain.dtype)
+    values = jnp.zeros(plan.history_length, plan.domain.dtype)
     points = jnp.zeros((*values.shape, plan.domain.layout.point_size), values.dtype)
     return History(points, points, points, values, values, values, points, values, values)
 
@@ -59,43 +57,41 @@ def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
 
 
 def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> History:
-    """In a wide search, that of the lane with the best point."""
-    run = state.lanes.run
-    is_real = _lanes.numbers(plan) < plan.num_lanes
-    own = _lane_row(plan, *_lanes.best(plan, (run, points, fun, weights), run.record, is_real))
-    best = _state.best(state)
-    if plan.is_wide:
-        sure = _lanes.each(plan, lambda run: _run.is_sure(plan, run), run) & is_real
-        leading = own, *_lanes.best(plan, (run.record, sure), run.record, is_real)
-        rows, records, sure = _lanes.gather(plan, jax.tree.map(lambda leaf: leaf[None], leading))
-        own, record, sure = _lanes.best(plan, (rows, records, sure), records, sure)
-        best = select(sure, better(record, best), best)
+    """In a wide search, that of the island with the best point."""
+    strategy, setting, islands = plan.strategy, plan.setting, plan.strategy.islands
+    runs, best = strategy.current(setting, state.inner), strategy.best(setting, state.inner)
+    is_real = islands.numbers(setting) < islands.count
+    run, *batch = islands.best((runs, points, fun, weights), runs.best, is_real)
+    own = _row(plan, run, *batch)
+    if islands.are_several:
+        rows, leaders = islands.gather(
+            setting, jax.tree.map(lambda leaf: leaf[None], (own, run.best))
+        )
+        own, leader = islands.best((rows, leaders), leaders)
+        best = better(leader, best)
     return own._replace(x_best=best.x, fun_best=best.fun, constraint_error=best.maxcv)
 
 
-def _lane_row(plan: Plan, run: Run, points: Array, fun: Array, weights: Array) -> History:
-    summary = _run.summarise(plan, run)
+def _row(plan: Plan, run: Summary, points: Array, fun: Array, weights: Array) -> History:
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
     return History(
-        x_mean=_run.mean_point(plan, summary),
+        x_mean=run.mean_point(plan.domain),
         x_median=_median(points, is_elite, plan.domain.layout.is_continuous),
-        x_best=run.record.x,
+        x_best=run.best.x,
         fun_mean=jnp.mean(fun, where=is_elite),
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
-        fun_best=run.record.fun,
-        sigma=_run.sigma_point(plan, summary),
-        sigma_error=run.convergence.sigma_error,
-        constraint_error=run.record.maxcv,
+        fun_best=run.best.fun,
+        sigma=run.sigma_point(plan.domain),
+        sigma_error=run.trend.sigma_error if run.trend else jnp.full((), jnp.inf, fun.dtype),
+        constraint_error=run.best.maxcv,
     )
 
 
-def write(history: History, rows: History, starts: Array, nit: Array, is_new: Array) -> History:
-    """Store the `rows` of those `starts` that have just made their iteration number `nit`."""
-    position = jnp.where(is_new, nit - 1, history.fun_best.shape[1])
-    return jax.tree.map(
-        lambda all, new: all.at[starts, position].set(new, mode="drop"), history, rows
-    )
+def write(history: History, row: History, nit: Array, is_new: Array) -> History:
+    """Store the `row` of iteration number `nit`."""
+    position = jnp.where(is_new, nit - 1, len(history.fun_best))
+    return jax.tree.map(lambda all, new: all.at[position].set(new, mode="drop"), history, row)
 
 
 def padded(history: History, nit: Array) -> History:
@@ -107,7 +103,7 @@ def padded(history: History, nit: Array) -> History:
 
 
 def ending_at(history: History, nit: Array, best: Point) -> History:
-    """A descent may have followed the last iteration."""
+    """A local search may have followed the last iteration."""
     is_last = jnp.arange(len(history.fun_best), dtype=nit.dtype) >= nit - 1
     return history._replace(
         x_best=jnp.where(is_last[:, None], best.x[None], history.x_best),

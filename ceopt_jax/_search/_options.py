@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from .._base import _checks
+from .._base import _checks, _limits
 from .._constraints._lagrangian import Penalty
+from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
+from .._methods._surrogate import Surrogate
 from .._space._spec import SpaceSpec
 from ._stopping import Stop
 
@@ -25,7 +27,7 @@ class Options:
     polish: Any = False
     trials: bool = False
     workers: int = 1  # that evaluate side by side
-    is_saved: bool = False
+    num_optima: int | None = None
 
     def __post_init__(self) -> None:
         for name, kind, expected in (
@@ -38,10 +40,29 @@ class Options:
         _checks.flag("history", self.history)
         _checks.flag("trials", self.trials)
         _checks.flag("stochastic", self.stochastic)
+        if self.num_optima is not None:
+            _limits.at_most(
+                "num_optima", _checks.count("num_optima", self.num_optima), 10_000, "Ask for fewer"
+            )
+            if self.stochastic:
+                raise ValueError(
+                    "num_optima cannot be combined with stochastic=True, whose noise would pass "
+                    "for optima. Average over fixed keys inside fun instead"
+                )
 
     @property
-    def may_descend(self) -> bool:
-        return self.polish is not False and self.method._is_hybrid and not self.stochastic
+    def asked_width(self) -> int | None:
+        return self.width or (self.workers if self.workers > 1 else None)
+
+    @property
+    def has_restarts(self) -> bool:
+        return isinstance(self.method, Adaptive) and bool(self.method.restarts)
+
+    @property
+    def may_use_derivatives(self) -> bool:
+        """Unasked, that is: for local searches, and to hold linear equalities."""
+        is_hybrid = self.has_restarts or isinstance(self.method, Surrogate)
+        return self.polish is not False and is_hybrid and not self.stochastic
 
     def partitioned(self, spec: SpaceSpec) -> Self:
         if self.stop.atol is None:

@@ -1,116 +1,128 @@
-"""How many starts, lanes and samples a search has, and for how many iterations."""
+"""How many starts, islands and samples a search has, and for how many iterations."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import _checks, _limits
 from .._base._status import Status
-from .._methods._protocol import Defaults
+from .._methods import _grid
+from .._methods._adaptive import Adaptive
+from .._methods._grid import Grid
+from .._methods._protocol import Method
+from .._methods._surrogate import Surrogate
 from .._space._domain import Domain
-from . import _guides
 from ._options import Options
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 _MOST_REPEATS = 64
 _FEWEST_WIDE_ITERATIONS = 300  # a budget that buys fewer is better spent in a narrower search
+_MOST_DEFAULT_STARTS = 64
+# An island's samples are this power of the width, up to so many for each variable. Large runs find
+# trends that small ones miss, and many runs find basins that have no trend.
+_ISLAND_POWER, _MOST_ISLAND_SAMPLES = 0.75, 32
 
 
-class Shape(NamedTuple):
+class Saved(NamedTuple):
+    """What a resumed search keeps, whatever its new budget or machine."""
+
     starts: int
-    lanes: int
+    islands: int
     samples: int
-    guide: _guides.Kind
+    method: str
 
 
 class Sizes(NamedTuple):
-    shape: Shape
+    starts: int
+    islands: int
+    samples: int
     last_iteration: int
     limit_status: Status  # which limit that is
+    budget: int | None  # of each start, without the repeats
     repeats: int
-    polish_evals: int
-    spare_evals: int  # of the budget, up to `polish_evals`, that no iteration can use
-    has_budget: bool
-    free_iterations: int  # the worth of what is left over even then, for descents
 
     @property
-    def most_evals(self) -> int:
-        starts, lanes, samples, _ = self.shape
-        reserved = self.repeats * (SHORTLIST_SIZE + 1) + self.polish_evals
-        return starts * ((self.last_iteration + self.free_iterations) * lanes * samples + reserved)
+    def width(self) -> int:
+        return self.islands * self.samples
+
+
+def num_starts(domain: Domain, options: Options, room: int | None, saved: Saved | None) -> int:
+    if options.num_starts is not None:
+        starts = _checks.count("num_starts", options.num_starts)
+        _limits.at_most("num_starts", starts, _limits.MAX_STARTS, "Split the work into calls")
+        return starts
+    if saved:
+        return saved.starts
+    max_evals, method = options.stop.max_evals, options.method
+    if room or options.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
+        return 1
+    # Restarts in sequence learn from each other, so only a lavish budget is split.
+    lavish = max(10 * (method._defaults(domain).max_evals or 0), 1_000_000)
+    return min(max(int(max_evals or 0) // lavish, 1), _MOST_DEFAULT_STARTS)
+
+
+def repeats(options: Options, budget: int | None) -> int:
+    """Fresh evaluations of each shortlisted point."""
+    affordable = _MOST_REPEATS if budget is None else budget // (10 * (SHORTLIST_SIZE + 1))
+    return min(max(affordable, 1), _MOST_REPEATS) if options.stochastic else 0
+
+
+def without_repeats(options: Options, budget: int | None) -> int | None:
+    return None if budget is None else budget - repeats(options, budget) * (SHORTLIST_SIZE + 1)
 
 
 def choose(
-    domain: Domain, options: Options, defaults: Defaults, room: int | None, saved: Shape | None
-) -> Sizes:
-    """`room` is the width that the hardware would like, and `saved` that of a resumed search."""
-    method, stop, size = options.method, options.stop, domain.layout.num_variables
-    max_iter, max_evals = stop._limit("max_iter"), stop._limit("max_evals")
-    starts = saved.starts if saved and options.num_starts is None else None
-    starts = starts or _num_starts(options, size, None if room or options.width else max_evals)
-    budget = None if max_evals is None else max_evals // starts
-    width = _width(options, size, starts, budget, room)
-    guide = _guide(domain, options, starts, budget, room, saved)
-    if saved and options.width is None:
-        width = saved.lanes * saved.samples if _was_wide(options, size, saved) else None
-    if max_iter is None and budget is None:
-        max_iter, budget = defaults.max_iter, defaults.max_evals
-        if width is not None and budget is not None:
-            max_iter, budget = max(budget // width, 1000 + 50 * min(size, 200)), None
-
-    repeats, polish_evals = _reserves(options, size, budget)
-    reserved = repeats * (SHORTLIST_SIZE + 1)
-    left = None if budget is None else budget - reserved
-    if guide.kind:
-        lanes, samples = 1, guide.samples
-    elif saved and options.width is None:
-        lanes, samples = saved.lanes, method._given_samples or saved.samples
-    elif width is not None:
-        lanes, samples = method._lanes(size, width, is_noisy=options.stochastic)
-    else:
-        usual = method._default_samples(size, None if left is None else max(left, 1))
-        filled = -(-starts * usual // options.workers) * options.workers // starts
-        is_filled = method._widens and (left is None or filled <= left)
-        lanes, samples = 1, method._given_samples or (filled if is_filled else usual)
-    if left is not None and left < lanes * samples:
-        check_draws(lanes * samples * domain.layout.point_size)  # which no budget would mend
-        limit = max_evals or f"its default of {starts * (left + reserved):,}"
-        raise ValueError(
-            f"Stop max_evals = {limit} is too small for one iteration, which takes "
-            f"{starts * (lanes * samples + reserved)} with {starts} start(s). Raise it, or lower "
-            f"num_starts, width or the method's num_samples"
-        )
-    by_budget = _limits.MAX_ITERATIONS if left is None else left // (lanes * samples)
-    last = min(max_iter or _limits.MAX_ITERATIONS, by_budget, _limits.MAX_ITERATIONS)
-    status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
-    if guide.kind == "grid" and -(-guide.turns // samples) <= last:
-        last, status = -(-guide.turns // samples), Status.EXHAUSTED
-    if left is not None:
-        polish_evals = min(polish_evals, left - lanes * samples)
-    spare = polish_evals if left is None else min(left - last * lanes * samples, polish_evals)
-    free = max(last, _local_evals(size) // samples)
-    if left is not None:
-        free = min(free, (left - spare) // (lanes * samples) - last)
-    free = min(free, _limits.MAX_ITERATIONS - last) if options.may_descend else 0
-    shape = Shape(starts, lanes, samples, guide.kind)
-    return Sizes(shape, last, status, repeats, polish_evals, spare, left is not None, free)
-
-
-def _guide(
     domain: Domain,
     options: Options,
+    method: Method,
     starts: int,
-    budget: int | None,
     room: int | None,
-    saved: Shape | None,
-) -> _guides.Guide:
-    if budget is not None:
-        budget -= _reserves(options, 0, budget)[0] * (SHORTLIST_SIZE + 1)
-    if saved:
-        return _guides.resumed(domain, saved.guide, options.width or saved.samples, budget)
-    return (
-        _guides.choose(domain, options, budget, bool(room)) if starts == 1 else _guides.Guide(None)
+    saved: Saved | None,
+) -> Sizes:
+    """`room` is the width that the hardware would like."""
+    max_iter, max_evals = options.stop._limit("max_iter"), options.stop._limit("max_evals")
+    budget, size = None if max_evals is None else max_evals // starts, domain.layout.num_variables
+    width, defaults = (
+        _width(domain, options, method, starts, budget, room),
+        method._defaults(domain),
     )
+    if saved and options.width is None:
+        width = saved.islands * saved.samples
+    if max_iter is None and budget is None:
+        max_iter, budget = defaults.max_iter, defaults.max_evals
+        usual = method._given_samples or method._default_samples(domain, None)
+        if isinstance(method, Adaptive) and budget and (width or 0) > usual:
+            max_iter, budget = max(budget // (width or 1), 1000 + 50 * min(size, 200)), None
+
+    left = without_repeats(options, budget)
+    if saved and options.width is None:
+        islands, samples = saved.islands, method._given_samples or saved.samples
+    elif width is not None:
+        islands, samples = _islands(domain, options, method, width)
+    else:
+        islands, samples = (
+            1,
+            method._given_samples or _samples(domain, options, method, starts, left),
+        )
+    if left is not None and left < islands * samples:
+        check_draws(islands * samples * domain.layout.point_size)  # which no budget would mend
+        assert budget is not None
+        limit = max_evals or f"its default of {starts * budget:,}"
+        raise ValueError(
+            f"Stop max_evals = {limit} is too small for one iteration, which takes "
+            f"{starts * (islands * samples + budget - left)} with {starts} start(s). Raise it, or "
+            f"lower num_starts, width or the method's num_samples"
+        )
+    by_budget = _limits.MAX_ITERATIONS if left is None else left // (islands * samples)
+    last = min(max_iter or _limits.MAX_ITERATIONS, by_budget, _limits.MAX_ITERATIONS)
+    status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
+    if (
+        isinstance(method, Grid)
+        and (needed := -(-int(_grid.count_turns(domain)) // samples)) <= last
+    ):
+        last, status = needed, Status.EXHAUSTED
+    return Sizes(starts, islands, samples, last, status, left, repeats(options, budget))
 
 
 def check_draws(count: int) -> None:
@@ -119,25 +131,28 @@ def check_draws(count: int) -> None:
     )
 
 
-def _num_starts(options: Options, size: int, max_evals: int | None) -> int:
-    if options.num_starts is None:
-        unlimited = options.stop.max_evals == np.inf
-        return options.method._num_starts(size, None if unlimited else max_evals)
-    num_starts = _checks.count("num_starts", options.num_starts)
-    _limits.at_most("num_starts", num_starts, _limits.MAX_STARTS, "Split the work into calls")
-    return num_starts
-
-
-def _was_wide(options: Options, size: int, saved: Shape) -> bool:
-    usual = options.method._given_samples or options.method._default_samples(size, None)
-    return saved.lanes * saved.samples > usual
+def _samples(
+    domain: Domain, options: Options, method: Method, starts: int, left: int | None
+) -> int:
+    """The method's own number, or one that keeps the workers busy."""
+    usual = method._default_samples(domain, None if left is None else max(left, 1))
+    if options.workers == 1 or not isinstance(method, Adaptive | Surrogate | Grid):
+        return usual
+    filled = options.workers
+    if isinstance(method, Adaptive):
+        filled = -(-starts * usual // options.workers) * options.workers // starts
+    return filled if left is None or filled <= left else usual
 
 
 def _width(
-    options: Options, size: int, starts: int, budget: int | None, room: int | None
+    domain: Domain,
+    options: Options,
+    method: Method,
+    starts: int,
+    budget: int | None,
+    room: int | None,
 ) -> int | None:
     """The points of one start in one iteration, or `None` to leave that to the method."""
-    method = options.method
     if options.width is not None:
         width = _checks.count("width", options.width, minimum=2)
         _limits.at_most("width", width, _limits.MAX_DRAWS, "Lower it")
@@ -147,20 +162,39 @@ def _width(
                 f"it, or lower num_starts"
             )
         return width // starts
-    if room is None or not method._widens:
+    if room is None or method._given_samples:
+        return None
+    if isinstance(method, Grid):  # in equal batches, if the budget covers their last points too
+        turns = int(_grid.count_turns(domain))
+        iterations = -(-turns // room)
+        width = -(-turns // iterations)
+        is_covered = width * iterations <= (budget or math.inf)
+        return width if is_covered else None
+    if not isinstance(method, Adaptive):
         return None
     width = min(room // starts, room if budget is None else budget // _FEWEST_WIDE_ITERATIONS)
     # A power of two, so that similar budgets share a compiled program.
-    return 1 << width.bit_length() - 1 if width >= 4 * method._default_samples(size, None) else None
+    return (
+        1 << width.bit_length() - 1 if width >= 4 * method._default_samples(domain, None) else None
+    )
 
 
-def _local_evals(size: int) -> int:
-    return 2000 + 100 * min(size, 100)
-
-
-def _reserves(options: Options, size: int, budget: int | None) -> tuple[int, int]:
-    """Each start's repeats per shortlisted point, and the most that its polishing may take."""
-    budget = _limits.MAX_ITERATIONS if budget is None else budget
-    repeats = min(max(budget // (10 * (SHORTLIST_SIZE + 1)), 1), _MOST_REPEATS)
-    polish_evals = min(budget // 4, _local_evals(size))
-    return repeats if options.stochastic else 0, polish_evals if options.polish else 0
+def _islands(domain: Domain, options: Options, method: Method, width: int) -> tuple[int, int]:
+    """The islands, and the samples of each."""
+    given = method._given_samples
+    # Without restarts there is one run, and under noise one large population does best.
+    is_single = not (options.has_restarts and isinstance(method, Adaptive)) or options.stochastic
+    if is_single or (given or 0) > width:
+        if given not in (None, width):
+            raise ValueError(
+                f"width gives each start {width} samples, but the method's num_samples is "
+                f"{given}. Leave one of them out"
+            )
+        return 1, width
+    if given:
+        return width // given, given
+    samples = min(width**_ISLAND_POWER, _MOST_ISLAND_SAMPLES * domain.layout.num_variables)
+    ideal = width / max(samples, method._default_samples(domain, None))
+    counts = range(max(math.ceil(ideal / 1.5), 1), max(int(1.5 * ideal), 1) + 1)
+    islands = min(counts, key=lambda count: (width % count, abs(count - ideal)))
+    return islands, width // islands

@@ -1,148 +1,178 @@
-"""The state of one start: how it begins, and what can be read from it."""
+"""One start as pure functions of its state: the strategy, with the counters and the limits.
+
+An iteration is `ask`, the evaluation of its points, and `tell`. After every round comes `review`.
+A strategy that has paused gets local searches, and then resumes.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints import _feasibility
-from .._constraints._feasibility import Point
+from .._base._trees import select
+from .._constraints._feasibility import beats, unevaluated
 from .._kernels import _random
+from .._local._protocol import Hybrid, LocalResult
 from .._methods import _categorical
-from . import _findings, _lanes, _noise, _relaunch, _restarts, _run, _screening
-from ._findings import Findings
+from .._strategy._convergence import code
+from .._strategy._protocol import Batch, Clock, Draw, Scales, Start, Values
+from .._wrappers import _schedule
 from ._plan import Plan
-from ._restarts import Course
-from ._run import Run
 
-_HASTE = 3  # how much sooner a run ends in a descent than by sampling
-
-
-class Lane(NamedTuple):
-    run: Run
-    course: Course | None  # with restarts
-
-
-class Tally(NamedTuple):
-    """How the descents of a start have gone."""
-
-    is_due: Array  # the start waits for some
-    wasted: Array  # evaluations of those that neither converged nor found a better point
-    successes: Array
-    failures: Array
-
-    @property
-    def is_trusted(self) -> Array:
-        return self.failures < 3 * self.successes
+ENDED, SAMPLING, PAUSED = range(3)
 
 
 class State(NamedTuple):
     key: Array
     number: Array  # past `num_starts` for the padding that evens out the starts across devices
     nit: Array
+    steps: Array  # iterations and steps of local searches
     stall: Array  # iterations since the best point improved
-    descent_evals: Array
-    lanes: Lane
-    findings: Findings | None  # with restarts
-    shortlist: _noise.Shortlist | None  # with noise
-    tally: Tally | None  # with descents
-    archive: _screening.Archive | None  # with a model
+    local_evals: Array
+    phase: Array  # derived from the rest, so that a saved search goes on under wider limits
+    inner: Any
 
 
-class Batch(NamedTuple):
-    points: Array  # a column per sample
-    latents: Any
+class Refinement(NamedTuple):
+    """The local searches of one pause."""
+
+    islands: Any  # their states
+    is_open: Array  # they have begun, and the strategy has not resumed
+    steps: Array
+    evals: Array
+    running: Array  # how many
 
 
-class Values(NamedTuple):
-    fun: Array
-    constraints: Array  # a row per constraint, inequalities first
-
-    @classmethod
-    def from_table(cls, plan: Plan, table: Array) -> "Values":
-        """From the objective's row, followed by those of the constraints and of any aux."""
-        return cls(table[..., 0, :], table[..., 1 : 1 + plan.lagrangian.size, :])
+def _time(plan: Plan, state: State) -> Array:
+    """The iterations so far, with those whose evaluations have gone to local searches."""
+    taken = jnp.maximum(state.local_evals - plan.limits.spare_evals + plan.width - 1, 0)
+    return state.nit + jnp.where(plan.limits.has_budget, taken // plan.width, 0)
 
 
-def init(plan: Plan, index: Array) -> State:
-    """Start number `index`."""
-    key, zero = _random.fold_in(plan.key, index), jnp.zeros((), jnp.int32)
-    lanes = _lanes.each(
-        plan, lambda lane: _first_lane(plan, key, index, lane), _lanes.numbers(plan)
+def is_out_of_budget(plan: Plan, state: State) -> Array:
+    return _time(plan, state) >= plan.limits.last_iteration
+
+
+def clock(plan: Plan, state: State) -> Clock:
+    limits, dtype = plan.limits, plan.domain.dtype
+    iterations = jnp.clip(limits.last_iteration - state.nit, 0, 2**29 // plan.width)
+    left = jnp.where(limits.has_budget, iterations * plan.width, 0)
+    left = jnp.maximum(left + limits.spare_evals - state.local_evals, 0)
+    is_over = is_out_of_budget(plan, state) | (state.stall >= limits.max_stall)
+    if state.inner is not None:
+        best = plan.strategy.best(plan.setting, state.inner)
+        is_over |= (best.violation == 0) & (best.fun <= limits.target)
+    return Clock(
+        key=state.key,
+        start=state.number,
+        nit=state.nit,
+        progress=_time(plan, state).astype(dtype) / limits.last_iteration.astype(dtype),
+        evals_left=left,
+        is_late=limits.has_budget & (left - plan.width < limits.reserve),
+        is_over=is_over,
     )
-    findings = None
-    if plan.method.wants_restarts:
-        findings = _findings.start(plan, _first_run(plan, plan.domain.centre))
-    shortlist = _noise.start(plan) if plan.repeats else None
-    tally = Tally(zero > 0, zero, zero, zero) if plan.descends else None
-    archive = _screening.start(plan, key) if plan.guide == "model" else None
-    return State(key, index, zero, zero, zero, lanes, findings, shortlist, tally, archive)
 
 
-def _first_run(plan: Plan, mean: Array) -> Run:
-    domain, layout, probs = plan.domain, plan.domain.layout, None
+def with_phase(plan: Plan, state: State) -> State:
+    strategy, now = plan.strategy, clock(plan, state)
+    phase = code(now.is_over | strategy.has_ended(plan.setting, state.inner), ENDED, SAMPLING)
+    if isinstance(strategy, Hybrid) and strategy.local is not None:
+        phase = code(strategy.is_paused(plan.setting, state.inner, now), PAUSED, phase)
+    is_wanted = plan.is_searchable & (state.number < plan.num_starts)
+    return state._replace(phase=code(is_wanted, phase, ENDED))
+
+
+def _with_inner(plan: Plan, state: State, inner: Any, iterations: int = 0) -> State:
+    before, after = (plan.strategy.best(plan.setting, own) for own in (state.inner, inner))
+    stall = jnp.where(beats(after, before), 0, state.stall + iterations)
+    return with_phase(plan, state._replace(inner=inner, stall=stall))
+
+
+def init(plan: Plan, number: Array) -> State:
+    """All starts but the first begin at random, wherever `x0` leaves it open."""
+    domain, layout, key = plan.domain, plan.domain.layout, _random.fold_in(plan.key, number)
+    mean, probs, zero = domain.centre, None, jnp.zeros((), jnp.int32)
+    if plan.num_starts > 1:
+        lower, upper = _schedule.box_around(domain, mean)
+        draws = _random.words(key, _random.START_STREAM, layout.size, domain.dtype)
+        anywhere = jnp.clip(lower + _random.uniform(draws) * (upper - lower), lower, upper)
+        mean = jnp.where(domain.placed[: layout.size] | (number == 0), mean, anywhere)
     if layout.option_counts:
         bias = 0.5 * domain.placed[layout.size :].astype(domain.dtype)
         probs = _categorical.leaning(layout, domain.first[layout.size :], bias)
-    return _run.begin(plan, mean, domain.widest_spread, probs, jnp.ones((), jnp.int32))
+    count = plan.setting.num_constraints
+    scales = Scales(jnp.full((), -jnp.inf, domain.dtype), jnp.zeros(count, domain.dtype))
+    start = Start(mean, domain.widest_spread, probs, unevaluated(domain.first, count), scales)
+    state = State(key, number, zero, zero, zero, zero, zero, None)
+    inner = plan.strategy.init(plan.setting, start, clock(plan, state))
+    return with_phase(plan, state._replace(inner=inner))
 
 
-def _first_lane(plan: Plan, key: Array, index: Array, lane: Array) -> Lane:
-    """All but the very first begin at random, wherever `x0` leaves it open."""
-    domain, mean = plan.domain, plan.domain.centre
-    if plan.num_starts == 1 and not plan.is_wide:  # which spares compiling a random draw
-        half = jnp.full((), 0.5, domain.dtype)
-        draws = _relaunch.Draws(half, half, half, half, half, mean)
-    else:
-        draws = _relaunch.draw(plan, key, jnp.zeros_like(index), lane)
-        stays = (domain.placed[: domain.layout.size] & (lane % 4 == 0)) | (index + lane == 0)
-        mean = jnp.where(stays, mean, _relaunch.random_place(plan, mean, draws.place))
-    course = _restarts.start(plan, lane, draws) if plan.method.wants_restarts else None
-    run = _first_run(plan, mean)
-    return Lane(_relaunch.with_stiffness(run, draws) if plan.is_wide else run, course)
+def ask(plan: Plan, state: State) -> Batch:
+    draw = Draw.of(plan.setting, clock(plan, state), plan.strategy.num_samples, jnp.int32(0))
+    return plan.strategy.ask(plan.setting, state.inner, draw)
 
 
-def best(state: State) -> Point:
-    """In a wide search, as of the last review, when its lanes last compared their points."""
-    findings, record = state.findings, state.lanes.run.record
-    if findings is None:
-        return record
-    return (
-        findings.front.point if findings.front else _feasibility.better(record, findings.incumbent)
+def tell(plan: Plan, state: State, batch: Batch, table: Array) -> tuple[State, Array]:
+    """`table` has rows for the objective, the constraints and any aux. Also returns the weights."""
+    values = Values(table[..., 0, :], table[..., 1 : 1 + plan.setting.num_constraints, :])
+    inner, weights = plan.strategy.tell(
+        plan.setting, state.inner, batch, values, clock(plan, state)
+    )
+    counted = state._replace(nit=state.nit + 1, steps=state.steps + 1)
+    return _with_inner(plan, counted, inner, iterations=1), weights
+
+
+def review(plan: Plan, state: State) -> State:
+    return _with_inner(
+        plan, state, plan.strategy.review(plan.setting, state.inner, clock(plan, state))
     )
 
 
-def meets_target(plan: Plan, state: State) -> Array:
-    if state.shortlist is not None:
-        trail = state.shortlist.trail
-        return trail.has_feasible & (trail.level <= plan.rules.target)
-    point = best(state)
-    is_met = (point.excess == 0) & (point.fun <= plan.rules.target)
-    return is_met if plan.is_wide else is_met & _run.is_sure(plan, state.lanes.run)
+def begin_refinement(plan: Plan, state: State) -> Refinement:
+    strategy, local, setting, zero = (
+        plan.strategy,
+        plan.local,
+        plan.setting,
+        jnp.zeros((), jnp.int32),
+    )
+    assert isinstance(strategy, Hybrid) and local is not None
+    is_paused, start = (
+        state.phase == PAUSED,
+        strategy.local_start(setting, state.inner, clock(plan, state)),
+    )
+    start = start._replace(max_evals=jnp.where(is_paused, start.max_evals, 0))
+    islands = strategy.islands.each(lambda own: local.init(setting, own), start)
+    return Refinement(
+        islands, is_paused, zero, zero, strategy.islands.total(setting, islands.is_running)
+    )
 
 
-def time(plan: Plan, state: State) -> Array:
-    """The iterations so far, with those whose evaluations have gone to descents."""
-    taken = (state.descent_evals + plan.width - 1) // plan.width - plan.rules.free_iterations
-    return state.nit + jnp.where(plan.rules.has_budget, jnp.maximum(taken, 0), 0)
+def refined(plan: Plan, old: Refinement, islands: Any) -> Refinement:
+    """After a step of the local searches that were running."""
+    layout = plan.strategy.islands
+    if layout.are_several:
+        islands = select(old.islands.is_running, islands, old.islands)
+    evals, running = (
+        layout.total(plan.setting, own) for own in (islands.evals, islands.is_running)
+    )
+    return Refinement(islands, old.is_open, old.steps + 1, evals, running)
 
 
-def clock(plan: Plan, state: State) -> _findings.Clock:
-    if state.tally is None:
-        return _findings.Clock(state.nit, state.nit)
-    effort = jnp.minimum(state.nit + state.descent_evals // plan.width, 2**28)
-    return _findings.Clock(state.nit, jnp.where(state.tally.is_trusted, _HASTE * effort, effort))
+def local_result(plan: Plan, refinement: Refinement) -> LocalResult:
+    local = plan.local
+    assert local is not None
+    return plan.strategy.islands.each(
+        lambda own: local.result(plan.setting, own), refinement.islands
+    )
 
 
-def is_running(plan: Plan, state: State) -> Array:
-    """Derived rather than stored, so that a saved search goes on under wider limits."""
-    rules = plan.rules
-    if plan.guide:
-        has_ended = jnp.zeros((), bool)
-    elif state.findings is None:
-        has_ended = state.lanes.run.convergence.verdict != 0
-    else:
-        has_ended = _findings.have_agreed(plan, state.findings, best(state), clock(plan, state))
-    within_limits = (time(plan, state) < rules.last_iteration) & (state.stall < rules.max_stall)
-    is_wanted = plan.valid & (state.number < plan.num_starts)
-    return is_wanted & within_limits & ~has_ended & ~meets_target(plan, state)
+def resume(plan: Plan, state: State, refinement: Refinement) -> State:
+    assert isinstance(plan.strategy, Hybrid)
+    state = state._replace(
+        steps=state.steps + refinement.steps, local_evals=state.local_evals + refinement.evals
+    )
+    result = local_result(plan, refinement)
+    return _with_inner(
+        plan, state, plan.strategy.resume(plan.setting, state.inner, result, clock(plan, state))
+    )

@@ -93,14 +93,13 @@ class Layout:
     def is_log(self) -> np.ndarray:
         return self._mask([leaf.log for leaf in self.leaves])
 
-    def position_among_leaves(self, index: Array) -> Array:
-        """Where search coordinate `index` lies among the entries of all leaves, choices too."""
-        position, offset = index, 0
-        for leaf in self.leaves:
-            offset += leaf.size
-            if leaf.kind == "choice":
-                position += (index >= offset).astype(index.dtype)
-        return position
+    @property
+    def positions_among_leaves(self) -> np.ndarray:
+        """Where each entry of a point lies among the entries of all leaves, choices too."""
+        sizes = [1 if leaf.kind == "choice" else leaf.size for leaf in self.leaves]
+        is_choice = np.repeat([leaf.kind == "choice" for leaf in self.leaves], sizes)
+        others = np.flatnonzero(~is_choice)
+        return np.append(others if others.size else 0, np.flatnonzero(is_choice)).astype(np.int32)
 
     def unflatten(self, point: Any, options: Any = None) -> Any:
         """The user's pytree, along any leading axes. Without `options`, entries stay floats."""

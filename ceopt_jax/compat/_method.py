@@ -18,6 +18,6 @@ class PortedClassic(ce.Classic):
     def _given_samples(self) -> None:
         return None
 
-    def _default_samples(self, size: int, budget: int | None) -> int:
+    def _default_samples(self, domain: Any, budget: int | None) -> int:
         """A `MaxFcount` under `Nsamp` buys one smaller batch."""
         return min(int(self.num_samples), budget or int(self.num_samples))

@@ -10,28 +10,30 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from ..._methods._protocol import Method
+from ..._search._log import Evaluations
 from ..._search._loop import Search
 from ..._search._plan import Plan
-from ..._search._sizes import Shape
+from ..._search._sizes import Saved
 from ..._space._domain import Domain
 from ..._space._spec import SpaceSpec
-from .. import _frame
-from .._devices import Placement
+from .. import _finalise
 from .._tasks import Task
 from .._team import Team
 from . import _calls, _entries, _file, _identity
 from ._migration import migrated
 
+_TRIALS = [f"trials.{name}" for name in Evaluations._fields]
 _SAVE_SECONDS = 2.0
 _WORK_PER_SAVE = 100  # a large file is saved less often, so that saving takes about 1% of the time
 _LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for this one
 
 
 class Checkpoint:
-    def __init__(self, path: Any, args: Any, spec: SpaceSpec) -> None:
+    def __init__(self, path: Any, args: Any, spec: SpaceSpec, method: Method) -> None:
+        self._method = method
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint: expected a path, got {path!r}")
         self._path, self._args, self._spec = Path(path).expanduser(), args, spec
@@ -49,15 +51,15 @@ class Checkpoint:
         self._due = 0.0  # the first slice is saved, so a path that cannot be written shows early
 
     @property
-    def shape(self) -> Shape | None:
-        """The saved starts, lanes and samples, which no new budget or machine may change."""
+    def saved(self) -> Saved | None:
+        """The saved starts, islands, samples and method."""
         if self._saved is None:
             return None
         try:
             saved = self._saved[0]["problem"]
             sizes = saved["num_starts"], saved["width"], saved["num_samples"]
             starts, width, samples = map(int, sizes)
-            return Shape(starts, width // samples, samples, self._saved[0]["guide"])
+            return Saved(starts, width // samples, samples, self._saved[0]["method"])
         except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
@@ -78,9 +80,9 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> tuple[Search, int]:
-        """The saved search and its iteration, or `fresh` if there is no file yet."""
-        self._description = _identity.describe(task, plan, self._args, self._spec)
+    def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> Search:
+        """The saved search, or `fresh` if there is no file yet."""
+        self._description = _identity.describe(task, plan, self._args, self._spec, self._method)
         self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.widest_spread}
         search, nit = fresh, -1
         if self._saved is not None:
@@ -89,11 +91,10 @@ class Checkpoint:
                 if task.memory is not None:
                     _calls.restore(task.memory, entries, header.get("aux", []), plan.width)
                 self._check(task, plan, header["problem"], entries)
-                blank = _on_host(task, fresh)
-                saved = _entries.restore(plan, blank, entries, header.get("scratch"))
+                search = _entries.restore(fresh, entries, header.get("scratch"))
                 nit = int(entries["nit"].max())
-            with task.computing():
-                search = task.placement.distribute(saved)
+                if task.recorder is not None:
+                    task.recorder.restore(Evaluations._make(entries[name] for name in _TRIALS))
         highest, lowest = team.largest([nit, -nit])
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
@@ -101,7 +102,7 @@ class Checkpoint:
         self._is_writer = team.may_write(hashlib.sha256(name.encode()).hexdigest())
         if self._is_writer:
             _file.remove_partials(self._path)
-        return search, max(nit, 0)
+        return search
 
     def _check(
         self, task: Task, plan: Plan, saved: dict[str, Any], entries: dict[str, np.ndarray]
@@ -118,24 +119,25 @@ class Checkpoint:
             raise refuse("sigma0")
         if not _identity.has_same_functions(task, plan, entries, self._probes):
             raise refuse("objective or a constraint")
-        for name, room, what in (
-            ("history.fun_best", plan.history_length, "iterations of history"),
-            ("trials.iterations", plan.trials_length, "trials"),
+        if (
+            plan.history_length
+            and (rows := entries["history.fun_best"].shape[1]) > plan.history_length
         ):
-            if room and (rows := entries[name].shape[1]) > room:
-                raise ValueError(
-                    f"checkpoint: {self._path} holds {rows} {what}, more than the limits of this "
-                    f"call allow. Raise them"
-                )
+            raise ValueError(
+                f"checkpoint: {self._path} holds {rows} iterations of history, more than the "
+                f"limits of this call allow. Raise them"
+            )
 
     def save(self, task: Task, plan: Plan, search: Search, is_last: bool) -> None:
         """A write that fails costs a warning and never the search; the next one tries again."""
         began = time.monotonic()
-        entries, signature = _entries.of(plan, _on_host(task, search))
+        entries, signature = _entries.of(_finalise.collected(task.placement, search))
+        if task.recorder is not None:
+            entries |= dict(zip(_TRIALS, task.recorder.by_start(), strict=True))  # type: ignore[arg-type]
         header: dict[str, Any] = {
             "problem": self._description,
             "scratch": signature,
-            "guide": plan.guide,
+            "method": plan.method,
         }
         if task.memory is not None:
             calls, header["aux"] = _calls.of(task.memory)
@@ -148,7 +150,7 @@ class Checkpoint:
                 is_given_up = pause == _LAST_SAVE_PAUSES[-1]
                 if is_given_up or not self._is_failing:
                     outlook = "The result is not saved" if is_given_up else "It will be tried again"
-                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=9)
+                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=8)
                 self._is_failing = True
             else:
                 self._is_failing = False
@@ -156,9 +158,3 @@ class Checkpoint:
         now = time.monotonic()
         cost = now - began if self._due else 0  # the first save may also compile
         self._due = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * cost)
-
-
-def _on_host(task: Task, search: Search) -> Search:
-    if task.placement.mesh is not None:
-        search = _frame.compiled(Placement.collect_search, task.placement)(search)
-    return jax.device_get(search)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import _border
+from ..._methods._protocol import Method
 from ..._objective import _arguments
 from ..._objective._direct import MOST_PROBES
 from ..._search._plan import Plan
@@ -43,9 +44,10 @@ def _digest(*trees: Any, floats: Any = None) -> str:
     return digest.hexdigest()
 
 
-def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec) -> dict[str, Any]:
+def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
+    settings, numbers = method._describe(domain, plan.strategy.num_samples)
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
     hosts = [
         getattr(host.fun, "__name__", type(host.fun).__name__) for host in dict.fromkeys(task.hosts)
@@ -58,18 +60,19 @@ def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec) -> dict[str, An
         "x0": _digest(np.where(domain.placed, domain.first, 0), domain.placed, floats=dtype),
         "num_starts": plan.num_starts,
         "width": plan.width,
-        "num_samples": plan.method.num_samples,
+        "num_samples": plan.strategy.num_samples,
         "key": _digest(plan.key),
         "args": [_digest(arrays), [repr(s) for s in skeleton.statics if isinstance(s, str | bool)]],
-        "direction": "minimize" if task.form.sign > 0 else "maximize",
-        "number of constraints": [lagrangian.num_ineq, lagrangian.num_eq],
+        "direction": "minimize" if task.signature.sign > 0 else "maximize",
+        "number of constraints": [plan.setting.num_ineq, plan.setting.num_eq],
         "host function": hosts,
-        "method": [*plan.method.description, _digest(plan.method, floats=dtype)],
+        "method": [*settings, _digest(numbers, floats=dtype)],
         "penalty": [lagrangian.form, _digest(lagrangian, floats=dtype)],
-        "ctol": _digest(plan.rules.ctol, floats=dtype),
+        "ctol": _digest(plan.setting.tolerances.ctol, floats=dtype),
         "stochastic": plan.repeats > 0,
         "history": plan.history_length > 0,
-        "trials": plan.trials_length > 0,
+        "trials": task.recorder is not None,
+        "num_optima": plan.num_optima,
         "initial_points": domain.given and _digest(domain.given, floats=dtype),
         "list of options and constants": [
             _label(part.value if isinstance(part, Constant) else part.options)
@@ -173,7 +176,10 @@ def probes(task: Task, plan: Plan) -> dict[str, np.ndarray]:
     first = np.asarray(plan.domain.first, plan.domain.point_dtype)
     points = np.vstack([first, plan.domain.scattered(0 if task.hosts else _PROBES - 1)])
     if _has_witnesses(task, plan):
-        return {"probe.points": points[:0], "probe.values": np.zeros((0, 1 + plan.lagrangian.size))}
+        return {
+            "probe.points": points[:0],
+            "probe.values": np.zeros((0, 1 + plan.setting.num_constraints)),
+        }
     return {"probe.points": points, "probe.values": task.measure(points)}
 
 
@@ -197,14 +203,14 @@ def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
     """With its value and its largest violation."""
-    groups = [group for group in ("run", "earlier") if f"{group}.x" in entries]
+    groups = [group for group in ("run", "earlier", "polished") if f"{group}.x" in entries]
     x = np.vstack([row for group in groups for row in entries[f"{group}.x"]])
-    fun, excess, maxcv = (
+    fun, violation, maxcv = (
         np.concatenate([entries[f"{group}.{name}"].ravel() for group in groups])
-        for name in ("fun", "excess", "maxcv")
+        for name in ("fun", "violation", "maxcv")
     )
-    best = np.lexsort((fun, excess))[0]
-    return x[best], float(fun[best]) if excess[best] < np.inf else np.nan, float(maxcv[best])
+    best = np.lexsort((fun, violation))[0]
+    return x[best], float(fun[best]) if violation[best] < np.inf else np.nan, float(maxcv[best])
 
 
 def has_same_functions(
@@ -225,7 +231,7 @@ def has_same_functions(
         return True
     points = points.astype(plan.domain.point_dtype)
     slack = _slack(np.where(is_known, values, np.nan), _tolerance(plan), entries["run.fun"].dtype)
-    is_equality = np.arange(plan.lagrangian.size) >= plan.lagrangian.num_ineq
+    is_equality = np.arange(plan.setting.num_constraints) >= plan.setting.num_ineq
 
     def agrees(measured: np.ndarray, slack: np.ndarray) -> np.ndarray:
         is_close = (measured == values) | (abs(measured - values) <= slack)

@@ -27,6 +27,12 @@ _FROM_1 = {
     "states.shortlist.": "noise.",
     "states.": "",
 }
+_FROM_3 = {
+    "descent_evals": "local_evals",
+    "noise.points": "optima.x",
+    "noise.levels": "optima.fun",
+    "noise.statuses": "optima.status",
+}
 _ABSENT_IN_2: dict[str, Any] = {
     "trials": False,
     "initial_points": None,
@@ -41,7 +47,28 @@ def migrated(
         header, arrays = _from_1(header, arrays)
     if header["version"] < 3:
         header = header | {"guide": None, "problem": header["problem"] | _ABSENT_IN_2}
+    if header["version"] < 4:
+        header, arrays = _from_3(header, arrays)
     return header, arrays
+
+
+def _from_3(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    entries = {
+        _FROM_3.get(name, name.replace(".excess", ".violation")): array
+        for name, array in arrays.items()
+    }
+    if (votes := entries.pop("earlier.votes", None)) is not None:
+        for name in ("hits", "runs", "independent", "last_seen"):
+            entries[f"earlier.{name}"] = np.maximum(votes, 0)
+    if (is_feasible := entries.pop("noise.is_feasible", None)) is not None:
+        entries["noise.violation"] = np.where(is_feasible, 0, np.inf)
+    if "model.points" in entries:
+        entries["model.elite"] = entries.get("optima.x", entries["model.points"][:, :3])
+    entries["steps"] = entries["nit"]
+    method = {"model": "Surrogate", "grid": "Grid", None: "Adaptive"}[header["guide"]]
+    return header | {"method": method, "problem": header["problem"] | {"num_optima": 0}}, entries
 
 
 def _from_1(

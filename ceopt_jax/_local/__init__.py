@@ -1,0 +1,1 @@
+"""Local searches, which follow derivatives from one point."""

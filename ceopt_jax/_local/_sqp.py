@@ -1,0 +1,334 @@
+"""Sequential quadratic programming with BFGS curvature, by Han's and Powell's method.
+
+Each step solves a quadratic model within the bounds and the linearised constraints, and is
+shortened until an exact penalty falls. It has converged only if a probe beside its last point
+shows that the derivatives told the truth.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base._trees import select
+from .._constraints import _feasibility
+from .._constraints._feasibility import Point
+from .._kernels._cpu import stored
+from .._kernels._linalg import dots, matvec
+from .._strategy._setting import Setting
+from . import _curvature, _qp
+from ._newton import Linearisation, Solver
+from ._protocol import LocalStart
+
+
+class Params(NamedTuple):
+    sufficient_decrease: float = 1e-4  # Armijo's, as in Nocedal and Wright
+    # The rest were measured on CEC 2006 and on the large problems of `bench.quality`.
+    most_shortenings: int = 6
+    most_inconsistent: int = 20  # quadratic programs in a row that cannot meet their constraints
+    lenience: float = 0.1  # along a bend: the share of the penalty that counts
+    rise: float = 10.0  # and how far it may rise, over the gain
+    # Steps without progress that end a search: with fine steps, at a stationary point, and any.
+    idle_if_fine: int = 3
+    idle_if_stationary: int = 14
+    most_idle: int = 24
+
+
+PARAMS = Params()
+_STEPPING, _PROBING, _FAILED, _CONVERGED = range(4)
+
+
+class SqpState(NamedTuple):
+    x: Array
+    position: Array  # of the last point that was taken, in search coordinates
+    values: Array  # there
+    jacobian: Array
+    multipliers: Array  # of the constraints, then of the bounds
+    lengths: Array
+    reach: Array
+    curvature: _curvature.Curvature
+    weights: Array  # of the violations in the exact penalty
+    lowest: Array  # the values at the point with the lowest penalty
+    direction: Array
+    gain: Array  # how far the model expects the penalty to fall along it
+    steepest: Array
+    precision: Array
+    stage: Array
+    shortenings: Array
+    idle: Array
+    inconsistent_for: Array
+    has_slope: Array  # per variable, at any point so far
+    avoids_bounds: Array  # since a derivative was infinite on one, as that of a root is at zero
+
+    @property
+    def is_done(self) -> Array:
+        return self.stage >= _FAILED
+
+    @property
+    def is_converged(self) -> Array:
+        return self.stage == _CONVERGED
+
+    @property
+    def lagrangian_weights(self) -> Array:
+        return jnp.pad(self.multipliers[: len(self.weights)], (1, 0), constant_values=1)
+
+
+class _Trial(NamedTuple):
+    position: Array
+    values: Array
+    jacobian: Array
+
+
+@dataclass(frozen=True)
+class Sqp(Solver):
+    def init(self, setting: Setting, start: LocalStart) -> SqpState:
+        domain, count = setting.domain, setting.num_constraints
+        position = domain.coordinates(start.best.x)
+        jacobian = jnp.zeros((1 + count, len(position)), domain.dtype)
+        none, zero = jnp.zeros((), jnp.int32), jacobian[0, 0]
+        lengths, reach = (jnp.where(domain.is_real, own, 1) for own in (start.lengths, start.reach))
+        return SqpState(
+            x=start.best.x,
+            position=position,
+            values=jacobian[:, 0],
+            jacobian=jacobian,
+            multipliers=jnp.zeros(count + len(position), domain.dtype),
+            lengths=lengths,
+            reach=jnp.clip(reach, setting.eps**0.5 * lengths, lengths),
+            curvature=_curvature.Curvature(jnp.zeros((len(position),) * 2, domain.dtype), zero),
+            weights=jacobian[1:, 0],
+            lowest=jacobian[:, 0],
+            direction=jacobian[0],
+            gain=zero,
+            steepest=zero,
+            precision=zero,
+            stage=none,
+            shortenings=none,
+            idle=none,
+            inconsistent_for=none,
+            has_slope=~domain.is_real,
+            avoids_bounds=none > 0,
+        )
+
+    def tell(
+        self, setting: Setting, state: SqpState, at: Linearisation, is_running: Array
+    ) -> SqpState:
+        domain = setting.domain
+        stretch = jnp.where(domain.layout.is_log, state.x[: domain.layout.size], 1)
+        trial = _Trial(domain.coordinates(state.x), at.values, at.jacobian * stretch[None])
+        is_stepping = state.stage == _STEPPING
+        new, must_aim = _line_search(setting, state, trial, at.step == 0)
+        must_aim &= is_running & is_stepping
+        new = _with_stage(setting, _aimed(setting, new, at, must_aim), at)
+        probed = _after_probe(setting, state, trial)
+        kept = ("position", "values", "multipliers", "precision", "stage")
+        new = new._replace(
+            **select(
+                is_stepping, *({name: getattr(own, name) for name in kept} for own in (new, probed))
+            )
+        )
+        return new._replace(x=_next_point(setting, new))
+
+    def optimum(self, setting: Setting, state: SqpState, best: Point) -> tuple[Array, Array]:
+        multipliers = state.multipliers[: setting.num_constraints]
+        return state.values[0], jnp.where(state.inconsistent_for == 0, multipliers, 0)
+
+
+def _violations(setting: Setting, values: Array) -> Array:
+    """Along the first axis, whose first entry is the objective and stays as it is."""
+    amounts = jnp.maximum(_feasibility.violations(values[1:], setting.num_ineq), 0)
+    return jnp.concatenate([values[:1], amounts])
+
+
+def _bounds(setting: Setting, state: SqpState) -> tuple[Array, Array]:
+    domain = setting.domain
+    share = jnp.where(state.avoids_bounds & domain.is_real, setting.eps, 0).astype(domain.dtype)
+    lower, upper = (share * (state.lengths / 16 + abs(own)) for own in (domain.lower, domain.upper))
+    return domain.lower + lower, domain.upper - upper
+
+
+def _is_at_wall(setting: Setting, state: SqpState, position: Array) -> Array:
+    """Per variable: whether a bound holds it at which its derivative may be infinite."""
+    lower, upper = _bounds(setting, state)
+    is_near = jnp.minimum(position - lower, upper - position) <= setting.eps**0.5 * state.lengths
+    return state.avoids_bounds & is_near & (state.multipliers[len(state.weights) :] != 0)
+
+
+def _sizes(setting: Setting, position: Array) -> Array:
+    """By `eps` times this, rounding moves each search coordinate."""
+    return jnp.where(setting.domain.layout.is_log, 1, abs(position))
+
+
+def _line_search(
+    setting: Setting, old: SqpState, trial: _Trial, is_first: Array
+) -> tuple[SqpState, Array]:
+    """Take the trial or shorten the step. Also returns whether a new direction is needed."""
+    info, weights = jnp.finfo(old.gain.dtype), jnp.pad(old.weights, (1, 0), constant_values=1)
+    amounts = [_violations(setting, own) for own in (trial.values, old.values, old.lowest)]
+    is_broken = ~jnp.isfinite(trial.values)
+    new, last, lowest, change, is_undefined, is_steep = dots(
+        *((weights, own) for own in amounts),
+        (old.lagrangian_weights, trial.values - old.values),
+        (is_broken, is_broken),
+        (~is_broken, ~jnp.isfinite(trial.jacobian).all(axis=1)),
+    )
+    is_finite = is_undefined + is_steep == 0
+    new, rounding = jnp.where(is_finite, new, jnp.inf), 4 * info.eps * abs(last)
+    # The exact penalty refuses good steps along a bend. The Lagrangian knows that they are good.
+    change += PARAMS.lenience * (new - last - (trial.values[0] - old.values[0]))
+    is_bend = (old.inconsistent_for == 0) & (change < -rounding)
+    is_bend &= new <= last + PARAMS.rise * old.gain
+    is_lower = new <= last + rounding - PARAMS.sufficient_decrease * old.gain
+    is_taken = is_finite & (is_first | is_lower | is_bend)
+    has_met_wall = (is_undefined == 0) & ~is_finite & ~old.avoids_bounds & ~is_first
+    has_fallen = is_taken & (is_first | (new < lowest - rounding))
+    is_lost = ~is_taken & (old.shortenings >= PARAMS.most_shortenings)
+
+    is_taken, has_fallen, is_lost, has_met_wall = stored(
+        is_taken, has_fallen, is_lost, has_met_wall
+    )
+    # To the least of the parabola through both ends, within reason.
+    share = jnp.clip(old.gain / jnp.maximum(2 * (new - last + old.gain), info.tiny), 0.1, 0.5)
+    position, values, jacobian = select(
+        is_taken, trial, _Trial(old.position, old.values, old.jacobian)
+    )
+    turn = matvec((jacobian - old.jacobian).T, old.lagrangian_weights)
+    turn = jnp.where(_is_at_wall(setting, old, position), 0, turn)
+    # The multipliers of a program that has no solution are huge, and would teach nonsense.
+    move = jnp.where(old.inconsistent_for == 0, position - old.position, 0)
+    learnt = _curvature.learn(old.curvature, move, turn)
+    reach = jnp.where(is_lost, old.reach / 100, old.reach)
+    steepness, steepest = jnp.max(abs(jacobian[:1]) * jnp.stack([reach, old.lengths]), axis=1)
+    return old._replace(
+        stage=jnp.where(is_first & ~is_finite, _FAILED, old.stage),
+        position=position,
+        values=values,
+        jacobian=jacobian,
+        reach=reach,
+        curvature=select(is_first | is_lost, _curvature.fresh(steepness, reach), learnt),
+        avoids_bounds=old.avoids_bounds | has_met_wall,
+        lowest=jnp.where(has_fallen, values, old.lowest),
+        direction=share * old.direction,
+        gain=share * old.gain,
+        shortenings=old.shortenings + 1,
+        idle=jnp.where(has_fallen, 0, old.idle + 1),
+        steepest=jnp.maximum(old.steepest, steepest),
+        has_slope=old.has_slope | (jacobian != 0).any(axis=0),
+    ), is_taken | is_lost | has_met_wall
+
+
+def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array) -> SqpState:
+    """With the next direction, from the quadratic program at the last point taken."""
+    domain, (position, values, jacobian) = setting.domain, old[1:4]
+    is_ineq, count, hessian = setting.is_ineq, setting.num_constraints, old.curvature.matrix
+    # A little inside, so that the last point violates no inequality at all.
+    margin = 2 * setting.eps * matvec(abs(jacobian[1:]), _sizes(setting, position))
+    room = -values[1:] - jnp.where(is_ineq, margin, 0)
+    below, above = (jnp.where(domain.is_real, side - position, 0) for side in _bounds(setting, old))
+    # A huge derivative would drown the others of its row, unless its variable is as stiff.
+    stiffness = jnp.where(_is_at_wall(setting, old, position), jnp.diagonal(hessian), 0)
+    program = _qp.Quadratic(
+        hessian + jnp.diag(stiffness / setting.eps),
+        jacobian[0],
+        jacobian[1:],
+        jnp.concatenate([jnp.where(is_ineq, -jnp.inf, room), below]),
+        jnp.concatenate([room, above]),
+    )
+    # The last multipliers make the program exact. Those of one with no solution only mislead.
+    guess = jnp.where(old.inconsistent_for <= 1, old.multipliers, 0)
+    direction, multipliers = _qp.minimize(program, guess, is_wanted)
+    direction = jnp.clip(direction, below, above)
+    moves = jacobian * direction[None]
+    change, extent = jnp.stack([moves, abs(moves)]).sum(axis=2)
+    before, after = (_violations(setting, own)[1:] for own in (values, values + change))
+    is_unmet = after > 0.1 * (before + extent[1:]) + setting.eps**0.45 * at.scales
+    least = 1.5 * abs(multipliers[:count])
+    kept = jnp.maximum(least, (old.weights + least) / 2)
+    weights = jnp.where(old.inconsistent_for == 0, kept, least)
+    gain, unmet = dots((weights, before - after), (is_unmet, is_unmet))
+    gain -= change[0]
+    is_sound = jnp.isfinite(gain)
+    aimed = old._replace(
+        stage=jnp.where(is_sound, old.stage, _FAILED),
+        multipliers=jnp.where(is_sound, multipliers, 0),
+        weights=weights,
+        direction=jnp.where(is_sound, direction, 0),
+        gain=gain,
+        shortenings=jnp.zeros_like(old.shortenings),
+        inconsistent_for=jnp.where(unmet == 0, 0, old.inconsistent_for + 1),
+    )
+    return select(is_wanted, aimed, old)
+
+
+def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
+    """Go on stepping, turn to the probe, or give up."""
+    domain, eps, count = setting.domain, setting.eps, setting.num_constraints
+    slope = matvec(old.jacobian.T, old.lagrangian_weights) + old.multipliers[count:]
+    residual = jnp.where(domain.is_real, abs(slope) * old.lengths, 0)
+    step, violations = abs(old.direction), _violations(setting, old.values)[1:]
+    none = jnp.zeros(count, bool)
+    tests = [
+        (residual < eps**0.3 * old.steepest, violations <= at.allowed),
+        (step <= eps * (abs(old.position) + 1e-3 * old.reach), ~none),
+        (step <= eps**0.6 * (abs(old.position) + old.reach), ~none),
+        (old.has_slope, ~none),
+        (step == step, (violations == 0) | ~setting.is_ineq),
+    ]
+    is_stationary, is_still, is_short, has_slopes, is_inside = jnp.stack(
+        [jnp.concatenate(pair) for pair in tests]
+    ).all(axis=1)
+    # Rounding may hide whether so fine a step helps.
+    is_fine = is_short | (abs(old.gain) <= 64 * jnp.finfo(domain.dtype).eps * abs(old.values[0]))
+    patience = jnp.where(is_fine, PARAMS.idle_if_fine, PARAMS.idle_if_stationary)
+    is_at_rest = (is_still & is_inside) | (old.idle >= patience)
+    is_stuck = (old.idle >= PARAMS.most_idle) | (is_still & (old.idle >= 2))
+    is_stuck |= old.inconsistent_for > PARAMS.most_inconsistent
+    # A variable that never had a slope may be rounded inside the function.
+    after_rest = jnp.where(has_slopes, _PROBING, _FAILED)
+    stage = jnp.where(is_stuck, _FAILED, _STEPPING)
+    stage = jnp.where(is_stationary & (is_at_rest | is_stuck), after_rest, stage)
+    return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
+
+
+def _next_point(setting: Setting, state: SqpState) -> Array:
+    domain, position, size = setting.domain, state.position, setting.domain.layout.size
+    # Irregular weights, with which the terms of a difference seldom cancel.
+    weights = 0.7 * jnp.cos(2.39996 * (lax.iota(domain.dtype, size) + 1))
+    lengths = 1e-3 * state.lengths + jnp.minimum(_sizes(setting, position), state.lengths)
+    probe = jnp.where(
+        _is_at_wall(setting, state, position), 0, setting.eps**0.25 * lengths * weights
+    )
+    is_inside = (domain.lower <= position + probe) & (position + probe <= domain.upper)
+    is_stepping = state.stage == _STEPPING
+    move = jnp.where(is_stepping, state.direction, jnp.where(is_inside, probe, -probe))
+    values = domain.values(jnp.clip(position + move, *_bounds(setting, state))[:, None])
+    if setting.projection is not None:
+        held = setting.projection.apply(domain, values)
+        values = jnp.where(state.avoids_bounds & is_stepping, values, held)
+    return jnp.concatenate(
+        [jnp.where(domain.is_real, values[:, 0], state.x[:size]), state.x[size:]]
+    )
+
+
+def _after_probe(setting: Setting, old: SqpState, probe: _Trial) -> SqpState:
+    """For a smooth function, the mean of the Jacobians at both ends gives the change between."""
+    move, eps, weights = (probe.position - old.position)[None], setting.eps, old.lagrangian_weights
+    terms = [
+        (old.jacobian + probe.jacobian) * move / 2,
+        abs((probe.jacobian - old.jacobian) * move),
+        abs(probe.jacobian) * _sizes(setting, probe.position)[None],
+    ]
+    expected, bends, extents = jnp.stack(terms).sum(axis=2)
+    errors, roundings = probe.values - old.values - expected, eps * (extents + abs(old.values))
+    error, bend, rounding = dots(
+        *(
+            (abs(weights), jnp.where(weights == 0, 0, abs(own)))
+            for own in (errors, bends, roundings)
+        )
+    )
+    is_true = (error <= 0.1 * bend + eps**-0.2 * rounding) & jnp.isfinite(bend)
+    return old._replace(
+        stage=jnp.where(is_true, _CONVERGED, _FAILED).astype(jnp.int32),
+        precision=jnp.where(is_true, 4 * eps**0.5 * bend, 0),
+    )

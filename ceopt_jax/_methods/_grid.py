@@ -1,0 +1,109 @@
+"""A finite space need not be searched: each of its points can be tried in turn."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import _checks, _limits
+from .._base._trees import STATIC
+from .._space._domain import Domain
+from .._strategy._protocol import Batch, Clock, Draw, Start, Strategy, Summary, Values
+from .._strategy._setting import Setting
+from . import _categorical
+from ._protocol import Defaults, Method
+
+_LARGEST = 2**30
+
+
+@dataclass(frozen=True)
+class Grid(Method):
+    """Tries every point of a space that has only `Integer`, `Choice` and stepped variables.
+
+    Args:
+        num_samples: Points per iteration. `None`: up to 16, or on an accelerator as many as fit.
+
+    Examples:
+        >>> result = ce.minimize(lambda n: (n - 7) ** 2, ce.Integer(0, 9), method=ce.Grid())
+        >>> int(result.x), ce.Status(int(result.status)).name
+        (7, 'EXHAUSTED')
+    """
+
+    num_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_samples is not None:
+            _checks.count("Grid num_samples", self.num_samples)
+
+    def _defaults(self, domain: Domain) -> Defaults:
+        if (turns := count_turns(domain)) == math.inf:
+            raise ValueError(
+                "Grid needs a finite space with bounds that are not traced. Give each Box a step, "
+                "or leave the method to ce.Adaptive()"
+            )
+        _limits.at_most(
+            "the number of points in the grid", int(turns), _LARGEST, "Use ce.Adaptive()"
+        )
+        return Defaults.to_the_last_digits(domain.point_dtype, None)._replace(max_iter=int(turns))
+
+    def _default_samples(self, domain: Domain, budget: int | None) -> int:
+        total = int(min(count_turns(domain), budget or math.inf))
+        return next(samples for samples in range(16, 0, -1) if total % samples == 0)
+
+    def _strategy(self, domain: Domain, num_samples: int) -> Strategy:
+        return Enumeration(num_samples)
+
+
+def count_turns(domain: Domain) -> float:
+    """The evaluations that cover a space, with the user's own points; infinite if none do."""
+    if _checks.is_traced((domain.low, domain.high)):
+        return math.inf
+    counts = np.asarray(domain.high, float) - np.asarray(domain.low, float) + 1
+    if np.any((domain.low < domain.high) & ~domain.layout.is_integer) or (counts > 1).sum() > 64:
+        return math.inf
+    points = math.prod(map(int, counts)) * math.prod(domain.layout.option_counts)
+    return points + domain.num_given - 1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Enumeration(Strategy):
+    """It has no state: the iteration says whose turn it is."""
+
+    samples: int = field(metadata=STATIC)
+
+    @property
+    def num_samples(self) -> int:
+        return self.samples
+
+    def init(self, setting: Setting, start: Start, clock: Clock) -> None:
+        return None
+
+    def ask(self, setting: Setting, state: None, draw: Draw) -> Batch:
+        """The turns begin at the first point, and go on after the user's other initial points."""
+        domain, layout = setting.domain, setting.domain.layout
+        lowest = jnp.pad(domain.low, (0, len(layout.option_counts)))
+        options = np.array(layout.option_counts, lowest.dtype)
+        counts = jnp.round(jnp.append(domain.high - domain.low + 1, options)).astype(jnp.int32)
+        places = jnp.cumprod(counts, dtype=jnp.int32) // counts
+        total = jnp.prod(counts, dtype=jnp.int32)
+        first = jnp.sum(places * (domain.first - lowest).astype(jnp.int32), dtype=jnp.int32)
+        turns = draw.clock.nit * self.samples + lax.iota(jnp.int32, self.samples)
+        turns = jnp.maximum(turns - (domain.num_given - 1), 0)
+        # A prime above the count reaches every point, in a scattered order, if int32 holds it.
+        stride = jnp.where(total < 2**15, 104_729 % total, 1)
+        digits = ((first + turns * stride) % total)[None] // places[:, None] % counts[:, None]
+        return Batch(lowest[:, None] + digits.astype(lowest.dtype), is_given=draw.is_first)
+
+    def tell(
+        self, setting: Setting, state: None, batch: Batch, values: Values, clock: Clock
+    ) -> tuple[None, Array]:
+        return None, jnp.zeros_like(values.fun)
+
+    def summary(self, setting: Setting, state: None) -> Summary:
+        domain, layout = setting.domain, setting.domain.layout
+        probs = _categorical.even(layout, domain.dtype) if layout.option_counts else None
+        return Summary(domain.centre, domain.spread, probs, jnp.zeros((), jnp.int32))

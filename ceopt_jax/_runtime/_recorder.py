@@ -1,0 +1,52 @@
+"""The trials of an eager call, which the host keeps: their table grows only as it is filled."""
+
+from typing import Any
+
+import numpy as np
+
+from .._answer import _trials
+from .._search._log import Evaluations
+from .._search._plan import Plan
+
+
+class Recorder:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, dtype, none = plan, plan.domain.dtype, np.zeros(0, np.int32)
+        points, values = (
+            np.zeros((0, size), dtype) for size in (plan.domain.layout.point_size, plan.num_values)
+        )
+        self._chunks: list[tuple[np.ndarray, ...]] = [(points, values, none, none)]
+
+    def add(self, points: Any, table: Any, is_new: np.ndarray, nit: np.ndarray) -> None:
+        """The arrays are islands x entries x points. `is_new` is for starts or for islands."""
+        points, table = np.asarray(points), np.asarray(table)
+        islands = np.flatnonzero(np.repeat(is_new, len(points) // len(is_new)))
+        starts = np.repeat(islands // self._plan.num_islands, points.shape[2]).astype(np.int32)
+        table = table[:, : self._plan.num_values, : points.shape[2]]
+        rows = (own[islands].swapaxes(1, 2).reshape(len(starts), -1) for own in (points, table))
+        self._chunks.append((*rows, starts, nit[starts].astype(np.int32)))
+
+    def rows(self) -> tuple[np.ndarray, ...]:
+        """The points, values, starts and iterations, in the order of iterations and starts."""
+        joined = tuple(np.concatenate(own) for own in zip(*self._chunks, strict=True))
+        self._chunks, order = [joined], np.lexsort(joined[2:])
+        return tuple(own[order] for own in joined)
+
+    def by_start(self) -> Evaluations:
+        """As a checkpoint holds them."""
+        points, values, starts, iterations = self.rows()
+        used = np.bincount(starts, minlength=self._plan.num_starts).astype(np.int32)
+        is_used, order = (
+            np.arange(used.max())[None] < used[:, None],
+            np.argsort(starts, stable=True),
+        )
+
+        def padded(rows: np.ndarray) -> Any:
+            table = np.zeros((*is_used.shape, *rows.shape[1:]), rows.dtype)
+            table[is_used] = rows[order]
+            return table
+
+        return Evaluations(padded(points), padded(values), padded(iterations), used)  # type: ignore[arg-type]
+
+    def restore(self, saved: Evaluations) -> None:
+        self._chunks = [_trials.in_order(saved)]

@@ -1,0 +1,1 @@
+"""What strategies have in common: their protocol, their setting, and the tests of sameness."""

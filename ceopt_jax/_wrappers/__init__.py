@@ -1,0 +1,1 @@
+"""Strategies that are made from others, and whose state nests theirs."""
