@@ -17,6 +17,11 @@ from jax import Array
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
+from . import _steps
+
+# The options that must be chosen for a variable to count, outermost first. Each is the number of a
+# choice, and the index of its option.
+Condition = tuple[tuple[int, int], ...]
 
 
 class Leaf(NamedTuple):
@@ -24,6 +29,8 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
     log: bool = False
     num_options: int = 0
+    step: Any = None  # of a variable that is an index on a grid, and so of the kind "integer"
+    condition: Condition = ()
 
     @property
     def size(self) -> int:
@@ -56,7 +63,27 @@ class Layout:
     @property
     def is_conditional(self) -> bool:
         """Whether some variable counts only under one option of a choice."""
-        return False
+        return any(leaf.condition for leaf in self.leaves)
+
+    @functools.cached_property
+    def rows(self) -> tuple[slice, ...]:
+        """Where each leaf lies in a point."""
+        rows, offsets = [], [0, self.size]
+        for leaf in self.leaves:
+            is_choice = leaf.kind == "choice"
+            rows.append(slice(offsets[is_choice], offsets[is_choice] + (is_choice or leaf.size)))
+            offsets[is_choice] = rows[-1].stop
+        return tuple(rows)
+
+    @functools.cached_property
+    def conditions(self) -> np.ndarray:
+        """Levels x entries of a point x 2: the row of a choice, and the option it needs or -1."""
+        depth = max(len(leaf.condition) for leaf in self.leaves)
+        table = np.full((depth, self.point_size, 2), (0, -1))
+        for rows, leaf in zip(self.rows, self.leaves, strict=True):
+            for level, (choice, option) in enumerate(leaf.condition):
+                table[level, rows] = self.size + choice, option
+        return table
 
     @property
     def point_size(self) -> int:
@@ -102,9 +129,10 @@ class Layout:
         return np.append(others if others.size else 0, np.flatnonzero(is_choice)).astype(np.int32)
 
     def unflatten(self, point: Any, options: Any = None) -> Any:
-        """The user's pytree, along any leading axes. Without `options`, entries stay floats."""
+        """The user's pytree, along any leading axes. Without `options`, entries are spreads."""
         batch = point.shape[:-1]
         offset, choice, leaves = 0, 0, []
+        grids = iter(() if options is None else options[len(self.option_counts) :])
         for leaf in self.leaves:
             if leaf.kind == "choice":
                 value = point[..., self.size + choice]
@@ -113,7 +141,11 @@ class Layout:
                 choice += 1
             else:
                 value = point[..., offset : offset + leaf.size].reshape(batch + leaf.shape)
-                if options is not None and leaf.kind == "integer":
+                if leaf.step is not None and options is None:
+                    value = value * np.broadcast_to(np.asarray(leaf.step, value.dtype), value.shape)
+                elif leaf.step is not None:
+                    value = _steps.values(next(grids), value)
+                elif options is not None and leaf.kind == "integer":
                     is_numpy = isinstance(value, np.ndarray)
                     value = value.astype(np.int64 if is_numpy else jnp.result_type(int))
                 offset += leaf.size
@@ -139,7 +171,7 @@ class Domain:
     widest_spread: Array  # the same, unless a small `x0` may stand for zero
     first: Array  # the point `x0`, or the centre
     placed: Array  # per entry of a point: whether the user gave it in `x0`
-    options: tuple[Array, ...]
+    options: tuple[Array, ...]  # of each choice, and then the grid of each variable with a step
     # The points to evaluate after `first`, a row each, and which of their entries are given.
     given: tuple[Array, Array] | None = None
 
@@ -163,7 +195,7 @@ class Domain:
         moved = np.where(layout.is_log, np.exp(np.where(layout.is_log, moved, 0)), moved)
         moved = np.clip(np.where(layout.is_integer, np.round(moved), moved), self.low, self.high)
         picks = np.arange(1, count + 1)[:, None] % np.array(layout.option_counts, int)
-        return np.hstack([moved, picks]).astype(self.point_dtype)
+        return np.asarray(self.canonical(np.hstack([moved, picks]).T).T, self.point_dtype)
 
     @property
     def dtype(self) -> np.dtype:
@@ -189,11 +221,18 @@ class Domain:
 
     def is_active(self, points: Any) -> Any:
         """Which entries reach the user's functions. `points` is point_size x samples."""
-        return namespace(points).ones(points.shape, bool)
+        is_active = namespace(points).ones(points.shape, bool)
+        for level in self.layout.conditions:
+            needed = level[:, 1:].astype(points.dtype)
+            is_active &= (needed < 0) | (points[level[:, 0]] == needed)
+        return is_active
 
     def canonical(self, points: Any) -> Any:
         """`points` with each inactive entry at one fixed value, so that equal ones are equal."""
-        return points
+        if not self.layout.is_conditional:
+            return points
+        fixed = self.first[:, None].astype(points.dtype)
+        return namespace((points, fixed)).where(self.is_active(points), points, fixed)
 
     def values(self, coordinates: Array) -> Array:
         """The user's units, a row per variable, for search coordinates within the bounds."""

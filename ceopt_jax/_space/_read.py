@@ -9,7 +9,8 @@ import numpy as np
 
 from .._base import _border, _checks, _limits
 from .._base._checks import cast, require
-from ._domain import Domain, Layout, Leaf
+from . import _steps
+from ._domain import Condition, Domain, Layout, Leaf
 from ._scipy_bounds import is_variable
 from ._spec import SpaceSpec
 from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
@@ -50,7 +51,9 @@ def read_space(
     starts = [(name, spec.partition(name, x, has_options=True)) for name, x in named]
 
     def read(dtype: np.dtype | None) -> list[tuple[Domain, Any]]:
-        return [_read(space, name, x, sigma0, dtype, for_host) for name, x in starts]
+        return [
+            _read(space, spec.conditions(), name, x, sigma0, dtype, for_host) for name, x in starts
+        ]
 
     try:
         domains, verdicts = zip(*read(None), strict=True)
@@ -58,17 +61,23 @@ def read_space(
         if not for_host or _checks.is_traced((space, starts, sigma0)):
             raise
         domains, verdicts = zip(*read(np.dtype(np.float64)), strict=True)
-    rest = [(own.first, own.placed) for own in domains[1:]]
+    rest = [(domains[0].canonical(own.first[:, None])[:, 0], own.placed) for own in domains[1:]]
     return domains[0].with_given(rest), _checks.all_hold(verdicts)
 
 
 def _read(
-    space: Any, name: str, x0: Any, sigma0: Any, dtype: np.dtype | None, for_host: bool
+    space: Any,
+    conditions: list[Condition],
+    name: str,
+    x0: Any,
+    sigma0: Any,
+    dtype: np.dtype | None,
+    for_host: bool,
 ) -> tuple[Domain, Any]:
     named, tree = jax.tree_util.tree_flatten_with_path(space, is_leaf=is_variable)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [variable for _, variable in named]
-    layout = Layout(tree, tuple(map(_leaf, variables)))
+    layout = Layout(tree, tuple(map(_leaf, variables, conditions)))
     if layout.num_variables == 0:
         raise ValueError(f"space: expected at least one variable, got {space!r}")
     _limits.at_most(
@@ -80,15 +89,24 @@ def _read(
 
     has_guess = any(map(_is_guess, variables, starts, spreads))
     verdicts: list[Any] = []
-    columns, options, picks = [], [], []
+    columns, options, grids, picks = [], [], [], []
     for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
         if isinstance(variable, Choice):
             options.append(_options(f"space{path}", variable, dtype, for_host))
             picks.append(
                 (_pick(name + path, variable.options, start, dtype, verdicts), start is not None)
             )
-        else:
-            columns.append(_columns(name, path, variable, start, spread, dtype, verdicts))
+            continue
+        if variable.step is not None:
+            grid, is_valid = _steps.read(f"space{_literal(path)}", variable, dtype, for_host)
+            verdicts += [check_bounds(variable), is_valid]
+            start, spread = (
+                _on_grid(name + path, grid, start, dtype, verdicts),
+                _in_steps(f"sigma0{path}", spread, _leaf(variable), dtype),
+            )
+            variable = grid.indices
+            grids.append(grid.table)
+        columns.append(_columns(name, path, variable, start, spread, dtype, verdicts))
     if not any(leaf.size for leaf in layout.leaves):
         columns = [_columns(name, "", Box(0, 0), None, None, dtype, verdicts)]
     xp = _checks.namespace((columns, picks))
@@ -104,7 +122,7 @@ def _read(
         dtype,
         has_guess,
         *flat,
-        options=tuple(options),
+        options=(*options, *grids),
     ), _checks.all_hold(verdicts)
 
 
@@ -115,20 +133,48 @@ def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:
         if given is None or leaf.kind == "choice":
             parts.append(default[offset : offset + leaf.size])
         else:
-            parts.append(cast(_shaped(name, given, leaf.shape), default.dtype).ravel())
+            parts.append(_in_steps(name, given, leaf, default.dtype).ravel())
         offset += leaf.size
     return _checks.namespace(parts).concatenate([*parts, default[offset:]])
 
 
-def _leaf(variable: Any) -> Leaf:
+def _leaf(variable: Any, condition: Condition = ()) -> Leaf:
     if isinstance(variable, Choice):
-        return Leaf("choice", variable.options.shape[1:], num_options=len(variable.options))
-    kind: Any = "integer" if isinstance(variable, Integer) else "real"
-    return Leaf(kind, full_shape(variable), variable.log)
+        options = variable.options
+        return Leaf("choice", options.shape[1:], num_options=len(options), condition=condition)
+    kind: Any = "integer" if isinstance(variable, Integer) or variable.step is not None else "real"
+    return Leaf(kind, full_shape(variable), variable.log, step=variable.step, condition=condition)
+
+
+def _in_steps(name: str, length: Any, leaf: Leaf, dtype: np.dtype) -> Any:
+    """A length in the user's units, as the search measures it."""
+    if length is None:
+        return None
+    length = cast(_shaped(name, length, leaf.shape), dtype)
+    return (
+        length
+        if leaf.step is None
+        else length / np.broadcast_to(cast(leaf.step, dtype), leaf.shape)
+    )
+
+
+def _on_grid(name: str, grid: _steps.Grid, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
+    if start is None:
+        return None
+    value = _shaped(name, start, np.shape(grid.lower))
+    index, is_valid = _steps.index_of(_literal(name), grid, value, dtype)
+    verdicts.append(is_valid)
+    return index
 
 
 def _is_guess(variable: Any, x0: Any, sigma0: Any) -> bool:
-    if not isinstance(variable, Box) or variable.log or x0 is None or sigma0 is not None:
+    if (
+        not isinstance(variable, Box)
+        or variable.log
+        or variable.step
+        or x0 is None
+        or sigma0 is not None
+    ):
         return False
     bounds = variable.lower, variable.upper
     return _checks.is_traced(bounds) or any(

@@ -1,9 +1,14 @@
 """The parts of a user's space that are not arrays: constants, and values that Python must know.
 
 The search sees a numeric space, with an index in place of each such option and nothing in place of
-a constant. A `SpaceSpec` puts them back.
+a constant. The variables inside options lie beside that index. A `SpaceSpec` partitions a point in
+this way, and combines it again.
 """
 
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,16 +17,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import _checks, _limits
+from .._base._trees import take
+from . import _cells
+from ._domain import Condition
 from ._scipy_bounds import as_variables, is_variable
-from ._variables import Box, Choice, Integer
+from ._variables import Box, Choice, Integer, Range, frozen, full_shape
 
 
 class Constant(NamedTuple):
     value: Any
 
 
+class Conditional(NamedTuple):
+    """A choice with variables inside its options.
+
+    Its numeric form is `{"choice": index, "options": {index: the option's numeric form}}`.
+    """
+
+    options: tuple[Any, ...]
+    specs: tuple["SpaceSpec", ...]
+
+    @property
+    def branches(self) -> dict[int, "SpaceSpec"]:
+        """The options that hold variables."""
+        return {index: spec for index, spec in enumerate(self.specs) if spec.has_variables}
+
+
 def _is_static(part: Any) -> bool:
-    return isinstance(part, Choice | Integer) and part.static
+    return isinstance(part, Conditional) or (isinstance(part, Choice | Integer) and part.static)
 
 
 def _kind(variable: Any) -> str:
@@ -30,14 +53,10 @@ def _kind(variable: Any) -> str:
     return "log" if variable.log else "integer" if isinstance(variable, Integer) else "real"
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
-
-
 @dataclass(frozen=True, eq=False)
 class SpaceSpec:
     tree: Any
-    parts: tuple[Any, ...]  # a variable or a `Constant` for each leaf
+    parts: tuple[Any, ...]  # a variable, a `Conditional` or a `Constant` for each leaf
     names: tuple[str, ...]
 
     @property
@@ -48,13 +67,36 @@ class SpaceSpec:
     def has_constants(self) -> bool:
         return any(isinstance(part, Constant) for part in self.parts)
 
+    @functools.cached_property
+    def has_variables(self) -> bool:
+        return not all(isinstance(part, Constant) for part in self.parts)
+
     @property
     def kinds(self) -> tuple[str, ...]:
         """What each leaf of `combine_rows` is."""
-        return tuple(_kind(part) for part in self.parts if not isinstance(part, Constant))
+
+        def no_rows(variable: Any) -> np.ndarray:
+            is_choice = isinstance(variable, Choice)
+            shape = variable.options.shape[1:] if is_choice else full_shape(variable)
+            return np.zeros((0, *shape), variable.options.dtype if is_choice else float)
+
+        kinds: list[str] = []
+        blank = jax.tree.map(no_rows, self.numeric_space, is_leaf=is_variable)
+        for part, leaf in self._leaves(blank):
+            if isinstance(part, Conditional):
+                kinds += _cells.merged(_cells_of(part, leaf, "", np.True_))[1]
+            elif not isinstance(part, Constant):
+                kinds.append(_kind(part))
+        return tuple(kinds)
 
     def refuse_statics(self) -> None:
         for name, part in zip(self.names, self.parts, strict=True):
+            if isinstance(part, Conditional):
+                raise TypeError(
+                    f"space{name} has variables inside its options, so Python must know which is "
+                    f"chosen, and under jit, vmap or grad it cannot. Make the call outside them, "
+                    f"or put the variables beside a ce.Choice(range(n)) and use lax.switch"
+                )
             if _is_static(part):
                 raise TypeError(
                     f"space{name} is static, so Python must know its value, and under jit, vmap "
@@ -62,25 +104,36 @@ class SpaceSpec:
                     f"as an index for lax.switch"
                 )
 
-    @property
+    @functools.cached_property
     def numeric_space(self) -> Any:
         def numeric(part: Any) -> Any:
+            if isinstance(part, Conditional):
+                inner = {index: spec.numeric_space for index, spec in part.branches.items()}
+                return {"choice": Choice(range(len(part.options))), "options": inner}
             if isinstance(part, Choice) and part.static:
                 return Choice(range(len(part.options)))
             return None if isinstance(part, Constant) else part
 
         return jax.tree.unflatten(self.tree, map(numeric, self.parts))
 
+    def conditions(self, outer: Condition = (), numbers: Any = None) -> list[Condition]:
+        """For each leaf of the numeric space."""
+        found, numbers = [], numbers or itertools.count()
+        for part in self.parts:
+            found += [] if isinstance(part, Constant) else [outer]
+            number = next(numbers) if isinstance(part, Choice | Conditional) else -1
+            for index, spec in part.branches.items() if isinstance(part, Conditional) else ():
+                found += spec.conditions((*outer, (number, index)), numbers)
+        return found
+
     def _leaves(self, x: Any) -> Any:
         return zip(self.parts, self.tree.flatten_up_to(x), strict=True)
 
-    def partition(self, name: str, value: Any, has_options: bool = False) -> Any:
-        """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
-        if value is None or (self.tree.num_nodes > 1 and _is_number(value)):
-            return value
+    def _given(self, name: str, value: Any) -> list[Any]:
+        """What `value` has for each part."""
         template = jax.tree.unflatten(self.tree, range(len(self.parts)))
         try:
-            leaves = self.tree.flatten_up_to(_completed(name, template, value))
+            return list(self.tree.flatten_up_to(_completed(name, template, value)))
         except _UnknownEntry:
             raise
         except (ValueError, TypeError) as error:
@@ -89,16 +142,54 @@ class SpaceSpec:
                 f"{value!r}"
             ) from error
 
+    def _filled(self, value: Any) -> Any:
+        return jax.tree.map(lambda _: value, self.numeric_space, is_leaf=is_variable)
+
+    def partition(self, name: str, value: Any, has_options: bool = False) -> Any:
+        """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
+        if value is None or (self.tree.num_nodes > 1 and _is_number(value)):
+            return value
+
         def strip(path: str, part: Any, leaf: Any) -> Any:
+            if isinstance(part, Conditional):
+                return (_chosen if has_options else _lengths)(name + path, part, leaf)
             if isinstance(part, Choice) and part.static:
                 return _index(name + path, part, leaf) if has_options else None
             return None if isinstance(part, Constant) or leaf is _OMITTED else leaf
 
+        leaves = self._given(name, value)
         return jax.tree.unflatten(self.tree, map(strip, self.names, self.parts, leaves))
+
+    def holds(self, value: Any) -> bool:
+        """Whether `value` is one of its points, though it may leave out entries."""
+
+        def fits(part: Any, leaf: Any) -> bool:
+            if leaf is _OMITTED:
+                return True
+            if isinstance(part, Constant):
+                return leaf is part.value or _is_equal(part.value, leaf)
+            if isinstance(part, Conditional):
+                return any(spec.holds(leaf) for spec in part.specs)
+            if isinstance(part, Choice):
+                return any(own is leaf or _is_near(own, leaf) for own in part.options)
+            return _is_within(part, leaf)
+
+        try:
+            return all(map(fits, self.parts, self._given("", value)))
+        except (TypeError, ValueError):
+            return False
 
     def statics(self, x: Any) -> tuple[Any, ...]:
         """Of one concrete point of the numeric space, as a key."""
-        return tuple(_frozen(leaf.tolist()) for part, leaf in self._leaves(x) if _is_static(part))
+
+        def static(part: Any, leaf: Any) -> Any:
+            if not isinstance(part, Conditional):
+                return frozen(leaf.tolist())
+            index = int(leaf["choice"])
+            spec = part.specs[index]
+            return index, spec.statics(leaf["options"][index]) if spec.has_variables else ()
+
+        return tuple(static(part, leaf) for part, leaf in self._leaves(x) if _is_static(part))
 
     def combine(
         self, x: Any, statics: tuple[Any, ...] | None = None, is_plain: bool = False
@@ -109,6 +200,11 @@ class SpaceSpec:
         def combined(part: Any, leaf: Any) -> Any:
             if isinstance(part, Constant):
                 return part.value
+            if isinstance(part, Conditional):
+                index, inner = next(supply)
+                if not part.specs[index].has_variables:
+                    return part.options[index]
+                return part.specs[index].combine(leaf["options"][index], inner, is_plain)
             if _is_static(part):
                 return part.options[next(supply)] if isinstance(part, Choice) else next(supply)
             if not is_plain or np.ndim(leaf):
@@ -121,14 +217,81 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(x)])
 
     def combine_rows(self, xs: Any, with_constants: bool = False) -> Any:
-        """Points along leading axes. Options come as arrays of objects."""
+        """Points along leading axes. Options come as arrays of objects.
+
+        Without the constants it is a table, in which a conditional choice has its own columns.
+        """
 
         def combined(part: Any, leaf: Any) -> Any:
+            if isinstance(part, Conditional):
+                leaf = jax.device_get(leaf)
+                if with_constants:
+                    return _filled_options(part, leaf)
+                return _cells.merged(_cells_of(part, leaf, "", np.True_))[0]
             if isinstance(part, Choice) and part.static:
-                return np.fromiter(part.options, object)[np.asarray(leaf)]
+                return _options_at(part, leaf)
             return part.value if with_constants and isinstance(part, Constant) else leaf
 
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(xs)])
+
+
+def _options_at(choice: Choice, indices: Any) -> np.ndarray:
+    return np.fromiter(choice.options, object)[np.asarray(indices)]
+
+
+def _filled_options(part: Conditional, rows: Any) -> np.ndarray:
+    alone = SpaceSpec(jax.tree.structure(0), (part,), ("",))
+    options = np.empty(rows["choice"].shape, object)
+    for row in np.ndindex(options.shape):
+        options[row] = alone.combine(take(rows, row), is_plain=True)
+    return options
+
+
+def _cells_of(part: Conditional, rows: Any, prefix: str, is_active: Any) -> Iterator[_cells.Cells]:
+    for index, spec in enumerate(part.specs):
+        is_chosen = is_active & (rows["choice"] == index)
+        numeric = rows["options"].get(index, spec.numeric_space)
+        template = jax.tree.unflatten(spec.tree, range(len(spec.parts)))
+        paths = (path for path, _ in jax.tree.leaves_with_path(template))
+        for path, (own, leaf) in zip(paths, spec._leaves(numeric), strict=True):
+            name = ".".join(
+                filter(None, (prefix, jax.tree_util.keystr(path, simple=True, separator=".")))
+            )
+            if isinstance(own, Conditional):
+                yield from _cells_of(own, leaf, name, is_chosen)
+            elif isinstance(own, Constant):
+                yield _cells.constant(name, is_chosen, own.value)
+            else:
+                is_object = isinstance(own, Choice) and own.static
+                values = _options_at(own, leaf) if is_object else leaf
+                yield _cells.Cells(name, _kind(own), is_chosen, values)
+
+
+def _chosen(name: str, part: Conditional, wanted: Any) -> Any:
+    """The numeric form of the first option that `wanted` can be. A constant comes first."""
+    options = {index: spec._filled(None) for index, spec in part.branches.items()}
+    order = sorted(range(len(part.specs)), key=options.__contains__)
+    found = (index for index in order if wanted is not _OMITTED and part.specs[index].holds(wanted))
+    if (index := next(found, None)) is None and wanted is not _OMITTED and wanted is not None:
+        raise ValueError(f"{name} = {wanted!r} fits none of the options {list(part.options)}")
+    if index in options and wanted is not None:
+        options[index] = part.specs[index].partition(name, wanted, has_options=True)
+    return {"choice": index, "options": options}
+
+
+def _lengths(name: str, part: Conditional, given: Any) -> Any:
+    """A spread or a tolerance: a number, a result's `sigma`, or shaped like some options."""
+    if isinstance(given, dict) and set(given) == {"choice", "options"}:
+        return given
+    is_shared = given is None or given is _OMITTED or _is_number(given)
+    shared = given if is_shared and given is not _OMITTED else None
+    options, is_used = {i: spec._filled(shared) for i, spec in part.branches.items()}, is_shared
+    for index, spec in () if is_shared else part.branches.items():
+        with contextlib.suppress(ValueError):
+            options[index], is_used = spec.partition(name, given), True
+    if not is_used:
+        raise ValueError(f"{name}: expected a number or the structure of an option, got {given!r}")
+    return {"choice": None, "options": options}
 
 
 _OMITTED = object()
@@ -157,16 +320,35 @@ def _completed(name: str, template: Any, value: Any) -> Any:
     return whole
 
 
-def _index(name: str, choice: Choice, wanted: Any) -> int | None:
-    def is_equal(option: Any) -> bool:
-        try:
-            return isinstance(option, bool) == isinstance(wanted, bool) and bool(
-                np.all(option == wanted)
-            )
-        except (TypeError, ValueError):
-            return False
+def _is_equal(option: Any, wanted: Any) -> bool:
+    try:
+        is_alike = isinstance(option, bool) == isinstance(wanted, bool)
+        return is_alike and bool(np.all(option == wanted))
+    except (TypeError, ValueError):
+        return False
 
-    for matches in (lambda option: option is wanted, is_equal):
+
+def _is_near(option: Any, wanted: Any) -> bool:
+    """A number may have come back from a search in float32."""
+    is_number = isinstance(option, np.ndarray | np.generic | jax.Array)
+    if is_number and hasattr(wanted, "dtype") and wanted.dtype.kind == "f":
+        option = np.asarray(option, wanted.dtype)
+    return _is_equal(bool(option) if isinstance(option, np.bool_) else option, wanted)
+
+
+def _is_within(variable: Range, wanted: Any) -> bool:
+    value = np.asarray(_checks.real_array("", wanted))
+    kind = value.dtype if value.dtype.kind == "f" else float
+    lower, upper = (np.asarray(bound, kind) for bound in (variable.lower, variable.upper))
+    is_inside = (lower <= value) & (value <= upper)
+    is_inside &= (value % 1 == 0) | (not isinstance(variable, Integer))
+    return (
+        value.dtype != bool and value.shape in ((), full_shape(variable)) and bool(is_inside.all())
+    )
+
+
+def _index(name: str, choice: Choice, wanted: Any) -> int | None:
+    for matches in (lambda option: option is wanted, lambda option: _is_equal(option, wanted)):
         for index, option in enumerate(choice.options):
             if matches(option):
                 return index
@@ -224,13 +406,59 @@ def read(space: Any, x0: Any) -> SpaceSpec:
                 f"pass it as x0="
             )
         named = [(path, _part(path, leaf)) for path, leaf in named]
+    return _spec_of(named, tree)
+
+
+def _spec_of(named: list[Any], tree: Any) -> SpaceSpec:
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
     return SpaceSpec(tree, tuple(part for _, part in named), names)
 
 
+def _variable(name: str, variable: Any) -> Any:
+    if not isinstance(variable, Choice) or not variable.static:
+        return variable
+    if all(_is_constant(name, option) for option in variable.options):
+        return variable
+    return Conditional(variable.options, tuple(_option(name, own) for own in variable.options))
+
+
+def _is_constant(name: str, option: Any) -> bool:
+    """Refuses a variable that JAX cannot see, since the function would get it as it is."""
+    _limits.check_nesting(f"an option of space{name}", option)
+    try:
+        leaves = jax.tree.leaves(option, is_leaf=is_variable)
+    except ValueError:  # a dict whose keys cannot be sorted
+        return True
+    for leaf in leaves:
+        is_partial = isinstance(leaf, functools.partial)
+        held = (*leaf.args, *leaf.keywords.values()) if is_partial else ()
+        attributes = {} if hasattr(leaf, "__name__") else getattr(leaf, "__dict__", {})
+        if any(map(is_variable, (*held, *attributes.values()))):
+            raise TypeError(
+                f"space{name}: an option holds a variable inside a {type(leaf).__name__}, which "
+                f"is not a pytree. Put it in a dict, and build the object in your function"
+            )
+    return not any(map(is_variable, leaves))
+
+
+def _option(name: str, option: Any) -> SpaceSpec:
+    """The entries of a dict are parts of their own, so that options can share a column."""
+
+    def is_leaf(node: Any) -> bool:
+        is_open = node is option and isinstance(node, dict) and all(type(k) is str for k in node)
+        return is_variable(node) or (not (is_open and node) and _is_constant(name, node))
+
+    def part(path: Any, leaf: Any) -> Any:
+        inner = name + jax.tree_util.keystr(path)
+        return _variable(inner, leaf) if is_variable(leaf) else Constant(leaf)
+
+    named, tree = jax.tree_util.tree_flatten_with_path(option, is_leaf)
+    return _spec_of([(path, part(path, leaf)) for path, leaf in named], tree)
+
+
 def _part(path: Any, leaf: Any) -> Any:
     if is_variable(leaf):
-        return leaf
+        return _variable(jax.tree_util.keystr(path), leaf)
     if (path and isinstance(path[-1], jax.tree_util.DictKey)) or not jax.tree.leaves(leaf):
         return Constant(leaf)
     raise TypeError(

@@ -17,6 +17,24 @@ def _own(name: str, value: Any) -> Any:
     return _border.copied(_checks.real_array(name, value))
 
 
+def frozen(value: Any) -> Any:
+    return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+
+def _read_step(name: str, step: Any, is_whole: bool) -> Any:
+    if _checks.is_traced(step):
+        raise TypeError(f"{name} step cannot be traced; pass a Python number")
+    array = np.asarray(_checks.real_array(f"{name} step", step))
+    _checks.require(
+        lambda own: (own > 0) & (own < np.inf) & ((own % 1 == 0) | (not is_whole)),
+        f"{name} step{{at}}: expected a positive {'whole ' * is_whole}number, got {{0}}",
+        array,
+    )
+    # By way of its shortest decimal, so that 0.1 in float32 is 0.1.
+    array = array.astype(str).astype(float) if array.dtype == np.float32 else array.astype(float)
+    return None if is_whole and (array == 1).all() and not array.ndim else frozen(array.tolist())
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Range:
     """What `Box` and `Integer` share. A pytree, so it can be an argument of `jit` or `vmap`."""
@@ -25,10 +43,18 @@ class Range:
     upper: Any
     shape: tuple[int, ...] | None
     log: bool
+    step: Any = None  # a float, or nested tuples of them
     static = False
 
     def __init__(
-        self, lower: Any, upper: Any, shape: ShapeLike = None, log: bool = False, **unknown: Never
+        self,
+        lower: Any,
+        upper: Any,
+        shape: ShapeLike = None,
+        log: bool = False,
+        *,
+        step: Any = None,
+        **unknown: Never,
     ) -> None:
         name = type(self).__name__
         _checks.no_keywords(type(self), unknown)
@@ -40,18 +66,19 @@ class Range:
             upper=_own(f"{name} upper", np.inf if upper is None else upper),
             shape=shape,
             log=_checks.flag(f"{name} log", log),
+            step=None if step is None else _read_step(name, step, isinstance(self, Integer)),
         )
         full_shape(self)
         check_bounds(self)
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
-        return (self.lower, self.upper), (self.shape, self.log, self.static)
+        return (self.lower, self.upper), (self.shape, self.log, self.static, self.step)
 
     @classmethod
     def tree_unflatten(cls, settings: tuple[Any, ...], bounds: tuple[Any, Any]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not meet the checks.
         self = object.__new__(cls)
-        names = ("lower", "upper", "shape", "log", "static")
+        names = ("lower", "upper", "shape", "log", "static", "step")
         vars(self).update(zip(names, (*bounds, *settings), strict=True))
         return self
 
@@ -61,8 +88,10 @@ def full_shape(variable: Range) -> tuple[int, ...]:
     name = type(variable).__name__
     shapes = np.shape(variable.lower), np.shape(variable.upper)
     described = f"{name} lower has shape {shapes[0]} and upper has shape {shapes[1]}"
+    if steps := np.shape(variable.step):
+        described += f" and step has shape {steps}"
     try:
-        shape = np.broadcast_shapes(*shapes, variable.shape or ())
+        shape = np.broadcast_shapes(*shapes, steps, variable.shape or ())
     except ValueError:
         wanted = "" if variable.shape is None else f" to shape={variable.shape}"
         raise ValueError(f"{described}, which do not broadcast{wanted}") from None
@@ -81,6 +110,11 @@ def check_bounds(variable: Range) -> Any:
     ]
     if variable.log:
         checks.append((lambda low: low > 0, "lower{at} = {0} must be positive for log=True", lower))
+    if variable.step is not None:
+        for side, bound in (("lower", lower), ("upper", upper)):
+            checks.append(
+                (lambda b: abs(b) < np.inf, side + "{at} = {0} must be finite for a step", bound)
+            )
     if isinstance(variable, Integer):
         for side, bound in (("lower", lower), ("upper", upper)):
             checks.append((lambda b: b % 1 == 0, side + "{at} = {0} is not a whole number", bound))
@@ -98,6 +132,7 @@ class Box(Range):
         upper: Upper bounds. A variable whose bounds are equal is fixed.
         shape: The shape of `x`, where the bounds do not give it.
         log: Search the logarithm, so that every decade gets the same attention.
+        step: Allow only `lower`, `lower + step` and so on, as far as `upper`. It broadcasts.
 
     Examples:
         >>> space = {"rate": ce.Box(1e-5, 1e-1, log=True), "gains": ce.Box(-1, 1, shape=3)}
@@ -115,6 +150,7 @@ class Integer(Range):
         log: Search the logarithm.
         static: Give `fun` a Python int, which may set a shape; with `shape`, a tuple of them.
             `fun` is compiled for each value, and the call cannot be under `jit`.
+        step: Allow only `lower`, `lower + step` and so on, as far as `upper`. It broadcasts.
     """
 
     def __init__(
@@ -124,9 +160,11 @@ class Integer(Range):
         shape: ShapeLike = None,
         log: bool = False,
         static: bool = False,
+        *,
+        step: Any = None,
         **unknown: Never,
     ) -> None:
-        super().__init__(lower, upper, shape, log, **unknown)
+        super().__init__(lower, upper, shape, log, step=step, **unknown)
         vars(self).update(static=_checks.flag("Integer static", static))
 
 
@@ -137,13 +175,15 @@ class Choice:
 
     Args:
         options: A list of anything. Numbers, or arrays of one shape, reach `fun` as arrays. Other
-            things, such as strings, functions and `None`, are always static.
+            things, such as strings, functions and `None`, are always static. An option may be a
+            variable, or hold some: `fun` then gets the chosen option with its own filled in.
         static: Give `fun` the option itself, which may set a shape. `fun` is compiled for each
             option, and the call cannot be under `jit`. Tuples of numbers that are all as long
             need this too, since they are otherwise read as arrays.
 
     Examples:
         >>> space = {"activation": ce.Choice(["relu", "gelu"]), "batch": ce.Choice([32, 64])}
+        >>> depth = ce.Choice([None, ce.Integer(2, 8)])
     """
 
     options: Any

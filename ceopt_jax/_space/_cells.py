@@ -1,0 +1,74 @@
+"""The rows of a conditional choice as columns, which are empty where a variable is inactive."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_OWN_NAME = "option"  # for the options that are single values, beside others that have entries
+
+
+class Cells(NamedTuple):
+    """The part of a column that one option fills."""
+
+    name: str
+    kind: str
+    is_filled: np.ndarray
+    values: np.ndarray  # for all rows, of which only the filled count
+
+
+def constant(name: str, is_filled: np.ndarray, value: Any) -> Cells:
+    is_number = type(value) is float or (type(value) is int and abs(value) < 2**53)
+    values = np.empty(is_filled.shape, type(value) if is_number else object)
+    values.fill(value)
+    return Cells(name, "none" if value is None else "constant", is_filled, values)
+
+
+def merged(cells: Iterable[Cells]) -> tuple[Any, list[str]]:
+    """One column, or a dict of them by name, and the kind of each."""
+    groups: dict[str, list[Cells]] = {}
+    for own in cells:
+        groups.setdefault(own.name, []).append(own)
+    if list(groups) == [""]:
+        return _column(groups[""]), [_kind(groups[""])]
+    spare = _OWN_NAME
+    while spare in groups:
+        spare += "_"
+    named = sorted((name or spare, group) for name, group in groups.items() if _is_shown(group))
+    return {name: _column(group) for name, group in named}, [_kind(group) for _, group in named]
+
+
+def _is_none(cells: Cells) -> bool:
+    return cells.kind == "none"
+
+
+def _is_shown(group: list[Cells]) -> bool:
+    return not all(map(_is_none, group))
+
+
+def _is_numeric(group: list[Cells]) -> bool:
+    filled = [own for own in group if not _is_none(own)]
+    shapes = {own.values.shape for own in filled}
+    return len(shapes) == 1 and all(own.values.dtype.kind in "iuf" for own in filled)
+
+
+def _kind(group: list[Cells]) -> str:
+    kinds = {own.kind for own in group} - {"none", "constant"}
+    if not _is_numeric(group):
+        return "choice"
+    return kinds.pop() if kinds in ({"log"}, {"integer"}) else "real"
+
+
+def _column(group: list[Cells]) -> np.ndarray:
+    """Floats with NaN where it is empty, or else objects with `None`."""
+    filled = [own for own in group if not _is_none(own)]
+    if _is_numeric(group):
+        column = np.full(filled[0].values.shape, np.nan)
+        for own in filled:
+            column[own.is_filled] = own.values[own.is_filled]
+        return column
+    column = np.full(group[0].is_filled.shape, None, object)
+    for own in filled:
+        rows = own.values[own.is_filled]
+        column[own.is_filled] = np.fromiter(rows.tolist() if rows.ndim == 1 else rows, object)
+    return column
