@@ -1,105 +1,152 @@
-"""A Gaussian process with a Matern-5/2 kernel and one length for each variable.
+"""A Gaussian process with one length for each variable.
 
-Points are rows. Unused rows are masked, so that the shapes never change.
+The kernel mixes Matern-5/2 with a sum of kernels of one variable each (Duvenaud, Nickisch and
+Rasmussen, 2011). Through that sum, what a few points show of a variable holds all over the space.
+Points are columns. Unused ones are masked, so that the shapes never change.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
 from .._kernels._linalg import invert_positive, matmul, matvec
+from ._cube import Cube
 from ._params import PARAMS
+
+_LONGEST_UNROLLED = 24
 
 
 class Hyperparameters(NamedTuple):
     log_lengths: Array
     log_noise: Array  # of its variance, as a share of the signal's
+    log_additivity: Array  # of the odds of the additive kernel
 
 
 class Process(NamedTuple):
     points: Array
     is_used: Array
     lengths: Array
-    inverse: Array  # of the covariance
     noise: Array
+    additivity: Array
+    inverse: Array  # of the covariance
 
 
-def prior_mean(size: int, dtype: np.dtype) -> Hyperparameters:
-    length = PARAMS.length_prior[0] + math.log(size) / 2
+def prior_mean(cube: Cube) -> Hyperparameters:
+    dtype = cube.width.dtype
+    size = jnp.maximum(cube.is_free.sum(), 1).astype(dtype)
     return Hyperparameters(
-        jnp.full(size, length, dtype), jnp.full((), PARAMS.noise_prior[0], dtype)
+        jnp.full(len(cube.width), PARAMS.length_prior[0] + jnp.log(size) / 2),
+        jnp.full((), PARAMS.noise_prior[0], dtype),
+        jnp.full((), PARAMS.additivity_prior[0], dtype),
     )
 
 
-def _gaps(a: Array, b: Array, is_choice: np.ndarray) -> Array:
+def _gaps(cube: Cube, a: Array, b: Array) -> Array:
     """Squared, for each variable and pair. All the options of a choice are equally far apart."""
-    gaps = (a.T[:, :, None] - b.T[:, None]) ** 2
-    return jnp.where(is_choice[:, None, None], jnp.minimum(gaps, 0.5), gaps)
+    gaps = (a[:, :, None] - b[:, None]) ** 2
+    return jnp.where(cube.is_choice[:, None, None], jnp.minimum(gaps, PARAMS.option_gap), gaps)
+
+
+def _weighted_sum(terms: Array, weights: Array) -> Array:
+    """Over the variables. Written out, it fuses into one pass, but compiles slowly if long."""
+    if len(weights) > _LONGEST_UNROLLED:
+        return jnp.sum(terms * weights[:, None, None], axis=0)
+    return functools.reduce(jnp.add, map(jnp.multiply, terms, weights))
 
 
 def _distances(gaps: Array, lengths: Array) -> Array:
-    return jnp.sqrt(5 * sum(gap / length**2 for gap, length in zip(gaps, lengths, strict=True)))
+    return jnp.sqrt(_weighted_sum(gaps, 5 / lengths**2))
 
 
 def _matern(distances: Array) -> Array:
     return (1 + distances + distances**2 / 3) * jnp.exp(-distances)
 
 
-def correlations(process: Process, a: Array, b: Array, is_choice: np.ndarray) -> Array:
-    return _matern(_distances(_gaps(a, b, is_choice), process.lengths))
+def _additive(cube: Cube, gaps: Array) -> Array:
+    shares = cube.is_free.astype(gaps.dtype)
+    effects = 1 / (1 + gaps / PARAMS.additive_length**2)
+    return _weighted_sum(effects, shares / jnp.maximum(shares.sum(), 1))
 
 
-def clearances(process: Process, at: Array, is_choice: np.ndarray) -> Array:
+def correlations(cube: Cube, process: Process, a: Array, b: Array) -> Array:
+    gaps = _gaps(cube, a, b)
+    return (1 - process.additivity) * _matern(
+        _distances(gaps, process.lengths)
+    ) + process.additivity * _additive(cube, gaps)
+
+
+def clearances(cube: Cube, process: Process, at: Array) -> Array:
     """The distance to the nearest point. A variable with little effect counts for less."""
     stretches = jnp.maximum(process.lengths / 0.7, 1)
-    distances = _distances(_gaps(at, process.points, is_choice), stretches) / math.sqrt(5)
+    distances = _distances(_gaps(cube, at, process.points), stretches) / math.sqrt(5)
     return jnp.min(jnp.where(process.is_used[None], distances, jnp.inf), axis=1)
 
 
 def fit(
-    last: Hyperparameters, points: Array, values: Array, is_used: Array, is_choice: np.ndarray
+    cube: Cube,
+    last: Hyperparameters,
+    points: Array,
+    values: Array,
+    is_used: Array,
+    least_noise: Array,
 ) -> tuple[Hyperparameters, Process]:
     """A few steps up the posterior density of the hyperparameters, from their last values."""
-    dtype, gaps = points.dtype, _gaps(points, points, is_choice)
-    usual, count = (
-        prior_mean(points.shape[1], dtype),
-        jnp.maximum(is_used.sum().astype(dtype), 1),
-    )
-    are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(points), dtype=dtype)
-    least_noise = 0.6 * math.log(jnp.finfo(dtype).eps)
+    dtype, gaps, usual = points.dtype, _gaps(cube, points, points), prior_mean(cube)
+    count = jnp.maximum(is_used.sum().astype(dtype), 1)
+    are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(values), dtype=dtype)
+    additive = _additive(cube, gaps)
+    floor = jnp.log(float(jnp.finfo(dtype).eps) ** 0.6 + least_noise)
+    priors = PARAMS.length_prior, PARAMS.noise_prior, PARAMS.additivity_prior
+    deviations = Hyperparameters._make(prior[1] for prior in priors)
 
     def step(
         carry: tuple[Hyperparameters, Process], _: None
     ) -> tuple[tuple[Hyperparameters, Process], None]:
         own = carry[0]
         lengths, noise = jnp.exp(own.log_lengths), jnp.exp(own.log_noise)
-        distances = _distances(gaps, lengths)
-        inverse = invert_positive(jnp.where(are_used, _matern(distances) + noise * eye, eye))
+        additivity, distances = lax.logistic(own.log_additivity), _distances(gaps, lengths)
+        covariance = (1 - additivity) * _matern(distances) + additivity * additive + noise * eye
+        inverse = invert_positive(jnp.where(are_used, covariance, eye))
         is_sound = jnp.isfinite(inverse).all()
         inverse = jnp.where(are_used & is_sound, inverse, 0)
         weights = matvec(inverse, values)
         signal = jnp.maximum(jnp.sum(weights * values) / count, 1e-6)
-        pull = (weights[:, None] * weights[None] / signal - inverse) / 2
-        bend = pull * (5 / 3) * (1 + distances) * jnp.exp(-distances)
-        by_length = jnp.sum(gaps * bend[None], axis=(1, 2)) / lengths**2
-        by_length -= (own.log_lengths - usual.log_lengths) / PARAMS.length_prior[1] ** 2
-        by_noise = (
-            noise * jnp.trace(pull) - (own.log_noise - usual.log_noise) / PARAMS.noise_prior[1] ** 2
-        )
-        moved = Hyperparameters(
-            own.log_lengths + PARAMS.fit_rate * by_length / (abs(by_length) + jnp.sqrt(count) / 2),
-            own.log_noise
-            + jnp.where(is_sound, 3 * PARAMS.fit_rate * by_noise / (abs(by_noise) + 2), 2),
-        )
-        moved = Hyperparameters(jnp.clip(moved[0], -6, 4), jnp.clip(moved[1], least_noise, 1))
-        return (moved, Process(points, is_used, lengths, inverse, noise)), None
 
-    blank = Process(points, is_used, last.log_lengths, eye, last.log_noise)
-    first = vary((last, blank), varying_axes((last, points, values)))
+        # The gradient of the log likelihood by the covariance, and from it by each logarithm.
+        pull = (weights[:, None] * weights[None] / signal - inverse) / 2
+        bend = (1 - additivity) * (1 + distances) * jnp.exp(-distances) / 3
+        likelihood = Hyperparameters(
+            5 * jnp.sum(gaps * (pull * bend)[None], axis=(1, 2)) / lengths**2,
+            noise * jnp.trace(pull),
+            additivity * (1 - additivity) * jnp.sum(pull * (additive - _matern(distances))),
+        )
+        by_length, by_noise, by_additivity = jax.tree.map(
+            lambda slope, at, mean, deviation: slope - (at - mean) / deviation**2,
+            likelihood,
+            own,
+            usual,
+            deviations,
+        )
+        rate = PARAMS.fit_rate
+        moved = Hyperparameters(
+            jnp.clip(
+                own.log_lengths + rate * by_length / (abs(by_length) + jnp.sqrt(count) / 2), -6, 4
+            ),
+            jnp.clip(
+                own.log_noise + jnp.where(is_sound, 3 * rate * by_noise / (abs(by_noise) + 2), 2),
+                floor,
+                1,
+            ),
+            own.log_additivity + 3 * rate * by_additivity / (abs(by_additivity) + 2),
+        )
+        return (moved, Process(points, is_used, lengths, noise, additivity, inverse)), None
+
+    first = vary((last, Process(points, is_used, *last, eye)), varying_axes((last, points, values)))
     return lax.scan(step, first, length=PARAMS.fit_steps)[0]
 
 
@@ -111,8 +158,8 @@ class Prediction(NamedTuple):
     explained: Array  # and those times its inverse
 
 
-def predict(process: Process, values: Array, at: Array, is_choice: np.ndarray) -> Prediction:
-    known = correlations(process, at, process.points, is_choice)
+def predict(cube: Cube, process: Process, values: Array, at: Array) -> Prediction:
+    known = correlations(cube, process, at, process.points)
     explained, weights = matmul(known, process.inverse), matmul(process.inverse, values)
     count = jnp.maximum(process.is_used.sum().astype(values.dtype), 1)
     signals = jnp.sqrt(jnp.maximum(jnp.sum(weights * values, axis=0) / count, 1e-6))
