@@ -19,6 +19,7 @@ from ._objective._evaluation import Evaluation
 from ._objective._host import on_host
 from ._search._history import History
 from ._search._stopping import Stop
+from ._space._fidelity import Fidelity
 from ._space._variables import Box, Choice, Integer
 
 __version__ = "0.2.0"
@@ -29,6 +30,7 @@ __all__ = [
     "Choice",
     "Classic",
     "Evaluation",
+    "Fidelity",
     "Grid",
     "History",
     "Integer",
@@ -50,6 +52,6 @@ _pickles.keep_loading(__name__, [globals()[name] for name in __all__])
 
 def __getattr__(name: str) -> Any:
     """`ce.plot` and the like load when they are first used, since some need other packages."""
-    if name in ("compat", "plot", "problems", "scipy"):
+    if name in ("compat", "optuna", "plot", "problems", "scipy"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

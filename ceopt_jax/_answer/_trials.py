@@ -11,7 +11,7 @@ from .._base import _checks
 from .._base._trees import STATIC
 from .._search._log import Evaluations
 from .._search._plan import Plan
-from . import _tables
+from . import _study, _tables
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +55,10 @@ class Trials:
             own["problem"] = np.arange(np.prod(batch)) // batch[-1]
         table = _tables.frame(own, self.x, self.aux, batch)
         return table[np.ravel(self.iteration) > 0].reset_index(drop=True)
+
+    def to_optuna(self) -> Any:
+        """An Optuna study of these trials, for its importances and plots."""
+        return _study.of(self)
 
 
 def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:

@@ -32,7 +32,7 @@ from .._search._plan import Hardware, Plan, make_plan
 from .._space import _spec
 from .._space._domain import Domain
 from .._space._read import read_space
-from . import _derivatives
+from . import _derivatives, _fidelity
 from ._call import Call
 from ._derivatives import Derivatives
 
@@ -59,6 +59,8 @@ class _Job:
 
 
 def solve(call: Call) -> Result:
+    if _fidelity.is_wanted(call):
+        return _fidelity.solve(call)
     started = time.monotonic()
     with _deadline.until(call.deadline(started)):
         return _solve(call, started)

@@ -1,0 +1,81 @@
+"""The table of trials as an Optuna study."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import _tables
+
+_TOLERANCE = 1e-4  # the violation that a trial may have and count as feasible
+
+
+def _option(value: Any) -> Any:
+    """Optuna stores only these types."""
+    plain = _tables.plain(value)
+    return plain if plain is None or isinstance(plain, bool | int | float | str) else str(plain)
+
+
+def _parameter(optuna: Any, kind: str, column: np.ndarray) -> tuple[Any, list[Any]]:
+    """A distribution that covers what was tried, and the values in its terms."""
+    kinds = optuna.distributions
+    if kind == "choice":
+        values = list(map(_option, column))
+        return kinds.CategoricalDistribution(sorted(set(values), key=_order)), values
+    values = (column.astype(int) if kind == "integer" else column).tolist()
+    numbers = kinds.IntDistribution if isinstance(values[0], int) else kinds.FloatDistribution
+    return numbers(min(values), max(values), log=kind == "log"), values
+
+
+def _order(option: Any) -> tuple[float, str]:
+    return (option, "") if isinstance(option, int | float) else (np.inf, str(option))
+
+
+def of(trials: Any) -> Any:
+    try:
+        import optuna
+    except ImportError as error:
+        raise ImportError(
+            "to_optuna needs Optuna. Run `pip install 'ceopt-jax[optuna]'`"
+        ) from error
+    if np.ndim(trials.fun) != 1:
+        raise ValueError(
+            "to_optuna: expected the trials of one problem, got a batch. Pick one with "
+            "jax.tree.map(lambda leaf: leaf[i], result)"
+        )
+    rows, batch = np.flatnonzero(np.asarray(trials.iteration) > 0), (len(trials),)
+    kinds = [
+        kind
+        for kind, leaf in zip(trials._kinds, jax.tree.leaves(trials.x), strict=True)
+        for _ in np.ndindex(np.shape(leaf)[1:])
+    ]
+    params: list[dict[str, Any]] = [{} for _ in rows]
+    distributions = {}
+    for kind, (name, column) in zip(
+        kinds, _tables.columns(trials.x, "x", batch).items(), strict=True
+    ):
+        # An inactive number is NaN. `None` stays, as an option that Optuna knows too.
+        is_empty = np.isnan(column[rows]) if column.dtype.kind == "f" else np.zeros(len(rows), bool)
+        active = np.flatnonzero(~is_empty)
+        if len(active):
+            distributions[name], values = _parameter(optuna, kind, column[rows][active])
+            for index, value in zip(active, values, strict=True):
+                params[index][name] = value
+
+    study = optuna.create_study(direction="minimize" if trials._sign > 0 else "maximize")
+    extras = _tables.columns(trials.aux, "aux", batch)
+    funs, violations = np.asarray(trials.fun, float), np.asarray(trials.maxcv, float)
+    for row, own in zip(rows, params, strict=True):
+        has_failed = not np.isfinite(funs[row])
+        trial = optuna.trial.create_trial(
+            state=optuna.trial.TrialState.FAIL if has_failed else optuna.trial.TrialState.COMPLETE,
+            value=None if has_failed else float(funs[row]),
+            params=own,
+            distributions={name: distributions[name] for name in own},
+            user_attrs={name: _tables.plain(column[row]) for name, column in extras.items()},
+            constraints={"maxcv": float(violations[row]) - _TOLERANCE}
+            if violations[rows].any()
+            else None,
+        )
+        study.add_trial(trial)
+    return study

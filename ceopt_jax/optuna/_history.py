@@ -1,0 +1,70 @@
+"""A study's trials as the arrays that the surrogate search takes."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from optuna.distributions import CategoricalDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from .._surrogate import _records
+from . import _encoding
+
+_POOR = 0.9  # the share of the complete trials that rank before all pruned ones
+_STEADY_FOR = 5  # trials in which a range must be the same to be expected again
+
+
+def distributions(trials: Sequence[FrozenTrial]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """By name, a distribution that covers all the parameter's ranges, and any that is steady."""
+    met: dict[str, list[Any]] = {}
+    for trial in trials:
+        for name, distribution in trial.distributions.items():
+            met.setdefault(name, []).append(distribution)
+    hulls, steady = {}, {}
+    for name, all_of in sorted(met.items()):
+        hulls[name] = hull = copy.copy(all_of[-1])
+        if not isinstance(hull, CategoricalDistribution):
+            hull.low, hull.high = min(own.low for own in all_of), max(own.high for own in all_of)
+        if not all_of[-1].single() and all(own == all_of[-1] for own in all_of[-_STEADY_FOR:]):
+            steady[name] = all_of[-1]
+    return {name: hull for name, hull in hulls.items() if not hull.single()}, steady
+
+
+def table(space: dict[str, Any], params: Sequence[dict[str, Any]], size: int) -> np.ndarray:
+    """A column of `size` entries for each of `params`, with NaN for what it lacks."""
+    entries = np.full((size, len(params)), np.nan)
+    for row, (name, distribution) in zip(entries, space.items(), strict=False):
+        columns = [index for index, own in enumerate(params) if name in own]
+        row[columns] = _encoding.encode(distribution, [params[index][name] for index in columns])
+    return entries
+
+
+def losses(trials: Sequence[FrozenTrial], sign: int) -> np.ndarray:
+    """Rescaled, and infinite for a failed trial or one that was pruned with nothing to show.
+
+    A pruned trial has no value of its own. It ranks behind most of the complete ones, and among
+    the pruned by how far it came, and then by its last report.
+    """
+    values, reports = np.full(len(trials), np.inf), {}
+    for index, trial in enumerate(trials):
+        if trial.state == TrialState.COMPLETE:
+            values[index] = sign * (trial.value or 0)
+        elif trial.state == TrialState.PRUNED and trial.last_step is not None:
+            last = trial.intermediate_values[trial.last_step]
+            if np.isfinite(last):
+                reports[index] = -trial.last_step, sign * last
+    values = _records.rescaled(values)
+    if reports:
+        poor = max(np.quantile(np.append(values[values < np.inf], 0), _POOR), 1)
+        ranks = np.unique(list(reports.values()), axis=0, return_inverse=True)[1].ravel() + 1
+        values[list(reports)] = poor * (1 + 2 * ranks / ranks.max())
+    return values
+
+
+def constraints(trials: Sequence[FrozenTrial]) -> np.ndarray:
+    """A row for each constraint that some trial has set, with NaN where a trial has not."""
+    known = [trial.constraints for trial in trials]
+    names = sorted({name for own in known for name in own})
+    rows = [[own.get(name, np.nan) for own in known] for name in names]
+    return np.reshape(rows, (len(names), len(trials)))

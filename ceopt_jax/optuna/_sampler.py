@@ -1,0 +1,164 @@
+"""The sampler. All that it knows comes from the study, so a stored study resumes as it is."""
+
+import threading
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from .._base import _checks
+from .._surrogate import _records
+from .._surrogate._params import PARAMS
+from .._surrogate._process import Hyperparameters
+from .._surrogate._proposals import Pending
+from . import _conditions, _encoding, _history, _program
+
+_LEAST_SIZE = 8  # of a padded point, which doubles from there
+_MOST_PENDING = 32
+_COLD_ROUNDS = 4  # of fitting, where there are no hyperparameters to go on from
+_HALFWAY = 30  # trials. A sampler is not told the budget, so it settles at a pace of its own.
+# Threads take turns, so that each sees what the others were given. Out here, a sampler pickles.
+_TURN = threading.Lock()
+
+
+class Sampler(optuna.samplers.BaseSampler):
+    """The surrogate search of `ce.minimize`, for an Optuna study with one objective.
+
+    Args:
+        seed: Makes a study that runs one trial at a time repeatable.
+
+    Examples:
+        >>> import optuna
+        >>> study = optuna.create_study(sampler=ce.optuna.Sampler(seed=0))
+        >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=25)
+        >>> round(study.best_params["x"], 1)
+        2.0
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        seed = None if seed is None else _checks.count("Sampler seed", seed, minimum=0)
+        self._entropy: Any = np.random.SeedSequence(seed).entropy
+        self._fitted: tuple[list[str], Hyperparameters] | None = None
+        # By trial number, proposals that the storage will only learn of one parameter at a time.
+        self._proposed: dict[int, dict[str, Any]] = {}
+
+    def reseed_rng(self) -> None:
+        self._entropy = np.random.SeedSequence().entropy
+
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        self._refuse_several_objectives(study)
+        return _history.distributions(_finished(study.get_trials(deepcopy=False)))[1]
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        self._refuse_several_objectives(study)
+        return self._sample(study, trial, search_space, None) if search_space else {}
+
+    def sample_independent(
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        """For a parameter that is new, unexpected or has another range, given those so far."""
+        self._refuse_several_objectives(study)
+        return self._sample(study, trial, {param_name: param_distribution}, param_name)[param_name]
+
+    def after_trial(self, study: Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
+        self._proposed.pop(trial.number, None)
+
+    def _refuse_several_objectives(self, study: Study) -> None:
+        if len(study.directions) > 1:
+            raise ValueError(
+                f"ceopt_jax.optuna.Sampler: expected a study with one objective, got "
+                f"{len(study.directions)}. Combine them into one, or use another sampler"
+            )
+
+    def _sample(
+        self, study: Study, trial: FrozenTrial, wanted: dict[str, Any], asked: str | None
+    ) -> dict[str, Any]:
+        """Values for those of `wanted` that are expected to be active, as `asked` surely is."""
+        rng = np.random.default_rng([self._entropy, trial.number, zlib.crc32(repr(asked).encode())])
+        with _TURN:
+            trials = study.get_trials(deepcopy=False)
+            finished = _finished(trials)
+            space = _history.distributions(finished)[0]
+            if len(finished) < PARAMS.num_initial[0] or not space.keys() & wanted.keys():
+                return {name: _encoding.draw(own, rng) for name, own in wanted.items()}
+            space |= wanted
+            given = trial.system_attrs.get("fixed_params", {}) | trial.params
+            running = [
+                self._proposed.get(own.number, {}) | own.params
+                for own in trials
+                if own.state == TrialState.RUNNING and own.number != trial.number
+            ]
+            sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+            point = self._propose(space, finished, running, given, asked, sign, rng)
+            found = {
+                name: _encoding.decode(wanted[name], float(entry))
+                for name, entry in zip(space, point, strict=False)
+                if name in wanted and not np.isnan(entry)
+            }
+            self._proposed[trial.number] = self._proposed.get(trial.number, {}) | found
+        return found
+
+    def _propose(
+        self,
+        space: dict[str, Any],
+        finished: list[FrozenTrial],
+        running: list[dict[str, Any]],
+        given: dict[str, Any],
+        asked: str | None,
+        sign: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        names, dtype = list(space), jax.dtypes.canonicalize_dtype(float)
+        size = max(_LEAST_SIZE, 1 << (len(names) - 1).bit_length())
+        rows = [*map(_encoding.axis, space.values()), *[_encoding.Axis()] * (size - len(names))]
+        low, high, *masks = np.array(rows, dtype).T
+        axes = _encoding.Axis(low, high, *(mask > 0 for mask in masks))
+
+        points = _history.table(space, [own.params for own in finished], size)
+        fixed = _history.table(space, [{k: v for k, v in given.items() if k != asked}], size)[:, 0]
+        # A trial that ended early may lack parameters that it would have asked for.
+        is_whole = [own.state == TrialState.COMPLETE for own in finished]
+        is_asked = np.array([name == asked for name in names] + [False] * (size - len(names)))
+        conditions = _conditions.infer(points[:, is_whole], axes.is_integer, is_asked)
+        conditions = conditions._replace(edges=conditions.edges.astype(dtype))
+
+        running = [own for own in running if own][-_MOST_PENDING:]
+        waiting = _history.table(space, [{}] * (_MOST_PENDING - len(running)) + running, size)
+        values = np.vstack([_history.losses(finished, sign), _history.constraints(finished)])
+        blank = Hyperparameters(np.zeros(size, dtype), *np.zeros(2, dtype))  # type: ignore[arg-type]
+        last = self._fitted[1] if self._fitted and self._fitted[0] == names else None
+        violation = np.maximum(values[1:], 0).sum(axis=0)
+        violation[np.isnan(violation) | np.isinf(values[0])] = np.inf
+        seen = _records.observations(
+            points.T, values.T, violation, blank, np.full((size, 1), np.nan, dtype)
+        )
+        for _ in range(1 if last else _COLD_ROUNDS):
+            point, last = jax.device_get(
+                _program.propose(
+                    _program.Space(axes, conditions, fixed.astype(dtype)),
+                    seen._replace(hyperparameters=last or blank),
+                    Pending(waiting.astype(dtype), np.int32(len(running))),
+                    rng.integers(2**32, size=2, dtype=np.uint32),
+                    last is not None,
+                    dtype.type(len(finished) / (len(finished) + _HALFWAY)),
+                )
+            )
+        self._fitted = (names, last) if last else None
+        return point
+
+
+def _finished(trials: list[FrozenTrial]) -> list[FrozenTrial]:
+    return [trial for trial in trials if trial.state.is_finished() and trial.params]
