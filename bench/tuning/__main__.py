@@ -1,4 +1,8 @@
-"""Tuning at 50 and 200 evaluations, beside Optuna's default sampler, CatCMAwM and random search."""
+"""Tuning at 50 and 200 evaluations, beside Optuna's samplers, CatCMAwM and random search.
+
+Runs are stored, and a later call makes only those that are missing. Delete a tuner's file to make
+its runs again.
+"""
 
 import argparse
 import json
@@ -12,60 +16,92 @@ from ..quality.runner import processes
 from ..tables import markdown
 from ..timing import hardware
 from . import tasks
-from .tuners import BUDGETS, TUNERS, run
+from .pairs import lower
+from .tuners import TUNERS, run
 
 FOLDER = Path(__file__).parents[1] / "results" / "tuning"
+BUDGETS, OURS = (50, 200), ("ours", "sampler")
 Job = tuple[str, int, int]  # a group of runs, a function of bbob-mixint, and a key
+Stored = dict[str, list[float]]  # by job and budget, the loss and the seconds
 
 
-def jobs(is_for_tuning: bool) -> list[Job]:
+def jobs(suite: str, keys: int) -> list[Job]:
     """On bbob-mixint, the key is the instance too."""
-    instances, keys = ((11,), 4) if is_for_tuning else ((1, 2), 8)
-    synthetic = [
-        (f"bbob-mixint, {size}-D", function, instance)
-        for size in (5, 10)
-        for function in range(1, 25)
-        for instance in instances
-    ]
-    real = tasks.FOR_TUNING if is_for_tuning else tasks.REPORTED
-    return synthetic + [(name, 0, key) for name in real for key in range(keys)]
+    if suite == "mixint":
+        groups = [f"bbob-mixint, {size}-D" for size in (5, 10)]
+        return [(name, i, key + 1) for name in groups for i in range(1, 25) for key in range(keys)]
+    real = tasks.FOR_TUNING if suite == "for-tuning" else tasks.REPORTED
+    return [(name, 0, key) for name in real for key in range(keys)]
 
 
-def report(all_jobs: list[Job], scores: dict[str, np.ndarray]) -> str:
-    """Each array of `scores` is jobs x budgets x (loss, seconds)."""
-    names = np.array([job[0] for job in all_jobs])
-    groups = {name: names == name for name in dict.fromkeys(names)}
-    groups["all real tasks"] = np.array([job[1] == 0 for job in all_jobs])
+def stored(tuner: str) -> Stored:
+    path = FOLDER / f"{tuner}.runs.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def complete(tuner: str, all_jobs: list[Job], budgets: list[int], workers: int) -> None:
+    runs = stored(tuner)
+    missing = [job for job in all_jobs if any(str((job, own)) not in runs for own in budgets)]
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    with processes(workers, float64=False) as pool:
+        for job, scores in zip(
+            missing, pool.map(partial(run, tuner, budgets), missing), strict=True
+        ):
+            runs |= {str((job, own)): score for own, score in zip(budgets, scores, strict=True)}
+            (FOLDER / f"{tuner}.runs.json").write_text(json.dumps(runs))
+
+
+def report(ours: str, all_jobs: list[Job]) -> str:
+    """Each comparison takes the pairs that both tuners have run."""
+    own = stored(ours)
+    peers = {name: runs for name in TUNERS if name not in OURS and (runs := stored(name))}
+    groups = {name: [job for job in all_jobs if job[0] == name] for name, *_ in all_jobs}
     rows = []
-    for group, own in groups.items():
-        for index, budget in enumerate(BUDGETS):
-            row: dict[str, Any] = {"Task": group, "Evaluations": budget, "Runs": int(own.sum())}
-            ours = scores["ours"][own, index, 0]
-            for peer in list(scores)[1:]:
-                theirs = scores[peer][own, index, 0]
-                lower, tied = np.mean(ours < theirs), np.mean(ours == theirs)
-                row[f"Lower than {peer} (tied)"] = f"{lower:.0%} ({tied:.0%})"
-            seconds = (f"{np.median(table[own, index, 1]):.2f}" for table in scores.values())
-            rows.append(row | {f"Median seconds: {', '.join(scores)}": ", ".join(seconds)})
+    for group, members in (groups | {"all": all_jobs}).items():
+        for budget in BUDGETS:
+            row: dict[str, Any] = {"Task": group, "Evaluations": budget}
+            for peer, theirs in peers.items():
+                names = [
+                    name for job in members if (name := str((job, budget))) in own.keys() & theirs
+                ]
+                row[f"Lower than {peer}"] = row[f"Median CPU seconds: {ours}, {peer}"] = ""
+                if names:
+                    a, b = (np.array([runs[name] for name in names]) for runs in (own, theirs))
+                    row[f"Lower than {peer}"] = f"{lower(a[:, 0], b[:, 0])} of {len(names)}"
+                    seconds = f"{np.median(a[:, 2]):.2f}, {np.median(b[:, 2]):.2f}"
+                    row[f"Median CPU seconds: {ours}, {peer}"] = seconds
+            rows.append(row)
+    return markdown(rows)
+
+
+def first_runs(tuners: list[str], task: str, budget: int) -> str:
+    """Each in a new process, so that compiling counts. Unset JAX_COMPILATION_CACHE_DIR for this."""
+    rows = []
+    for tuner in tuners:
+        with processes(1, float64=False) as pool:
+            _, wall, cpu = pool.submit(run, tuner, [budget], (task, 0, 0)).result()[0]
+        rows.append({"Tuner": tuner, "Seconds": f"{wall:.1f}", "CPU seconds": f"{cpu:.1f}"})
     return markdown(rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.tuning", description=__doc__)
-    parser.add_argument("--tuner", nargs="*", choices=TUNERS, default=list(TUNERS))
+    parser.add_argument("--tuner", nargs="*", choices=TUNERS, default=["ours", "tpe"])
+    parser.add_argument("--suite", choices=["real", "for-tuning", "mixint"], default="real")
+    parser.add_argument("--keys", type=int, default=27)
+    parser.add_argument("--budget", type=int, nargs="+", choices=BUDGETS, default=list(BUDGETS))
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--for-tuning", action="store_true", help="the tasks that are not reported")
+    parser.add_argument("--first-run", choices=tasks.REPORTED, help="time a first run on this task")
     options = parser.parse_args()
-    all_jobs, folder = jobs(options.for_tuning), FOLDER / ("tuning" if options.for_tuning else "")
-    folder.mkdir(parents=True, exist_ok=True)
-    for tuner in options.tuner:
-        with processes(options.workers, float64=False) as pool:
-            scores = list(pool.map(partial(run, tuner), all_jobs, chunksize=4))
-        (folder / f"{tuner}.json").write_text(json.dumps(scores))
-    paths = {tuner: folder / f"{tuner}.json" for tuner in TUNERS}
-    stored = {name: np.array(json.loads(p.read_text())) for name, p in paths.items() if p.exists()}
-    if "ours" in stored:
-        print(f"{report(all_jobs, stored)}\n\n{hardware()}")
+    if options.first_run:
+        print(first_runs(options.tuner, options.first_run, options.budget[0]))
+    else:
+        all_jobs = jobs(options.suite, options.keys)
+        for tuner in options.tuner:
+            complete(tuner, all_jobs, options.budget, options.workers)
+        for ours in filter(stored, OURS):
+            print(f"{ours}\n\n{report(ours, all_jobs)}\n")
+    print(hardware())
 
 
 if __name__ == "__main__":

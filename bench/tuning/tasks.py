@@ -1,6 +1,7 @@
 """What the tuners minimise. Every task is deterministic, and small enough to repeat often."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import sklearn
 from jax import Array, lax
-from sklearn import datasets, linear_model, metrics, neighbors, svm, tree
-from sklearn.preprocessing import StandardScaler
+from sklearn import datasets, exceptions, linear_model, svm, tree
+from sklearn.preprocessing import scale
 
 import ceopt_jax as ce
 
+warnings.simplefilter("ignore", exceptions.ConvergenceWarning)  # a poor setting, and no more
+
 Settings = dict[str, Any]
-_WIDEST, _STEPS, _BATCH = 32, 100, 32
+_WIDEST, _STEPS, _BATCH = 32, 10, 32  # the steps of an epoch
 _ACTIVATIONS = [jax.nn.relu, jnp.tanh, jax.nn.sigmoid, jax.nn.soft_sign]
 
 
@@ -41,8 +45,12 @@ def mixint(size: int, function: int, instance: int) -> Task:
 @functools.cache
 def _split(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
     """Standardised data for training and for validation."""
-    inputs, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
-    inputs = StandardScaler().fit_transform(inputs)
+    name, _, column = name.partition(":")  # a column of the inputs to predict from the others
+    inputs, targets = getattr(datasets, exceptions, f"load_{name}")(return_X_y=True)
+    if column:
+        targets = 150 + 75 * scale(inputs[:, int(column)])
+        inputs = np.delete(inputs, int(column), axis=1)
+    inputs = scale(inputs)
     order = np.random.default_rng(0).permutation(len(targets))[:800]
     return [(inputs[part], targets[part]) for part in np.array_split(order, 2)]
 
@@ -50,7 +58,8 @@ def _split(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
 def _fitted(data: str, space: Settings, build: Callable[..., Any], score: Any) -> Task:
     def loss(settings: Settings) -> float:
         training, (inputs, targets) = _split(data)
-        return float(score(build(**settings).fit(*training), inputs, targets))
+        with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+            return float(score(build(**settings).fit(*training), inputs, targets))
 
     return Task(space, loss)
 
@@ -60,7 +69,13 @@ def _squared_error(model: Any, inputs: np.ndarray, targets: np.ndarray) -> float
 
 
 def _hinge(model: Any, inputs: np.ndarray, targets: np.ndarray) -> float:
-    return metrics.hinge_loss(targets, model.decision_function(inputs))
+    scores = model.decision_function(inputs)
+    if scores.ndim == 1:
+        margins = (2 * targets - 1) * scores
+    else:
+        is_right = targets[:, None] == model.classes_
+        margins = scores[is_right] - np.where(is_right, -np.inf, scores).max(axis=1)
+    return np.mean(np.maximum(1 - margins, 0))
 
 
 def _brier(model: Any, inputs: np.ndarray, targets: np.ndarray) -> float:
@@ -111,33 +126,27 @@ def gradient_descent(data: str, is_regression: bool) -> Task:
     return _fitted(data, space, build, _brier)
 
 
-def nearest_neighbours(data: str) -> Task:
-    space = {
-        "n_neighbors": ce.Integer(1, 60, log=True),
-        "p": ce.Box(1, 4),
-        "weights": ce.Choice(["uniform", "distance"]),
-    }
-    return _fitted(data, space, neighbors.KNeighborsClassifier, _brier)
+NETWORK_SPACE = {
+    "learning_rate": ce.Box(1e-4, 1.0, log=True),
+    "weight_decay": ce.Box(1e-5, 1.0, log=True),
+    "init_scale": ce.Box(0.01, 10.0, log=True),
+    "momentum": ce.Box(0.0, 0.99),
+    "width": ce.Integer(4, _WIDEST),
+    "activation": ce.Choice(range(len(_ACTIVATIONS))),
+}
 
 
 @functools.cache
-def network(data: str, outputs: int) -> Task:
+def training_run(data: str, outputs: int) -> Callable[..., Array]:
     """One hidden layer, trained by AdamW. With one output it is a regression."""
-    space = {
-        "learning_rate": ce.Box(1e-4, 1.0, log=True),
-        "weight_decay": ce.Box(1e-5, 1.0, log=True),
-        "init_scale": ce.Box(0.01, 10.0, log=True),
-        "momentum": ce.Box(0.0, 0.99),
-        "width": ce.Integer(4, _WIDEST),
-        "activation": ce.Choice(range(len(_ACTIVATIONS))),
-    }
     training, validation = _split(data)
     rng, size = np.random.default_rng(0), training[0].shape[1]
     first = rng.normal(size=(size, _WIDEST)) / size**0.5
     second = rng.normal(size=(_WIDEST, outputs)) / _WIDEST**0.5
-    rows = rng.integers(0, len(training[1]), (_STEPS, _BATCH))
 
-    def held_out_loss(settings: Settings) -> Array:
+    def held_out_loss(settings: Settings, epochs: int, every_epoch: bool = False) -> Array:
+        rows = np.random.default_rng(1).integers(0, len(training[1]), (epochs, _STEPS, _BATCH))
+
         def loss(weights: Any, inputs: Array, targets: Array) -> Array:
             hidden = lax.switch(
                 settings["activation"], _ACTIVATIONS, inputs @ weights[0] + weights[1]
@@ -147,7 +156,7 @@ def network(data: str, outputs: int) -> Task:
                 return jnp.mean((scores[:, 0] - (targets - 150) / 75) ** 2)
             return optax.softmax_cross_entropy_with_integer_labels(scores, targets).mean()
 
-        rate = optax.cosine_decay_schedule(settings["learning_rate"], _STEPS)
+        rate = optax.cosine_decay_schedule(settings["learning_rate"], epochs * _STEPS)
         optimiser = optax.adamw(rate, settings["momentum"], weight_decay=settings["weight_decay"])
 
         def step(carry: Any, batch: Any) -> tuple[Any, None]:
@@ -155,13 +164,23 @@ def network(data: str, outputs: int) -> Task:
             updates, state = optimiser.update(jax.grad(loss)(weights, *batch), state, weights)
             return (optax.apply_updates(weights, updates), state), None
 
-        scale = settings["init_scale"]
-        weights = [scale * first, jnp.zeros(_WIDEST), scale * second]
-        batches = [part[rows] for part in training]
-        weights = lax.scan(step, (weights, optimiser.init(weights)), batches)[0][0]
-        return jnp.nan_to_num(loss(weights, *validation), nan=jnp.inf, posinf=jnp.inf)
+        def epoch(carry: Any, batches: Any) -> tuple[Any, Array | None]:
+            carry = lax.scan(step, carry, batches)[0]
+            return carry, loss(carry[0], *validation) if every_epoch else None
 
-    return Task(space, jax.jit(held_out_loss), is_traceable=True)
+        gain = settings["init_scale"]
+        weights = [gain * first, jnp.zeros(_WIDEST), gain * second]
+        batches = [part[rows] for part in training]
+        (weights, _), curve = lax.scan(epoch, (weights, optimiser.init(weights)), batches)
+        losses = curve if every_epoch else loss(weights, *validation)
+        return jnp.nan_to_num(losses, nan=jnp.inf, posinf=jnp.inf)
+
+    return jax.jit(held_out_loss, static_argnums=(1, 2))
+
+
+def network(data: str, outputs: int) -> Task:
+    train = training_run(data, outputs)
+    return Task(NETWORK_SPACE, lambda settings: train(settings, 10), is_traceable=True)
 
 
 REPORTED: dict[str, Callable[[], Task]] = {
@@ -177,6 +196,11 @@ FOR_TUNING: dict[str, Callable[[], Task]] = {
     "SVC, wine": lambda: support_vectors("wine", is_regression=False),
     "tree, diabetes": lambda: decision_tree("diabetes", is_regression=True),
     "SGD, diabetes": lambda: gradient_descent("diabetes", is_regression=True),
-    "neighbours, wine": lambda: nearest_neighbours("wine"),
     "network, breast cancer": lambda: network("breast_cancer", 2),
+    "SVR, alcohol in wine": lambda: support_vectors("wine:0", is_regression=True),
+    "SVR, petals of iris": lambda: support_vectors("iris:3", is_regression=True),
+    "tree, colour of wine": lambda: decision_tree("wine:9", is_regression=True),
+    "tree, breast cancer": lambda: decision_tree("breast_cancer", is_regression=False),
+    "network, wine": lambda: network("wine", 3),
+    "network, colour of wine": lambda: network("wine:9", 1),
 }

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,45 +14,49 @@ import ceopt_jax as ce
 from . import tasks
 from .tasks import Settings, Task
 
-BUDGETS = (50, 200)
-# By budget, the lowest loss and the seconds that it took.
-Scores = list[tuple[float, float]]
+Budgets = Sequence[int]
+# By budget, the lowest loss, and the seconds that it took on the clock and on the CPU.
+Scores = list[tuple[float, ...]]
 
 
-def ours(task: Task, key: int) -> Scores:
-    def run(budget: int) -> tuple[float, float]:
-        began, fun = time.perf_counter(), task.loss if task.is_traceable else ce.on_host(task.loss)
+def _now() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def ours(task: Task, key: int, budgets: Budgets) -> Scores:
+    def run(budget: int) -> tuple[float, ...]:
+        began, fun = _now(), task.loss if task.is_traceable else ce.on_host(task.loss)
         stop = ce.Stop(max_evals=budget)
         result = ce.minimize(fun, task.space, key=key, stop=stop, progress=False)
         best = {name: np.asarray(value).item() for name, value in result.x.items()}
-        seconds = time.perf_counter() - began
-        return float(task.loss(best)), seconds
+        seconds = _now() - began
+        return float(task.loss(best)), *seconds
 
-    return [run(budget) for budget in BUDGETS]
+    return [run(budget) for budget in budgets]
 
 
 class _Log:
     """The peers do not know their budget, so one run serves for both."""
 
     def __init__(self, task: Task) -> None:
-        self._loss, self._began, self.rows = task.loss, time.perf_counter(), []
+        self._loss, self._began, self.rows = task.loss, _now(), []
 
     def __call__(self, settings: Settings) -> float:
         loss = float(self._loss(settings))
-        self.rows.append((loss, time.perf_counter() - self._began))
+        self.rows.append((loss, *(_now() - self._began)))
         return loss
 
-    def scores(self) -> Scores:
-        losses, seconds = np.transpose(self.rows)
-        return [(np.nanmin(losses[:budget]), seconds[budget - 1]) for budget in BUDGETS]
+    def scores(self, budgets: Budgets) -> Scores:
+        rows = np.array(self.rows)
+        return [(np.nanmin(rows[:budget, 0]), *rows[budget - 1, 1:]) for budget in budgets]
 
 
 def _options(choice: ce.Choice) -> list[Any]:
     return [np.asarray(option).item() for option in choice.options]
 
 
-def with_optuna(sampler: Callable[..., Any], task: Task, key: int) -> Scores:
-    def suggest(trial: optuna.Trial, name: str, variable: Any) -> Any:
+def suggest(trial: optuna.Trial, space: Settings) -> Settings:
+    def one(name: str, variable: Any) -> Any:
         if isinstance(variable, ce.Choice):
             return trial.suggest_categorical(name, _options(variable))
         if isinstance(variable, ce.Integer):
@@ -61,16 +65,20 @@ def with_optuna(sampler: Callable[..., Any], task: Task, key: int) -> Scores:
             )
         return trial.suggest_float(name, variable.lower, variable.upper, log=variable.log)
 
+    return {name: one(name, variable) for name, variable in space.items()}
+
+
+def with_optuna(sampler: Callable[..., Any], task: Task, key: int, budgets: Budgets) -> Scores:
     def objective(trial: optuna.Trial) -> float:
-        return log({name: suggest(trial, name, own) for name, own in task.space.items()})
+        return log(suggest(trial, task.space))
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     log = _Log(task)
-    optuna.create_study(sampler=sampler(seed=key)).optimize(objective, n_trials=BUDGETS[-1])
-    return log.scores()
+    optuna.create_study(sampler=sampler(seed=key)).optimize(objective, n_trials=max(budgets))
+    return log.scores(budgets)
 
 
-def cat_cma(task: Task, key: int) -> Scores:
+def cat_cma(task: Task, key: int, budgets: Budgets) -> Scores:
     """Its real variables lie in the unit box, and are logarithms where the space asks."""
     reals, integers, choices = (
         {name: own for name, own in task.space.items() if type(own) is kind}
@@ -98,22 +106,24 @@ def cat_cma(task: Task, key: int) -> Scores:
         )
 
     log = _Log(task)
-    while len(log.rows) < BUDGETS[-1]:
+    while len(log.rows) < max(budgets):
         asked = [optimiser.ask() for _ in range(optimiser.population_size)]
         optimiser.tell([(found, log(settings(found))) for found in asked])
-    return log.scores()
+    return log.scores(budgets)
 
 
-TUNERS: dict[str, Callable[[Task, int], Scores]] = {
+TUNERS: dict[str, Callable[[Task, int, Budgets], Scores]] = {
     "ours": ours,
+    "sampler": functools.partial(with_optuna, ce.optuna.Sampler),
     "tpe": functools.partial(with_optuna, optuna.samplers.TPESampler),
+    "gp": functools.partial(with_optuna, optuna.samplers.GPSampler),  # which needs PyTorch
     "catcmawm": cat_cma,
     "random": functools.partial(with_optuna, optuna.samplers.RandomSampler),
 }
 
 
-def run(tuner: str, job: tuple[str, int, int]) -> Scores:
+def run(tuner: str, budgets: Budgets, job: tuple[str, int, int]) -> Scores:
     group, function, key = job
     if function:
-        return TUNERS[tuner](tasks.mixint(int(group[13:-2]), function, key), key)
-    return TUNERS[tuner]((tasks.REPORTED | tasks.FOR_TUNING)[group](), key)
+        return TUNERS[tuner](tasks.mixint(int(group[13:-2]), function, key), key, budgets)
+    return TUNERS[tuner]((tasks.REPORTED | tasks.FOR_TUNING)[group](), key, budgets)
