@@ -70,7 +70,10 @@ def beats(a: Point, b: Point) -> Array:
     return (a.violation < b.violation) | is_lower
 
 
-def better(new: Point, old: Point) -> Point:
+def replaces(new: Point, old: Point) -> Array:
     # Any evaluated point replaces a placeholder, so `fun` is true of `x` even where it is NaN.
-    is_first = (old.violation == jnp.inf) & (new.maxcv <= old.maxcv)
-    return select(beats(new, old) | is_first, new, old)
+    return beats(new, old) | ((old.violation == jnp.inf) & (new.maxcv <= old.maxcv))
+
+
+def better(new: Point, old: Point) -> Point:
+    return select(replaces(new, old), new, old)

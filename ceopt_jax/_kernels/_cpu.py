@@ -42,17 +42,19 @@ def own_pass(fun: Callable[..., T], *operands: Any) -> T:
     return on_cpu(in_branch, shared, *operands)
 
 
-def stored(*flags: Array) -> list[Array]:
-    """Booleans of one shape, worked out once.
+def stored(*arrays: Array) -> list[Array]:
+    """Booleans or floats of one shape, worked out once.
 
     XLA repeats cheap operations in every kernel that needs their result, and a decision that
     steers a whole state is needed by many. It does not repeat a division.
     """
 
     def divided(stack: Array) -> Array:
-        return stack.astype(jnp.float32) / _opaque_true().astype(jnp.float32) > 0
+        dtype = jnp.float32 if stack.dtype == bool else stack.dtype
+        ones = lax.optimization_barrier(np.ones(stack.shape, dtype))
+        return (stack.astype(dtype) / ones).astype(stack.dtype)
 
-    return list(on_cpu(divided, lambda stack: stack, jnp.stack(flags)))
+    return list(on_cpu(divided, lambda stack: stack, jnp.stack(arrays)))
 
 
 def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:

@@ -36,6 +36,15 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], axis=1)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a sum, which fuses with its neighbours where a gather would not."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries[None], 0)
+
+
 def dots(*pairs: tuple[Array, Array]) -> Array:
     """Several dot products of one length, in one kernel. The first has the dtype of all."""
     dtype = pairs[0][1].dtype

@@ -26,6 +26,7 @@ class _Slot(NamedTuple):
     buffer: int
     offset: int | None  # `None` for a leaf that is a buffer by itself
     shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 class _Contents:
@@ -57,37 +58,48 @@ class Packed(Generic[T]):
             if slot.offset is None:
                 return buffer
             part = buffer[..., slot.offset : slot.offset + math.prod(slot.shape)]
-            return part.reshape(buffer.shape[:-1] + slot.shape)
+            return part.reshape(buffer.shape[:-1] + slot.shape).astype(slot.dtype)
 
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
 
 
-def pack(tree: T, leading_axes: int = 0, most_bytes: int = _SMALL_BUFFER) -> Packed[T]:
-    """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy.
-
-    A buffer holds `most_bytes` after those axes, unless a single leaf is longer.
-    """
+def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
+    """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy."""
     leaves, structure = jax.tree.flatten(tree)
     xp = namespace(leaves)
     groups: list[list[Any]] = []
-    open_groups: dict[Any, tuple[int, int]] = {}  # by dtype: the group, and the entries in it
+    open_groups: dict[Any, tuple[int, int]] = {}  # by kind: the group, and the entries in it
     slots = []
     for leaf in leaves:
         leading, shape = leaf.shape[:leading_axes], leaf.shape[leading_axes:]
-        size, room = math.prod(shape), most_bytes // leaf.dtype.itemsize
+        size, dtype = math.prod(shape), np.dtype(np.int32 if leaf.dtype == bool else leaf.dtype)
+        room = _SMALL_BUFFER // dtype.itemsize
         if not 0 < size <= room:
-            slots.append(_Slot(len(groups), None, shape))
+            slots.append(_Slot(len(groups), None, shape, leaf.dtype))
             groups.append([leaf])
             continue
-        index, offset = open_groups.get(leaf.dtype, (0, room + 1))
-        if offset + size > room or len(groups[index]) == _LONGEST_FUSED_STACK:
+        index, offset = open_groups.get((dtype, size > 1), (0, room + 1))
+        if offset + size > room or (size > 1 and len(groups[index]) == _LONGEST_FUSED_STACK):
             index, offset = len(groups), 0
             groups.append([])
-        open_groups[leaf.dtype] = index, offset + size
-        slots.append(_Slot(index, offset, shape))
-        groups[index].append(xp.asarray(leaf).reshape(*leading, size))
-    buffers = (xp.concatenate(one, axis=-1) if len(one) > 1 else one[0] for one in groups)
-    return Packed(tuple(buffers), _contents(structure, tuple(slots)))
+        open_groups[dtype, size > 1] = index, offset + size
+        slots.append(_Slot(index, offset, shape, leaf.dtype))
+        groups[index].append(xp.asarray(leaf).reshape(*leading, size).astype(dtype))
+    return Packed(tuple(_joined(own, xp) for own in groups), _contents(structure, tuple(slots)))
+
+
+def _joined(parts: list[Any], xp: Any) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if xp is np or len(parts) <= _LONGEST_FUSED_STACK:
+        return xp.concatenate(parts, axis=-1)
+    # Single numbers, any count of which one kernel can choose among.
+    shape = (*parts[0].shape[:-1], len(parts))
+    places, axes = lax.broadcasted_iota(np.int32, shape, len(shape) - 1), range(len(shape))
+    joined, *rest = (lax.broadcast_in_dim(part, shape, axes) for part in parts)
+    for place, part in enumerate(rest, 1):
+        joined = lax.select(lax.eq(places, np.int32(place)), part, joined)
+    return joined
 
 
 @jax.tree_util.register_dataclass

@@ -110,17 +110,21 @@ def tuned_jit(
     fun: Callable[..., Any],
     is_small: bool,
     has_long_arrays: bool = False,
+    is_tiny: bool = False,
     **options: Any,
 ) -> Any:
     """`jax.jit` with compiler options, which only a program that is not part of another takes.
 
     `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
+    A program `is_tiny` if calling it takes longer than even unoptimised code does.
     The options concern the CPU's compiler alone, and those that this XLA lacks are left out.
     """
     wanted: dict[str, Any] = {}
     if is_small and not has_long_arrays:
         # The older code generator compiles a long list of tiny kernels twice as fast.
         wanted["xla_cpu_use_fusion_emitters"] = False
+    if is_tiny:
+        wanted["xla_backend_optimization_level"] = 0
     if not is_small:  # XLA's default leaves half of the widest vector units idle
         wanted["xla_cpu_prefer_vector_width"] = 512
     if not is_small and not has_long_arrays:

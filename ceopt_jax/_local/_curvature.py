@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels._linalg import dots, matvec
+from .._kernels._linalg import diagonal, diagonal_matrix, dots, matvec
 
 _FIRST_RESCALING, _LATER_RESCALING = (1e-2, 1e3), (0.85, 1.0)
 _SOFTEST = 0.4  # as a power of eps: the share of its first size below which it is not scaled
@@ -18,7 +18,7 @@ class Curvature(NamedTuple):
 
 def fresh(steepness: Array, reach: Array) -> Curvature:
     """No step moves a variable by more than its `reach`, if `steepness` is the most that gains."""
-    matrix = jnp.diag(jnp.where(steepness > 0, steepness, 1) / reach / reach)
+    matrix = diagonal_matrix(jnp.where(steepness > 0, steepness, 1) / reach / reach)
     return Curvature(matrix, jnp.zeros_like(steepness))
 
 
@@ -47,7 +47,7 @@ def learn(old: Curvature, move: Array, change: Array) -> Curvature:
         for own, norm in ((change, seen), (bent, expected))
     )
     matrix = factor * old.matrix + gained[:, None] * gained[None] - lost[:, None] * lost[None]
-    is_usable &= (jnp.diagonal(matrix) > 0).all()
+    is_usable &= (factor * diagonal(old.matrix) + gained**2 - lost**2 > 0).all()
     return Curvature(
         matrix=jnp.where(is_usable, matrix, old.matrix),
         scaling=jnp.where(is_usable, jnp.where(is_first, 1, factor * old.scaling), old.scaling),

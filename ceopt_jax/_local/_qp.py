@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import while_loop
-from .._kernels._linalg import matmul, matvec, solve_quasidefinite
+from .._kernels._linalg import diagonal, diagonal_matrix, matmul, matvec, solve_quasidefinite
 from .._kernels._loops import sometimes
 
 _BOLD_STEPS = 6  # taken whole, since they change many rows at once; a line search cannot cycle
@@ -48,7 +48,7 @@ def minimize(
     tiny = jnp.finfo(dtype).tiny ** 0.5
     softness = float(jnp.finfo(dtype).eps) ** 0.65
     # Units in which the Hessian has a diagonal of ones, and each row a length of one.
-    unit = 1 / jnp.sqrt(jnp.maximum(jnp.diagonal(program.hessian), tiny))
+    unit = 1 / jnp.sqrt(jnp.maximum(diagonal(program.hessian), tiny))
     hessian, gradient = unit[:, None] * program.hessian * unit[None], unit * program.gradient
     rows = program.rows * unit[None]
     largest = jnp.maximum(abs(rows).max(axis=1, initial=0), tiny)
@@ -72,11 +72,11 @@ def minimize(
         # Adding the rows that bind to the Hessian changes nothing, but spares the solve pivoting.
         coupling, kept = (1 - give)[:, None] * held, target[:count]
         firm = (
-            hessian + jnp.diag(stiffness) + matmul(held.T, held)
+            hessian + diagonal_matrix(stiffness) + matmul(held.T, held)
             if count
-            else hessian + jnp.diag(stiffness)
+            else hessian + diagonal_matrix(stiffness)
         )
-        matrix = jnp.block([[firm, coupling.T], [held, -jnp.diag(give)]])
+        matrix = jnp.block([[firm, coupling.T], [held, -diagonal_matrix(give)]])
         known = jnp.concatenate(
             [stiffness * target[count:] - gradient + matvec(held.T, kept), kept]
         )

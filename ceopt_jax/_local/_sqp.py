@@ -15,7 +15,7 @@ from .._base._trees import select
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._kernels._cpu import stored
-from .._kernels._linalg import dots, matvec
+from .._kernels._linalg import diagonal, diagonal_matrix, dots, matvec
 from .._strategy._setting import Setting
 from . import _curvature, _qp
 from ._newton import Linearisation, Solver
@@ -200,13 +200,14 @@ def _line_search(
     learnt = _curvature.learn(old.curvature, move, turn)
     reach = jnp.where(is_lost, old.reach / 100, old.reach)
     steepness, steepest = jnp.max(abs(jacobian[:1]) * jnp.stack([reach, old.lengths]), axis=1)
+    curvature = select(is_first | is_lost, _curvature.fresh(steepness, reach), learnt)
     return old._replace(
         stage=jnp.where(is_first & ~is_finite, _FAILED, old.stage),
         position=position,
         values=values,
         jacobian=jacobian,
         reach=reach,
-        curvature=select(is_first | is_lost, _curvature.fresh(steepness, reach), learnt),
+        curvature=curvature._replace(matrix=stored(curvature.matrix)[0]),
         avoids_bounds=old.avoids_bounds | has_met_wall,
         lowest=jnp.where(has_fallen, values, old.lowest),
         direction=share * old.direction,
@@ -227,9 +228,9 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
     room = -values[1:] - jnp.where(is_ineq, margin, 0)
     below, above = (jnp.where(domain.is_real, side - position, 0) for side in _bounds(setting, old))
     # A huge derivative would drown the others of its row, unless its variable is as stiff.
-    stiffness = jnp.where(_is_at_wall(setting, old, position), jnp.diagonal(hessian), 0)
+    stiffness = jnp.where(_is_at_wall(setting, old, position), diagonal(hessian), 0)
     program = _qp.Quadratic(
-        hessian + jnp.diag(stiffness / setting.eps),
+        hessian + diagonal_matrix(stiffness / setting.eps),
         jacobian[0],
         jacobian[1:],
         jnp.concatenate([jnp.where(is_ineq, -jnp.inf, room), below]),

@@ -63,7 +63,7 @@ def report(
 @functools.lru_cache(maxsize=256)
 def compiled(fun: Callable[..., Any], *statics: Any) -> Any:
     """`fun` as a program of its own, with its first arguments fixed."""
-    return tuned_jit(functools.partial(fun, *statics), is_small=True)
+    return tuned_jit(functools.partial(fun, *statics), is_small=True, is_tiny=True)
 
 
 def _packed(fun: Callable[..., Any], statics: tuple[Any, ...], *operands: Any) -> Any:

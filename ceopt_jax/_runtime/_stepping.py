@@ -26,6 +26,7 @@ from .._search._state import ENDED, PAUSED, SAMPLING, Refinement, State
 from .._strategy._protocol import Batch, next_review
 
 WAITING = 3  # as a phase: for the fused loop to take over
+_TINY = 400  # numbers that a step works on
 
 
 class Carry(NamedTuple):
@@ -156,8 +157,8 @@ _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
 @functools.cache
-def _compiled(fun: Callable[..., Any], is_small: bool = True, donated: Any = ()) -> Any:
-    return tuned_jit(fun, is_small, donate_argnums=donated)
+def _compiled(fun: Callable[..., Any], is_small: bool, is_tiny: bool, donated: Any = ()) -> Any:
+    return tuned_jit(fun, is_small, is_tiny=is_tiny, donate_argnums=donated)
 
 
 class Stepper:
@@ -169,7 +170,12 @@ class Stepper:
             pack((plan, np.array(last_step, np.int32))),
             consumes,
         )
-        self._eager_step = _compiled(_step, plan.is_small, 2)
+        size = plan.domain.layout.size + plan.setting.num_constraints
+        is_tiny = (
+            plan.num_starts * (plan.width + size) * size <= _TINY and plan.method != "Surrogate"
+        )
+        self._options = plan.is_small, is_tiny
+        self._eager_step = _compiled(_step, *self._options, 2)
 
     def keep_on_device(self) -> None:
         self.packed = jax.device_put(self.packed)
@@ -202,11 +208,11 @@ class Stepper:
 
     def begin_local(self, pending: Pending, kept: Refinement | None = None) -> LocalPending:
         """`kept` holds the local searches that a checkpoint was saved in the middle of."""
-        return _compiled(_begin_local)(self.packed, pending.carry, kept)
+        return _compiled(_begin_local, True, True)(self.packed, pending.carry, kept)
 
     def tell_local(self, local: LocalPending, table: Any) -> LocalPending:
-        return _compiled(_step_local, self.plan.is_small)(self.packed, local.carry, table)
+        return _compiled(_step_local, *self._options)(self.packed, local.carry, table)
 
     def resume(self, pending: Pending, local: LocalPending) -> Pending:
-        carry = _compiled(_resume)(self.packed, pending.carry, local.carry)
+        carry = _compiled(_resume, True, True)(self.packed, pending.carry, local.carry)
         return self._step(carry, pending.log, self._no_values, is_eager=True)

@@ -73,13 +73,16 @@ def clock(plan: Plan, state: State) -> Clock:
     )
 
 
+def _is_wanted(plan: Plan, state: State) -> Array:
+    return plan.is_searchable & (state.number < plan.num_starts)
+
+
 def with_phase(plan: Plan, state: State) -> State:
     strategy, now = plan.strategy, clock(plan, state)
     phase = code(now.is_over | strategy.has_ended(plan.setting, state.inner), ENDED, SAMPLING)
     if isinstance(strategy, Hybrid) and strategy.local is not None:
         phase = code(strategy.is_paused(plan.setting, state.inner, now), PAUSED, phase)
-    is_wanted = plan.is_searchable & (state.number < plan.num_starts)
-    return state._replace(phase=code(is_wanted, phase, ENDED))
+    return state._replace(phase=code(_is_wanted(plan, state), phase, ENDED))
 
 
 def _with_inner(plan: Plan, state: State, inner: Any, iterations: int = 0) -> State:
@@ -105,7 +108,7 @@ def init(plan: Plan, number: Array) -> State:
     start = Start(mean, domain.widest_spread, probs, unevaluated(domain.first, count), scales)
     state = State(key, number, zero, zero, zero, zero, zero, None)
     inner = plan.strategy.init(plan.setting, start, clock(plan, state))
-    return with_phase(plan, state._replace(inner=inner))
+    return state._replace(inner=inner, phase=code(_is_wanted(plan, state), SAMPLING, ENDED))
 
 
 def ask(plan: Plan, state: State) -> Batch:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import select, take, vary, varying_axes
-from .._constraints._feasibility import better
+from .._constraints._feasibility import replaces
+from .._kernels._cpu import stored
 from .._kernels._selection import argmin
 from .._space._domain import Domain
 from .._strategy import _sameness
@@ -80,7 +81,9 @@ def enter(
     runs, is_over = endings.summary, endings.is_over
     first = islands.best(endings, runs.best, is_over)
     is_news = first.is_over & (is_ahead(old, first.summary) | (old.best.best.violation == jnp.inf))
-    point = select(first.is_over, better(first.summary.best, old.best.best), old.best.best)
+    is_better = first.is_over & replaces(first.summary.best, old.best.best)
+    is_news, is_better = stored(is_news, is_better)
+    point = select(is_better, first.summary.best, old.best.best)
     new = old._replace(best=select(is_news, first.summary, old.best)._replace(best=point))
 
     # The run that speaks for a value is the first that converged to it, or else its finder.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._kernels import _random
+from .._kernels._cpu import stored
 from .._space._domain import Domain
 from .._strategy._protocol import Clock
 from ._exploration import Region
@@ -129,6 +130,7 @@ def following(
     layout, size, total = domain.layout, domain.layout.size, domain.layout.point_size
     stream = _random.RESTART_STREAMS + clock.nit.astype(jnp.uint32)
     draws = _random.uniform(_random.words(clock.key, stream, 2 * total + 4, domain.dtype, island))
+    (draws,) = stored(draws)
     places, lots, (width, count, style, stiffness) = jnp.split(draws, [total, 2 * total])
     (kind, batches), here, place = _kind(params, number), domain.coordinates(best), places[:size]
     is_chosen = _chosen(domain, kind, lots, count)
