@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._base import _checks, _limits
 from .._base._trees import STATIC
+from .._space import _finite
 from .._space._domain import Domain
 from .._strategy._protocol import Batch, Clock, Draw, Start, Strategy, Summary, Values
 from .._strategy._setting import Setting
@@ -59,13 +59,7 @@ class Grid(Method):
 
 def count_turns(domain: Domain) -> float:
     """The evaluations that cover a space, with the user's own points; infinite if none do."""
-    if _checks.is_traced((domain.low, domain.high)):
-        return math.inf
-    counts = np.asarray(domain.high, float) - np.asarray(domain.low, float) + 1
-    if np.any((domain.low < domain.high) & ~domain.layout.is_integer) or (counts > 1).sum() > 64:
-        return math.inf
-    points = math.prod(map(int, counts)) * math.prod(domain.layout.option_counts)
-    return points + domain.num_given - 1
+    return _finite.count(domain) + domain.num_given - 1
 
 
 @jax.tree_util.register_dataclass
@@ -84,19 +78,14 @@ class Enumeration(Strategy):
 
     def ask(self, setting: Setting, state: None, draw: Draw) -> Batch:
         """The turns begin at the first point, and go on after the user's other initial points."""
-        domain, layout = setting.domain, setting.domain.layout
-        lowest = jnp.pad(domain.low, (0, len(layout.option_counts)))
-        options = np.array(layout.option_counts, lowest.dtype)
-        counts = jnp.round(jnp.append(domain.high - domain.low + 1, options)).astype(jnp.int32)
-        places = jnp.cumprod(counts, dtype=jnp.int32) // counts
-        total = jnp.prod(counts, dtype=jnp.int32)
-        first = jnp.sum(places * (domain.first - lowest).astype(jnp.int32), dtype=jnp.int32)
+        domain = setting.domain
+        total, first = _finite.size(domain), _finite.index_of(domain, domain.first)
         turns = draw.clock.nit * self.samples + lax.iota(jnp.int32, self.samples)
         turns = jnp.maximum(turns - (domain.num_given - 1), 0)
         # A prime above the count reaches every point, in a scattered order, if int32 holds it.
         stride = jnp.where(total < 2**15, 104_729 % total, 1)
-        digits = ((first + turns * stride) % total)[None] // places[:, None] % counts[:, None]
-        return Batch(lowest[:, None] + digits.astype(lowest.dtype), is_given=draw.is_first)
+        points = _finite.points_at(domain, (first + turns * stride) % total)
+        return Batch(points, is_given=draw.is_first)
 
     def tell(
         self, setting: Setting, state: None, batch: Batch, values: Values, clock: Clock

@@ -51,6 +51,7 @@ SAMPLES = {
     "adaptive": (lambda **options: mixed(stochastic=True, **options), 1),
     "host": (host, -1.859),
     "restarts": (restarts, 0.5 - 6 * np.cos(1.5)),
+    "wide": (lambda **options: restarts(width=128, **options), 0.5 - 6 * np.cos(1.5)),
 }
 
 

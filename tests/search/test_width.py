@@ -106,7 +106,7 @@ def test_a_wrong_width_is_refused(options, message):
 def planned(monkeypatch):
     """The plan of an eager call on a platform, which is not run."""
     monkeypatch.setattr(_driver, "run", lambda task, plan, supervision: plan)
-    monkeypatch.setattr(_platform, "memory", lambda: 2**30)
+    monkeypatch.setattr(_platform, "memory", lambda *device: 2**30)
 
     def plan(platform, fun=rastrigin, **options):
         monkeypatch.setattr(jax, "default_backend", lambda: platform)
@@ -124,7 +124,7 @@ def test_the_default_width_of_an_accelerator(planned, platform):
         return x[0] * jnp.sum(jnp.sin(data))
 
     plan = planned(platform)
-    assert (plan.width, plan.rules.limit_status) == (4096, ce.Status.MAX_ITER)
+    assert (plan.width, plan.limits.status) == (4096, ce.Status.MAX_ITER)
     assert planned(platform, num_starts=8).width == 512
     assert planned(platform, stop=ce.Stop(max_evals=100_000)).width == 256
     assert planned(platform, stop=ce.Stop(max_evals=2000)).width == 8
