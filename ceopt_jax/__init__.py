@@ -6,6 +6,7 @@ from typing import Any
 from ._answer._result import Result
 from ._answer._trials import Trials
 from ._api import _pickles
+from ._api._least_squares import least_squares
 from ._api._minimize import maximize, minimize
 from ._api._optimizer import Optimizer
 from ._base._status import Status
@@ -42,6 +43,7 @@ __all__ = [
     "Stop",
     "Surrogate",
     "Trials",
+    "least_squares",
     "maximize",
     "minimize",
     "on_host",

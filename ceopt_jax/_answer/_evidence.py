@@ -56,7 +56,7 @@ def words(status: str, evidence: Evidence, x: Any, batch_axes: int) -> str:
         text = f"{status.removesuffix('.')}, and {share}."
     if not elsewhere:
         return text
-    name = _name(x, differing, batch_axes)
+    name = name_of(x, differing, batch_axes)
     if num_differing == 1 and elsewhere >= max(_PLATEAU_PLACES, 0.9 * hits):
         return (
             f"{text} {name} has no effect on this value, as far as {elsewhere:,} runs that ended "
@@ -77,16 +77,16 @@ def former_words(doubts: int, x: Any, batch_axes: int) -> str:
     if not inert:
         return text
     return (
-        f"{text} {_name(x, inert - 1, batch_axes)} has no effect here, so its value means nothing "
-        f"and this may be a plateau. Tighten its bounds, or search it with log=True."
+        f"{text} {name_of(x, inert - 1, batch_axes)} has no effect here, so its value means "
+        f"nothing and this may be a plateau. Tighten its bounds, or search it with log=True."
     )
 
 
-def _name(x: Any, position: int, batch_axes: int) -> str:
+def name_of(x: Any, position: int, batch_axes: int, root: str = "x") -> str:
     for path, leaf in jax.tree.leaves_with_path(x):
         shape = np.shape(leaf)[batch_axes:]
         if position < (size := int(np.prod(shape))):
             index = "".join(f"[{i}]" for i in np.unravel_index(position, shape))
-            return f"x{jax.tree_util.keystr(path)}{index}"
+            return f"{root}{jax.tree_util.keystr(path)}{index}"
         position -= size
     return "A variable"

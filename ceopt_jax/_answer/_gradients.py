@@ -98,8 +98,8 @@ def not_differentiable(purpose: str, cause: Any) -> TypeError:
     )
 
 
-def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
-    """The result, with `x`, `fun` and `aux` differentiable in the data and the bounds."""
+def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> tuple[Result, Array]:
+    """The result and its point. `x`, `fun` and `aux` are differentiable in data and bounds."""
     layout, size = plan.domain.layout, plan.domain.layout.size
 
     def conditions(inputs: _Inputs, plan: Plan, point: Array) -> _kkt.Conditions:
@@ -180,10 +180,11 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> Result:
     point, trials = minimiser(inputs, fixed, answer.point), None
     if answer.trials is not None:
         trials = _trials.of(fixed, _trials.in_order(answer.trials), problem.sign, problem.aux.read)
-    return dataclasses.replace(
+    result = dataclasses.replace(
         answer.result,
         x=layout.unflatten(point, inputs.data.options),
         fun=minimum(inputs, fixed, answer.point, answer.result.fun),
         aux=problem.aux_at(data, point, fixed.key) if problem.aux.size else None,
         trials=trials,
     )
+    return result, point

@@ -10,9 +10,9 @@ from jax import Array
 
 from .._base import _checks
 from .._base._status import MESSAGES, Status
-from .._base._trees import STATIC
+from .._base._trees import STATIC, take
 from .._search._history import History
-from . import _evidence, _tables
+from . import _diagnosis, _evidence, _tables
 from ._trials import Trials
 
 _SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
@@ -58,6 +58,12 @@ class Result:
         trials: The `Trials` if they were asked for, else `None`.
         method: What ran: `"Adaptive"`, `"Classic"`, `"Planner"`, `"Surrogate"` or `"Grid"`.
         optima: With `num_optima`, the distinct optima as `.x`, `.fun` and `.count`; else `None`.
+        residuals: From `least_squares`, what your function returned at `x`; else `None`.
+        covariance: From `least_squares`, that of the entries of `x` in the order of its leaves,
+            scaled by the residuals' variance as in SciPy's `curve_fit`; else `None`.
+        stderr: From `least_squares`, the standard errors, with the structure of `x`; else `None`.
+            They are infinite for a parameter that the data do not determine or that rests on a
+            bound, and NaN for a discrete one.
     """
 
     x: Any
@@ -78,6 +84,10 @@ class Result:
     method: str = field(default="", metadata=STATIC)
     optima: Optima | None = None
     _evidence: Any = None  # which `message` puts in words
+    residuals: Any = None
+    covariance: Any = None
+    stderr: Any = None
+    _diagnosis: Any = None
 
     @property
     def message(self) -> Any:
@@ -96,11 +106,18 @@ class Result:
             )
 
         numbers = jax.tree.leaves((self.status, self._evidence, self._doubts))
-        return np.vectorize(words, otypes=[object])(*(np.asarray(own, int) for own in numbers))[()]
+        texts = np.vectorize(words, otypes=[object])(*(np.asarray(own, int) for own in numbers))
+        if self._diagnosis is not None:
+            fit = jax.device_get((self._diagnosis, self.stderr, self.residuals))
+            for index in np.ndindex(texts.shape):
+                texts[index] += _diagnosis.words(*take(fit, index))
+        return texts[()]
 
     def to_dict(self) -> dict[str, Any]:
         """The main fields as plain values that `json.dumps` takes. A function goes by its name."""
-        names = (*_SHOWN, "method", "multipliers", "aux")
+        names: tuple[str, ...] = (*_SHOWN, "method", "multipliers", "aux")
+        if self.stderr is not None:
+            names += ("stderr", "covariance")
         return {name: _tables.plain(getattr(self, name)) for name in names}
 
     def to_pandas(self) -> Any:
@@ -114,7 +131,8 @@ class Result:
         if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
             return [(name, repr(getattr(self, name))) for name in _SHOWN[1:]]
         with np.printoptions(threshold=20, edgeitems=3, linewidth=88):
-            rows = {name: _text(getattr(self, name)) for name in _SHOWN[1:]}
+            names = _SHOWN[1:] if self.stderr is None else (*_SHOWN[1:5], "stderr", *_SHOWN[5:])
+            rows = {name: _text(getattr(self, name)) for name in names}
         rows |= {"method": self.method} if self.method else {}
         if self.status.ndim:
             solved = f"{np.count_nonzero(self.success)} of {self.status.size} succeeded"

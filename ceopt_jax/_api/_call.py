@@ -13,6 +13,7 @@ from .._base import _checks, _limits
 from .._kernels import _platform
 from .._objective._host import HostFunction
 from .._objective._problem import Functions
+from .._objective._residuals import sum_of_squares
 from .._search._options import Options
 from .._space._spec import SpaceSpec
 
@@ -65,7 +66,8 @@ class Call(Options):
             )
 
     def functions(self, spec: SpaceSpec) -> Functions:
-        return Functions(self.fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
+        fun = sum_of_squares(self.fun) if self.is_fit else self.fun
+        return Functions(fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
 
     @property
     def is_for_host(self) -> bool:

@@ -30,7 +30,9 @@ def choose(
     options: Options, domain: Domain, problem: Problem, data: Data, is_whole: bool
 ) -> Derivatives:
     """`problem` holds all of the functions if it `is_whole`, and else those not on the host."""
-    if not ((options.may_use_derivatives or options.polish) and _composition.has_reals(domain)):
+    is_for_errors = options.is_fit and options.polish is not False
+    is_wanted = options.may_use_derivatives or options.polish or is_for_errors
+    if not (is_wanted and _composition.has_reals(domain)):
         return Derivatives()
     count, facts = options.num_starts or 1, Facts(problem.ineq.size, problem.eq.size)
     is_dense = _composition.fits_densely(domain, facts, count)
@@ -38,7 +40,9 @@ def choose(
     rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
     if not is_whole or (_is_dear(problem) and not options.polish):
         return Derivatives(None, rows)
-    jacobian = _derivatives.choose(problem, domain, data, count)
+    jacobian = _derivatives.choose(problem, domain, data, count, options.is_fit)
+    if jacobian and options.is_fit and not (jacobian.is_forward or options.polish):
+        jacobian = None  # reverse mode takes a pass for each residual
     if jacobian is None and options.polish:
         raise _gradients.not_differentiable("polish", "JAX found no derivative that fits in memory")
     if jacobian and jacobian.is_forward and not is_dense and not options.polish:

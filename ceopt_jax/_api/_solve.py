@@ -1,6 +1,5 @@
 """Runs a call: as one pure program if it is traced, else through the driver."""
 
-import functools
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,13 +14,16 @@ from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
 from .._kernels import _platform
+from .._local._fitting import needs_factor
 from .._objective import _deadline, _direct, _problem
 from .._objective._fingerprint import equations, fingerprint
 from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
+from .._objective._residuals import FitProblem
 from .._runtime import _devices, _driver, _finalise
 from .._runtime._checkpoints._checkpoint import Checkpoint
 from .._runtime._devices import Placement
+from .._runtime._direct_fit import DirectFit
 from .._runtime._direct_task import DirectTask
 from .._runtime._program import Program, Settings, program_for
 from .._runtime._rows import TracedRows
@@ -32,7 +34,7 @@ from .._search._plan import Hardware, Plan, make_plan
 from .._space import _spec
 from .._space._domain import Domain
 from .._space._read import read_space
-from . import _derivatives, _fidelity
+from . import _derivatives, _fidelity, _fits
 from ._call import Call
 from ._derivatives import Derivatives
 
@@ -53,6 +55,10 @@ class _Job:
     def trace(self, functions: Functions) -> Traced:
         return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
+    def whole(self, traced: Traced) -> Traced:
+        """For a program that holds all of the functions."""
+        return (FitProblem.of(traced[0]), traced[1]) if self.call.is_fit else traced
+
     def plan(self, facts: Facts, hardware: Hardware = Hardware(), is_traced: bool = False) -> Plan:
         saved = self.checkpoint.saved if self.checkpoint else None
         return make_plan(self.domain, self.is_valid, self.call, facts, hardware, saved, is_traced)
@@ -69,6 +75,8 @@ def solve(call: Call) -> Result:
 def _solve(call: Call, started: float) -> Result:
     spec = _spec.read(call.space, call.x0)
     domain, is_valid = read_space(spec, call.x0, call.sigma0, call.initial_points, call.is_for_host)
+    if call.is_fit:
+        call = _fits.prepared(call, domain)
     functions, mesh = call.functions(spec), _devices.mesh_of(call.devices)
     call = replace(call.partitioned(spec), workers=_direct.num_workers(functions))
     settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
@@ -94,26 +102,31 @@ def _solve(call: Call, started: float) -> Result:
         home = _devices.home_of((traced[1], call.space, call.x0))
         mesh = mesh or _devices.mesh_of(_devices.default_devices(home))
         _precision.require_supported(domain.dtype, mesh.devices.flat if mesh else home)
-        plan, task = _compiled_task(job, traced, mesh, home)
+        plan, task = _compiled_task(job, job.whole(traced), mesh, home)
     max_time = None if call.stop.max_time is None else float(call.stop.max_time)
     has_limit = call.stop.max_iter is not None or call.stop.max_evals is not None
     supervision = _driver.Supervision(
         started, max_time, call.progress, call.callback, job.checkpoint, Team(mesh), spec, has_limit
     )
-    return _driver.run(task, plan, supervision)
+    result = _driver.run(task, plan, supervision)
+    return (
+        task.fitted(result)
+        if isinstance(task, CompiledTask | DirectFit) and call.is_fit
+        else result
+    )
 
 
 def _solve_traced(job: _Job, mesh: Any) -> Result:
     job.call.refuse_host_features()
     job.functions.spec.refuse_statics()
     _precision.require_supported(job.domain.dtype, mesh.devices.flat if mesh else ())
-    problem, data = traced = job.trace(job.functions)
+    problem, data = traced = job.whole(job.trace(job.functions))
     plan, program = _whole_program(job, traced, mesh, [], is_traced=True)
     is_explicit = has_explicit_axes((plan, data))
     run = _devices.device_by_device(program.solve) if is_explicit else program.solve
     # A kept program does not know whether the user's own rules for derivatives have changed.
     has_rules = any("custom_" in own.primitive.name for own in equations(problem.jaxpr))
-    attach = functools.partial(_gradients.attach, problem) if has_rules else program.attach
+    attach = program.attach_anew if has_rules else program.attach
     result = attach(plan, data, run(*lax.stop_gradient((plan, data))))
     return _assembly.combined(result, job.functions.spec)
 
@@ -177,6 +190,7 @@ def _program(
         is_forward=None if jacobian is None else jacobian.is_forward,
         linear_rows=derivatives.linear_rows,
         keeps_aux=keeps_aux,
+        needs_factor=needs_factor(plan.local),
     )
     return program_for(problem, settings, (gradient, jacobian), not _holds_tracers(problem, data))
 
@@ -231,7 +245,7 @@ def _direct_task(
     linear_rows = derivatives.linear_rows
     facts = Facts(problem.ineq.size, problem.eq.size, 1, False, bool(linear_rows))
     plan = plan_for(domain.with_given(probes), facts)
-    task = DirectTask(problem, plan, team, call.trials)
+    task = (DirectFit if call.is_fit else DirectTask)(problem, plan, team, call.trials)
     if traced is not None and linear_rows:
         table = program_with(())[0].measure_equalities(traced[1], _projection.origin(domain))
         with task.computing():

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base._checks import namespace
 from .._constraints import _tolerance
 from .._space._domain import Domain, Layout
 
@@ -39,9 +40,10 @@ def points(domain: Domain, x: Array, last_step: Array) -> Array:
 
 def jacobian(layout: Layout, points: Array, table: Array) -> Array:
     """Of the parabola through each three points. `table` has a column of values for each."""
-    reals = _reals(layout)
-    offsets = jnp.sum(points[:, 1:] - points[:, :1], axis=0)
-    secants = (table[:, 1:] - table[:, :1]) / jnp.where(offsets == 0, 1, offsets)[None]
-    (a, b), (at_a, at_b) = jnp.split(offsets[None], 2, axis=1), jnp.split(secants, 2, axis=1)
-    tangents = jnp.where(a == b, at_a, (b * at_a - a * at_b) / jnp.where(a == b, 1, b - a))
-    return jnp.zeros((len(table), layout.size), table.dtype).at[:, reals].set(tangents)
+    xp = namespace((points, table))
+    offsets = xp.sum(points[:, 1:] - points[:, :1], axis=0)
+    secants = (table[:, 1:] - table[:, :1]) / xp.where(offsets == 0, 1, offsets)[None]
+    (a, b), (at_a, at_b) = xp.split(offsets[None], 2, axis=1), xp.split(secants, 2, axis=1)
+    tangents = xp.where(a == b, at_a, (b * at_a - a * at_b) / xp.where(a == b, 1, b - a))
+    columns = np.where(layout.is_integer, 0, np.cumsum(~layout.is_integer))
+    return xp.pad(tangents, [(0, 0), (1, 0)])[:, columns] if layout.is_integer.any() else tangents

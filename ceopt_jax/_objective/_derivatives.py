@@ -51,13 +51,15 @@ def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> A
         return None
 
 
-def choose(problem: Problem, domain: Domain, data: Data, count: int) -> Jacobian | None:
+def choose(
+    problem: Problem, domain: Domain, data: Data, count: int, is_fit: bool = False
+) -> Jacobian | None:
     """The cheaper mode that works, and that fits in memory for `count` points at once."""
     if problem.hosts:
         return None
     rows = 1 + problem.ineq.size + problem.eq.size
     # Forward mode stores nothing, and an infinite derivative in one row does not spoil the others.
-    for is_forward in sorted((True, False), reverse=domain.layout.size <= 4 * rows):
+    for is_forward in sorted((True, False), reverse=is_fit or domain.layout.size <= 4 * rows):
         jaxpr = _traced(problem, is_forward, domain, data)
         if jaxpr is not None and fits(count * bytes_per_point(jaxpr)):
             return Jacobian(is_forward, fingerprint(jaxpr))

@@ -36,6 +36,7 @@ class DirectTask:
         self._device = _platform.device_beside_python()
         self._seconds: list[float] = []  # for a point, in the first batches
         self._unfinished: list[tuple[np.ndarray, ...]] = []  # of a batch that an exception ended
+        self._point = np.asarray(plan.domain.first)  # of the last result
 
     def supervised(self) -> AbstractContextManager[Any]:
         return contextlib.closing(self._problem)
@@ -47,7 +48,7 @@ class DirectTask:
         is_known = len(self._seconds) > (0 if self._problem.starts_at_once else 2)
         return min(self._seconds) if is_known else None
 
-    def _with_aux(self, answers: Answers) -> np.ndarray:
+    def _with_aux(self, points: np.ndarray, answers: Answers) -> np.ndarray:
         assert self.memory is not None
         return np.column_stack([answers.table, list(map(self.memory.place_of, answers.auxes))])
 
@@ -56,11 +57,12 @@ class DirectTask:
         began, shape = time.monotonic(), (len(points), 2 + self._plan.setting.num_constraints)
         try:
             table = self._team.share_out(
-                lambda own: self._with_aux(self._problem(points[own], keys[own])), shape
+                lambda own: self._with_aux(points[own], self._problem(points[own], keys[own])),
+                shape,
             )
         except BaseException:
             if self._team.is_alone and (salvaged := self._problem.salvage(points, keys)):
-                done, table = salvaged[0], self._with_aux(salvaged[1])
+                done, table = salvaged[0], self._with_aux(points[salvaged[0]], salvaged[1])
                 self.memory.add(points[done], starts[done], table)
                 self._unfinished.append((points[done], table, starts[done]))
             raise
@@ -96,13 +98,13 @@ class DirectTask:
     def complete(self, answer: Answer) -> Result:
         """A point that was answered from memory is no evaluation, and no trial."""
         assert self.memory is not None
-        result, memory = answer.result, self.memory
+        result, memory, self._point = answer.result, self.memory, np.asarray(answer.point)
         calls = memory.calls.astype(result.nfev.dtype)
         return dataclasses.replace(
             result,
             nfev=calls.sum(dtype=calls.dtype),
             starts=dataclasses.replace(result.starts, nfev=calls),
-            aux=memory.aux_of(np.asarray(answer.point)),
+            aux=memory.aux_of(self._point),
             trials=None if self.recorder is None else self._trials(answer),
         )
 

@@ -11,22 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._answer import _assembly, _gradients, _outcome, _reevaluation
+from .._answer import _assembly, _fit, _gradients, _outcome, _reevaluation
 from .._answer._assembly import Answer, Signature
 from .._answer._outcome import Outcome
+from .._answer._result import Result
 from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
+from .._local._fitting import with_factor
 from .._local._protocol import Objective
 from .._objective import _derivatives
 from .._objective._problem import Data, Problem
+from .._objective._residuals import FitProblem
 from .._search import _log, _loop
 from .._search._log import Log
 from .._search._loop import Search
 from .._search._plan import Plan
 from .._search._state import ENDED
-from . import _finalise
+from .._space._domain import Domain
+from . import _factors, _finalise
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
@@ -48,6 +52,7 @@ class Settings(NamedTuple):
     is_forward: bool | None  # the mode of exact derivatives
     linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
+    needs_factor: bool  # of a fit, for its local search
 
 
 def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
@@ -72,7 +77,8 @@ class Program:
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self.solve = jax.jit(_batching.mappable(jax.jit(self._solve), settings.draws))
-        self.attach = jax.jit(functools.partial(_gradients.attach, problem))
+        self.attach = jax.jit(self.attach_anew)
+        self.by_differences = settings.is_forward is None
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
         return tuned_jit(method, self._settings.is_small, self._has_long_arrays)
@@ -84,6 +90,10 @@ class Program:
     @functools.cached_property
     def linearise(self) -> Any:
         return self._by_itself(self._linearise)
+
+    @functools.cached_property
+    def factorise(self) -> Any:
+        return self._by_itself(self._factorise)
 
     @functools.cached_property
     def measure_equalities(self) -> Any:
@@ -106,6 +116,28 @@ class Program:
         table = self.measure_equalities(data, _projection.origin(plan.domain))
         return _finalise.projecting(plan, rows, table)
 
+    def attach_anew(self, plan: Plan, data: Data, answer: Answer) -> Result:
+        """The result of a traced call, with its rules for derivatives."""
+        result, point = _gradients.attach(self.problem, plan, data, answer)
+        if not isinstance(self.problem, FitProblem):
+            return result
+        domain = lax.stop_gradient(plan.domain)
+        residuals, *own = self._factorise(domain, data, point)
+        return _fit.fitted(result, residuals, _fit.errors(self.by_differences, domain, point, *own))
+
+    def _factorise(self, domain: Domain, data: Data, point: Array) -> _factors.Factored:
+        points = _factors.neighbourhood(domain, point) if self.by_differences else point[:, None]
+        return self._linearise_fit(domain, data, points)[1]
+
+    def _linearise_fit(
+        self, domain: Domain, data: Data, points: Array
+    ) -> tuple[Array, _factors.Factored]:
+        problem, own = self.problem, self._settings
+        assert isinstance(problem, FitProblem)
+        return _factors.linearise(
+            problem, own.is_forward, data, points, domain, own.keeps_aux, own.batch_size
+        )
+
     def _job(self, plan: Plan, data: Data) -> _loop.Job:
         def evaluate(points: Array, key: Array | None) -> Array:
             keys = None if key is None else key[None]
@@ -117,7 +149,9 @@ class Program:
 
         def objective(is_running: Array) -> Objective:
             return Objective(
-                lambda points: self._linearise(data, points[None], is_running[None])[0],
+                lambda points: self._linearise(plan.domain, data, points[None], is_running[None])[
+                    0
+                ],
                 functools.partial(self.problem, data, key=plan.key),
             )
 
@@ -219,11 +253,14 @@ class Program:
         table = lax.map(lambda row: evaluate(*row), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
-    def _linearise(self, data: Data, points: Array, is_wanted: Array) -> Array:
-        """For each local search, the table that `Newton.tell` takes."""
+    def _linearise(self, domain: Any, data: Data, points: Array, is_wanted: Array) -> Array:
+        """For each local search, the table that `Newton.tell` takes. A fit needs the `domain`."""
         problem, is_forward = self.problem, self._settings.is_forward
 
         def table(points: Array) -> Array:
+            if self._settings.needs_factor:
+                values, factored = self._linearise_fit(domain, data, points)
+                return with_factor(values, factored.factor)
             if is_forward is None:
                 return self._evaluate(data, points[None], None)[0]
             return _derivatives.linearise(

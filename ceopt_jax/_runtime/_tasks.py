@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from .._answer import _trials
+from .._answer import _fit, _trials
 from .._answer._assembly import Answer, Signature
 from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
@@ -18,6 +18,7 @@ from .._objective._memory import Memory
 from .._objective._problem import Data
 from .._search._options import Options
 from .._search._plan import Plan
+from . import _finalise
 from ._devices import Placement
 from ._program import Program
 from ._recorder import Recorder
@@ -73,6 +74,7 @@ class CompiledTask:
         self.recorder = Recorder(plan) if options.trials else None
         self.is_watched = problem.has_effects or self.is_fragile or options.trials
         self._aux: tuple[Any, Any] = None, None  # a point, and its aux
+        self._point = plan.domain.first  # of the last result
         mesh = program.placement.mesh
         self._device = home[0] if len(home) == 1 and mesh is None else None
         self._is_spread = mesh is not None or len(home) > 1
@@ -83,6 +85,7 @@ class CompiledTask:
         self.placement = Placement.of(None, plan) if is_stepped else program.placement
         with jax.default_device(self._device) if self._device else contextlib.nullcontext():
             self.data = data.uploaded(mesh)
+            self._domain = jax.device_put(plan.domain) if options.is_fit else None
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -123,7 +126,7 @@ class CompiledTask:
 
     def linearise(self, local: LocalPending) -> Any:
         asked = jax.device_get(local[1:]) if self._is_spread else local[1:]
-        return self._checked(self.program.linearise(self.data, *asked))
+        return self._checked(self.program.linearise(self._domain, self.data, *asked))
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         keys = np.zeros((len(points), 2), np.uint32)
@@ -133,6 +136,7 @@ class CompiledTask:
 
     def complete(self, answer: Answer) -> Result:
         problem, aux, trials = self.program.problem, None, None
+        self._point = answer.point
         if problem.aux.size:
             # It costs an evaluation, and the progress bar asks again and again.
             if not np.array_equal(answer.point, self._aux[0]):
@@ -144,6 +148,16 @@ class CompiledTask:
         if self.recorder is not None:
             trials = _trials.of(self._plan, self.recorder.rows(), problem.sign, problem.aux.read)
         return dataclasses.replace(answer.result, aux=aux, trials=trials)
+
+    def fitted(self, result: Result) -> Result:
+        """The last result of a fit, with its residuals and errors."""
+        domain, statics = self._plan.domain, (self.program.by_differences,)
+        with self.supervised():
+            residuals, *own = self.program.factorise(domain, self.data, self._point)
+            errors = _finalise.compiled(_fit.errors, *statics)(domain, self._point, *own)
+            jax.block_until_ready(errors)
+            self.raise_host_error()
+        return _fit.fitted(result, residuals, errors)
 
     def seconds_per_point(self) -> float | None:
         return None

@@ -23,6 +23,8 @@ def choose(
     method, layout = options.method, domain.layout
     if not options.has_restarts or method._given_samples or options.num_optima:
         return method
+    if options.is_fit and has_derivatives and not layout.num_discrete:
+        return method  # whose Levenberg-Marquardt needs fewer evaluations than any model
     if saved is not None:
         largest = {"Planner": _PLANNED_BUDGETS[1], "Surrogate": _LARGEST_SCREENED}.get(saved, 0)
         keeps = saved == "Grid" or (budget or math.inf) <= _RESUMED * largest

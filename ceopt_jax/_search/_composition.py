@@ -10,6 +10,7 @@ from .._constraints._lagrangian import Lagrangian
 from .._kernels._platform import fits
 from .._local import _differences
 from .._local._first_order import FirstOrder
+from .._local._fitting import LevenbergMarquardt
 from .._local._newton import LARGEST_DENSE, Newton
 from .._local._protocol import LocalSearch
 from .._local._sqp import Sqp
@@ -75,10 +76,12 @@ def _local_search(
     if not fits_densely(domain, facts, sizes.starts * sizes.islands):
         may_polish = facts.has_jacobian and not options.trials
         return FirstOrder(True, options.penalty.form) if may_polish else None
+    is_plain_fit = options.is_fit and not facts.num_ineq + facts.num_eq
+    solver = LevenbergMarquardt() if is_plain_fit else Sqp()
     if facts.has_jacobian:
-        return Newton(Sqp())
+        return Newton(solver)
     pays = differences_pay(domain, sizes.last_iteration * sizes.width)
-    return Newton(Sqp(), _differences.count(domain.layout)) if pays else None
+    return Newton(solver, _differences.count(domain.layout)) if pays else None
 
 
 def _patience(options: Options, sizes: Sizes) -> float:

@@ -28,6 +28,7 @@ class Options:
     trials: bool = False
     workers: int = 1  # that evaluate side by side
     num_optima: int | None = None
+    is_fit: bool = False  # the objective is a sum of squares, whose residuals are known
 
     def __post_init__(self) -> None:
         for name, kind, expected in (

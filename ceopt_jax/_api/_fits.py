@@ -1,0 +1,32 @@
+"""What a fit refuses, and what it sets aside from its budget."""
+
+import math
+from dataclasses import replace
+
+from .._local import _differences
+from .._local._newton import LARGEST_DENSE
+from .._objective._host import HostFunction
+from .._space._domain import Domain
+from ._call import Call
+
+
+def prepared(call: Call, domain: Domain) -> Call:
+    if call.stochastic:
+        raise ValueError(
+            "least_squares cannot take stochastic=True: the errors of a fit need residuals that "
+            "are the same at every call. Fix the keys inside residuals, or call ce.minimize"
+        )
+    if domain.layout.size > LARGEST_DENSE:
+        raise ValueError(
+            f"least_squares takes at most {LARGEST_DENSE:,} parameters, since their covariance is "
+            f"dense, and got {domain.layout.size:,}. Call ce.minimize on the sum of squares"
+        )
+    budget, count = call.stop.max_evals, _differences.count(domain.layout)
+    if budget is None or budget == math.inf or not isinstance(call.fun, HostFunction):
+        return call
+    if budget <= count:
+        raise ValueError(
+            f"Stop max_evals = {budget} is too small: the errors of this fit alone take {count} "
+            f"calls of residuals. Raise it"
+        )
+    return replace(call, stop=replace(call.stop, max_evals=budget - count))

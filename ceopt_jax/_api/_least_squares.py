@@ -1,0 +1,99 @@
+"""`least_squares`, the public call for fits."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Never
+
+from jax.sharding import Mesh
+
+from .._answer._result import Result
+from .._base import _checks
+from .._constraints._lagrangian import Penalty
+from .._methods._adaptive import Adaptive
+from .._methods._protocol import Method
+from .._search._stopping import Stop
+from ._call import Call
+from ._solve import solve
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    space: Any = None,
+    *,
+    args: Any = (),
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    x0: Any = None,
+    initial_points: Sequence[Any] | None = None,
+    sigma0: Any = None,
+    key: Any = 0,
+    num_starts: int | None = None,
+    num_optima: int | None = None,
+    width: int | None = None,
+    method: Method = Adaptive(),
+    stop: Stop = Stop(),
+    penalty: Penalty = Penalty(),
+    history: bool = False,
+    trials: bool = False,
+    devices: Sequence[Any] | Mesh | None = None,
+    batch_size: int | None = None,
+    stochastic: bool = False,
+    polish: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **unknown: Never,
+) -> Result:
+    """Find the parameters with the least sum of squared residuals, and their standard errors.
+
+    Sampling finds the basins, and Levenberg-Marquardt descends into each. It takes the arguments
+    of `minimize`, except `stochastic=True`, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        residuals: `residuals(x, *args)`, written for one point. Returns an array such as
+            `model - y`, or a pytree of arrays, or an `Evaluation` whose `fun` is one of those.
+            Divide by each observation's standard deviation to weight it. A residual that is
+            always zero is masked, and does not count as an observation.
+
+    Returns:
+        A `Result` whose `fun` is the sum of squares, with `residuals`, `covariance` and `stderr`.
+        The errors take no account of `ineq` and `eq`.
+
+    Examples:
+        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.75, 0.4])
+        >>> result = ce.least_squares(lambda rate: 2 * jnp.exp(-rate * t) - y, ce.Box(0, 10))
+        >>> round(float(result.x), 2), round(float(result.stderr), 3)
+        (0.51, 0.008)
+    """
+    _checks.no_keywords(least_squares, unknown)
+    if not callable(residuals):
+        raise TypeError(f"residuals: expected a function, got {residuals!r}")
+    return solve(
+        Call(
+            fun=residuals,
+            space=space,
+            args=args,
+            ineq=ineq,
+            eq=eq,
+            x0=x0,
+            initial_points=initial_points,
+            sigma0=sigma0,
+            key=key,
+            num_starts=num_starts,
+            num_optima=num_optima,
+            width=width,
+            method=method,
+            stop=stop,
+            penalty=penalty,
+            history=history,
+            trials=trials,
+            devices=devices,
+            batch_size=batch_size,
+            stochastic=stochastic,
+            polish=polish,
+            progress=progress,
+            callback=callback,
+            checkpoint=checkpoint,
+            is_fit=True,
+        )
+    )
