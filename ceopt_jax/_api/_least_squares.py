@@ -12,6 +12,7 @@ from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
 from .._search._stopping import Stop
+from .._space import _fidelity
 from ._call import Call
 from ._solve import solve
 
@@ -68,6 +69,8 @@ def least_squares(
     _checks.no_keywords(least_squares, unknown)
     if not callable(residuals):
         raise TypeError(f"residuals: expected a function, got {residuals!r}")
+    if _fidelity.find(space) is not None:
+        raise ValueError("least_squares cannot take a Fidelity. Put a constant in its place")
     return solve(
         Call(
             fun=residuals,

@@ -3,7 +3,8 @@
 import numpy as np
 
 import ceopt_jax as ce
-from ceopt_jax._space._read import _read
+from ceopt_jax._space import _spec
+from ceopt_jax._space._read import read_space
 
 T = np.linspace(0, 5, 40)
 Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.random.default_rng(0).standard_normal(len(T))
@@ -17,7 +18,7 @@ def decay(x):
 
 
 def domain_of(space):
-    return _read(space, "x0", None, None, dtype=None, for_host=False)[0]
+    return read_space(_spec.read(space, None), None, None, None, False)[0]
 
 
 def box(lower=-np.inf, upper=np.inf, **settings):

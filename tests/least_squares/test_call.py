@@ -123,6 +123,8 @@ def test_what_is_no_array_of_residuals_is_refused(wrap, residuals, cause):
 def test_what_cannot_apply_is_refused():
     with pytest.raises(ValueError, match="stochastic"):
         ce.least_squares(misses, SPACE, stochastic=True)
+    with pytest.raises(ValueError, match="Fidelity"):
+        ce.least_squares(misses, {"rate": ce.Box(0, 1), "steps": ce.Fidelity(1, 9)})
     with pytest.raises(ValueError, match="at most 1,000 parameters"):
         ce.least_squares(lambda x: x, x0=np.zeros(1001))
     with pytest.raises(TypeError, match="residuals: expected a function"):
