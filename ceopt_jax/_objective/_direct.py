@@ -90,9 +90,8 @@ class _Caller:
         xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
         return list(zip(xs, keys.copy(), strict=True) if self._takes_seed else zip(xs, strict=True))
 
-    def ask(self, points: np.ndarray, keys: np.ndarray, is_afresh: bool) -> None:
-        known = {} if is_afresh else self.known
-        self.answered = [known.get(point.tobytes(), Unanswered) for point in points]
+    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
+        self.answered = [self.known.get(point.tobytes(), Unanswered) for point in points]
         new = [row for row, answer in enumerate(self.answered) if answer is Unanswered]
         fresh = [Unanswered] * len(new)
         try:
@@ -162,13 +161,13 @@ class DirectProblem:
         marks = np.hstack([np.ravel(own) for own in jax.tree.leaves(self._marked())])
         return tuple(marks[1:].tolist().index(1 + row) for row in traced_rows)
 
-    def __call__(self, points: np.ndarray, keys: np.ndarray, is_afresh: bool = False) -> Answers:
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers:
         for caller in self._callers.values():
             caller.answered = [Unanswered] * len(points)
         late = None
         for caller in self._callers.values():
             try:
-                caller.ask(points, keys, is_afresh)
+                caller.ask(points, keys)
             except OutOfTime as error:  # the other functions may still complete some points
                 late = error
         if late is not None:
@@ -197,8 +196,12 @@ class DirectProblem:
         return None
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """Values from outside the search, for which the functions are really called."""
-        return self(points, np.zeros((len(points), 2), np.uint32), is_afresh=True).table
+        """Values from outside the search. Asked again, they show a function's noise."""
+        table = self(points, np.zeros((len(points), 2), np.uint32)).table
+        for caller in self._callers.values():
+            for point in points:
+                caller.known.pop(point.tobytes(), None)
+        return table
 
     def close(self) -> None:
         for caller in self._callers.values():

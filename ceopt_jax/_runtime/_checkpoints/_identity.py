@@ -219,9 +219,12 @@ def has_same_functions(
     """At the saved probes, and at the best point, since an edit may change little else."""
     points = entries.get("probe.points", own["probe.points"])
     values = entries.get("probe.values", own["probe.values"]).astype(float)
+    x, fun, maxcv = _best_point(entries)
+    if _has_witnesses(task, plan) and len(points) > 1:  # one besides the best is all it pays for
+        kept = np.flatnonzero((points != x).any(axis=1))[:1]
+        points, values = points[kept], values[kept]
     # A call that failed says nothing about the function.
     is_known = ~np.isnan(values) | (not task.hosts)
-    x, fun, maxcv = _best_point(entries)
     if has_best := not plan.repeats and np.isfinite(fun):
         row = task.memory.row_of(x) if task.memory else None
         best = np.append(fun, np.full(values.shape[1] - 1, np.nan)) if row is None else row[:-1]
