@@ -46,7 +46,7 @@ def mixint(size: int, function: int, instance: int) -> Task:
 def _split(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
     """Standardised data for training and for validation."""
     name, _, column = name.partition(":")  # a column of the inputs to predict from the others
-    inputs, targets = getattr(datasets, exceptions, f"load_{name}")(return_X_y=True)
+    inputs, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
     if column:
         targets = 150 + 75 * scale(inputs[:, int(column)])
         inputs = np.delete(inputs, int(column), axis=1)
