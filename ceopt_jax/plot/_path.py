@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
@@ -18,6 +19,13 @@ _SAME_PLACE, _VISIBLE_SPAN = 0.02, 0.1  # of the picture's width
 _NUM_LEVELS = 16
 _PATH_COLOUR, _EQUALITY_COLOUR = "#d9480f", "#862e9c"
 _INFEASIBLE: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
+_OPTIMA: dict[str, Any] = {
+    "marker": "D",
+    "linestyle": "none",
+    "color": "white",
+    "markeredgecolor": "black",
+    "markersize": 8,
+}
 
 
 def path(
@@ -35,7 +43,8 @@ def path(
 
     The infeasible region is grey, and each equality is a curve. Restarts split the winning
     start into runs. One that travelled to `result.x` is bold, a few that ended elsewhere are
-    thin, and every end is marked.
+    thin, and every end is marked. With `num_optima`, each of `result.optima` is a diamond.
+    Only sampling moves the mean; if no run sampled, the path is that of the best point.
 
     Args:
         result: The result of a search with `history=True`.
@@ -58,9 +67,12 @@ def path(
     landscape = _landscape.evaluate(axes, result.x, fun, ineq, eq, args)
     ax = _axes.given_or_new(ax)
     columns = [axis.column for axis in axes]
-    means = _records.table(history.x_mean)[:, columns]
+    means, name = _records.table(history.x_mean)[:, columns], "path of the mean"
     answer = _records.flat(result.x)[columns]
-    runs = _runs(_records.table(history.sigma)[:, columns])
+    runs = _runs(_records.table(history.sigma)[:, columns], _is_sampling(history))
+    if not runs:
+        means, name = _records.table(history.x_best)[:, columns], "path of the best point"
+        runs = [np.arange(len(means))]
     chosen = _worth_drawing(
         [_on_page(axes, means[run]) for run in runs], _on_page(axes, answer[None])
     )
@@ -71,7 +83,8 @@ def path(
         means, answer = np.column_stack([means, heights]), np.append(answer, float(result.fun))
     else:
         _draw_surface(ax, axes, landscape)
-    _draw_runs(ax, [means[run] for run in runs], chosen)
+    _draw_runs(ax, [means[run] for run in runs], chosen, name)
+    _draw_optima(ax, result, columns)
     ax.plot(*answer, "*", color="gold", markeredgecolor="black", markersize=14, label="best point")
     for letter, axis in zip("xy", axes, strict=False):
         ax.set(**{f"{letter}scale": "log" if axis.log else "linear", f"{letter}label": axis.name})
@@ -80,11 +93,20 @@ def path(
     return ax
 
 
-def _runs(sigma: np.ndarray) -> list[np.ndarray]:
+def _is_sampling(history: ce.History) -> np.ndarray:
+    """For each iteration. While a run explores, its mean stands still and means nothing."""
+    is_refitted, means = np.isfinite(history.sigma_error), _records.table(history.x_mean)
+    is_held = ~is_refitted[1:] & (means[1:] == means[:-1]).all(axis=1)
+    return is_refitted | ~is_held.any()
+
+
+def _runs(sigma: np.ndarray, is_sampling: np.ndarray) -> list[np.ndarray]:
     """The iterations of each run. The history does not mark restarts, but sigma betrays them."""
     has_grown = (sigma[1:] > _RESTART_GROWTH * sigma[:-1]).any(axis=1)
-    restarts = 1 + np.flatnonzero(has_grown & (sigma[1:] >= sigma[:-1]).all(axis=1))
-    return np.split(np.arange(len(sigma)), restarts)
+    is_new = has_grown & (sigma[1:] >= sigma[:-1]).all(axis=1)
+    is_new |= is_sampling[1:] != is_sampling[:-1]
+    stretches = np.split(np.arange(len(sigma)), 1 + np.flatnonzero(is_new))
+    return [stretch for stretch in stretches if is_sampling[stretch[0]]]
 
 
 def _on_page(axes: list[Axis], points: np.ndarray) -> np.ndarray:
@@ -109,15 +131,26 @@ def _worth_drawing(runs: list[np.ndarray], answer: np.ndarray) -> list[int]:
     return chosen
 
 
-def _draw_runs(ax: Axes, runs: list[np.ndarray], chosen: list[int]) -> None:
+def _draw_runs(ax: Axes, runs: list[np.ndarray], chosen: list[int], name: str) -> None:
     main, *others = (runs[i] for i in chosen)
     for run in others:
         ax.plot(*run.T, color="0.15", linewidth=0.7, alpha=0.6)
     if len(runs) > 1:
         ends = np.array([run[-1] for run in runs])
         ax.plot(*ends.T, "o", color="0.15", markersize=4, label="ends of runs")
-    ax.plot(*main.T, ".-", color=_PATH_COLOUR, linewidth=1.6, label="path of the mean")
+    ax.plot(*main.T, ".-", color=_PATH_COLOUR, linewidth=1.6, label=name)
     ax.plot(*main[0], "o", color="white", markeredgecolor=_PATH_COLOUR, label="start of the path")
+
+
+def _draw_optima(ax: Axes, result: ce.Result, columns: list[int]) -> None:
+    if result.optima is None:
+        return
+    values = np.asarray(result.optima.fun)
+    points = _records.table(jax.device_get(result.optima.x))[:, columns]
+    # On a curve, the value is the second coordinate.
+    places = np.column_stack([points, values])[~np.isnan(values), :2]
+    if len(places):
+        ax.plot(*places.T, label=f"optima ({len(places)})", **_OPTIMA)
 
 
 def _violation(landscape: Landscape) -> np.ndarray:
