@@ -1,0 +1,36 @@
+"""What a part of the search needs around it to be tested by itself."""
+
+import dataclasses
+
+import numpy as np
+
+import ceopt_jax as ce
+from ceopt_jax._constraints._feasibility import Point
+from ceopt_jax._search._composition import Facts
+from ceopt_jax._search._options import Options
+from ceopt_jax._search._plan import make_plan
+from ceopt_jax._space import _spec
+from ceopt_jax._space._read import read_space
+
+
+def domain_of(space, x0=None, initial_points=None):
+    return read_space(_spec.read(space, x0), x0, None, initial_points)[0]
+
+
+def setting_of(space, num_ineq=0, num_eq=0, x0=None, initial_points=None, **stop):
+    """With the tolerances of the default method."""
+    options = Options(
+        method=ce.Adaptive(restarts=False),
+        stop=ce.Stop(**stop),
+        penalty=ce.Penalty(),
+        num_starts=1,
+        width=None,
+        history=False,
+        x0=x0,
+    )
+    setting = make_plan(domain_of(space, x0, initial_points), True, options, Facts()).setting
+    return dataclasses.replace(setting, num_ineq=num_ineq, num_eq=num_eq)
+
+
+def point(dtype, x, fun, violation=0, constraints=()):
+    return Point(*(np.array(own, dtype) for own in (x, fun, violation, violation, constraints)))
