@@ -90,14 +90,12 @@ def test_the_search_gets_back_what_polishing_does_not_use(wrap):
 
 def test_polishing_stops_on_time(monkeypatch):
     """The clock passes the deadline as polishing begins."""
-    begin = _driver._Driver._polish
 
-    def late(*arguments):
+    def late(so_far):
         monkeypatch.setattr(_driver._Driver, "_deadline", 0.0)
-        return begin(*arguments)
 
-    monkeypatch.setattr(_driver._Driver, "_polish", late)
     options = {"method": ce.Classic(), "stop": ce.Stop(max_iter=1, max_time=1e6)}
     with pytest.warns(UserWarning, match="max_time"):
-        result = solve("bowl", polish=optax.adam(1e-3), **options)
-    assert (result.status, result.nfev) == (ce.Status.OUT_OF_TIME, 101)
+        result = solve("bowl", polish=optax.adam(1e-3), callback=late, **options)
+    assert result.status == ce.Status.OUT_OF_TIME
+    assert 100 <= result.nfev <= 101

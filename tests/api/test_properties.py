@@ -50,16 +50,7 @@ def variable(draw, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("dtype", "method", "layout"),
-    [
-        (np.float32, ce.Adaptive(), "mixed"),
-        (np.float64, ce.Adaptive(), "reals"),
-        (np.float32, ce.Classic(), "reals"),
-        (np.float64, ce.Classic(), "mixed"),
-    ],
-    indirect=["dtype"],
-)
+@pytest.mark.parametrize("layout", LAYOUTS)
 @settings(
     max_examples=15,
     derandomize=True,

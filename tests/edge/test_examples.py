@@ -46,3 +46,11 @@ def test_sindy_recovers_exactly_duffings_terms():
         ("x3'", "1"): 1,
     }
     assert found == pytest.approx(duffing, abs=0.1)
+
+
+def test_pid_comes_within_one_percent_and_holds_the_cart():
+    problem, target = problems.get("pid"), 1.01 * 0.006238253
+    result = problem.solve(stop=ce.Stop(target=target))
+    assert result.success
+    assert float(result.fun) <= target
+    assert abs(problem.details(result.x)["cart_position"]).max() <= 0.5 + 1e-6

@@ -45,7 +45,8 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
 def test_a_larger_budget_on_other_devices_with_history(path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
-        return solve("bowl", method=ce.Classic(), num_starts=7, history=True, stop=stop, **options)
+        options |= {"method": ce.Classic(), "num_starts": 7, "history": True}
+        return solve("bowl", under="disc", stop=stop, **options)
 
     run(4, checkpoint=path)
     resumed, unbroken = run(10, checkpoint=path, devices=jax.devices()), run(10)
@@ -77,8 +78,7 @@ def test_sigkill_in_the_middle_of_a_write(path):
     killed = subprocess.run([sys.executable, HERE / "scripts" / "killed_while_writing.py", path])
     assert killed.returncode == -signal.SIGKILL
     assert len(list(path.parent.iterdir())) == 2
-    resumed = solve("rastrigin", method=ce.Classic(), checkpoint=path)
-    assert_same(resumed, solve("rastrigin", method=ce.Classic()))
+    assert_same(solve("rastrigin", under="disc", checkpoint=path), solve("rastrigin", under="disc"))
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -154,8 +154,8 @@ def test_a_damaged_file(path, damage):
 
 
 def test_a_file_from_a_newer_version(path):
-    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 4}))
-    refused(path, "version 4, newer", lambda: solve("bowl", checkpoint=path))
+    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 5}))
+    refused(path, "version 5, newer", lambda: solve("bowl", checkpoint=path))
 
 
 def fail_to_sync(monkeypatch, times):

@@ -118,6 +118,19 @@ def test_a_saved_tuner_keeps_its_trials(tmp_path):
     assert_near(result.fun, 1, 1e-4)
 
 
+def test_objects_pickled_by_0_2_0():
+    things = pickle.loads((DATA / "objects-0.2.0.pickle").read_bytes())
+    result = things["result"]
+    fields = {name: getattr(result, name) for name in things["plain"]}
+    assert jax.tree.map(lambda leaf: leaf.tolist(), fields) == things["plain"]
+    assert result.message == things["message"]
+    assert result.trials.fun.tolist() == things["trials"]
+    assert len(result.trials.to_pandas()) == len(things["trials"])
+    assert_same(pickle.loads(pickle.dumps(result)), result)
+    assert things["methods"] == [ce.Adaptive(12), ce.Classic()]
+    assert (things["space"]["box"].step, things["space"]["whole"].upper) == (None, 3)
+
+
 def test_objects_pickled_by_0_1_0():
     things = pickle.loads((DATA / "objects-0.1.0.pickle").read_bytes())
     result = things["result"]

@@ -10,7 +10,6 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support import solve
 
-import ceopt_jax as ce
 from ceopt_jax._runtime._checkpoints import _checkpoint
 
 saves = []
@@ -28,4 +27,4 @@ def die_on_the_third(descriptor):
 
 os.fsync = die_on_the_third
 _checkpoint.Checkpoint.is_due = lambda _: True
-solve("rastrigin", method=ce.Classic(), checkpoint=sys.argv[1])
+solve("rastrigin", under="disc", checkpoint=sys.argv[1])

@@ -33,7 +33,8 @@ def minimize(task, **options):
 
 @pytest.mark.parametrize(
     ("name", "polish"),
-    [("peaks", None), ("g06", None), ("nonsmooth", None), ("wells", False), ("g11", False)],
+    [(name, None) for name in ("peaks", "g06", "nonsmooth")]
+    + [(name, False) for name in ("wells", "g08", "g11", "g24")],
 )
 def test_small_problems_on_twenty_of_twenty_keys(dtype, name, polish):
     task = task_named(name)

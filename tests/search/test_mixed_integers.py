@@ -1,0 +1,34 @@
+"""Designs in which changing an integer is infeasible unless the reals move too."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_near
+
+import ceopt_jax as ce
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
+
+
+def test_units_and_batch_times():
+    def design(x):
+        units = x["n"].astype(float)
+        return ce.Evaluation(jnp.sum(units + x["T"] / 200), ineq=20 - units * x["T"])
+
+    space = {"n": ce.Integer(1, 3, shape=2), "T": ce.Box(5, 20, shape=2)}
+    results = [ce.minimize(design, space, key=key) for key in range(5)]
+    assert_near([result.fun for result in results], 2.2, 1e-5)
+    assert not any(" But " in result.message for result in results)
+
+
+def test_two_plants():
+    loads, least, most = np.array([3000, 800, 3000, 8000.0]), [[3000], [400]], [[10_000], [4000]]
+
+    def commitment(x):
+        is_on, power = x["on"].astype(float), x["power"]
+        cost = jnp.sum(np.array([[20.0], [70]]) * power + np.array([[5000.0], [25]]) * is_on)
+        limits = [np.array(least, float) * is_on - power, power - np.array(most, float) * is_on]
+        return ce.Evaluation(cost, ineq=limits, eq=power.sum(axis=0) - loads)
+
+    space = {"on": ce.Integer(0, 1, shape=(2, 4)), "power": ce.Box(0, most, shape=(2, 4))}
+    assert_near([ce.minimize(commitment, space, key=key).fun for key in range(5)], 351_025, 0.1)
