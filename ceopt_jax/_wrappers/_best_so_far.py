@@ -40,8 +40,10 @@ class BestSoFar(Wrapper):
         self, setting: Setting, record: Record, batch: Batch, values: Values
     ) -> Array:
         domain, best, known = setting.domain, record.best, record.scales.constraints
-        points = jnp.column_stack([best.x, batch.points])
-        constraints = jnp.column_stack([best.constraints, values.constraints])
+        points, constraints = batch.points, values.constraints
+        if points.shape[1] == 1:  # a poor partner, since both may lie on the constraint
+            points = jnp.column_stack([best.x, points])
+            constraints = jnp.column_stack([best.constraints, constraints])
         scales = _tolerance.scales_from_samples(domain, points, constraints, known)
         if setting.projection is None:
             return scales

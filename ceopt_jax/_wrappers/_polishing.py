@@ -44,7 +44,9 @@ class Polishing(Wrapper, Hybrid):
         return _sameness.leads(point, known, own.result.precision)
 
     def is_paused(self, setting: Setting, state: Nested, clock: Clock) -> Array:
-        is_time = clock.is_late | clock.is_over | self.inner.has_ended(setting, state.inner)
+        has_failed = state.own.result.has_run & ~state.own.result.is_converged
+        is_time = (clock.is_late & ~has_failed) | clock.is_over
+        is_time |= self.inner.has_ended(setting, state.inner)
         return is_time & self._is_news(self.inner.best(setting, state.inner), state.own)
 
     def local_start(self, setting: Setting, state: Nested, clock: Clock) -> LocalStart:

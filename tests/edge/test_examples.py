@@ -1,7 +1,4 @@
-"""The default method reaches the references of the paper's engineering examples.
-
-The notebook of the examples checks the PID controller.
-"""
+"""The default method reaches the references of the paper's engineering examples."""
 
 from pathlib import Path
 
