@@ -72,7 +72,9 @@ def _optima(plan: Plan, rows: Rows, sign: int) -> Optima:
     is_used = rows.fun < jnp.inf
     is_blank = ~is_used[:, None] & plan.domain.layout.is_continuous[None]
     x, fun = jnp.where(is_blank, jnp.nan, rows.x), jnp.where(is_used, sign * rows.fun, jnp.nan)
-    return Optima(_points(plan, x), fun, rows.hits.astype(int))
+    return Optima(
+        _points(plan, x), fun, jnp.where(is_used, jnp.maximum(rows.hits, 1), 0).astype(int)
+    )
 
 
 def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> Answer:

@@ -69,6 +69,7 @@ def minimize(
         num_starts: Independent searches that run side by side. `None` chooses from the method,
             the dimension and the budget.
         num_optima: Look for this many distinct local optima, and report them as `Result.optima`.
+            Those of one value that lie within 0.2% of the box of each other count as one.
         width: How many points to evaluate side by side in one iteration, over all starts.
             `Adaptive` spends them on runs that cooperate, and so needs fewer iterations; for
             `Classic` they are its samples. `None`: 4,096 for each accelerator in an eager call of

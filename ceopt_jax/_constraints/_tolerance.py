@@ -1,8 +1,8 @@
 """The default tolerance of each constraint, which follows the constraint's scale.
 
-A constraint's scale is how much it would change if every variable changed by its own magnitude. A
-scale under 1 tightens the tolerance. A large one loosens nothing, except for the rounding of an
-equality whose Jacobian is known.
+A constraint's scale is how much it would change if every variable changed by its own magnitude, or
+by its range if that is less. A scale under 1 tightens the tolerance. A large one loosens nothing,
+except for the rounding of an equality whose Jacobian is known.
 """
 
 import jax.numpy as jnp
@@ -33,7 +33,8 @@ def scales_from_samples(domain: Domain, points: Array, constraints: Array, known
     points, constraints = points[:, : _MOST_PAIRS + 1], constraints[:, : _MOST_PAIRS + 1]
     floor = jnp.where(domain.is_real, _NEAR_ZERO[0] * domain.scale, 1)
     floor = jnp.pad(floor, (0, len(points) - len(floor)), constant_values=1)[:, None]
-    sizes = jnp.maximum(abs(points[:, 1:]), abs(points[:, :-1])) + floor
+    ranges = jnp.pad(domain.high - domain.low, (0, len(points) - len(domain.low)))[:, None]
+    sizes = jnp.minimum(jnp.maximum(abs(points[:, 1:]), abs(points[:, :-1])), ranges) + floor
     distances = jnp.max(abs(jnp.diff(points, axis=1)) / sizes, axis=0)[None]
     changes = abs(jnp.diff(constraints, axis=1))
     secants = changes / jnp.where(distances > 0, distances, 1) + abs(constraints[:, 1:])
@@ -46,7 +47,8 @@ def scales_from_samples(domain: Domain, points: Array, constraints: Array, known
 
 def scales_from_jacobian(domain: Domain, x: Array, jacobian: Array, known: Array) -> Array:
     """A constraint that is flat or undefined here keeps the `known` scale."""
-    scales = jnp.sum(abs(jacobian) * magnitudes(domain, x)[None], axis=1)
+    sizes = jnp.minimum(magnitudes(domain, x), domain.high - domain.low)
+    scales = jnp.sum(abs(jacobian) * sizes[None], axis=1)
     return jnp.where((scales > 0) & (scales < jnp.inf), scales, known)
 
 
@@ -60,5 +62,5 @@ def rounding(domain: Domain, x: Array, jacobian: Array, ctol: Array) -> Array:
     is_inside = (domain.low < values) & (values < domain.high)
     eps = float(jnp.finfo(domain.point_dtype).eps)
     total = _ROUNDINGS * eps * jnp.sum(jnp.where(is_inside[None], terms, 0), axis=1)
-    gentlest = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)
+    gentlest = jnp.min(jnp.where(terms > 0, terms, jnp.finfo(terms.dtype).max), axis=1)
     return jnp.where(total < jnp.inf, jnp.minimum(total, ctol * gentlest), 0)

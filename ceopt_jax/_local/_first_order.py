@@ -37,6 +37,7 @@ class _Trial(NamedTuple):
     merit: Array
     gradient: Array
     constraints: Array
+    fun: Array
 
 
 class FirstOrderState(NamedTuple):
@@ -97,7 +98,7 @@ class FirstOrder(LocalSearch):
         allowance = PARAMS.line_search_allowance if _line_search_evals(optimizer) else 0
         return FirstOrderState(
             origin=start.best.x,
-            here=_Trial(zeros, start.best.fun, zeros, none),
+            here=_Trial(zeros, start.best.fun, zeros, none, start.best.fun),
             direction=zeros,
             shortenings=jnp.int32(-1),
             optimizer=optimizer,
@@ -142,7 +143,8 @@ class FirstOrder(LocalSearch):
 
         position = state.here.position + self._move(state)
         (merit, point), gradient = jax.value_and_grad(measure, has_aux=True)(position)
-        trial = _Trial(position, merit, jnp.where(domain.is_real, gradient, 0), point.constraints)
+        gradient = jnp.where(domain.is_real, gradient, 0)
+        trial = _Trial(position, merit, gradient, point.constraints, point.fun)
         new = self._line_search(setting, state, trial, lambda position: measure(position)[0])
         new = new._replace(best=_feasibility.better(point, state.best))
 
@@ -222,7 +224,8 @@ class FirstOrder(LocalSearch):
         multipliers, fun = state.weights.multipliers, _sameness.feasible_value(best)
         precision = _sameness.precision(setting, fun, state.scales.highest)
         precision += jnp.sum(allowed * abs(multipliers))
-        is_converged = state.is_done & is_stationary & is_met
+        is_at_best = here.fun <= fun + 2 * precision
+        is_converged = state.is_done & is_stationary & is_met & is_at_best
         return LocalResult(
             best, state.scales, state.evals > 0, is_converged, precision, multipliers
         )

@@ -27,7 +27,6 @@ class Linearisation(NamedTuple):
     scales: Array  # of the constraints
     allowed: Array  # violations
     table: Array  # as it came
-    step: Array  # how many came before
 
 
 class Solver(abc.ABC):
@@ -111,8 +110,7 @@ class Newton(LocalSearch):
         is_best &= (point.violation < jnp.inf) | (state.best.violation == jnp.inf)
         best, best_allowed = select(is_best, (point, allowed), (state.best, state.allowed))
 
-        step = state.evals // self.evals_per_step
-        at = Linearisation(rows[:, 0], jacobian, scales, allowed, table, step)
+        at = Linearisation(rows[:, 0], jacobian, scales, allowed, table)
         solver = self.solver.tell(setting, state.solver, at, state.is_running)
         return NewtonState(
             solver=solver,
@@ -140,7 +138,7 @@ class Newton(LocalSearch):
         # A point within the tolerances can undercut the optimum.
         slack = jnp.sum(state.allowed * abs(multipliers)) + state.solver.precision
         precision = _sameness.precision(setting, fun, state.scales.highest) + slack
-        is_at_best = (best.violation == 0) & (fun >= value - 2 * precision)
+        is_at_best = (best.violation == 0) & (abs(fun - value) <= 2 * precision)
         is_converged = state.solver.is_converged & is_at_best
         return LocalResult(
             best, state.scales, state.evals > 0, is_converged, precision, multipliers

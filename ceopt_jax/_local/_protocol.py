@@ -92,8 +92,9 @@ def summary_of(setting: Setting, run: Summary, result: LocalResult) -> Summary:
         precision=result.precision,
         weights=run.weights and run.weights._replace(multipliers=result.multipliers),
     )
-    # A point that is clearly better than the one that the run converged to is not vouched for.
-    has_left = result.has_run & leads(result.best, run.best, run.precision)
-    run = run._replace(status=jnp.where(has_left, 0, run.status))
+    # The run does not vouch for a point with another value than the one that it converged to.
+    differs = leads(result.best, run.best, run.precision)
+    differs |= leads(run.best, result.best, run.precision)
+    run = run._replace(status=jnp.where(result.has_run & differs, 0, run.status))
     best, scales = select(result.has_run, (result.best, result.scales), (run.best, run.scales))
     return select(has_converged, at_optimum, run)._replace(best=best, scales=scales)

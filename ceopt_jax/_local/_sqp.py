@@ -2,7 +2,8 @@
 
 Each step solves a quadratic model within the bounds and the linearised constraints, and is
 shortened until an exact penalty falls. It has converged only if a probe beside its last point
-shows that the derivatives told the truth.
+shows that the derivatives told the truth. A variable whose derivative the probe shows to be far
+from zero was held back by the curvature, so the solver begins again until that gains nothing.
 """
 
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ class Params(NamedTuple):
     idle_if_fine: int = 3
     idle_if_stationary: int = 14
     most_idle: int = 24
+    second_reach: float = 0.01  # of the box, for a variable that was held back
 
 
 PARAMS = Params()
@@ -54,7 +56,9 @@ class SqpState(NamedTuple):
     gain: Array  # how far the model expects the penalty to fall along it
     steepest: Array
     precision: Array
+    probed_value: Array  # of the objective, at the last probe
     stage: Array
+    is_fresh: Array  # the next point is a beginning
     shortenings: Array
     idle: Array
     inconsistent_for: Array
@@ -72,6 +76,12 @@ class SqpState(NamedTuple):
     @property
     def lagrangian_weights(self) -> Array:
         return jnp.pad(self.multipliers[: len(self.weights)], (1, 0), constant_values=1)
+
+    @property
+    def gradient(self) -> Array:
+        """Of the Lagrangian."""
+        of_bounds = self.multipliers[len(self.weights) :]
+        return matvec(self.jacobian.T, self.lagrangian_weights) + of_bounds
 
 
 class _Trial(NamedTuple):
@@ -103,7 +113,9 @@ class Sqp(Solver):
             gain=zero,
             steepest=zero,
             precision=zero,
+            probed_value=zero + jnp.inf,
             stage=none,
+            is_fresh=none == 0,
             shortenings=none,
             idle=none,
             inconsistent_for=none,
@@ -118,11 +130,12 @@ class Sqp(Solver):
         stretch = jnp.where(domain.layout.is_log, state.x[: domain.layout.size], 1)
         trial = _Trial(domain.coordinates(state.x), at.values, at.jacobian * stretch[None])
         is_stepping = state.stage == _STEPPING
-        new, must_aim = _line_search(setting, state, trial, at.step == 0)
+        new, must_aim = _line_search(setting, state, trial, state.is_fresh)
         must_aim &= is_running & is_stepping
         new = _with_stage(setting, _aimed(setting, new, at, must_aim), at)
         probed = _after_probe(setting, state, trial)
         kept = ("position", "values", "multipliers", "precision", "stage")
+        kept += ("probed_value", "is_fresh", "reach", "direction")
         new = new._replace(
             **select(
                 is_stepping, *({name: getattr(own, name) for name in kept} for own in (new, probed))
@@ -203,6 +216,7 @@ def _line_search(
     curvature = select(is_first | is_lost, _curvature.fresh(steepness, reach), learnt)
     return old._replace(
         stage=jnp.where(is_first & ~is_finite, _FAILED, old.stage),
+        is_fresh=jnp.zeros_like(is_first),
         position=position,
         values=values,
         jacobian=jacobian,
@@ -265,8 +279,7 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
 def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
     """Go on stepping, turn to the probe, or give up."""
     domain, eps, count = setting.domain, setting.eps, setting.num_constraints
-    slope = matvec(old.jacobian.T, old.lagrangian_weights) + old.multipliers[count:]
-    residual = jnp.where(domain.is_real, abs(slope) * old.lengths, 0)
+    residual = jnp.where(domain.is_real, abs(old.gradient) * old.lengths, 0)
     step, violations = abs(old.direction), _violations(setting, old.values)[1:]
     none = jnp.zeros(count, bool)
     tests = [
@@ -329,7 +342,20 @@ def _after_probe(setting: Setting, old: SqpState, probe: _Trial) -> SqpState:
         )
     )
     is_true = (error <= 0.1 * bend + eps**-0.2 * rounding) & jnp.isfinite(bend)
+    precision = jnp.where(is_true, 4 * eps**0.5 * bend, 0)
+
+    domain, value = setting.domain, old.values[0]
+    negligible = 0.1 * abs(probe.jacobian - old.jacobian) + eps**0.3 * abs(old.jacobian)
+    is_held_back = abs(old.gradient) > matvec(negligible.T, abs(weights))
+    is_held_back &= domain.is_real & ~_is_at_wall(setting, old, old.position)
+    has_gained = abs(old.probed_value - value) > precision + 16 * rounding
+    is_fresh = is_true & has_gained & is_held_back.any()
+    stage = jnp.where(is_fresh, _STEPPING, jnp.where(is_true, _CONVERGED, _FAILED))
     return old._replace(
-        stage=jnp.where(is_true, _CONVERGED, _FAILED).astype(jnp.int32),
-        precision=jnp.where(is_true, 4 * eps**0.5 * bend, 0),
+        stage=stage.astype(jnp.int32),
+        precision=precision,
+        probed_value=value,
+        is_fresh=is_fresh,
+        reach=jnp.where(is_held_back, PARAMS.second_reach * domain.scale, old.reach),
+        direction=jnp.zeros_like(old.direction),
     )

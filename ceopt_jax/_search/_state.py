@@ -55,9 +55,11 @@ def is_out_of_budget(plan: Plan, state: State) -> Array:
 
 def clock(plan: Plan, state: State) -> Clock:
     limits, dtype = plan.limits, plan.domain.dtype
-    iterations = jnp.clip(limits.last_iteration - state.nit, 0, 2**29 // plan.width)
-    left = jnp.where(limits.has_budget, iterations * plan.width, 0)
-    left = jnp.maximum(left + limits.spare_evals - state.local_evals, 0)
+    # Whole iterations are set against each other first, since a budget may pass int32.
+    owed, rest = jnp.divmod(state.local_evals - limits.spare_evals, plan.width)
+    iterations = jnp.where(limits.has_budget, limits.last_iteration - state.nit, 0)
+    iterations = jnp.clip(jnp.minimum(iterations, 2**30 - 1) - owed, 0, 2**29 // plan.width)
+    left = jnp.maximum(iterations * plan.width - rest, 0)
     is_over = is_out_of_budget(plan, state) | (state.stall >= limits.max_stall)
     if state.inner is not None:
         best = plan.strategy.best(plan.setting, state.inner)

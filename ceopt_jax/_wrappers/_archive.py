@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     fun: Array
     precision: Array
     status: Array
-    hits: Array  # the independent runs that ended there, and at least 1
+    hits: Array  # the independent runs that ended there
     last_seen: Array  # the number of runs that had ended by the last of those
 
 
@@ -66,12 +66,20 @@ def empty(domain: Domain, blank: Summary, num_rows: int) -> Archive:
     return Archive(essentials(blank), zero, zero, zero, zero, zero, nowhere, rows)
 
 
+def _precision(archive: Archive, run: Summary) -> Array:
+    """Of a comparison. A run that has not converged may know little of its own."""
+    known = archive.best.precision
+    return known + jnp.where(
+        is_converged(run.status), run.precision, jnp.minimum(run.precision, known)
+    )
+
+
 def is_ahead(archive: Archive, run: Summary) -> Array:
-    return _sameness.leads(run.best, archive.best.best, run.precision + archive.best.precision)
+    return _sameness.leads(run.best, archive.best.best, _precision(archive, run))
 
 
 def is_level(archive: Archive, run: Summary) -> Array:
-    return _sameness.same_value(run.best, archive.best.best, run.precision + archive.best.precision)
+    return _sameness.same_value(run.best, archive.best.best, _precision(archive, run))
 
 
 def enter(
@@ -84,16 +92,18 @@ def enter(
     is_better = first.is_over & replaces(first.summary.best, old.best.best)
     is_news, is_better = stored(is_news, is_better)
     point = select(is_better, first.summary.best, old.best.best)
-    new = old._replace(best=select(is_news, first.summary, old.best)._replace(best=point))
+    speaks = is_news | (is_better & is_converged(first.summary.status))
+    new = old._replace(best=select(speaks, first.summary, old.best)._replace(best=point))
 
-    # The run that speaks for a value is the first that converged to it, or else its finder.
+    # The run that speaks for a value is one that converged to it, or else its finder.
     is_same = is_over & is_level(new, runs)
     is_proof = is_same & is_converged(runs.status)
     speaker = islands.best(runs, runs.best, is_proof)._replace(best=point)
     best = select(is_proof.any() & ~is_converged(new.best.status), speaker, new.best)
 
     is_hit = (is_same | (is_over & endings.has_returned & ~is_news)) & is_converged(best.status)
-    differs = _sameness.differences(domain, runs.best.x, point.x) & is_same[..., None]
+    place = jnp.where(is_news, point.x, old.best.best.x)
+    differs = _sameness.differences(domain, runs.best.x, place) & is_same[..., None]
     flags = [is_over, is_over & endings.is_independent, is_hit & endings.is_independent]
     counts = jnp.stack([*flags, differs.any(axis=-1)]).reshape(4, -1)
     ended, independent, hits, elsewhere = counts.sum(axis=1, dtype=jnp.int32)
@@ -135,7 +145,7 @@ def _add(domain: Domain, rows: Rows, new: Rows) -> Rows:
     index, is_known = lax.iota(jnp.int32, len(gaps)), is_same.any()
     is_worst = (index == argmin(-rows.fun)) & (gaps > precision)
     is_chosen = is_finite & jnp.where(is_known, index == argmin(~is_same), is_worst)
-    count = jnp.where(is_known, rows.hits + new.hits, jnp.maximum(new.hits, 1))
+    count = jnp.where(is_known, rows.hits + new.hits, new.hits)
     is_lower = is_chosen & (gaps > 0)
     return Rows(
         x=jnp.where(is_lower[:, None], new.x[None], rows.x),

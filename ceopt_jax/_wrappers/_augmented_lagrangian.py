@@ -132,7 +132,8 @@ class AugmentedLagrangian(Wrapper):
             return self._update(setting, old[0], self.inner.summary(setting, state.inner))
 
         waiting = state.own._replace(waited=waited), jnp.ones_like(state.own.stiffness)
-        own, widening = sometimes((waited < 0) | (waited >= period), updated, waiting)
+        has_seen = (state.own.table != 0).any()  # not if it has only just been begun anew
+        own, widening = sometimes((waited < 0) & has_seen | (waited >= period), updated, waiting)
         return Nested(self.inner.widen(setting, state.inner, widening), own)
 
     def _update(self, setting: Setting, old: OuterState, run: Summary) -> tuple[OuterState, Array]:

@@ -94,6 +94,7 @@ class BestSoFar(Wrapper):
             return summary
         is_judged = (summary.status != 0) & (best.violation == 0)
         level, band, fun = (jnp.where(is_judged, one, 0) for one in (*summary.trend[:2], best.fun))
+        band = jnp.where(band < jnp.inf, band, 0)  # beside points that have no value
         # A run that settled somewhere worse has not converged to its best point.
         rounding = _sameness.rounding(setting, fun, scales.highest, power=0.5, roundings=64)
         has_left = level - fun > 10 * band + rounding + 1e-3 * abs(scales.highest - fun) + 2 * own

@@ -57,6 +57,7 @@ class Calibrated(Wrapper):
             fun, run = values.fun, self.inner.summary(setting, inner)
             responses = abs(fun - fun[0])
             is_clear = responses > 100 * float(jnp.finfo(fun.dtype).eps) * abs(fun[0])
+            is_clear &= jnp.logical_not(batch.is_given)
             responses = jnp.where(is_clear & (responses < jnp.inf), responses, 0)
             sample = self._sample_of_each_variable(setting, clock)
             own = responses[jnp.clip(sample, 0, len(fun) - 1)]

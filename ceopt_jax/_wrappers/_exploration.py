@@ -21,6 +21,10 @@ class Region(NamedTuple):
     origin: Array  # a point
     is_drawn: Array  # for each of its entries
 
+    def middle(self, domain: Domain) -> Array:
+        middle = jnp.where(self.by_magnitude, 0, self.lower / 2 + self.upper / 2)
+        return jnp.clip(middle, domain.lower, domain.upper)
+
     def points(self, domain: Domain, bits: Array) -> Array:
         layout, size, shares = domain.layout, domain.layout.size, uniform(bits)
         evenly = self.lower[:, None] + shares[:size] * (self.upper - self.lower)[:, None]

@@ -19,7 +19,8 @@ class GivenFirst(Wrapper):
     def ask(self, setting: Setting, state: Nested, draw: Draw) -> Batch:
         assert setting.domain.given is not None
         batch, (given, masks) = self.inner.ask(setting, state.inner, draw), setting.domain.given
-        earlier = jnp.minimum(draw.clock.nit, len(given) + 1) * self.num_islands + draw.island
+        needed = len(given) // (self.num_islands * self.num_samples) + 1
+        earlier = jnp.minimum(draw.clock.nit, needed) * self.num_islands + draw.island
         turns = earlier * self.num_samples + lax.iota(jnp.int32, self.num_samples) - 1
         is_given: Array = (turns >= 0) & (turns < len(given)) & (draw.clock.start == 0)
         rows = jnp.clip(turns, 0, len(given) - 1)

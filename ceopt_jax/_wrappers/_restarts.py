@@ -130,7 +130,9 @@ class Restarts(Hybrid):
                 other = _schedule.following(params, domain, domain.first, number, clock, number)
                 launch = select(number == 0, launch, other)
                 own = select(
-                    number == 0, start, start._replace(mean=other.region.lower, std=other.std)
+                    number == 0,
+                    start,
+                    start._replace(mean=other.region.middle(domain), std=other.std),
                 )
             run = self._fresh_run(setting, launch, number, own.std)
             exploration = Exploration(launch.region, run.is_exploring)
@@ -178,7 +180,7 @@ class Restarts(Hybrid):
         if self.islands.are_several:
             if self.local is None:
                 return self.resume(setting, state, None, clock)
-            is_time = clock.nit % self.conferring_period == 1 + ROUND
+            is_time = clock.nit % self.conferring_period == (1 + ROUND) % self.conferring_period
             return state._replace(is_paused=is_time | _is_late(clock))
         is_due = run.is_explored | run.is_over | run.wants_local
         if self.local is None:
@@ -205,6 +207,8 @@ class Restarts(Hybrid):
             best.best.violation == 0, summary.trend.level - _sameness.feasible_value(best.best), 0
         )
         is_hopeless = gap > self.params.hopeless * pace + 2 * best.precision
+        if archive.rows is not None:  # it may still earn a place among them
+            is_hopeless &= summary.trend.level > archive.rows.fun.max()
         tolerance = _sameness.place_tolerance(domain, best.best.x)
         is_near = ~_sameness.differences(domain, summary.best.x, best.best.x)
         is_narrow = summary.sigma_point(domain) <= self.params.returned * tolerance
@@ -216,10 +220,10 @@ class Restarts(Hybrid):
         is_over = ~run.is_exploring & (status != 0) | may_be_cut & (is_hopeless | has_returned)
         run = run._replace(
             progress=progress,
-            status=status,
+            status=jnp.where(run.is_over, run.status, status),
             is_explored=is_explored,
             is_over=run.is_over | is_over & is_ready,
-            has_returned=may_be_cut & has_returned,
+            has_returned=jnp.where(run.is_over, run.has_returned, may_be_cut & has_returned),
         )
         if self.local is not None:
             run = run._replace(
@@ -250,6 +254,7 @@ class Restarts(Hybrid):
             has_shrunk | (is_old & (setting.num_constraints > 0))
         )
         is_worth = self._is_trusted(state) | (state.failures < 3) | is_ahead | (run.number % 8 == 0)
+        is_worth |= self.num_optima > 0
         is_last = _is_late(clock) & is_ahead & (run.progress.idle < ROUND)
         is_wanted = (is_due & is_worth & ~run.is_over) | is_last
         return is_wanted & (summary.best.violation < jnp.inf)
@@ -354,7 +359,7 @@ class Restarts(Hybrid):
     ) -> Island:
         """Begin the next run, begin to sample around this one's best point, or sample on."""
         domain, layout, old = setting.domain, setting.domain.layout, island.run
-        number = old.number + (self.num_islands | 1)
+        number = old.number + (self.num_islands | 1)  # odd, so that an island's kind varies
         params = self.params.schedule
         following = _schedule.following(params, domain, best.x, number, clock, index)
         launch = select(is_over, following._replace(region=None), old.launch)  # type: ignore[arg-type]
@@ -371,9 +376,7 @@ class Restarts(Hybrid):
                 layout, picks, jnp.full_like(picks, jnp.where(is_over, 0, 0.7))
             )
         start = Start(
-            mean=jnp.where(
-                is_over, jnp.clip(following.region.lower, domain.lower, domain.upper), here
-            ),
+            mean=jnp.where(is_over, following.region.middle(domain), here),
             std=std,
             probs=probs,
             best=select(is_over, unevaluated(domain.first, setting.num_constraints), summary.best),

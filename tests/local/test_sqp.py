@@ -143,7 +143,6 @@ def test_it_steps_back_from_undefined_values(dtype):
     np.testing.assert_allclose(result.best.x, 1 / 20, rtol=1e-2)
 
 
-@pytest.mark.xfail(strict=True, reason="stationarity is judged by the steepest slope on the way")
 def test_a_steep_start_does_not_make_a_gentle_slope_pass_for_none(dtype):
     def values(x):
         return np.array([np.cosh(16 * x[0]) + (x[1:] - 1) @ (x[1:] - 1), -1, 0])
@@ -153,7 +152,6 @@ def test_a_steep_start_does_not_make_a_gentle_slope_pass_for_none(dtype):
         assert not result.is_converged or result.best.fun < 1.001
 
 
-@pytest.mark.xfail(strict=True, reason="it vouches for the best point, wherever it came to rest")
 def test_an_optax_step_onto_a_plateau_does_not_converge():
     def evaluate(x):
         return -jnp.exp(-50 * jnp.sum(x**2)), jnp.zeros(0)

@@ -136,24 +136,15 @@ def test_asking_for_all_optima_waits_for_the_rarest(run):
     assert assurance(runs, of_all_rows=True) < 1 < assurance(runs)
 
 
-@pytest.mark.xfail(strict=True, reason="the precision of a run that never converged is believed")
 def test_a_vague_run_far_below_the_best_value_is_not_vouched_for(run):
     archive = archive_of([run(A, 1), run(B, -50, STALLED, precision=100)])
     assert archive.best.best.fun == -50 and archive.best.status == STALLED
 
 
-@pytest.mark.xfail(strict=True, reason="the point moves, but the run that speaks for it stays")
 def test_the_best_point_comes_with_the_mean_of_a_run_that_ended_there(run):
     archive = archive_of([run(A, 1), run(B, 1 - 1e-6)])
     assert tuple(archive.best.mean) == tuple(archive.best.best.x) and archive.elsewhere == 1
 
 
-@pytest.mark.xfail(strict=True, reason="the same place is a share of the box, however loose")
-def test_loose_bounds_do_not_merge_optima(run):
-    archive = archive_of([run(x, 0) for x in (A, B, C)], space=ce.Box(-1e4, 1e4, shape=2))
-    assert len(rows_of(archive)) == 3
-
-
-@pytest.mark.xfail(strict=True, reason="the run that opens a row counts, independent or not")
 def test_a_row_counts_only_independent_runs(run):
     assert rows_of(archive_of([run(A, 1, is_independent=False), run(A, 1)])) == [(A, 1, 1)]

@@ -308,7 +308,6 @@ def test_more_patience_buys_more_runs():
     assert 1 < hasty < patient
 
 
-@pytest.mark.xfail(strict=True, reason="a run that is behind is cut before it converges")
 def test_restarts_find_the_runner_up():
     assert_near(np.sort(restarted((0, 1)).archive.rows.fun), [0, 1], 1e-3)
 
@@ -334,7 +333,6 @@ def test_the_augmented_lagrangian_finds_the_optimum_and_its_multipliers(dtype, u
     assert_near(summary.weights.multipliers * units[1:] / units[0], (0.5, 0, 1), 0.05)
 
 
-@pytest.mark.xfail(strict=True, reason="calibration wipes the samples that would scale them")
 def test_the_first_penalties_follow_the_unit_of_the_objective_after_calibration():
     def penalties(unit):
         setting = setting_of(num_ineq=1, **SMALL_GUESS)
