@@ -1,6 +1,7 @@
 """Least squares beside its peers. Results are stored, and each run replaces only its own rows.
 
 nist: the certified sets. batch: a thousand small fits in float32, drawn in docs/img/fits.png.
+hard: fits on which it is easy to stop too soon.
 growth: ten times the residuals, and ten times the problems.
 """
 
@@ -15,8 +16,8 @@ import jax
 
 from ..tables import markdown
 from ..timing import hardware
-from . import batches, certified, figure, nist
-from .families import FAMILIES
+from . import batches, certified, figure, hard, nist
+from .families import FAMILIES, HARD
 from .fitters import FITTERS
 
 _ROOT = Path(__file__).parents[2]
@@ -27,6 +28,7 @@ _SIZES = {  # problems, residuals
 _FITTERS = {
     "nist": list(certified.SOLVERS),
     "batch": [name for name in FITTERS if not name.startswith("NLSQ")],
+    "hard": ["ours"],
     "growth": ["ours", "Optimistix x1"],
 }
 _IDENTITY = ("Set", "Family", "Problems", "Residuals", "Fitter")
@@ -36,6 +38,9 @@ def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
     if options.part == "nist":
         jax.config.update("jax_enable_x64", True)
         yield from (certified.measure(fitter, options.folder, name) for name in nist.MODELS)
+        return
+    if options.part == "hard":
+        yield from map(hard.measure, HARD)
         return
     for family in options.family or (FAMILIES if options.part == "batch" else ["peak"]):
         for size in _SIZES[options.part]:
@@ -55,7 +60,7 @@ def main() -> None:
     parser.add_argument("--python", default=sys.executable, help="for a peer installed elsewhere")
     options = parser.parse_args()
     fitters = _FITTERS[options.part] if options.fitter is None else options.fitter
-    known = certified.SOLVERS if options.part == "nist" else FITTERS
+    known = _FITTERS[options.part] if options.part in ("nist", "hard") else FITTERS
     if unknown := set(fitters) - set(known):
         parser.error(f"--fitter: expected some of {list(known)}, got {sorted(unknown)}")
     if options.part == "nist" and fitters and not (options.folder and options.folder.is_dir()):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -18,6 +19,7 @@ class Family(NamedTuple):
     model: Callable[..., Any]  # of NumPy or jax.numpy, t, and the parameters
     box: tuple[tuple[float, float], ...]
     truths: tuple[tuple[float, float], ...]  # the ranges that the true parameters come from
+    is_shuffled: bool = False
 
 
 FAMILIES = {
@@ -39,13 +41,61 @@ FAMILIES = {
 }
 
 
+def _tones(xp: Any, t: Any, a: Any, v: Any, b: Any, w: Any) -> Any:
+    return a * xp.sin(v * t) + b * xp.sin(w * t)
+
+
+def _prey(xp: Any, t: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Lotka and Volterra's equations, by symplectic Euler steps of the logarithms."""
+
+    def step(state: Any, _: Any = None) -> Any:
+        u = state[0] + (t[1] - t[0]) * (a - b * xp.exp(state[1]))
+        return (u, state[1] + (t[1] - t[0]) * (d * xp.exp(u) - c)), xp.exp(u)
+
+    state = (0 * a, 0 * a)
+    if xp is not np:
+        return jax.lax.scan(step, state, length=len(t))[1]
+    rows = []
+    for _ in t:
+        state, prey = step(state)
+        rows.append(prey)
+    return np.hstack(rows)
+
+
+_TONES = ((0, 5), (0, 15)) * 2, ((1, 3), (1, 6), (0.1, 1), (7, 14))
+# Wide wrong basins, loose boxes, kinks and jumps, and data in no order.
+HARD = {
+    "two tones": Family(_tones, *_TONES),
+    "two tones, shuffled": Family(_tones, *_TONES, is_shuffled=True),
+    "predator and prey": Family(_prey, ((0, 10),) * 4, ((1, 2), (0.8, 1.2), (2, 3), (0.8, 1.2))),
+    "peak, loose box": FAMILIES["peak"]._replace(box=((0, 1e3), (-50, 50), (0, 100), (-1e3, 1e3))),
+    "faint peak on a wave": Family(
+        lambda xp, t, a, m, b, w: _bell(xp, t, a, m, 0.2) + b * xp.sin(w * t),
+        ((0, 5), (0, 10), (0, 5), (0, 5)),
+        ((0.2, 0.5), (1, 9), (1, 3), (1, 3)),
+    ),
+    "hinge": Family(
+        lambda xp, t, a, b, m, c: a * t + b * xp.maximum(t - m, 0) + c,
+        ((-5, 5), (-5, 5), (0, 10), (-5, 5)),
+        ((-1, 1), (0.5, 2), (2, 8), (-1, 1)),
+    ),
+    "jump": Family(
+        lambda xp, t, a, b, m, c: a * t + xp.where(t > m, b, 0) + c,
+        ((-5, 5), (-5, 5), (0, 10), (-5, 5)),
+        ((-1, 1), (0.5, 2), (2, 8), (-1, 1)),
+    ),
+}
+
+
 class Batch:
     """The data are float32, and the answers are judged in float64."""
 
     def __init__(self, family: str, problems: int, points: int) -> None:
-        self.model, box, truths = FAMILIES[family]
+        self.model, box, truths, is_shuffled = (FAMILIES | HARD)[family]
         self.lower, self.upper = np.array(box, np.float32).T
         self.t = np.linspace(0, 10, points, dtype=np.float32)
+        if is_shuffled:
+            self.t = np.random.default_rng(3).permutation(self.t)
         self.truths = np.random.default_rng(0).uniform(*np.transpose(truths), (problems, len(box)))
         noise = _NOISE * np.random.default_rng(1).standard_normal((problems, points))
         self.y = (self._curves(self.truths) + noise).astype(np.float32)

@@ -21,7 +21,11 @@ def draw(rows: list[dict[str, Any]], path: Path) -> None:
     for ax, (name, family) in zip(axes, FAMILIES.items(), strict=True):
         for library, style in _STYLES.items():
             points = sorted(
-                (int(row["Fitter"].partition(" x")[2] or 0), row["Repeated, s"], row["Solved, %"])
+                (
+                    int(row["Fitter"].partition(" x")[2] or 0),
+                    row["Repeated, CPU s"],
+                    row["Solved, %"],
+                )
                 for row in rows
                 if row["Family"] == name and row["Fitter"].startswith(library)
             )
@@ -31,7 +35,7 @@ def draw(rows: list[dict[str, Any]], path: Path) -> None:
                 label = str(starts or "")
                 ax.annotate(label, place, (5, -10), textcoords="offset points", fontsize="small")
         ax.set(title=f"{name}, {len(family.box)} parameters", xscale="log", ylim=(0, 105))
-        ax.set_xlabel("seconds for 1,000 fits")
+        ax.set_xlabel("CPU seconds for 1,000 fits")
         ax.margins(x=0.1)
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("solved, %")

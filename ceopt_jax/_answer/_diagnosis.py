@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base._status import Status
 from ._evidence import name_of
 
 _MOST_NAMED = 6
@@ -26,7 +27,7 @@ def _names(flags: Any, x: Any, root: str = "x") -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def words(diagnosis: Diagnosis, x: Any, residuals: Any) -> str:
+def words(diagnosis: Diagnosis, x: Any, residuals: Any, status: int) -> str:
     """What one fit adds to its message. `x` shows the names of the variables."""
     is_missing = ~np.isfinite(np.concatenate([np.ravel(own) for own in jax.tree.leaves(residuals)]))
     if is_missing.any():
@@ -46,6 +47,8 @@ def words(diagnosis: Diagnosis, x: Any, residuals: Any) -> str:
     elif diagnosis.is_undetermined.any():
         names = _names(diagnosis.is_undetermined, x)
         text = f" The data do not determine {names}, so stderr is infinite there."
+    if status == Status.STALLED:
+        text += " If the residuals have a kink or a jump here, pass polish=False."
     if diagnosis.is_on_bound.any():
         verb = "rests" if diagnosis.is_on_bound.sum() == 1 else "rest"
         text += f" {_names(diagnosis.is_on_bound, x)} {verb} on a bound, where stderr is infinite."

@@ -108,7 +108,8 @@ class Result:
         numbers = jax.tree.leaves((self.status, self._evidence, self._doubts))
         texts = np.vectorize(words, otypes=[object])(*(np.asarray(own, int) for own in numbers))
         if self._diagnosis is not None:
-            fit = jax.device_get((self._diagnosis, self.stderr, self.residuals))
+            fit = jax.device_get((self._diagnosis, self.stderr, self.residuals, self.status))
+            fit = jax.tree.map(np.asarray, fit)
             for index in np.ndindex(texts.shape):
                 texts[index] += _diagnosis.words(*take(fit, index))
         return texts[()]

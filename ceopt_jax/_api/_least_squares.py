@@ -61,6 +61,7 @@ def least_squares(
         The errors take no account of `ineq` and `eq`.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.75, 0.4])
         >>> result = ce.least_squares(lambda rate: 2 * jnp.exp(-rate * t) - y, ce.Box(0, 10))
         >>> round(float(result.x), 2), round(float(result.stderr), 3)

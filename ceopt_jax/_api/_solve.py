@@ -186,7 +186,7 @@ def _program(
         batch_size=_batch_size(call, plan, problem, mesh, device),
         is_small=plan.is_small,
         has_reviews=plan.strategy.has_reviews,
-        draws=plan.num_starts * plan.draws,
+        draws=None if plan.strategy.always_pauses else plan.num_starts * plan.draws,
         is_forward=None if jacobian is None else jacobian.is_forward,
         linear_rows=derivatives.linear_rows,
         keeps_aux=keeps_aux,

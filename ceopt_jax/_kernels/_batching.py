@@ -51,8 +51,13 @@ def axes_of(is_batched: T) -> T:
     return jax.tree.map(lambda flag: 0 if flag else None, is_batched)
 
 
-def group_size(count: int, draws: int) -> int:
-    """How many of `count` members a CPU should take at a time, if each makes `draws` per pass."""
+def group_size(count: int, draws: int | None) -> int:
+    """How many of `count` members a CPU should take at a time, if each makes `draws` per pass.
+
+    `None` is for members whose time goes to local searches, where waiting costs more than it saves.
+    """
+    if draws is None:
+        return 1
     size = max(min(max(count // _GROUPS, _FEWEST_MEMBERS), _MOST_DRAWS // draws), 1)
     return -(-count // -(-count // size))
 
@@ -95,14 +100,24 @@ def to_suit_the_hardware(
     return on_cpu(functools.partial(in_groups, fun, size, is_batched), together, *operands)
 
 
-def mappable(fun: Callable[..., T], draws: int) -> Callable[..., T]:
+def mappable(fun: Callable[..., T], draws: int | None) -> Callable[..., T]:
     """`fun`, with a rule for the user's `vmap` by which a CPU takes the problems in groups."""
 
-    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[T, Any]:
-        size = group_size(count, draws)
-        outputs = to_suit_the_hardware(fun, size, tuple(is_batched), count, *operands)
-        return outputs, jax.tree.map(lambda _: True, outputs)
+    def call(*operands: Any) -> T:
+        # The rule runs in another context, where `jit` would trace `fun` all over again.
+        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
 
-    wrapped = custom_vmap(fun)
-    wrapped.def_vmap(batched)
-    return wrapped
+        def traced(*own: Any) -> T:
+            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(own))
+            return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+        def batched(count: int, is_batched: Any, *own: Any) -> tuple[T, Any]:
+            size = group_size(count, draws)
+            outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *own)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        wrapped = custom_vmap(traced)
+        wrapped.def_vmap(batched)
+        return wrapped(*operands)
+
+    return call

@@ -33,6 +33,7 @@ class LocalResult(NamedTuple):
     is_converged: Array
     precision: Array  # of the value that it converged to
     multipliers: Array
+    is_noise: Any = None  # of a fit: nothing else is left in its residuals
 
 
 class Objective(NamedTuple):

@@ -198,10 +198,14 @@ class DirectProblem:
     def measure(self, points: np.ndarray) -> np.ndarray:
         """Values from outside the search. Asked again, they show a function's noise."""
         table = self(points, np.zeros((len(points), 2), np.uint32)).table
+        self.forget(points)
+        return table
+
+    def forget(self, points: np.ndarray) -> None:
+        """So that the functions are really called there next time."""
         for caller in self._callers.values():
             for point in points:
                 caller.known.pop(point.tobytes(), None)
-        return table
 
     def close(self) -> None:
         for caller in self._callers.values():

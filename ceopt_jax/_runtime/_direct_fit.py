@@ -39,8 +39,8 @@ class DirectFit(DirectTask):
         rows = points.T.astype(self._plan.domain.point_dtype)
         if missing := {row.tobytes(): row for row in rows if row.tobytes() not in self._recent}:
             again = np.stack(list(missing.values()))
-            keys = np.zeros((len(again), 2), np.uint32)
-            self._note(again, self._problem(again, keys, is_afresh=True))
+            self._problem.forget(again)
+            self._note(again, self._problem(again, np.zeros((len(again), 2), np.uint32)))
             self.memory.calls[start] += len(again)
         found = [self._recent[row.tobytes()] for row in rows]
         if found[0] is None:

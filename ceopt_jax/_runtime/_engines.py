@@ -57,7 +57,8 @@ class Stepped:
     def _sample(self, is_sampling: np.ndarray, nit: np.ndarray, left: int) -> int:
         task = self._task
         # Steps past the end change nothing, so a quick objective need not wait to hear of it.
-        stride = 1 if task.is_watched else min(max(left // 16, 1), _LONGEST_STRIDE)
+        is_single = task.is_watched or self._plan.strategy.always_pauses
+        stride = 1 if is_single else min(max(left // 16, 1), _LONGEST_STRIDE)
         if self._plan.local is not None:
             stride = min(stride, int((next_review(nit) - nit)[is_sampling].min()))
         for _ in range(stride):

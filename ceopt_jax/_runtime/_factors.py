@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._checks import namespace
-from .._least_squares._compression import compress
+from .._least_squares._compression import column_norms, compress
+from .._least_squares._noise import is_noise
 from .._least_squares._statistics import count_residuals
 from .._local import _differences
 from .._objective._problem import Data
@@ -19,6 +20,7 @@ class Factored(NamedTuple):
     residuals: Any  # in the user's structure
     factor: Any
     count: Any  # of the residuals that no mask has removed
+    is_noise: Any = False  # known only from an exact Jacobian
 
 
 def _factored(residuals: Any, jacobian: Any) -> Factored:
@@ -67,4 +69,6 @@ def linearise(
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     jacobian, (values, residuals) = differentiate(flat, has_aux=True)(points[: layout.size, 0])
     jacobian = jnp.where(is_real[None], jacobian, 0)
-    return jnp.pad(values[:, None], [(0, 0), (0, layout.size)]), _factored(residuals, jacobian)
+    own, series = _factored(residuals, jacobian), flatten(residuals).astype(values.dtype)
+    own = own._replace(is_noise=is_noise(series, jacobian, column_norms(own.factor), own.count))
+    return jnp.pad(values[:, None], [(0, 0), (0, layout.size)]), own

@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     batch_size: int | None
     is_small: bool
     has_reviews: bool
-    draws: int  # of all starts, in an iteration
+    draws: int | None  # of all starts, in an iteration; see `_batching.group_size`
     is_forward: bool | None  # the mode of exact derivatives
     linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
@@ -125,9 +125,10 @@ class Program:
         residuals, *own = self._factorise(domain, data, point)
         return _fit.fitted(result, residuals, _fit.errors(self.by_differences, domain, point, *own))
 
-    def _factorise(self, domain: Domain, data: Data, point: Array) -> _factors.Factored:
+    def _factorise(self, domain: Domain, data: Data, point: Array) -> tuple[Any, Array, Array]:
+        """The residuals, the factor and the count at the answer."""
         points = _factors.neighbourhood(domain, point) if self.by_differences else point[:, None]
-        return self._linearise_fit(domain, data, points)[1]
+        return self._linearise_fit(domain, data, points)[1][:3]
 
     def _linearise_fit(
         self, domain: Domain, data: Data, points: Array
@@ -168,7 +169,7 @@ class Program:
         if self._can_be_seen or batch_size is not None:  # a batch evaluates ended starts too
             size = 1 if self._can_be_seen else max((batch_size or 1) // plan.width, 1)
             return _batching.in_groups(fun, size, (True,), by_start)
-        size = _batching.group_size(count, plan.draws)
+        size = _batching.group_size(count, self._settings.draws and plan.draws)
         return _batching.to_suit_the_hardware(fun, size, (True,), count, by_start)
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
@@ -260,7 +261,7 @@ class Program:
         def table(points: Array) -> Array:
             if self._settings.needs_factor:
                 values, factored = self._linearise_fit(domain, data, points)
-                return with_factor(values, factored.factor)
+                return with_factor(values, factored.factor, factored.is_noise)
             if is_forward is None:
                 return self._evaluate(data, points[None], None)[0]
             return _derivatives.linearise(

@@ -10,7 +10,7 @@ from .._constraints._lagrangian import Lagrangian
 from .._kernels._platform import fits
 from .._local import _differences
 from .._local._first_order import FirstOrder
-from .._local._fitting import LevenbergMarquardt
+from .._local._fitting import Fitting, LevenbergMarquardt
 from .._local._newton import LARGEST_DENSE, Newton
 from .._local._protocol import LocalSearch
 from .._local._sqp import Sqp
@@ -28,9 +28,11 @@ from .._wrappers._best_so_far import BestSoFar
 from .._wrappers._calibration import Calibrated
 from .._wrappers._exploration import Exploring
 from .._wrappers._given_first import GivenFirst
+from .._wrappers._multistart import Multistart
 from .._wrappers._polishing import Polishing
 from .._wrappers._repair import Canonical, Projected
 from .._wrappers._restarts import Restarts
+from . import _fitting
 from ._options import Options
 from ._sizes import SHORTLIST_SIZE, Sizes
 
@@ -101,6 +103,18 @@ def _restart_params(options: Options, sizes: Sizes, local: LocalSearch | None) -
     elif local is None or local.evals_per_step > 1:  # the other runs are dear too
         schedule = schedule._replace(first_population_run=PARAMS.first_dear_population_run)
     return PARAMS._replace(schedule=schedule)
+
+
+def is_short_fit(domain: Domain, options: Options, method: Method, facts: Facts) -> bool:
+    is_smooth = facts.has_jacobian and options.may_use_derivatives
+    is_free = not facts.num_ineq + facts.num_eq
+    return is_smooth and is_free and _fitting.is_plain(domain, options, method)
+
+
+def multistart(domain: Domain, options: Options, sizes: Sizes) -> Strategy:
+    params = _fitting.PARAMS._replace(islands=sizes.islands, samples=sizes.samples)
+    patience = cast(_patience(options, sizes), domain.dtype)
+    return Multistart(patience, PARAMS.assurance, Fitting(LevenbergMarquardt()), params)
 
 
 def compose(

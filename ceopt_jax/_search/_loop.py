@@ -86,6 +86,11 @@ def _sample(
     def by_rounds(state: State, log: Log) -> tuple[State, Log]:
         return _loops.loop(is_sampling, one_round, state, log, masks=False)
 
+    if plan.strategy.always_pauses:
+        if job.has_effects:
+            return _loops.loop(is_sampling, iterate, state, log)
+        new, log = iterate(state, log, is_moving := is_sampling(state))
+        return select(is_moving, new, state), log
     if has_reviews:
         return by_rounds(state, log)
     return on_cpu(lambda *own: _loops.loop(is_sampling, iterate, *own), by_rounds, state, log)

@@ -22,9 +22,10 @@ from .._space._domain import Domain
 from .._space._read import per_coordinate
 from .._strategy._protocol import Strategy
 from .._strategy._setting import Setting, Tolerances
+from .._wrappers._multistart import Multistart
 from .._wrappers._polishing import Polishing
 from .._wrappers._restarts import Restarts
-from . import _choice, _composition, _sizes
+from . import _choice, _composition, _fitting, _sizes
 from ._composition import Facts
 from ._options import Options
 from ._sizes import Saved, Sizes
@@ -76,7 +77,7 @@ class Plan:
     @property
     def has_restarts(self) -> bool:
         inner = self.strategy.inner if isinstance(self.strategy, Polishing) else self.strategy
-        return isinstance(inner, Restarts)
+        return isinstance(inner, Restarts | Multistart)
 
     @property
     def num_values(self) -> int:
@@ -131,9 +132,18 @@ def make_plan(
     )
     method = _choice.choose(domain, options, budget, has_derivatives, saved and saved.method)
     defaults = method._defaults(domain)
-    sizes = _sizes.choose(domain, options, method, starts, hardware.room, saved)
+    # Devices that outnumber the starts would share out the islands, as only `Restarts` can.
+    is_short = _composition.is_short_fit(domain, options, method, facts)
+    is_short &= hardware.num_devices <= starts
+    sizes = _sizes.choose(
+        domain, options, method, starts, None if is_short else hardware.room, saved
+    )
     lagrangian = Lagrangian.of(options.penalty, defaults.penalty_factor, dtype)
-    strategy = _composition.compose(domain, options, method, facts, sizes, lagrangian)
+    if is_short:
+        sizes = _fitting.resized(sizes, options, hardware.room, saved)
+        strategy = _composition.multistart(domain, options, sizes)
+    else:
+        strategy = _composition.compose(domain, options, method, facts, sizes, lagrangian)
     limits = _limits_of(domain, options, method, defaults, sizes, strategy)
     tolerances, is_atol_valid = _tolerances(domain, options, defaults)
     are_valid = _checks.all_hold(

@@ -132,6 +132,8 @@ class Summary(NamedTuple):
 
 
 class Strategy(abc.ABC):
+    always_pauses = False  # for local searches, after every iteration
+
     @property
     @abc.abstractmethod
     def num_samples(self) -> int:

@@ -78,6 +78,16 @@ def test_more_residuals_compile_only_the_programs_that_hold_them(compilations):
     assert len(compilations) == 3  # to evaluate, to linearise, and for the answer
 
 
+def test_a_search_ends_sooner_once_only_noise_is_left():
+    order = np.random.default_rng(0).permutation(len(T))
+    noisy, patterned, shuffled = (
+        ce.least_squares(misses, SPACE, args=data)
+        for data in [(T, Y), (T, Y + 0.3 * np.sin(5 * T)), (T[order], Y[order])]
+    )
+    assert noisy.success & patterned.success & shuffled.success
+    assert 2 * noisy.nit <= min(patterned.nit, shuffled.nit)
+
+
 def test_the_message_names_what_the_data_do_not_determine():
     result = ce.least_squares(lambda x: misses([x[0] * x[2], x[1], 0.5]), SPACE)
     assert "do not determine x[0] and x[2]" in result.message

@@ -1,0 +1,35 @@
+"""Whether residuals look like independent noise, which leaves a better basin little to explain."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+_LAGS = 4
+_MOST_CORRELATION = 23.5  # Box and Pierce's statistic (1970), which noise exceeds once in 10,000
+_OUTLIER = 18.0  # variances beyond 2 log m, which the largest of m squares passes as rarely
+_FEWEST_PER_PARAMETER = 5
+
+
+def _correlation(series: Array) -> Array:
+    """The sum of the squared autocorrelations."""
+    size, padded = len(series), jnp.pad(series, (0, _LAGS))
+    products = [jnp.sum(series * padded[lag : lag + size]) for lag in range(_LAGS + 1)]
+    return jnp.sum((jnp.stack(products[1:]) / products[0]) ** 2)
+
+
+def is_noise(residuals: Array, jacobian: Array, norms: Array, count: Any) -> Array:
+    """`norms` are those of the columns of `[J r]`, and `count` residuals are not masked.
+
+    What a model misses shows as a correlation only if neighbouring observations are alike. They
+    are if their rows of the Jacobian are, so shuffled or few data never pass.
+    """
+    count, norms = count.astype(norms.dtype), jnp.where(norms > 0, norms, 1)
+    unit = residuals / norms[-1]
+    sizes = jnp.sum((jacobian / norms[None, :-1]) ** 2, axis=1)
+    is_masked = (sizes == 0) & (residuals == 0)
+    order = _correlation(jnp.where(is_masked, 0, sizes - jnp.sum(sizes) / count))
+    is_ordered = (count * order > _MOST_CORRELATION) & (order > 0.1)
+    has_outlier = count * jnp.max(unit**2) > 2 * jnp.log(count) + _OUTLIER
+    is_enough = count >= _FEWEST_PER_PARAMETER * jacobian.shape[1]
+    return is_enough & is_ordered & ~has_outlier & (count * _correlation(unit) < _MOST_CORRELATION)
