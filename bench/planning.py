@@ -97,7 +97,7 @@ SYSTEMS = {
 
 def ours(cost: Cost, plan: Array, key: Array, rollouts: int) -> Array:
     space, stop = ce.Box(-1, 1, shape=plan.shape), ce.Stop(max_evals=rollouts)
-    return ce.minimize(cost, space, x0=plan, key=key, stop=stop).x
+    return ce.minimize(cost, space, x0=plan, key=key, method=ce.Planner(), stop=stop).x
 
 
 def cem(rounds: int, std: float, cost: Cost, plan: Array, key: Array, rollouts: int) -> Array:

@@ -23,7 +23,7 @@ from ._search._stopping import Stop
 from ._space._fidelity import Fidelity
 from ._space._variables import Box, Choice, Integer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adaptive",

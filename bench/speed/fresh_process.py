@@ -1,32 +1,56 @@
 """Measurements that need a process of their own: first calls and peak memory."""
 
+import collections
 import json
 import re
 import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from . import contestants, edits
+import ceopt_jax as ce
+
+from . import contestants
 from .contestants import Shape
 
 
-def _ours() -> float:
-    return edits.our_seconds(edits.VERSIONS[0])
+def _cpu_seconds(call: Callable[[], Any]) -> float:
+    began = time.process_time()
+    jax.block_until_ready(call())
+    return time.process_time() - began
 
 
-def _evosax_cma_es() -> float:
+def _least_cost(demand: Any) -> tuple[jax.Array, jax.Array]:
+    result = ce.minimize(
+        lambda x: jnp.sum(x**2 - 3 * jnp.cos(3 * x)),
+        ce.Box(-5, 5, shape=2),
+        ineq=lambda x: demand - x[0] - x[1],
+    )
+    return result.fun, result.success
+
+
+def _eager() -> dict[str, float]:
+    return {"eager": _cpu_seconds(lambda: _least_cost(1.0))}
+
+
+def _gradients() -> dict[str, float]:
+    solve_all = jax.vmap(jax.value_and_grad(_least_cost, has_aux=True))
+    names = ("vmap of value_and_grad", "the same line again")
+    return {name: _cpu_seconds(lambda: solve_all(jnp.array([0.3, 1.0, 2.2]))) for name in names}
+
+
+def _evosax_cma_es() -> dict[str, float]:
     """On two variables too, with about as many evaluations."""
     import evosax.algorithms  # noqa: F401 (importing is not timed for either)
 
-    began = time.perf_counter()
-    jax.block_until_ready(contestants.evosax("CMA_ES", Shape(1, 8, 2, 1000))())
-    return time.perf_counter() - began
+    shape = Shape(1, 8, 2, 1000)
+    return {"evosax CMA-ES": _cpu_seconds(lambda: contestants.evosax("CMA_ES", shape)())}
 
 
 def peak_bytes_here() -> float:
@@ -43,18 +67,18 @@ def _peak_bytes(*sizes: int) -> float:
     return peak_bytes_here()
 
 
-def _in_new_process(name: str, *arguments: Any) -> float:
+def _in_new_process(name: str, *arguments: Any) -> Any:
     command = [sys.executable, "-m", __spec__.name, name, json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return float(output.splitlines()[-1])
+    return json.loads(output.splitlines()[-1])
 
 
 def first_calls(repeats: int) -> dict[str, float]:
-    names = {"ours": "_ours", "evosax CMA-ES": "_evosax_cma_es"}
-    rounds = [
-        {label: _in_new_process(name) for label, name in names.items()} for _ in range(repeats)
-    ]
-    return {label: statistics.median(times[label] for times in rounds) for label in names}
+    times = collections.defaultdict(list)
+    for name in ("_eager", "_gradients", "_evosax_cma_es") * repeats:
+        for label, seconds in _in_new_process(name).items():
+            times[label].append(seconds)
+    return {label: statistics.median(own) for label, own in times.items()}
 
 
 def peak_bytes(shape: Shape) -> float:
@@ -64,4 +88,4 @@ def peak_bytes(shape: Shape) -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
     jax.block_until_ready(jnp.ones(1) + 1)  # the backend's start-up is nobody's compile time
-    print(globals()[sys.argv[1]](*json.loads(sys.argv[2])))
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

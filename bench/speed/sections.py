@@ -10,7 +10,7 @@ import numpy as np
 import ceopt_jax as ce
 
 from ..timing import interleaved
-from . import contestants, descents, edits, fresh_process, many_problems
+from . import contestants, edits, fresh_process, many_problems, portfolio
 from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
@@ -58,7 +58,7 @@ def throughput(repeats: int) -> Rows:
     first["others"] += f", mutax {rates(few, {'mutax': contestants.mutax(few)}, 1)['mutax']:.2g}"
     return [
         first,
-        classic("Classic", Shape(1, 100, 10, 5000)),
+        classic("Classic", Shape(1, 100, 10, 2000)),
         classic("Classic", Shape(1, 16384, 100, 15)),
         _race("Adaptive, full", BATCH, contestants.adaptive(BATCH), cma_es, repeats),
         *_in_float64(lambda: classic("Classic, float64", BATCH)),
@@ -82,9 +82,10 @@ def problems(repeats: int) -> Rows:
 
 
 def first_call(repeats: int) -> Rows:
-    """Seconds for the first call in a new process, compilation included."""
-    ours, peer = (times := fresh_process.first_calls(repeats)).values()
-    return [{**times, "ratio": ours / peer}]
+    """CPU seconds in a new process, compilation included."""
+    times = fresh_process.first_calls(repeats)
+    peer = times["evosax CMA-ES"]
+    return [{"call": name, "seconds": own, "ratio": own / peer} for name, own in times.items()]
 
 
 def after_an_edit(repeats: int) -> Rows:
@@ -118,7 +119,7 @@ def growth(repeats: int) -> Rows:
 
 def variables(repeats: int) -> Rows:
     """A portfolio in float64 with 1,000 evaluations, once compiled, at ten times the variables."""
-    return [descents.measure(size) for size in (50, 500)]
+    return [portfolio.measure(size) for size in (50, 500)]
 
 
 def early_ends(repeats: int) -> Rows:
@@ -135,36 +136,6 @@ def early_ends(repeats: int) -> Rows:
     times = interleaved({"some": lambda: run(0.1), "all": lambda: run(2.0)}, repeats)
     work = np.divide(run(0.1).nfev.item(), run(2.0).nfev.item())
     return [{"share of the evaluations": work, "share of the time": times["some"] / times["all"]}]
-
-
-def slicing(repeats: int) -> Rows:
-    """The eager driver's slices, against the same compiled loop in one slice."""
-    from ceopt_jax._runtime import _driver
-
-    def unsliced(run: Run) -> Any:
-        class Whole(_driver._Pace):
-            def __init__(self, *arguments: Any) -> None:
-                super().__init__(*arguments)
-                self.iterations = 2**31
-
-        sliced, _driver._Pace = _driver._Pace, Whole
-        try:
-            return run()
-        finally:
-            _driver._Pace = sliced
-
-    rows = []
-    for shape in (Shape(1, 100, 10, 200_000), BATCH._replace(iterations=500)):
-        run = contestants.classic(shape)
-        times = interleaved({"sliced": run, "whole": lambda run=run: unsliced(run)}, repeats)
-        rows.append(
-            {
-                "shape": str(shape),
-                "seconds": times["whole"],
-                "ratio": times["sliced"] / times["whole"],
-            }
-        )
-    return rows
 
 
 def batch_sizes(repeats: int) -> Rows:
@@ -192,7 +163,6 @@ SECTIONS = {
         growth,
         variables,
         early_ends,
-        slicing,
         batch_sizes,
     )
 }
