@@ -96,9 +96,12 @@ def invert(matrix: Array, lengths: Array) -> Inverse:
     first = lengths / jnp.sqrt(jnp.where(curvature > 0, curvature, 1))
     reach = jnp.max(magnitude[size:, :size] * first[None], axis=1)
     scale = jnp.concatenate([first, 1 / jnp.where(reach > 0, reach, 1)])
-    for _ in range(_EQUILIBRATIONS):
+
+    def equilibrated(_: Array, scale: Array) -> Array:
         largest = jnp.max(magnitude * scale[None], axis=1) * scale
-        scale /= jnp.sqrt(jnp.where(largest > 0, largest, 1))
+        return scale / jnp.sqrt(jnp.where(largest > 0, largest, 1))
+
+    scale = lax.fori_loop(0, _EQUILIBRATIONS, equilibrated, scale)
     with jax.default_matmul_precision("highest"):
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(scale[:, None] * matrix * scale[None]))
     cutoff = 2 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps * abs(values).max()

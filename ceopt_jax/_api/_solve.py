@@ -122,8 +122,9 @@ def _solve_traced(job: _Job, mesh: Any) -> Result:
     _precision.require_supported(job.domain.dtype, mesh.devices.flat if mesh else ())
     problem, data = traced = job.whole(job.trace(job.functions))
     plan, program = _whole_program(job, traced, mesh, [], is_traced=True)
-    is_explicit = has_explicit_axes((plan, data))
-    run = _devices.device_by_device(program.solve) if is_explicit else program.solve
+    run = program.solve if _checks.is_staging() or job.axes else program.solve_by_itself
+    if has_explicit_axes((plan, data)):
+        run = _devices.device_by_device(program.solve)
     # A kept program does not know whether the user's own rules for derivatives have changed.
     has_rules = any("custom_" in own.primitive.name for own in equations(problem.jaxpr))
     attach = program.attach_anew if has_rules else program.attach

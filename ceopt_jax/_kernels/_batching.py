@@ -47,6 +47,19 @@ def _(size: int, is_batched: Any, *operands: Any) -> tuple[Any, Any]:
     return kept, jax.tree.map(lambda _: True, kept)
 
 
+@custom_vmap
+def batched_with(inputs: Any, carry: Any) -> Any:
+    """`carry`, all of it batched if any input is. JAX would find that out leaf by leaf, and trace
+    each of the nested loops again for every find."""
+    return carry
+
+
+@batched_with.def_vmap
+def _(size: int, is_batched: Any, inputs: Any, carry: Any) -> tuple[Any, Any]:
+    whole = jax.vmap(lambda own: own, (axes_of(is_batched[1]),), axis_size=size)(carry)
+    return whole, jax.tree.map(lambda _: True, whole)
+
+
 def axes_of(is_batched: T) -> T:
     return jax.tree.map(lambda flag: 0 if flag else None, is_batched)
 

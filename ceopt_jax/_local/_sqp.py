@@ -57,6 +57,7 @@ class SqpState(NamedTuple):
     steepest: Array
     precision: Array
     probed_value: Array  # of the objective, at the last probe
+    probed_multipliers: Array  # better than those of a fresh beginning that gains nothing
     stage: Array
     is_fresh: Array  # the next point is a beginning
     shortenings: Array
@@ -114,6 +115,7 @@ class Sqp(Solver):
             steepest=zero,
             precision=zero,
             probed_value=zero + jnp.inf,
+            probed_multipliers=jacobian[1:, 0],
             stage=none,
             is_fresh=none == 0,
             shortenings=none,
@@ -134,8 +136,8 @@ class Sqp(Solver):
         must_aim &= is_running & is_stepping
         new = _with_stage(setting, _aimed(setting, new, at, must_aim), at)
         probed = _after_probe(setting, state, trial)
-        kept = ("position", "values", "multipliers", "precision", "stage")
-        kept += ("probed_value", "is_fresh", "reach", "direction")
+        kept = ("position", "values", "multipliers", "precision", "stage", "is_fresh")
+        kept += ("probed_value", "probed_multipliers", "reach", "direction")
         new = new._replace(
             **select(
                 is_stepping, *({name: getattr(own, name) for name in kept} for own in (new, probed))
@@ -144,8 +146,7 @@ class Sqp(Solver):
         return new._replace(x=_next_point(setting, new))
 
     def optimum(self, setting: Setting, state: SqpState, best: Point) -> tuple[Array, Array]:
-        multipliers = state.multipliers[: setting.num_constraints]
-        return state.values[0], jnp.where(state.inconsistent_for == 0, multipliers, 0)
+        return state.values[0], jnp.where(state.inconsistent_for == 0, state.probed_multipliers, 0)
 
 
 def _violations(setting: Setting, values: Array) -> Array:
@@ -355,6 +356,7 @@ def _after_probe(setting: Setting, old: SqpState, probe: _Trial) -> SqpState:
         stage=stage.astype(jnp.int32),
         precision=precision,
         probed_value=value,
+        probed_multipliers=jnp.where(has_gained, weights[1:], old.probed_multipliers),
         is_fresh=is_fresh,
         reach=jnp.where(is_held_back, PARAMS.second_reach * domain.scale, old.reach),
         direction=jnp.zeros_like(old.direction),

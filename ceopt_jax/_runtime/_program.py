@@ -76,12 +76,18 @@ class Program:
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
-        self.solve = jax.jit(_batching.mappable(jax.jit(self._solve), settings.draws))
+        self._mappable = _batching.mappable(jax.jit(self._solve), settings.draws)
+        self.solve = jax.jit(self._mappable)
         self.attach = jax.jit(self.attach_anew)
         self.by_differences = settings.is_forward is None
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
         return tuned_jit(method, self._settings.is_small, self._has_long_arrays)
+
+    @functools.cached_property
+    def solve_by_itself(self) -> Any:
+        """Under `vmap` or `grad` alone, where it is not part of a program of the user's."""
+        return self._by_itself(self._mappable)
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -185,6 +191,7 @@ class Program:
             @jax.jit
             def solve(number: Array) -> tuple[Outcome, Log]:
                 search = vary(_loop.init(plan, number), varying_axes(plan))
+                search = _batching.batched_with((plan, data, number), search)
                 state, _, log = _loop.advance(self._job(plan, data), plan, search)
                 outcome = _outcome.of(plan, state, None)
                 return (

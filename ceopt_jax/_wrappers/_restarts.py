@@ -244,8 +244,7 @@ class Restarts(Hybrid):
         clock: Clock,
     ) -> Array:
         layout, doubling = setting.domain.layout, 1 << jnp.minimum(run.tries, 8)
-        # Discrete variables must first be sampled, unless they come from the best point.
-        is_prompt = run.is_explored & ((run.launch.kind >= Kind.NEARBY) | (not layout.num_discrete))
+        is_prompt = run.is_explored & run.launch.is_prompt
         halvings = (self.params.shrinking * doubling).astype(run.tried_size.dtype)
         has_shrunk = _stagnation.size_of(setting, summary.std) <= run.tried_size - halvings
         # Under constraints, a run can spend very long on its way to feasible ground.

@@ -37,6 +37,7 @@ class Params(NamedTuple):
     decades: tuple[float, float] = (2.0, 9.0)  # that a log-uniform run covers
     stiffness: tuple[float, float] = (0.3, 100.0)  # soft penalties cross infeasible ground
     swap_share: float = 0.35  # of the runs that perturb a few variables
+    held_share: float = 0.5  # of the uniform runs: random integers, with the reals solved for them
 
 
 class Launch(NamedTuple):
@@ -48,6 +49,7 @@ class Launch(NamedTuple):
     relative_std: Array  # the same as a share of each variable's own size, if that is less
     batches: Array
     stiffness: Array
+    is_prompt: Array  # its discrete variables need no sampling before the local search
 
 
 def _log_uniform(ends: tuple[float, float], draw: Array) -> Array:
@@ -86,6 +88,7 @@ def first(domain: Domain, mean: Array, stiffness: float) -> Launch:
         relative_std=jnp.where(is_sized, 1, jnp.inf).astype(domain.dtype),
         batches=jnp.int32(1),
         stiffness=jnp.asarray(stiffness, domain.dtype),
+        is_prompt=jnp.asarray(not domain.layout.num_discrete),
     )
 
 
@@ -149,7 +152,9 @@ def following(
     centre = jnp.select(kinds, [anywhere, anywhere, nearby, few], here)
     centre = jnp.clip(centre, domain.lower, domain.upper)
     reach = jnp.select(kinds, [0, _log_uniform(params.widths, width), step / 4, 0.01], 1)
-    lower, upper = jnp.maximum(centre - reach * box, low), jnp.minimum(centre + reach * box, high)
+    is_held = (kind == Kind.UNIFORM) & (style < params.held_share) & domain.is_real.any()
+    extent = jnp.where(is_held & layout.is_integer, 0, reach * box)
+    lower, upper = jnp.maximum(centre - extent, low), jnp.minimum(centre + extent, high)
     is_close = (kind == Kind.NEARBY) | (kind == Kind.FEW)
     extent = reach * lengths * domain.is_real.astype(domain.dtype)
     lower, upper = (
@@ -181,6 +186,7 @@ def following(
         ),
         batches=batches,
         stiffness=_log_uniform(params.stiffness, stiffness),
+        is_prompt=is_held | (kind >= Kind.NEARBY) | (not layout.num_discrete),
     )
 
 
