@@ -44,6 +44,7 @@ VARIANTS = {
     "No coordinate runs": without(Kind.COORDINATE, Kind.FEW),
     "No swaps": changed(swap_share=0.0),
     "No runs with random integers held": changed(held_share=0.0),
+    "No more patience on a plateau": changed(plateau_patience=0.0),
     "Hopeless runs go on": changed(hopeless=1e30),
     "Returning runs go on": changed(returned=0.0),
     "Failed local searches always sample on": changed(trust=0),

@@ -159,6 +159,15 @@ def _add(domain: Domain, rows: Rows, new: Rows) -> Rows:
     )
 
 
+def is_plateau(archive: Archive) -> Array:
+    """The runs that reach the best value agree in some variables, and all differ in the others."""
+    return (
+        (10 * archive.elsewhere >= 9 * archive.hits)
+        & archive.differs.any()
+        & ~archive.differs.all()
+    )
+
+
 def expected_finds(archive: Archive, patience: Array, of_all_rows: bool = False) -> Array:
     """How often the runs so far should have found an optimum as rare as the best one.
 

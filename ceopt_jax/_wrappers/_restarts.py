@@ -36,6 +36,7 @@ class Params(NamedTuple):
     schedule: _schedule.Params = _schedule.Params()
     assurance: float = 6.0  # expected finds, so a miss has a chance of 1 in 400
     patience: float = 30.0  # runs
+    plateau_patience: float = 1000.0  # a plateau catches most runs, and hides a narrow basin
     evals_per_patience: float = 50.0  # of a budget that the user gives
     first_dear_population_run: int = 3  # in place of the schedule's, without exact derivatives
     explored: int = 32  # points, at the least
@@ -396,7 +397,9 @@ class Restarts(Hybrid):
 
     def has_ended(self, setting: Setting, state: RestartState) -> Array:
         archive, best = state.archive, state.archive.best
-        finds = _archive.expected_finds(archive, self.patience, self.num_optima > 0)
+        least = jnp.where(_archive.is_plateau(archive), self.params.plateau_patience, 0)
+        patience = jnp.maximum(self.patience, least.astype(self.patience.dtype))
+        finds = _archive.expected_finds(archive, patience, self.num_optima > 0)
         is_beaten = _sameness.leads(self.best(setting, state), best.best, 2 * best.precision)
         is_known = (finds >= self.params.assurance) & is_converged(best.status) & ~is_beaten
         return is_known & (not self.is_noisy)
