@@ -164,7 +164,9 @@ def following(
 
     by_magnitude = is_relative & ~is_close & ~layout.is_log
     by_magnitude &= (kind == Kind.COORDINATE) | (lots[:size] < 0.85)
-    decades = params.decades[0] + width * (params.decades[1] - params.decades[0])
+    # A golden sequence from the deepest, since a few random depths may all be shallow.
+    turn = (number // max(len(params.cycle), 1) % 1024).astype(domain.dtype)
+    decades = params.decades[1] - (0.382 * turn % 1) * (params.decades[1] - params.decades[0])
     least, largest = _log_magnitudes(domain, decades)
     lower, upper = jnp.where(by_magnitude, least, lower), jnp.where(by_magnitude, largest, upper)
 
