@@ -1,64 +1,101 @@
-"""Count what an iteration costs an accelerator. Nothing runs there, so nothing here is a time."""
+"""Count what a search costs an accelerator. Nothing runs there, so nothing here is a time."""
 
 import argparse
 import sys
-import time
+
+import jax
 
 from ceopt_jax._search._loop import LONG_ROUND
 from ceopt_jax._strategy._protocol import ROUND
 
 from ..tables import markdown
-from . import compilers, hlo, programs
+from . import compilers, hlo, programs, solves
+
+Counts = dict[str, float | None]
+
+LAUNCHES, READS = "launches in an iteration", "host reads in an iteration"
+STEP_LAUNCHES, STEP_READS = "launches in a local step", "host reads in a local step"
 
 
-def gpu_row(name: str, solve: programs.Solve) -> dict[str, object]:
+def gpu_counts(solve: programs.Solve) -> Counts:
     program = hlo.Program(compilers.optimised("gpu", solve))
-    counts = {"launches": hlo.launches, "of them copies": hlo.copies, "host reads": hlo.host_reads}
-    step = [program.per_descent_step(cost) for cost in (hlo.launches, hlo.host_reads)]
     return {
-        "A100": name,
-        **{label: program.per_iteration(cost) for label, cost in counts.items()},
-        "a step of descents: launches, reads": ""
-        if step[0] is None
-        else "{:.0f}, {:.0f}".format(*step),
+        LAUNCHES: program.per_iteration(hlo.launches),
+        "of them copies": program.per_iteration(hlo.copies),
+        READS: program.per_iteration(hlo.host_reads),
+        STEP_LAUNCHES: program.per_local_step(hlo.launches),
+        STEP_READS: program.per_local_step(hlo.host_reads),
     }
 
 
-def tpu_row(name: str, solve: programs.Solve) -> dict[str, object]:
-    began, stride = time.perf_counter(), LONG_ROUND if name.startswith("Classic") else ROUND
+def tpu_counts(name: str, solve: programs.Solve) -> dict[str, str]:
+    stride = LONG_ROUND if name.startswith("Classic") else ROUND
     program = hlo.Program(compilers.optimised("tpu", solve))
-    seconds, estimate = time.perf_counter() - began, program.per_iteration(hlo.cycles, stride)
-    return {
-        "TPU v5e": name,
-        "estimated cycles": f"{estimate:,.0f}",
-        "seconds to compile here": seconds,
-    }
+    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, stride):,.0f}"}
+
+
+def solve_row(name: str, case: programs.Case) -> dict[str, object]:
+    with jax.enable_x64(case.is_float64):
+        tally, answers = solves.measure(case.solve, case.keys)
+        solved = case.solved(answers)
+    row: dict[str, object] = {"Whole solve": name, "solved": f"{solved:.1%}"}
+    for part, launches in tally.launches.items():
+        passes = tally.passes[part]
+        row[part] = f"{passes:,.0f} x {launches / passes:.1f}" if passes else f"{launches:,.0f}"
+    total = sum(tally.launches.values())
+    return row | {"launches": f"{total:,.0f}", "host reads": f"{tally.host_reads:,.0f}"}
+
+
+def faults(name: str, counts: Counts, ceilings: Counts) -> list[str]:
+    """A ceiling of `None` is for a loop that the program must not have."""
+
+    def holds(count: float | None, most: float | None) -> bool:
+        return count == most if count is None or most is None else 0 < count <= most
+
+    return [
+        f"{name}: {counts[label]} {label}, against a ceiling of {most}"
+        for label, most in ceilings.items()
+        if not holds(counts[label], most)
+    ]
 
 
 def check() -> None:
     """Fail if a count is above its ceiling, or if a feature does not compile for a GPU."""
-    rows = [gpu_row(name, row.solve) for name, row in programs.OURS.items()]
-    print(markdown(rows))
+    found = []
+    for name, row in programs.OURS.items():
+        counts = gpu_counts(row.solve)
+        ceilings = {
+            LAUNCHES: row.most_launches,
+            READS: programs.MOST_HOST_READS,
+            STEP_LAUNCHES: row.most_step_launches,
+            STEP_READS: row.most_step_launches and programs.MOST_STEP_HOST_READS,
+        }
+        found += faults(name, counts, ceilings)
+        print(f"{name}: {counts}", flush=True)
+    for name, most in programs.MOST_CPU_KERNELS.items():
+        kernels = hlo.Program(compilers.optimised("cpu", programs.OURS[name].solve)).fusions
+        print(f"{name}: {kernels} kernels on a CPU", flush=True)
+        found += faults(name, {"kernels on a CPU": kernels}, {"kernels on a CPU": most})
     for name, solve in programs.features().items():
         compilers.optimised("gpu", solve)
-        print(f"Compiled for an A100: {name}")
-    for row, own in zip(rows, programs.OURS.values(), strict=True):
-        if (
-            not 1 <= row["launches"] <= own.most_launches
-            or row["host reads"] > programs.MOST_HOST_READS
-        ):
-            sys.exit(f"{row}: the ceilings are {own.most_launches} and {programs.MOST_HOST_READS}")
+        print(f"Compiled for an A100: {name}", flush=True)
+    if found:
+        sys.exit("\n".join(found))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.accelerators", description=__doc__)
-    parser.add_argument("what", choices=["gpu", "tpu", "check"])
+    parser.add_argument("what", choices=["gpu", "solves", "tpu", "check"])
     what = parser.parse_args().what
     if what == "check":
         return check()
+    if what == "solves":
+        return print(markdown([solve_row(*own) for own in programs.cases().items()]))
     solvers = {name: row.solve for name, row in programs.OURS.items()} | programs.peers()
-    measure = gpu_row if what == "gpu" else tpu_row
-    print(markdown([measure(name, solve) for name, solve in solvers.items()]))
+    if what == "gpu":
+        print(markdown([{"A100": name} | gpu_counts(own) for name, own in solvers.items()]))
+    else:
+        print(markdown([{"TPU v5e": own[0]} | tpu_counts(*own) for own in solvers.items()]))
 
 
 if __name__ == "__main__":

@@ -28,11 +28,15 @@ _A100 = {
     "registers_per_block_limit": 2**16,
     "cuda_compute_capability": "{ major: 8 }",
 }
+# XLA has chosen its kernels before LLVM and ptxas begin to optimise the code of each.
+QUICK = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 
 
 @cache
 def _device(target: str) -> Any:
     jax.devices()  # which loads the plugins
+    if target == "cpu":
+        return jax.devices("cpu")[0]
     if target == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
     card = " ".join(f"{name}: {value}" for name, value in _A100.items())
@@ -46,6 +50,11 @@ def _device(target: str) -> Any:
 
 
 def optimised(target: str, solve: Callable[[jax.Array], Any]) -> str:
-    """The optimised program of `solve(key)`, for `"gpu"` or `"tpu"`."""
+    """The optimised program of `solve(key)`, for `"cpu"`, `"gpu"` or `"tpu"`."""
     key = jax.ShapeDtypeStruct((2,), "uint32", sharding=SingleDeviceSharding(_device(target)))
-    return jax.jit(solve).lower(key).compile().as_text()
+    return (
+        jax.jit(solve, keep_unused=True)
+        .lower(key)
+        .compile({} if target == "tpu" else QUICK)
+        .as_text()
+    )

@@ -1,10 +1,10 @@
-"""Reads an optimised XLA program, and counts what one iteration of its search costs."""
+"""Reads an optimised XLA program, and counts what the loops of its search cost."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-MARK = "the_objective"  # a name scope, which shows the loop that evaluates
+MARK = "the_objective"  # a name scope, which shows the loops that evaluate
 
 _NO_KERNEL = {
     *("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"),
@@ -25,6 +25,22 @@ class Instruction(NamedTuple):
         found = re.search(r'known_trip_count"?: ?\{"?n"?: ?"?(\d+)', self.text)
         return int(found[1]) if found else None
 
+    @property
+    def is_open_loop(self) -> bool:
+        """Whether it is a loop of unknown length."""
+        return self.opcode == "while" and not self.trips
+
+    @property
+    def is_call(self) -> bool:
+        return self.opcode in _CALLERS
+
+    @property
+    def scopes(self) -> str:
+        return "".join(re.findall(r'op_name="([^"]*)"', self.text))
+
+
+Cost = Callable[[Instruction], float]
+
 
 class Program:
     def __init__(self, text: str) -> None:
@@ -32,57 +48,93 @@ class Program:
         for line in text.splitlines():
             if header := re.match(r"(ENTRY )?%?([\w.\-]+) \(.*\{$", line):
                 current = self.computations[header[2]] = []
-                self.entry = header[2] if header[1] else getattr(self, "entry", "")
+                if header[1]:
+                    self.entry = current
             elif parts := re.match(r"\s+(?:ROOT )?%?([\w.\-]+) = .*? ([a-z][a-z\-]*)\((.*)", line):
                 named = r"(?:body|condition|calls|to_apply|_computations?)=(\{[^}]*\}|\S+)"
                 callees = re.findall(r"[\w.\-]+", " ".join(re.findall(named, parts[3])))
                 current.append(Instruction(parts[1], parts[2], callees, line))
 
-    def _within(self, instruction: Instruction) -> Iterator[Instruction]:
+    def within(self, instruction: Instruction) -> Iterator[Instruction]:
         for callee in instruction.callees:
             yield from self.computations[callee]
 
-    def _evaluates(self, instruction: Instruction) -> bool:
-        return MARK in instruction.text or any(map(self._evaluates, self._within(instruction)))
+    def part(self, loop: Instruction, name: str) -> list[Instruction]:
+        """The `"body"` or the `"condition"` of a loop."""
+        return self.computations[re.findall(rf"{name}=%?([\w.\-]+)", loop.text)[0]]
 
-    def _chains(self, instructions: Iterator[Instruction]) -> Iterator[list[Instruction]]:
+    def _marked(self, instruction: Instruction) -> Iterator[str]:
+        if MARK in instruction.scopes:
+            yield instruction.scopes
+        for one in self.within(instruction):
+            yield from self._marked(one)
+
+    def _nests(self, instructions: Iterable[Instruction]) -> Iterator[list[Instruction]]:
         """Each nest of loops around an evaluation, from the outside in."""
         for one in instructions:
-            if one.opcode in _CALLERS and self._evaluates(one):
+            if one.is_call and any(self._marked(one)):
                 own = [one] if one.opcode == "while" else []
-                inner = list(self._chains(self._within(one))) or [[]]
-                yield from (own + chain for chain in inner)
+                inner = list(self._nests(self.within(one))) or [[]]
+                yield from (own + nest for nest in inner)
 
-    def total(self, one: Instruction, cost: Callable[[Instruction], float]) -> float:
-        """A branch counts as its dearest arm, and a loop of unknown length as one pass."""
-        if one.opcode not in _CALLERS:
-            return cost(one)
-        # The condition of a counted loop never runs.
-        callees = re.findall(r"body=%?([\w.\-]+)", one.text) if one.trips else one.callees
-        arms = [sum(self.total(own, cost) for own in self.computations[name]) for name in callees]
-        return cost(one) + (max(arms) if one.opcode == "conditional" else sum(arms)) * (
-            one.trips or 1
-        )
+    def _nest(self, differentiates: bool) -> list[Instruction] | None:
+        """The local solver takes the objective's derivatives, and an iteration does not."""
+        found = [
+            nest
+            for nest in self._nests(self.entry)
+            if nest and any("jvp(" in own for own in self._marked(nest[-1])) == differentiates
+        ]
+        if len(found) > 1:
+            raise ValueError(f"Several loops fit: {[nest[-1].name for nest in found]}")
+        return found[0] if found else None
 
-    def per_iteration(
-        self, cost: Callable[[Instruction], float], stride: int | None = None
-    ) -> float:
+    @property
+    def iterations(self) -> list[Instruction] | None:
+        """The loop of iterations, after that of rounds if there is one."""
+        nest = self._nest(differentiates=False)
+        return nest and nest[-2:]
+
+    @property
+    def local_solver(self) -> Instruction | None:
+        nest = self._nest(differentiates=True)
+        return nest[-1] if nest else None
+
+    def total(self, instructions: Iterable[Instruction], cost: Cost) -> float:
+        """A branch counts as its dearest arm, and an open loop as one pass."""
+
+        def of(one: Instruction) -> float:
+            if not one.is_call:
+                return cost(one)
+            if one.trips:  # its condition never runs
+                return one.trips * self.total(self.part(one, "body"), cost)
+            arms = [self.total(self.computations[name], cost) for name in one.callees]
+            return cost(one) + (max(arms) if one.opcode == "conditional" else sum(arms))
+
+        return sum(map(of, instructions))
+
+    def per_iteration(self, cost: Cost, stride: int | None = None) -> float:
         """`stride` is the iterations of a round, for a compiler that does not state trip counts."""
-        chains = list(self._chains(iter(self.computations[self.entry])))
-        chain = max(chains, key=lambda own: (bool(own[-1:] and own[-1].trips), len(own)))
-        inner = chain[-1]
-        if len(chain) == 1:
-            return self.total(inner, cost) / (inner.trips or 1)
-        if inner.trips:
-            return self.total(chain[-2], cost) / inner.trips
-        once = self.total(inner, cost)
-        return once + (self.total(chain[-2], cost) - once) / (stride or 1)
+        if self.iterations is None:
+            raise ValueError("The program has no loop that evaluates the objective")
+        *rounds, inner = self.iterations
+        whole = self.total(rounds or [inner], cost)
+        if inner.trips or not rounds:
+            return whole / (inner.trips or 1)
+        once = self.total([inner], cost)
+        return once + (whole - once) / (stride or 1)
 
-    def per_descent_step(self, cost: Callable[[Instruction], float]) -> float | None:
-        """With one linear solve in its quadratic program."""
-        chains = list(self._chains(iter(self.computations[self.entry])))
-        steps = [chain[-1] for chain in chains if len(chain) == 2 and not chain[-1].trips]
-        return self.total(steps[0], cost) if steps else None
+    def per_local_step(self, cost: Cost) -> float | None:
+        """With no pass of its inner loop, as when one linear solve ends the quadratic program."""
+        if self.local_solver is None:
+            return None
+        inner = [one for one in self.within(self.local_solver) if one.is_open_loop]
+        unused = sum(self.total(self.part(one, "body"), cost) for one in inner)
+        return self.total([self.local_solver], cost) - unused
+
+    @property
+    def fusions(self) -> int:
+        """The kernels that the compiler generates code for."""
+        return sum(one.opcode == "fusion" for own in self.computations.values() for one in own)
 
 
 def launches(one: Instruction) -> float:
@@ -94,9 +146,9 @@ def copies(one: Instruction) -> float:
 
 
 def host_reads(one: Instruction) -> float:
-    return one.opcode == "conditional" or (one.opcode == "while" and not one.trips)
+    return one.opcode == "conditional" or one.is_open_loop
 
 
 def cycles(one: Instruction) -> float:
     found = re.search(r'estimated_cycles"?: ?"?(\d+)', one.text)
-    return float(found[1]) if found and one.opcode not in _CALLERS else 0.0
+    return float(found[1]) if found and not one.is_call else 0.0

@@ -1,10 +1,12 @@
-"""The programs that are compiled: Rosenbrock's function in 10-D, in float32."""
+"""The programs that are compiled. Most minimise Rosenbrock's function in 10-D, in float32."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 import ceopt_jax as ce
 
@@ -28,17 +30,19 @@ def ours(fun: Any = rosenbrock, space: Any = BOX, **options: Any) -> Solve:
 
 class Row(NamedTuple):
     solve: Solve
-    most_launches: float
+    most_launches: float  # in an iteration
+    most_step_launches: float | None = None  # in a step of the local solver
 
 
-MOST_HOST_READS = 0.25
+MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 2
 OURS = {
-    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 12),
-    "Default, narrow": Row(ours(), 25),
-    "Default, width 4,096": Row(ours(width=4096), 25),
-    "Default with a constraint, narrow": Row(ours(ineq=ball), 32),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 32),
+    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15),
+    "Default, narrow": Row(ours(), 14, 26),
+    "Default, width 4,096": Row(ours(width=4096), 18, 30),
+    "Default with a constraint, narrow": Row(ours(ineq=ball), 19, 34),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 26, 39),
 }
+MOST_CPU_KERNELS = {"Default, narrow": 273, "Default with a constraint, narrow": 335}
 
 
 def peers() -> dict[str, Solve]:
@@ -53,6 +57,50 @@ def peers() -> dict[str, Solve]:
         "evosax CMA-ES, 1,024 starts": batch(
             contestants.evosax_solver("CMA_ES", BATCH, rosenbrock)
         ),
+    }
+
+
+class Case(NamedTuple):
+    """A solve that is also run."""
+
+    solve: Solve
+    solved: Callable[[list[np.ndarray]], float]  # the share, given the answer for each key
+    keys: int
+    is_float64: bool
+
+
+def _cec_case(number: int) -> Case:
+    from ..quality.suites import cec_task
+
+    with jax.enable_x64(True):
+        task = cec_task(number)
+
+    def solved(answers: list[np.ndarray]) -> float:
+        return float(np.mean([task.is_solved(*task.measure(jnp.asarray(x))) for x in answers]))
+
+    fun, space = jax.named_scope(MARK)(task.fun), ce.Box(task.lower, task.upper)
+    return Case(ours(fun, space, ineq=task.ineq, eq=task.eq), solved, 5, True)
+
+
+def _fits_case(fitter: str) -> Case:
+    from ..least_squares.families import Batch
+    from ..least_squares.fitters import FITTERS
+
+    batch = Batch("peak", problems=1000, points=64)
+    batch.model = jax.named_scope(MARK)(batch.model)
+    fit: Any = FITTERS[fitter](batch)
+
+    def solve(_: jax.Array) -> jax.Array:
+        return fit.func(*lax.optimization_barrier(fit.args))[0]  # so the data are no constants
+
+    return Case(solve, lambda answers: float(np.mean(batch.are_solved(answers[0]))), 1, False)
+
+
+def cases() -> dict[str, Case]:
+    return {
+        **{f"g{number:02}": _cec_case(number) for number in (6, 7, 13)},
+        "1,000 peaks, least_squares": _fits_case("ours"),
+        "1,000 peaks, Optimistix from 16 starts": _fits_case("Optimistix x16"),
     }
 
 
@@ -82,7 +130,7 @@ def features() -> dict[str, Solve]:
         return jax.vmap(solve)(jax.random.split(jax.random.wrap_key_data(key), 8))
 
     return {
-        "mixed space, constraints, x0, history, trials, lanes": ours(
+        "mixed space, constraints, x0, history, trials, islands": ours(
             _mixed, mixed, x0=guess, width=256, trials=True, **short
         ),
         "noise, starts, batch_size": ours(

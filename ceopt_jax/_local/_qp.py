@@ -7,12 +7,14 @@ guess ends it in one solve. Nothing depends on the units of the variables or of 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import while_loop
+from .._base._trees import select, while_loop
 from .._kernels._linalg import diagonal, diagonal_matrix, matmul, matvec, solve_quasidefinite
 from .._kernels._loops import sometimes
+from .._kernels._platform import on_cpu
 
 _BOLD_STEPS = 6  # taken whole, since they change many rows at once; a line search cannot cycle
 _FAR = 1e12
@@ -42,7 +44,7 @@ def minimize(
 ) -> tuple[Array, Array]:
     """The step and the multipliers, which are positive at upper limits and negative at lower.
 
-    A batch waits for its slowest member, so one whose answer is not wanted takes no solves.
+    A batch waits for its slowest member, so one whose answer is not wanted asks for no solves.
     """
     dtype, (count, size) = program.gradient.dtype, program.rows.shape
     tiny = jnp.finfo(dtype).tiny ** 0.5
@@ -63,6 +65,7 @@ def minimize(
     def across(step: Array) -> Array:
         return jnp.concatenate([matvec(rows, step), step])
 
+    @jax.jit  # so that it is traced once
     def newton(sides: Array) -> tuple[Array, Array, Array]:
         binds = sides != 0
         target = jnp.where(binds, jnp.where(sides > 0, upper, lower) - softness * guess, 0)
@@ -113,18 +116,25 @@ def minimize(
         between = -slopes[left] / jnp.where(rise > 0, rise, 1) * (shares[right] - shares[left])
         return jnp.where(slopes[-1] <= 0, 1, jnp.clip(shares[left] + between, 0, 1))
 
+    def moved(old: _Iterate, step: Array, above: Array, below: Array) -> _Iterate:
+        sides = sides_of(above, below)
+        is_done = jnp.all(sides == old.sides) | (old.solves >= 20 + size + min(count, size))
+        return _Iterate(step, above, below, sides, old.solves + 1, is_done)
+
     def improve(old: _Iterate) -> _Iterate:
         new = newton(old.sides)
         is_solved = jnp.all(sides_of(*new[1:]) == old.sides)
         is_whole = is_solved | (old.solves < _BOLD_STEPS)
         share = sometimes(~is_whole, lambda _: line_minimum(old, *new), jnp.ones((), dtype))
-        step, above, below = (
+        reached = (
             jnp.where(is_whole, end, start + share * (end - start))
             for start, end in zip(old[:3], new, strict=True)
         )
-        sides = sides_of(above, below)
-        is_stuck = jnp.all(sides == old.sides) | (old.solves >= 20 + size + min(count, size))
-        return _Iterate(step, above, below, sides, old.solves + 1, is_solved | is_stuck)
+        return moved(old, *reached)
+
+    def solved_once(old: _Iterate) -> _Iterate:
+        """Most programs need no more, so an accelerator skips the loop and its line search."""
+        return select(old.is_done, old, moved(old, *newton(old.sides)))
 
     above, below = guess - upper / softness, guess - lower / softness
     expected = jnp.where(abs(jnp.where(guess > 0, upper, lower)) < _FAR, jnp.sign(guess), 0)
@@ -134,6 +144,7 @@ def minimize(
     first = _Iterate(
         jnp.zeros_like(gradient), above, below, sides, jnp.int32(0), jnp.logical_not(is_wanted)
     )
+    first = on_cpu(lambda own: own, solved_once, first)
     last = while_loop(lambda own: ~own.is_done, improve, first)
     return unit * last.step, _multipliers(last.above, last.below) / divisor
 

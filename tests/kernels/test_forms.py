@@ -7,6 +7,7 @@ from support import assert_near, assert_same, solve
 
 import ceopt_jax as ce
 from ceopt_jax._kernels import _linalg, _packing
+from ceopt_jax._local import _qp
 
 
 @pytest.mark.parametrize("form", ["gpu"], indirect=True)
@@ -49,6 +50,26 @@ def test_linear_algebra(dtype, form, size):
     solution = jax.jit(lambda *own: _linalg.solve_quasidefinite(*own))(matrix, known)
     assert_near(matrix @ np.asarray(solution), known, 1e5 * np.finfo(dtype).eps)
     assert_near(jax.jit(lambda a: _linalg.matmul(a, a))(matrix), matrix @ matrix, 1e-4)
+
+
+@pytest.mark.parametrize("form", ["gpu"], indirect=True)
+def test_a_quadratic_program_with_its_first_solve_outside_the_loop(x64, form, monkeypatch):
+    rng, count = np.random.default_rng(0), 40
+    roots, rows = rng.normal(size=(count, 3, 3)), rng.normal(size=(count, 2, 3))
+    gradients = rng.normal(size=(count, 3)) * np.geomspace(0.01, 10, count)[:, None]
+    limits, is_wanted = np.ones((count, 5)), np.arange(count) % 5 > 0
+    programs = _qp.Quadratic(
+        roots @ roots.swapaxes(1, 2) + np.eye(3), gradients, rows, -limits, limits
+    )
+
+    def run():
+        return jax.jit(jax.vmap(_qp.minimize))(programs, 0 * limits, is_wanted)
+
+    steps, multipliers = run()
+    monkeypatch.undo()
+    assert_near(np.hstack([steps, multipliers]), np.hstack(run()), 1e-8)
+    assert set(np.asarray(multipliers)[is_wanted].any(axis=1)) == {False, True}
+    assert not np.asarray(steps)[~is_wanted].any()
 
 
 def test_a_table_of_floats_holds_every_integer():
