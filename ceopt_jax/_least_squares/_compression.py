@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,9 @@ def compress(residuals: Any, jacobian: Any) -> Any:
     if isinstance(residuals, np.ndarray) and isinstance(jacobian, np.ndarray):
         return _by_lapack(np.column_stack([jacobian, residuals]), np)
     matrix = jnp.column_stack([jacobian, residuals])
+    # Batches in LAPACK wait for the threads that the other devices of a split CPU hold, for ever.
+    if jax.local_device_count() > 1:
+        return _by_gram_schmidt(matrix)
     axes = varying_axes(matrix)
     # For a thousand small fits on a CPU, LAPACK takes half the time and a seventh of the kernels.
     return lax.platform_dependent(
