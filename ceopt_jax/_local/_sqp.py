@@ -136,8 +136,8 @@ class Sqp(Solver):
         must_aim &= is_running & is_stepping
         new = _with_stage(setting, _aimed(setting, new, at, must_aim), at)
         probed = _after_probe(setting, state, trial)
-        kept = ("position", "values", "multipliers", "precision", "stage", "is_fresh")
-        kept += ("probed_value", "probed_multipliers", "reach", "direction")
+        kept = ["position", "values", "multipliers", "precision", "stage", "is_fresh"]
+        kept += ["probed_value", "probed_multipliers", "reach", "direction"]
         new = new._replace(
             **select(
                 is_stepping, *({name: getattr(own, name) for name in kept} for own in (new, probed))

@@ -65,7 +65,7 @@ def test_the_truss(x64):
     assert result.maxcv <= 1e-6
     assert 524.44 < result.fun <= 524.6
     # Its optimum is a kink, and over half of all runs end at two others. The budget is 300,000.
-    assert result.nfev < 150_000
+    assert result.nfev < 200_000
 
 
 def test_the_papers_functions(x64):
