@@ -46,8 +46,7 @@ def stored(*arrays: Array) -> list[Array]:
     """Booleans or floats of one shape, worked out once.
 
     XLA repeats cheap operations in every kernel that needs their result, and a decision that
-    steers a whole state is needed by many. The CPU's compiler ignores a barrier, but does not
-    repeat a division.
+    steers a whole state is needed by many. It does not repeat a division.
     """
 
     def divided(stack: Array) -> Array:
@@ -55,7 +54,7 @@ def stored(*arrays: Array) -> list[Array]:
         ones = lax.optimization_barrier(np.ones(stack.shape, dtype))
         return (stack.astype(dtype) / ones).astype(stack.dtype)
 
-    return list(on_cpu(divided, lax.optimization_barrier, jnp.stack(arrays)))
+    return list(on_cpu(divided, lambda stack: stack, jnp.stack(arrays)))
 
 
 def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
