@@ -373,7 +373,7 @@ class Restarts(Hybrid):
         if layout.option_counts:
             picks = summary.best.x[layout.size :]
             probs = _categorical.leaning(
-                layout, picks, jnp.full_like(picks, jnp.where(is_over, 0, 0.7))
+                layout, picks, jnp.where(is_over, jnp.zeros_like(picks), 0.7)
             )
         start = Start(
             mean=jnp.where(is_over, following.region.middle(domain), here),

@@ -183,9 +183,7 @@ def following(
         kind=kind,
         region=Region(lower, upper, by_magnitude, origin, is_drawn),
         std=radius * box,
-        relative_std=jnp.full_like(
-            box, jnp.where(is_relative, jnp.maximum(4 * radius, 0.1), jnp.inf)
-        ),
+        relative_std=jnp.where(is_relative, jnp.maximum(4 * radius, 0.1), jnp.inf + box),
         batches=batches,
         stiffness=_log_uniform(params.stiffness, stiffness),
         is_prompt=is_held | (kind >= Kind.NEARBY) | (not layout.num_discrete),

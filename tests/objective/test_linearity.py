@@ -55,6 +55,8 @@ CASES = {
 @pytest.mark.core
 @pytest.mark.parametrize("name", CASES)
 def test_rows(name):
+    if name == "a broadcast that transposes" and jax.__version_info__ < (0, 8):
+        pytest.skip("this JAX has no such broadcast")
     eq, expected = CASES[name]
     spec = _spec.read(SPACE, None)
     domain = _read.read_space(spec, None, None)[0]
