@@ -23,6 +23,7 @@ FOR_TUNING = {"breast cancer": ("breast_cancer", 2), "wine": ("wine", 3), "colou
 
 def ours(epochs: Any) -> Callable[..., list[float]]:
     def run(train: Any, key: int) -> list[float]:
+        @ce.on_host  # the same search, without tracing the training anew for each key
         def loss(settings: Any) -> Any:
             return train({name: settings[name] for name in tasks.NETWORK_SPACE}, settings["epochs"])
 
@@ -70,7 +71,7 @@ TUNERS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.tuning.fidelity", description=__doc__)
-    parser.add_argument("--keys", type=int, default=24)
+    parser.add_argument("--keys", type=int, default=10)
     parser.add_argument("--for-tuning", action="store_true", help="the tasks that are not reported")
     options, rows = parser.parse_args(), []
     for name, data in (FOR_TUNING if options.for_tuning else REPORTED).items():
