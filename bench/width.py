@@ -1,6 +1,6 @@
 """How many iterations a search of each width needs, beside evosax's CMA-ES. All in float64.
 
-Ours takes no derivatives here, since the steps of a descent would be iterations that nobody counts.
+Ours takes no derivatives here, since local steps would be iterations that nobody counts.
 """
 
 import argparse

@@ -93,7 +93,7 @@ def form(request, monkeypatch):
 
 @pytest.fixture
 def sampling_only(monkeypatch):
-    """For a subject that descents have no part in. They would only take long to compile."""
+    """For a subject that local searches have no part in. They would only take long to compile."""
     for call in (ce.minimize, ce.maximize):
         monkeypatch.setitem(call.__kwdefaults__, "polish", False)
 

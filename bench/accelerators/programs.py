@@ -123,6 +123,7 @@ def features() -> dict[str, Solve]:
     }
     guess = {"real": jnp.full(3, 0.1), "rate": 0.1, "whole": 1, "pick": 2}
     short = {"stop": ce.Stop(max_iter=50), "history": True}
+    planned = {"stop": ce.Stop(max_evals=128)}
     diagonal = ce.Adaptive(covariance="diagonal", restarts=False)
 
     def batch(key: jax.Array) -> Any:
@@ -145,7 +146,7 @@ def features() -> dict[str, Solve]:
         ),
         "finite space": ours(lambda x: x.astype(float), ce.Integer(0, 9)),
         "planner": ours(
-            space=ce.Box(-1, 1, shape=30), x0=jnp.zeros(30), stop=ce.Stop(max_evals=128)
+            space=ce.Box(-1, 1, shape=30), x0=jnp.zeros(30), method=ce.Planner(), **planned
         ),
         "Classic, optax": ours(method=ce.Classic(), polish=optax.adam(1e-3)),
         "Classic, log barrier, vmap": batch,

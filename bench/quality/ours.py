@@ -76,7 +76,7 @@ def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
 def _solved_at(task: Task, result: ce.Result) -> int:
     """Evaluations up to the end of the first iteration whose best point solved the task.
 
-    Those of descents are taken as spread evenly over the iterations.
+    Those of local searches are taken as spread evenly over the iterations.
     """
     evaluations = int(result.nfev)
     if result.history is None:

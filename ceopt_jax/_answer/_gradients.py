@@ -166,10 +166,10 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> tuple[Re
         x, multipliers = stationary(inputs, plan, point, solution)
         solution = solution._replace(x=x, multipliers=multipliers)
         # In reverse mode, so that objectives with a custom_vjp work too.
-        slopes = jax.grad(
+        gradients = jax.grad(
             lambda values: _kkt.lagrangian(conditions(moving.fill(values), plan, point), solution)
         )(moving.values)
-        pairs = zip(slopes, moving.tangents, strict=True)
+        pairs = zip(gradients, moving.tangents, strict=True)
         changes = (jnp.sum(slope * tangent).real.astype(point.dtype) for slope, tangent in pairs)
         return minimum(*primals), problem.sign * sum(
             changes, moving.poison(masks.of_fun, point.dtype)

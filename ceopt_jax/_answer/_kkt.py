@@ -146,9 +146,13 @@ def _convex(hessian: Array, gradient: Array, lengths: Array) -> Array:
 def _binding(conditions: Conditions, x: Array) -> Solution:
     """From the multipliers of the quadratic program that models the problem at `x`."""
     domain, low, high, size = conditions.domain, conditions.low, conditions.high, len(x)
-    values, slopes = conditions.evaluate(x)[1:], jax.jacrev(conditions.evaluate)(x)
-    is_steep = ~jnp.isfinite(slopes[0]) & ((x == low) | (x == high))
-    is_held, slopes, count = is_steep | domain.layout.is_integer, _finite(slopes), len(values)
+    values, derivatives = conditions.evaluate(x)[1:], jax.jacrev(conditions.evaluate)(x)
+    is_steep = ~jnp.isfinite(derivatives[0]) & ((x == low) | (x == high))
+    is_held, derivatives, count = (
+        is_steep | domain.layout.is_integer,
+        _finite(derivatives),
+        len(values),
+    )
     lower = jnp.where(np.arange(count) < conditions.num_ineq, -jnp.inf, -values)
     lower = jnp.concatenate([lower, jnp.where(is_held, 0, low - x)])
     upper = jnp.concatenate([-values, jnp.where(is_held, 0, high - x)])
@@ -160,8 +164,8 @@ def _binding(conditions: Conditions, x: Array) -> Solution:
         def weighted(x: Array) -> Array:
             return jnp.sum(weights * jnp.where(weights != 0, conditions.evaluate(x), 0))
 
-        hessian = _convex(_finite(jax.hessian(weighted)(x)), slopes[0], lengths_at(domain, x))
-        program = _qp.Quadratic(hessian, slopes[0], slopes[1:], lower, upper)
+        hessian = _convex(_finite(jax.hessian(weighted)(x)), derivatives[0], lengths_at(domain, x))
+        program = _qp.Quadratic(hessian, derivatives[0], derivatives[1:], lower, upper)
         return passes + 1, *_qp.minimize(program, multipliers)
 
     first = jnp.int32(0), jnp.zeros_like(x), jnp.zeros(count + size, x.dtype)
@@ -185,20 +189,24 @@ def _examine(conditions: Conditions, solution: Solution) -> tuple[Solution, Verd
     x, size = solution.x, len(solution.x)
     rounding = 16 * jnp.finfo(x.dtype).eps
     values = _limits(conditions, solution, x)[1:]
-    slopes = abs(_finite(jax.jacrev(lambda x: _limits(conditions, solution, x))(x)))
+    derivatives = abs(_finite(jax.jacrev(lambda x: _limits(conditions, solution, x))(x)))
     curvature = abs(jacobian(conditions, solution)[:size, :size])
     reach = abs(x) + 1e-2 * lengths_at(conditions.domain, x)
     # The sizes of the terms that cancel in each variable's slope, and in each limit's value.
-    forces = slopes[0] + matvec(slopes[1:].T, abs(solution.multipliers)) + matvec(curvature, reach)
-    slack = rounding * matvec(slopes[1:], reach)
-    pushes = abs(solution.multipliers)[:, None] * slopes[1:] > rounding * forces[None]
+    forces = (
+        derivatives[0]
+        + matvec(derivatives[1:].T, abs(solution.multipliers))
+        + matvec(curvature, reach)
+    )
+    slack = rounding * matvec(derivatives[1:], reach)
+    pushes = abs(solution.multipliers)[:, None] * derivatives[1:] > rounding * forces[None]
     is_forced, is_fixed = pushes.any(axis=1), is_equality(conditions, len(values))
     is_fixed |= jnp.pad(solution.is_pinned, (len(values) - size, 0))
     pulls_away = is_forced & (solution.multipliers < 0)
-    is_met = (values >= -slack) & (slopes[1:] > 0).any(axis=1)
+    is_met = (values >= -slack) & (derivatives[1:] > 0).any(axis=1)
     binds = is_fixed | jnp.where(solution.binds, ~pulls_away, is_met)
     error = abs(residual(conditions, solution))
-    # An ill-conditioned function loses many digits inside, and its slopes lose more.
+    # An ill-conditioned function loses many digits inside, and its derivatives lose more.
     eps = float(jnp.finfo(x.dtype).eps)
     holds = jnp.all(error <= jnp.concatenate([eps**0.35 * forces, eps**0.5 * slack / rounding]))
     revised = solution._replace(binds=binds, multipliers=jnp.where(binds, solution.multipliers, 0))

@@ -85,8 +85,8 @@ class FirstOrder(LocalSearch):
     needs_objective = True  # for the line search of an optax optimiser
 
     def _terms(self, setting: Setting, weights: Weights, constraints: Array) -> tuple[Array, Array]:
-        values, slopes = terms(self.form, weights, constraints[:, None], setting.is_ineq)
-        return values[:, 0], slopes[:, 0]
+        values, gradients = terms(self.form, weights, constraints[:, None], setting.is_ineq)
+        return values[:, 0], gradients[:, 0]
 
     def init(self, setting: Setting, start: LocalStart) -> FirstOrderState:
         domain = setting.domain
@@ -164,7 +164,7 @@ class FirstOrder(LocalSearch):
         backtracks, optimizer = self.optimizer is True, _transformation(self.optimizer)
         is_finite = jnp.isfinite(trial.merit) & jnp.isfinite(trial.gradient).all()
         slope, end_slope = jnp.sum(here.gradient * move), jnp.sum(trial.gradient * move)
-        # Where values differ only by rounding, the slopes still tell whether the step helped.
+        # Where values differ only by rounding, the gradients still tell whether the step helped.
         is_level = trial.merit <= here.merit + 8 * setting.eps * abs(here.merit)
         is_level &= abs(end_slope) < -0.9 * slope
         has_fallen = trial.merit < here.merit + PARAMS.sufficient_decrease * slope

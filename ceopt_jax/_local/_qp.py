@@ -108,13 +108,13 @@ def minimize(
         shares = jnp.concatenate([kinks, jnp.array([0, 1], dtype)])
         pulls = _multipliers(*jnp.split(starts[None] + shares[:, None] * changes[None], 2, axis=1))
         bent = matvec(hessian, move)
-        slopes = jnp.sum(gradient * move + old.step * bent) + shares * jnp.sum(move * bent)
-        slopes += matvec(pulls, across(move))
-        left = jnp.argmax(jnp.where(slopes <= 0, shares, -1))
-        right = jnp.argmin(jnp.where((slopes > 0) & (shares > shares[left]), shares, 2))
-        rise = slopes[right] - slopes[left]
-        between = -slopes[left] / jnp.where(rise > 0, rise, 1) * (shares[right] - shares[left])
-        return jnp.where(slopes[-1] <= 0, 1, jnp.clip(shares[left] + between, 0, 1))
+        derivatives = jnp.sum(gradient * move + old.step * bent) + shares * jnp.sum(move * bent)
+        derivatives += matvec(pulls, across(move))
+        left = jnp.argmax(jnp.where(derivatives <= 0, shares, -1))
+        right = jnp.argmin(jnp.where((derivatives > 0) & (shares > shares[left]), shares, 2))
+        rise = derivatives[right] - derivatives[left]
+        between = -derivatives[left] / jnp.where(rise > 0, rise, 1) * (shares[right] - shares[left])
+        return jnp.where(derivatives[-1] <= 0, 1, jnp.clip(shares[left] + between, 0, 1))
 
     def moved(old: _Iterate, step: Array, above: Array, below: Array) -> _Iterate:
         sides = sides_of(above, below)

@@ -35,7 +35,7 @@ class Params(NamedTuple):
         cycle=(1, 2, 1, 4, 1, 3, 2, 5), first_population_run=2**30
     )
     first_steps: int = 16  # of a local search, so that a hopeless one does not hold up a batch
-    runs_per_doubling: int = 8  # of those steps, so that a slow descent gets its chance
+    runs_per_doubling: int = 8  # of those steps, so that a slow one gets its chance
     close: float = 0.01  # of the best value: a run that is within it goes on after those steps
     hits_with_noise: int = 2  # that end the search once only noise is left in the residuals
     patience_with_noise: float = 1 / 16  # the share of the patience that is still run then

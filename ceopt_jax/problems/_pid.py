@@ -97,16 +97,16 @@ def _simulate(design: Array, record: bool) -> tuple[Array, Array, Any]:
         plant, controller, travel = carry
         unforced = jnp.sum(from_states * controller[None], axis=1)
         errors: list[Array] = []
-        slopes: list[_Plant] = []
+        rates: list[_Plant] = []
         forces = []
         for stage, (lead, _weight) in enumerate(_fractional.STAGES):
-            trial = _moved(plant, slopes[-1], lead * STEP) if slopes else plant
+            trial = _moved(plant, rates[-1], lead * STEP) if rates else plant
             errors.append(-trial.angle)
             fed_through = sum(from_errors[stage, i] * error for i, error in enumerate(errors))
             forces.append(unforced[stage] + fed_through)
-            slopes.append(_rates(trial, forces[-1]))
+            rates.append(_rates(trial, forces[-1]))
         weights = [weight for _lead, weight in _fractional.STAGES]
-        mean_slope = jax.tree.map(lambda *ks: sum(map(operator.mul, weights, ks)), *slopes)
+        mean_slope = jax.tree.map(lambda *ks: sum(map(operator.mul, weights, ks)), *rates)
         moved = _moved(plant, mean_slope, STEP)
         controller += matmul(change, jnp.concatenate([controller, jnp.stack(errors)]))
         travel = jnp.maximum(travel, abs(moved.position))

@@ -17,7 +17,7 @@ from ceopt_jax._local import _qp
         {"method": ce.Classic(), "num_starts": 3, "stop": ce.Stop(max_iter=14, target=0.01)},
         {"under": "disc", "width": 128, "stop": ce.Stop(max_iter=14)},
     ],
-    ids=["starts", "lanes"],
+    ids=["starts", "islands"],
 )
 @pytest.mark.slow
 def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
@@ -34,7 +34,7 @@ def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["gpu"], indirect=True)
-def test_lanes_descend_between_masked_rounds(x64, form):
+def test_islands_search_locally_between_masked_rounds(x64, form):
     options = {"under": "corner", "width": 128, "stop": ce.Stop(max_iter=14, ctol=0)}
     result = jax.jit(lambda key: solve("bowl", centre=(3, 2), key=key, **options))(1)
     assert result.success

@@ -26,7 +26,7 @@ def test_slicing_never_changes_the_result(method, num_starts, monkeypatch):
     whole, seen = solve("rastrigin", **options), []
     monkeypatch.setattr(_driver, "_SLICE_SECONDS", 0)
     assert_same(solve("rastrigin", callback=seen.append, **options), whole)
-    # A step of descents is a slice too.
+    # A step of local searches is a slice too.
     assert {int(result.starts.nit.max()) for result in seen} == set(
         range(1, 1 + whole.starts.nit.max())
     )

@@ -84,7 +84,7 @@ def test_false_never_takes_a_derivative():
 
 
 @pytest.mark.parametrize("budget", [401, 437, 1003])
-def test_descents_count_and_stay_within_the_budget(budget):
+def test_local_searches_count_and_stay_within_the_budget(budget):
     seen = []
 
     def fun(x):

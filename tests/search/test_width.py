@@ -26,7 +26,7 @@ def test_width_buys_fewer_iterations(dtype):
     assert wide.starts.x.shape == (1, 2)
 
 
-def test_the_lanes_end_together_on_a_target_and_keep_to_a_budget():
+def test_the_islands_end_together_on_a_target_and_keep_to_a_budget():
     options = {"under": "disc", "centre": (0.1, 0.2), "width": 256}
     reached = solve("rastrigin", stop=ce.Stop(target=1e-3), **options)
     assert (reached.status, reached.nit < 60) == (ce.Status.TARGET_REACHED, True)
@@ -54,16 +54,16 @@ def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
 
 
 @pytest.mark.slow
-def test_devices_share_the_lanes_and_find_the_same(tmp_path):
+def test_devices_share_the_islands_and_find_the_same(tmp_path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
         return ce.minimize(rastrigin, BOX, width=256, stop=stop, polish=None, **options)
 
-    # Three devices do not divide the four lanes.
+    # Three devices do not divide the four islands.
     spread = {"devices": jax.devices()[:3], "checkpoint": tmp_path / "run.npz"}
     run(6, **spread)
     shared, alone = run(14, **spread), run(14)
-    assert min(shared.nfev, alone.nfev) > 14 * 256  # with their descents
+    assert min(shared.nfev, alone.nfev) > 14 * 256  # with their local searches
     assert_near(shared.nfev, alone.nfev, 20)
     assert_near(shared.x, alone.x, 1e-3)
 

@@ -80,7 +80,7 @@ def _from_1(
 
     entries = {renamed(name): array for name, array in arrays.items()}
     if (scouting := arrays.get("states.ledger.schedule.scouting")) is not None:
-        # A scout's sigma is zero where it does not look, which a run would take for convergence.
+        # A run that explored had a sigma of zero in places, which would pass for convergence.
         sigma = np.where(
             entries["run.sigma"] > 0, entries["run.sigma"], arrays["probe.sigma0"][None]
         )
