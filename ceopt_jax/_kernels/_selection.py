@@ -21,6 +21,15 @@ def argmin(values: Array) -> Array:
     return lax.argmin(values, 0, jnp.int32)
 
 
+def is_least(values: Array) -> Array:
+    """True for the first of the lowest alone.
+
+    A GPU's compiler takes `values == values.min()` for part of a softmax. It then searches the
+    tilings of all the arithmetic around that, which can take minutes.
+    """
+    return lax.iota(jnp.int32, len(values)) == argmin(values)
+
+
 def _by_sorting(merit: Array) -> Array:
     index = lax.iota(jnp.int32, len(merit))
     _, order = lax.sort_key_val(merit, index)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._kernels import _random
 from .._kernels._cpu import stored
+from .._kernels._selection import is_least
 from .._space._domain import Domain
 from .._strategy._protocol import Clock
 from ._exploration import Region
@@ -212,12 +213,12 @@ def _swapped(
     lots = jnp.where(
         domain.low < domain.high, jnp.where(domain.layout.is_integer, lots / 4, lots), 2
     )
-    is_first = lots == lots.min()
+    is_first = is_least(lots)
     first = jnp.sum(jnp.where(is_first, shares, 0))
     # The partner is likelier the more it differs.
     odds = jnp.where(lots < 2, abs(shares - first) / (0.01 + lots), 0)
-    is_second = odds == odds.max()
-    second = jnp.max(jnp.where(is_second, shares, 0))
+    is_second = is_least(-odds)
+    second = jnp.sum(jnp.where(is_second, jnp.where(lots < 2, shares, first), 0))
     traded = lower + jnp.where(is_first, second, first) * (upper - lower)
     is_swap = is_wanted & (abs(second - first) > 0.05)
     return jnp.where(is_swap, jnp.where(is_first | is_second, traded, here), otherwise)
