@@ -4,8 +4,15 @@ Its triangular factor, and its solution of a least-squares problem whose right s
 column, are as accurate as Householder's (Bjorck and Paige, 1992).
 """
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .._kernels._platform import on_cpu
+
+_MOST_UNROLLED = 16
 
 
 def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
@@ -25,7 +32,11 @@ def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
         row = jnp.where(index >= turn, products / jnp.sqrt(square), 0)
         return matrix - pivot * shares[None], row
 
-    return lax.scan(sweep, matrix, index[:count])
+    def sweeps(matrix: Array, unroll: int = 1) -> tuple[Array, Array]:
+        return lax.scan(sweep, matrix, np.arange(count, dtype=np.int32), unroll=unroll)
+
+    # A loop compiles sooner, but its counter and its slices each cost an accelerator a launch.
+    return on_cpu(sweeps, functools.partial(sweeps, unroll=_MOST_UNROLLED), matrix)
 
 
 def solve_damped(matrix: Array, residuals: Array, ridge: Array) -> tuple[Array, Array, Array]:
