@@ -140,50 +140,38 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> tuple[Re
         return (x, multipliers), _kkt.newton_step(conditions(inputs, plan, point), solution, drift)
 
     @jax.custom_jvp
-    def minimiser(inputs: _Inputs, plan: Plan, point: Array) -> Array:
-        return point
+    def optimum(inputs: _Inputs, plan: Plan, point: Array, fun: Array) -> tuple[Array, Array]:
+        return point, fun
 
-    @functools.partial(minimiser.defjvp, symbolic_zeros=True)
+    @functools.partial(optimum.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        (inputs, plan, point), moving = primals, _Moving.of(primals[0], tangents[0])
+        (inputs, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
         solution, masks = solve(moving, plan, point)
-        _, move = jax.jvp(
-            lambda values: stationary(moving.fill(values), plan, point, solution)[0],
+        (x, multipliers), (move, _) = jax.jvp(
+            lambda values: stationary(moving.fill(values), plan, point, solution),
             (moving.values,),
             (moving.tangents,),
         )
         move = move * (1 + masks.variables) + moving.poison(masks.of_x, move.dtype)
-        return minimiser(inputs, plan, point), jnp.pad(move, (0, len(point) - size))
-
-    @jax.custom_jvp
-    def minimum(inputs: _Inputs, plan: Plan, point: Array, fun: Array) -> Array:
-        return fun
-
-    @functools.partial(minimum.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> Any:
-        (inputs, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
-        solution, masks = solve(moving, plan, point)
-        x, multipliers = stationary(inputs, plan, point, solution)
-        solution = solution._replace(x=x, multipliers=multipliers)
+        solved = solution._replace(x=x, multipliers=multipliers)
         # In reverse mode, so that objectives with a custom_vjp work too.
         gradients = jax.grad(
-            lambda values: _kkt.lagrangian(conditions(moving.fill(values), plan, point), solution)
+            lambda values: _kkt.lagrangian(conditions(moving.fill(values), plan, point), solved)
         )(moving.values)
         pairs = zip(gradients, moving.tangents, strict=True)
         changes = (jnp.sum(slope * tangent).real.astype(point.dtype) for slope, tangent in pairs)
-        return minimum(*primals), problem.sign * sum(
-            changes, moving.poison(masks.of_fun, point.dtype)
-        )
+        change = problem.sign * sum(changes, moving.poison(masks.of_fun, point.dtype))
+        return optimum(*primals), (jnp.pad(move, (0, len(point) - size)), change)
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)
-    point, trials = minimiser(inputs, fixed, answer.point), None
+    (point, fun), trials = optimum(inputs, fixed, answer.point, answer.result.fun), None
     if answer.trials is not None:
         trials = _trials.of(fixed, _trials.in_order(answer.trials), problem.sign, problem.aux.read)
     result = dataclasses.replace(
         answer.result,
         x=layout.unflatten(point, inputs.data.options),
-        fun=minimum(inputs, fixed, answer.point, answer.result.fun),
+        fun=fun,
         aux=problem.aux_at(data, point, fixed.key) if problem.aux.size else None,
         trials=trials,
     )
