@@ -182,12 +182,13 @@ def _program(
     (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
     if plan.local is not None and plan.local.needs_objective:
         gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
+    pauses_often = plan.has_restarts and plan.local is not None
     settings = Settings(
         placement=Placement.of(mesh, plan),
         batch_size=_batch_size(call, plan, problem, mesh, device),
         is_small=plan.is_small,
         has_reviews=plan.strategy.has_reviews,
-        draws=None if plan.strategy.always_pauses else plan.num_starts * plan.draws,
+        draws=None if pauses_often else plan.num_starts * plan.draws,
         is_forward=None if jacobian is None else jacobian.is_forward,
         linear_rows=derivatives.linear_rows,
         keeps_aux=keeps_aux,

@@ -113,8 +113,11 @@ def to_suit_the_hardware(
     return on_cpu(functools.partial(in_groups, fun, size, is_batched), together, *operands)
 
 
-def mappable(fun: Callable[..., T], draws: int | None) -> Callable[..., T]:
-    """`fun`, with a rule for the user's `vmap` by which a CPU takes the problems in groups."""
+def mappable(fun: Callable[..., T], draws: int | None, is_on_cpu: bool = False) -> Callable[..., T]:
+    """`fun`, with a rule for the user's `vmap` by which a CPU takes the problems in groups.
+
+    Where it `is_on_cpu` for certain, the form for an accelerator is not traced.
+    """
 
     def call(*operands: Any) -> T:
         # The rule runs in another context, where `jit` would trace `fun` all over again.
@@ -126,7 +129,10 @@ def mappable(fun: Callable[..., T], draws: int | None) -> Callable[..., T]:
 
         def batched(count: int, is_batched: Any, *own: Any) -> tuple[T, Any]:
             size = group_size(count, draws)
-            outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *own)
+            if is_on_cpu:
+                outputs = in_groups(traced, size, tuple(is_batched), *own)
+            else:
+                outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *own)
             return outputs, jax.tree.map(lambda _: True, outputs)
 
         wrapped = custom_vmap(traced)

@@ -76,8 +76,8 @@ class Program:
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
-        self._mappable = _batching.mappable(jax.jit(self._solve), settings.draws)
-        self.solve = jax.jit(self._mappable)
+        self._unbatched = jax.jit(self._solve)
+        self.solve = jax.jit(_batching.mappable(self._unbatched, settings.draws))
         self.attach = jax.jit(self.attach_anew)
         self.by_differences = settings.is_forward is None
 
@@ -87,7 +87,8 @@ class Program:
     @functools.cached_property
     def solve_by_itself(self) -> Any:
         """Under `vmap` or `grad` alone, where it is not part of a program of the user's."""
-        return self._by_itself(self._mappable)
+        is_on_cpu = jax.default_backend() == "cpu"
+        return self._by_itself(_batching.mappable(self._unbatched, self._settings.draws, is_on_cpu))
 
     @functools.cached_property
     def evaluate(self) -> Any:
