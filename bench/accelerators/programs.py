@@ -39,7 +39,7 @@ OURS = {
     "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15),
     "Default, narrow": Row(ours(), 14, 26),
     "Default, width 4,096": Row(ours(width=4096), 18, 30),
-    "Default with a constraint, narrow": Row(ours(ineq=ball), 19, 34),
+    "Default with a constraint, narrow": Row(ours(ineq=ball), 22, 34),
     "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 26, 39),
 }
 MOST_CPU_KERNELS = {"Default, narrow": 273, "Default with a constraint, narrow": 335}

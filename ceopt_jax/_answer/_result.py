@@ -56,7 +56,8 @@ class Result:
         starts: The same fields for every start, along a leading axis.
         aux: What the objective returned as `aux` at `x`, or `None`.
         trials: The `Trials` if they were asked for, else `None`.
-        method: What ran: `"Adaptive"`, `"Classic"`, `"Planner"`, `"Surrogate"` or `"Grid"`.
+        method: What ran: `"Adaptive"`, `"Classic"`, `"Planner"`, `"Surrogate"` or `"Grid"`; with a
+            `Fidelity`, `"Surrogate with successive halving"`.
         optima: With `num_optima`, the distinct optima as `.x`, `.fun` and `.count`; else `None`.
         residuals: From `least_squares`, what your function returned at `x`; else `None`.
         covariance: From `least_squares`, that of the entries of `x` in the order of its leaves,

@@ -68,7 +68,7 @@ def test_devices_share_the_islands_and_find_the_same(tmp_path):
     assert_near(shared.x, alone.x, 1e-3)
 
 
-def test_lanes_on_devices_make_one_exchange_a_round():
+def test_islands_on_devices_make_one_exchange_a_round():
     def run(centre):
         options = {"ineq": disc, "width": 256, "devices": jax.devices()}
         return ce.minimize(bowl, BOX, args=(centre,), **options).x
