@@ -145,7 +145,7 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> tuple[Re
 
     @functools.partial(optimum.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        (inputs, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
+        (_, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
         solution, masks = solve(moving, plan, point)
         (x, multipliers), (move, _) = jax.jvp(
             lambda values: stationary(moving.fill(values), plan, point, solution),
