@@ -5,6 +5,7 @@ column, are as accurate as Householder's (Bjorck and Paige, 1992).
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,7 @@ def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
     """
     index = lax.iota(jnp.int32, matrix.shape[1])
 
-    def sweep(matrix: Array, turn: Array) -> tuple[Array, Array]:
+    def sweep(matrix: Array, turn: Any) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(matrix, turn, 1, allow_negative_indices=False)
         products = jnp.sum(matrix * pivot, axis=0)
         square = lax.dynamic_index_in_dim(products, turn, allow_negative_indices=False)
