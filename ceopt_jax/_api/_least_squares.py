@@ -62,10 +62,10 @@ def least_squares(
 
     Examples:
         >>> import jax.numpy as jnp
-        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.75, 0.4])
+        >>> t, y = jnp.arange(1.0, 5.0), jnp.array([1.2, 0.75, 0.4, 0.27])
         >>> result = ce.least_squares(lambda rate: 2 * jnp.exp(-rate * t) - y, ce.Box(0, 10))
-        >>> round(float(result.x), 2), round(float(result.stderr), 3)
-        (0.51, 0.008)
+        >>> round(float(result.x), 2), round(float(result.stderr), 4)
+        (0.51, 0.0103)
     """
     _checks.no_keywords(least_squares, unknown)
     if not callable(residuals):

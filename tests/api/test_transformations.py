@@ -52,11 +52,17 @@ def test_nested_vmap_with_starts_history_and_traced_settings():
 
 
 @pytest.mark.slow
-def test_jit_gives_the_eager_result(method):
+def test_jit_gives_the_eager_result(method, request):
     traced = jax.jit(lambda key: solve("rastrigin", key=key, method=method))(3)
-    eager = solve("rastrigin", key=3, method=method)
-    assert (traced.status, traced.nfev) == (eager.status, eager.nfev)
-    assert_near(traced.x, eager.x, 2e-4)  # as far as float32 values tell points apart
+    stepped = solve("rastrigin", key=3, method=method)
+    request.getfixturevalue("fused")
+    fused = solve("rastrigin", key=3, method=method)
+    assert traced.status == fused.status == stepped.status
+    assert traced.nfev == fused.nfev
+    # The stepped loop rounds differently, so a local search may take a step more or less.
+    np.testing.assert_allclose(stepped.nfev, traced.nfev, rtol=0.01)
+    for eager in (fused, stepped):
+        assert_near(traced.x, eager.x, 2e-4)  # as far as float32 values tell points apart
 
 
 @pytest.mark.slow
