@@ -290,7 +290,7 @@ def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
         (old.has_slope, ~none),
         (step == step, (violations == 0) | ~setting.is_ineq),
     ]
-    is_stationary, is_still, is_short, has_slopes, is_inside = jnp.stack(
+    is_stationary, is_still, is_short, has_gradient, is_inside = jnp.stack(
         [jnp.concatenate(pair) for pair in tests]
     ).all(axis=1)
     # Rounding may hide whether so fine a step helps.
@@ -300,7 +300,7 @@ def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
     is_stuck = (old.idle >= PARAMS.most_idle) | (is_still & (old.idle >= 2))
     is_stuck |= old.inconsistent_for > PARAMS.most_inconsistent
     # A variable that never had a slope may be rounded inside the function.
-    after_rest = jnp.where(has_slopes, _PROBING, _FAILED)
+    after_rest = jnp.where(has_gradient, _PROBING, _FAILED)
     stage = jnp.where(is_stuck, _FAILED, _STEPPING)
     stage = jnp.where(is_stationary & (is_at_rest | is_stuck), after_rest, stage)
     return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
