@@ -79,11 +79,11 @@ def _from_1(
         return name if old is None else _FROM_1[old] + name.removeprefix(old)
 
     entries = {renamed(name): array for name, array in arrays.items()}
-    if (scouting := arrays.get("states.ledger.schedule.scouting")) is not None:
+    if (exploring := arrays.get("states.ledger.schedule.scouting")) is not None:
         # A run that explored had a sigma of zero in places, which would pass for convergence.
         sigma = np.where(
             entries["run.sigma"] > 0, entries["run.sigma"], arrays["probe.sigma0"][None]
         )
-        entries["run.sigma"] = np.where(scouting[:, None] > 0, sigma, entries["run.sigma"])
+        entries["run.sigma"] = np.where(exploring[:, None] > 0, sigma, entries["run.sigma"])
     problem = header["problem"] | {"width": header["problem"]["num_samples"]}
     return header | {"problem": problem}, entries
