@@ -14,6 +14,7 @@ from ._constraints._lagrangian import Penalty
 from ._methods._adaptive import Adaptive
 from ._methods._classic import Classic
 from ._methods._grid import Grid
+from ._methods._local import Local
 from ._methods._planner import Planner
 from ._methods._surrogate import Surrogate
 from ._objective._evaluation import Evaluation
@@ -35,6 +36,7 @@ __all__ = [
     "Grid",
     "History",
     "Integer",
+    "Local",
     "Optimizer",
     "Penalty",
     "Planner",

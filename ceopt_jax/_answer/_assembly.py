@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base import _border
 from .._base._status import Status
-from .._base._trees import each, take
+from .._base._trees import each, select, take, vary, varying_axes
 from .._constraints import _feasibility
 from .._objective._evaluation import Structure
-from .._search import _history
+from .._search import _archive, _history
+from .._search._archive import Entry
 from .._search._history import History
 from .._search._log import Evaluations, Log
 from .._search._plan import Plan
 from .._space._spec import SpaceSpec
 from .._strategy._convergence import code, is_converged
-from .._wrappers import _archive
-from .._wrappers._archive import Rows
 from . import _evidence, _outcome
 from ._outcome import Outcome
 from ._result import Optima, Result
@@ -51,7 +50,7 @@ def _spreads(plan: Plan, flat: Array) -> Any:
 
 def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> History:
     records = each(_history.padded, history, outcomes.nit)
-    if plan.local is not None:
+    if plan.solver is not None:
         records = each(_history.ending_at, records, outcomes.nit, outcomes.point)
     return records._replace(
         x_mean=_points(plan, records.x_mean),
@@ -64,14 +63,21 @@ def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> Hi
     )
 
 
-def _optima(plan: Plan, rows: Rows, sign: int) -> Optima:
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
-    if len(rows.fun) != plan.num_optima or plan.num_starts > 1:
-        rows = _archive.merge(plan.domain, _archive.empty_rows(plan.domain, plan.num_optima), rows)
-    rows = take(rows, jnp.argsort(rows.fun))
-    is_used = rows.fun < jnp.inf
-    is_blank = ~is_used[:, None] & plan.domain.layout.is_continuous[None]
-    x, fun = jnp.where(is_blank, jnp.nan, rows.x), jnp.where(is_used, sign * rows.fun, jnp.nan)
+def _optima(plan: Plan, by_start: Entry, sign: int) -> Optima:
+    """The best distinct optima of all starts."""
+    domain, count = plan.domain, plan.setting.num_constraints
+
+    def merged(rows: Entry, more: Entry) -> tuple[Entry, None]:
+        blank = _archive.repeated(_archive.blank(domain.first, count), len(more.hits))
+        more = select(_archive.is_listed(more), more, blank)
+        return _archive.merged(domain, rows, more, by_place=True)[0], None
+
+    empty = _archive.empty(domain.first, count, plan.num_optima).entries
+    rows = lax.scan(merged, vary(empty, varying_axes(by_start)), by_start)[0]
+    is_used = _archive.is_listed(rows)
+    is_blank = ~is_used[:, None] & domain.layout.is_continuous[None]
+    x = jnp.where(is_blank, jnp.nan, rows.point.x)
+    fun = jnp.where(is_used, sign * rows.point.fun, jnp.nan)
     return Optima(
         _points(plan, x), fun, jnp.where(is_used, jnp.maximum(rows.hits, 1), 0).astype(int)
     )

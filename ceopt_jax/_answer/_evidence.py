@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._strategy._protocol import Summary
+from .._constraints._feasibility import Point
+from .._search import _state
+from .._search._plan import Plan
+from .._strategy import _sameness
 
 _FEW_HITS = 4
 _PLATEAU_PLACES = 6
@@ -18,19 +21,21 @@ class Evidence(NamedTuple):
     runs: Array  # independent ones that have ended; 0 where there is nothing to say
     hits: Array  # those of them that ended at the best value
     is_settled: Array  # the stopping rule was met
-    elsewhere: Array  # runs that reached that value in another place
-    num_differing: Array  # variables that tell such places apart
-    differing: Array  # the position of the first of them, among the entries of all leaves
+    # Only a result that release 0.3.0 has pickled has these:
+    elsewhere: Any = None  # runs that reached that value in another place
+    num_differing: Any = None  # variables that tell such places apart
+    differing: Any = None  # the position of the first of them, among the entries of all leaves
 
 
-def of(summary: Summary, is_settled: Array, positions: np.ndarray) -> Evidence:
-    """Of one start. `positions` has that of each entry of a point."""
-    if (archive := summary.archive) is None:
-        zero = jnp.zeros((), jnp.int32)
-        return Evidence(zero + 1, zero + 1, zero > 0, zero, zero, zero)
-    first = jnp.min(jnp.where(archive.differs, positions, len(positions)).astype(jnp.int32))
-    runs, count = jnp.maximum(archive.independent, 1), archive.differs.sum(dtype=jnp.int32)
-    return Evidence(runs, archive.hits, is_settled, archive.elsewhere, count, first)
+def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
+    """What the runs of one start say of its best `point`."""
+    archive, one = state.archive, jnp.ones((), jnp.int32)
+    if not plan.has_restarts:
+        return Evidence(one, one, one < 0)
+    entries = archive.entries
+    is_level = ~_sameness.leads(point, entries.point, entries.precision + archive.best.precision)
+    hits = jnp.where(is_level, entries.hits, 0).sum(dtype=jnp.int32)
+    return Evidence(jnp.maximum(archive.independent, 1), hits, _state.is_known(plan, state))
 
 
 def pooled(evidence: Evidence, agrees: Array, winner: Array) -> Evidence:
@@ -42,7 +47,7 @@ def pooled(evidence: Evidence, agrees: Array, winner: Array) -> Evidence:
 
 def words(status: str, evidence: Evidence, x: Any, batch_axes: int) -> str:
     """The `status` in words, with the evidence. `x` shows the names of the variables."""
-    runs, hits, is_settled, elsewhere, num_differing, differing = map(int, evidence)
+    runs, hits, is_settled, elsewhere, num_differing, differing = (int(n or 0) for n in evidence)
     if not runs:
         return status
     share = f"{hits:,} of {runs:,} independent runs ended at this value"

@@ -7,13 +7,14 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select
-from .._constraints._feasibility import Point, better
-from .._search import _state
-from .._search._plan import Plan
-from .._search._state import Refinement, State
+from .._constraints._feasibility import Point, best_row, better
+from .._search import _archive, _population, _state
+from .._search._archive import Entry
+from .._search._descent import Descent
+from .._search._plan import ENDED, Plan
+from .._search._state import State
 from .._strategy import _sameness
 from .._strategy._convergence import code, is_converged
-from .._wrappers._archive import Rows
 from . import _evidence
 from ._evidence import Evidence
 
@@ -33,48 +34,70 @@ class Outcome(NamedTuple):
     sigma: Array
     multipliers: Array
     evidence: Evidence
-    optima: Rows | None
+    optima: Entry | None  # a row each
 
 
-def of(plan: Plan, state: State, refinement: Refinement | None) -> Outcome:
-    setting, domain, islands = plan.setting, plan.domain, plan.strategy.islands
-    summary, evals = plan.strategy.summary(setting, state.inner), state.local_evals
-    point, verdict, precision = summary.best, summary.status, summary.precision
-    if refinement is not None:  # which may have been cut short
-        bests = islands.gather(setting, refinement.islands.best)
-        latest = select(refinement.is_open, better(islands.best(bests, bests), point), point)
-        verdict = jnp.where(_sameness.leads(latest, point, precision), 0, verdict)
-        point, evals = latest, evals + jnp.where(refinement.is_open, refinement.evals, 0)
-    limit = code(_state.is_out_of_budget(plan, state), Status.MAX_EVALS, Status.STALLED)
-    limit = code(state.nit >= plan.limits.last_iteration, plan.limits.status, limit)
+def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
+    """The outcome of a start, which may have been stopped in the middle of its local searches."""
+    nit, evals = state.nit, state.local_evals
+    entry, mean = _best_entry(plan, state)
+    point = entry.point
+    if state.starts is not None:
+        point = better(best_row(state.starts.point), point)
+    if descent is not None:
+        point = select(descent.is_open, better(best_row(descent.runs.best), point), point)
+        nit += jnp.where(descent.is_open & plan.is_local, descent.steps, 0)
+        evals += jnp.where(descent.is_open & (not plan.is_local), descent.evals, 0)
+    is_overtaken = _sameness.leads(point, entry.point, 2 * entry.precision)
+    verdict, precision = jnp.where(is_overtaken, 0, entry.status), entry.precision
+    is_spent = _state.iterations_spent(plan, state) >= plan.limits.last_iteration
+    limit = code(is_spent, Status.MAX_EVALS, Status.STALLED)
+    limit = code(nit >= plan.limits.last_iteration, plan.limits.status, limit)
 
-    if summary.archive is None:
-        highest = jnp.where(point.violation == 0, summary.scales.highest, 0)
-        precision += _LONE_PRECISION * abs(highest - _sameness.feasible_value(point))
-    optima = summary.archive.rows if summary.archive and plan.num_optima else None
-    if plan.num_optima and optima is None:
-        is_optimum = (is_converged(verdict) | (limit == int(Status.EXHAUSTED))) & (
-            point.violation == 0
-        )
-        own = point.x, jnp.where(is_optimum, point.fun, jnp.inf), precision, verdict
-        optima = Rows(*(leaf[None] for leaf in own), *jnp.ones((2, 1), jnp.int32))
-    is_settled = plan.strategy.has_ended(setting, state.inner)
+    optima = state.archive.entries
+    if not plan.has_restarts:
+        highest = jnp.where(point.violation == 0, state.scales.highest, 0)
+        gained = abs(highest - _sameness.feasible_value(point))
+        precision += 0 if plan.is_local else _LONE_PRECISION * gained
+        # The best point of an exhausted grid is as sure as any that a run has converged to.
+        status = code(limit == int(Status.EXHAUSTED), Status.FUN_CONVERGED, verdict)
+        lone = entry._replace(point=point, status=status, precision=precision, hits=0 * status + 1)
+        optima = _archive.repeated(lone, 1)
     return Outcome(
         point=point,
         score=point.fun,
         precision=precision,
         verdict=verdict,
-        ending=code(state.phase == _state.ENDED, limit, Status.RUNNING),
-        nit=state.nit,
+        ending=code(state.stage == ENDED, limit, Status.RUNNING),
+        nit=nit,
         extra_evals=evals,
-        mean=summary.mean_point(domain),
-        sigma=summary.sigma_point(domain),
-        multipliers=summary.weights.multipliers
-        if summary.weights
-        else jnp.zeros_like(point.constraints),
-        evidence=_evidence.of(summary, is_settled, domain.layout.positions_among_leaves),
-        optima=optima,
+        mean=mean,
+        sigma=entry.sigma,
+        multipliers=entry.multipliers,
+        evidence=_evidence.of(plan, state, point),
+        optima=optima if plan.num_optima else None,
     )
+
+
+def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
+    """The best point with the verdict of the run that stands for it, and that run's mean."""
+    archived = state.archive.best
+    if plan.sampler is None:
+        return archived, archived.point.x
+    current = _population.entry(plan, state)
+    mean = _population.summary(plan, state.population).mean_point(plan.domain)
+    if plan.repeats:  # fresh evaluations will choose between the two
+        return current, mean
+    precision = archived.precision + current.precision
+    # A population that has converged to the same value says more than a run that failed there.
+    is_current = _sameness.leads(current.point, archived.point, precision) | (
+        ~is_converged(archived.status)
+        & (is_converged(current.status) | (not plan.has_restarts))
+        & ~_sameness.leads(archived.point, current.point, precision)
+    )
+    is_current |= archived.point.violation == jnp.inf
+    entry, mean = select(is_current, (current, mean), (archived, archived.point.x))
+    return entry._replace(point=better(current.point, archived.point)), mean
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:

@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base._trees import each
+from .._base._trees import each, take
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
+from .._kernels._random import noise_key
+from .._search import _population
 from .._search._plan import Plan
 from .._search._sizes import SHORTLIST_SIZE
 from .._search._state import State
 from .._strategy._sameness import differences
-from .._wrappers._averaging import key_for
 from ._outcome import Outcome
 
 
 def fresh_keys(plan: Plan, stage: int) -> Array:
     """Keys that no iteration used. All starts share them, so they compare fairly."""
     indices = 2**31 + stage * plan.repeats + np.arange(plan.repeats)
-    return key_for(plan.key, indices.astype(np.uint32)).T
+    return noise_key(plan.key, indices.astype(np.uint32)).T
 
 
 @jax.jit
@@ -35,12 +36,18 @@ def shortlist(plan: Plan, states: State) -> tuple[Array, tuple[Array, Array], Ar
     """The points as columns, what `pick` needs to know of them, and the keys of both stages."""
 
     def of(state: State) -> tuple[Array, tuple[Array, Array]]:
-        run, domain = plan.strategy.summary(plan.setting, state.inner), plan.domain
+        run, domain = _population.summary(plan, state.population), plan.domain
         mean, none = run.mean_point(domain), jnp.zeros(SHORTLIST_SIZE - 3, jnp.int32)
-        earlier, verdicts = run.candidates or (jnp.tile(mean, (len(none), 1)), none)
-        points = jnp.concatenate([jnp.stack([run.best.x, mean]), earlier, domain.first[None]])
+        others, verdicts = jnp.tile(mean, (len(none), 1)), none
+        if run.candidates is not None:
+            others = run.candidates
+        elif plan.has_restarts:
+            earlier = take(state.archive.entries, slice(len(none)))
+            others, verdicts = earlier.point.x, earlier.status
+        best = _population.entry(plan, state).point.x
+        points = jnp.concatenate([jnp.stack([best, mean]), others, domain.first[None]])
         verdicts = jnp.concatenate([jnp.full(2, run.status), verdicts, none[:1]])
-        allowed = plan.setting.allowed_violations(run.scales.constraints)
+        allowed = plan.setting.allowed_violations(state.scales.constraints)
         return domain.canonical(points.T), (verdicts, allowed)
 
     return *each(of, states), jnp.stack([fresh_keys(plan, 0), fresh_keys(plan, 1)])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base import _checks
-from .._base._status import MESSAGES, Status
+from .._base._status import LOCAL_MESSAGES, MESSAGES, Status
 from .._base._trees import STATIC, take
 from .._search._history import History
 from . import _diagnosis, _evidence, _tables
@@ -56,8 +56,8 @@ class Result:
         starts: The same fields for every start, along a leading axis.
         aux: What the objective returned as `aux` at `x`, or `None`.
         trials: The `Trials` if they were asked for, else `None`.
-        method: What ran: `"Adaptive"`, `"Classic"`, `"Planner"`, `"Surrogate"` or `"Grid"`; with a
-            `Fidelity`, `"Surrogate with successive halving"`.
+        method: What ran: `"Adaptive"`, `"Local"`, `"Classic"`, `"Planner"`, `"Surrogate"` or
+            `"Grid"`; with a `Fidelity`, `"Surrogate with successive halving"`.
         optima: With `num_optima`, the distinct optima as `.x`, `.fun` and `.count`; else `None`.
         residuals: From `least_squares`, what your function returned at `x`; else `None`.
         covariance: From `least_squares`, that of the entries of `x` in the order of its leaves,
@@ -99,7 +99,7 @@ class Result:
         names, batch_axes = self.sigma, np.ndim(self.status)
 
         def words(status: int, *evidence: int) -> str:
-            text = MESSAGES[Status(status)]
+            text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
             if self._evidence is not None:
                 return _evidence.words(text, _evidence.Evidence(*evidence), names, batch_axes)  # type: ignore[arg-type]
             return text + "".join(

@@ -11,6 +11,7 @@ import jax
 from .._answer._result import Result
 from .._base import _checks, _limits
 from .._kernels import _platform
+from .._methods._local import Local
 from .._objective._host import HostFunction
 from .._objective._problem import Functions
 from .._objective._residuals import sum_of_squares
@@ -64,6 +65,22 @@ class Call(Options):
                 "polish cannot be combined with stochastic=True: it would fit the noise of one "
                 "key. To polish, average over fixed keys inside fun instead"
             )
+
+        if isinstance(self.method, Local):
+            self._refuse_what_local_lacks()
+
+    def _refuse_what_local_lacks(self) -> None:
+        for name, is_asked, remedy in (
+            ("stochastic=True", self.stochastic, "Average over fixed keys inside fun"),
+            ("polish=False", self.polish is False, "Leave polish at None"),
+            ("initial_points", self.initial_points, "Give x0, or use jax.vmap over several"),
+            ("width", self.width is not None, "Use num_starts for runs side by side"),
+        ):
+            if is_asked:
+                raise ValueError(
+                    f"{name} cannot be combined with ce.Local(), which follows derivatives from "
+                    f"one point. {remedy}"
+                )
 
     def functions(self, spec: SpaceSpec) -> Functions:
         fun = sum_of_squares(self.fun) if self.is_fit else self.fun

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from .._answer import _gradients
+from .._methods._local import Local
 from .._objective import _derivatives
 from .._objective._fingerprint import equations
 from .._objective._problem import Data, Problem
-from .._search import _composition
-from .._search._composition import Facts
+from .._search import _solvers
 from .._search._options import Options
+from .._search._solvers import LARGEST_JACOBIAN, Structure
 from .._space._domain import Domain
 
 # The derivative of an adaptive loop, as in an ODE solver, takes many times as long to compile and
@@ -32,19 +33,20 @@ def choose(
     """`problem` holds all of the functions if it `is_whole`, and else those not on the host."""
     is_for_errors = options.is_fit and options.polish is not False
     is_wanted = options.may_use_derivatives or options.polish or is_for_errors
-    if not (is_wanted and _composition.has_reals(domain)):
+    if not (is_wanted and _solvers.has_reals(domain)):
         return Derivatives()
-    count, facts = options.num_starts or 1, Facts(problem.ineq.size, problem.eq.size)
-    is_dense = _composition.fits_densely(domain, facts, count)
-    holds_equalities = is_dense and options.may_use_derivatives
+    structure = Structure(problem.ineq.size, problem.eq.size, has_derivatives=True)
+    is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN
+    # Only samples need to be moved onto the equalities, since a local solver steps onto them.
+    holds_equalities = is_small and options.may_use_derivatives and options.method != Local()
     rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
     if not is_whole or (_is_dear(problem) and not options.polish):
         return Derivatives(None, rows)
-    jacobian = _derivatives.choose(problem, domain, data, count, options.is_fit)
+    form = _solvers.for_problem(domain, options, structure).derivative
+    form = "factor" if options.is_fit else form  # which its errors need in any case
+    jacobian = _derivatives.choose(problem, domain, data, options.num_starts or 1, form)
     if jacobian and options.is_fit and not (jacobian.is_forward or options.polish):
         jacobian = None  # reverse mode takes a pass for each residual
     if jacobian is None and options.polish:
         raise _gradients.not_differentiable("polish", "JAX found no derivative that fits in memory")
-    if jacobian and jacobian.is_forward and not is_dense and not options.polish:
-        return Derivatives()  # L-BFGS takes its gradients in reverse mode
     return Derivatives(jacobian, rows)

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from .._local import _differences
-from .._local._newton import LARGEST_DENSE
 from .._objective._host import HostFunction
+from .._search._solvers import LARGEST_JACOBIAN
 from .._space._domain import Domain
 from ._call import Call
 
@@ -16,9 +16,9 @@ def prepared(call: Call, domain: Domain) -> Call:
             "least_squares cannot take stochastic=True: the errors of a fit need residuals that "
             "are the same at every call. Fix the keys inside residuals, or call ce.minimize"
         )
-    if domain.layout.size > LARGEST_DENSE:
+    if domain.layout.size > LARGEST_JACOBIAN:
         raise ValueError(
-            f"least_squares takes at most {LARGEST_DENSE:,} parameters, since their covariance is "
+            f"least_squares takes at most {LARGEST_JACOBIAN:,} parameters, since their covariance is "
             f"dense, and got {domain.layout.size:,}. Call ce.minimize on the sum of squares"
         )
     budget, count = call.stop.max_evals, _differences.count(domain.layout)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._kernels import _platform
-from .._search._state import ENDED
+from .._search._plan import ENDED
 from ._optimizer import Optimizer
 
 
@@ -58,4 +58,4 @@ class HostOptimizer:
 
     @staticmethod
     def _is_running(state: Any) -> np.ndarray:
-        return np.asarray(state.pending.counters)[0] != ENDED  # the bridges have no islands
+        return np.asarray(state.pending.counters)[0] != ENDED

@@ -21,16 +21,17 @@ from .._constraints._lagrangian import Penalty
 from .._kernels._packing import Packed
 from .._kernels._random import key_words
 from .._methods._adaptive import Adaptive
+from .._methods._local import Local
 from .._methods._protocol import Method
 from .._objective import _evaluation
 from .._objective._evaluation import Evaluation, Structure
 from .._runtime import _finalise
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
-from .._search._composition import Facts
 from .._search._options import Options
-from .._search._plan import Plan, make_plan
-from .._search._state import ENDED
+from .._search._plan import ENDED, Plan
+from .._search._planning import make_plan
+from .._search._solvers import Structure as ProblemStructure
 from .._search._stopping import Stop
 from .._space import _spec
 from .._space._read import read_space
@@ -100,6 +101,11 @@ class Optimizer:
             history=history,
             x0=x0,
         )
+        if isinstance(method, Local):
+            raise ValueError(
+                "method: an Optimizer has no local solver. To run ce.Local() on a function that "
+                "JAX cannot trace, pass it to ce.minimize as ce.on_host(fun)"
+            )
         if stop.max_time is not None:
             raise ValueError(
                 "Stop max_time: an Optimizer is pure; check the clock in your own loop"
@@ -108,7 +114,7 @@ class Optimizer:
         self._plan_for = functools.partial(
             make_plan, domain, is_valid, options.partitioned(self._spec)
         )
-        self._plan = self._plan_for(Facts())
+        self._plan = self._plan_for(ProblemStructure())
         _precision.require_supported(self._plan.domain.dtype)
         self._forms = None
         self._steppers: dict[_Forms | None, Stepper] = {}
@@ -173,7 +179,7 @@ class Optimizer:
         stepper = self._steppers.get(forms)
         if stepper is None:
             ineq, eq = forms or _UNCONSTRAINED
-            stepper = Stepper(self._plan_for(Facts(ineq.size, eq.size)), consumes=False)
+            stepper = Stepper(self._plan_for(ProblemStructure(ineq.size, eq.size)), consumes=False)
             if not _checks.is_traced(stepper.packed):
                 self._steppers[forms] = stepper
         return stepper
@@ -228,7 +234,7 @@ def _table(
     plan = packed.unpack()[0]
     dtype, shape = (
         plan.domain.dtype,
-        (plan.num_starts * plan.num_islands, plan.strategy.num_samples),
+        (plan.num_starts, plan.width),
     )
     count = shape[0] * shape[1]
     fun = _evaluation.real_values("values", fun, dtype, booleans=True)

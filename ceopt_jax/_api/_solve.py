@@ -14,10 +14,9 @@ from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
 from .._kernels import _platform
-from .._local._fitting import needs_factor
 from .._objective import _deadline, _direct, _problem
 from .._objective._fingerprint import equations, fingerprint
-from .._objective._footprint import bytes_per_point
+from .._objective._footprint import bytes_per_point, operations_per_point
 from .._objective._problem import Data, Functions, Problem
 from .._objective._residuals import FitProblem
 from .._runtime import _devices, _driver, _finalise
@@ -29,8 +28,9 @@ from .._runtime._program import Program, Settings, program_for
 from .._runtime._rows import TracedRows
 from .._runtime._tasks import CompiledTask, Task
 from .._runtime._team import Team
-from .._search._composition import Facts
-from .._search._plan import Hardware, Plan, make_plan
+from .._search._plan import Plan
+from .._search._planning import Hardware, make_plan
+from .._search._solvers import Structure
 from .._space import _spec
 from .._space._domain import Domain
 from .._space._read import read_space
@@ -59,9 +59,9 @@ class _Job:
         """For a program that holds all of the functions."""
         return (FitProblem.of(traced[0]), traced[1]) if self.call.is_fit else traced
 
-    def plan(self, facts: Facts, hardware: Hardware = Hardware(), is_traced: bool = False) -> Plan:
+    def plan(self, structure: Structure, hardware: Hardware = Hardware(), is_traced: bool = False) -> Plan:
         saved = self.checkpoint.saved if self.checkpoint else None
-        return make_plan(self.domain, self.is_valid, self.call, facts, hardware, saved, is_traced)
+        return make_plan(self.domain, self.is_valid, self.call, structure, hardware, saved, is_traced)
 
 
 def solve(call: Call) -> Result:
@@ -138,13 +138,13 @@ def _compiled_task(job: _Job, traced: Traced, mesh: Any, home: list[Any]) -> tup
     return plan, CompiledTask(program, traced[1], plan, home, job.call)
 
 
-def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
+def _capacity(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
     """The width that suits the hardware. A host function gains nothing from any."""
-    if problem.hosts or _devices.room(mesh, home, 1) is None:
+    if problem.hosts or _devices.capacity(mesh, home, 1) is None:
         return None
     own = 16 * problem.jaxpr.invars[0].aval.size  # the search's own copies of a point
     # With a `batch_size`, the user has bounded what the functions take.
-    return _devices.room(
+    return _devices.capacity(
         mesh, home, own + (0 if call.batch_size else bytes_per_point(problem.jaxpr))
     )
 
@@ -152,11 +152,17 @@ def _room(call: Call, problem: Problem, mesh: Any, home: list[Any]) -> int | Non
 def _whole_program(
     job: _Job, traced: Traced, mesh: Any, home: list[Any], is_traced: bool
 ) -> tuple[Plan, Program]:
-    problem, room = traced[0], None if is_traced else _room(job.call, traced[0], mesh, home)
+    problem, capacity = traced[0], None if is_traced else _capacity(job.call, traced[0], mesh, home)
     derivatives = _derivatives.choose(job.call, job.domain, *traced, is_whole=True)
     sizes = problem.ineq.size, problem.eq.size, problem.aux.size
-    facts = Facts(*sizes, derivatives.jacobian is not None, bool(derivatives.linear_rows))
-    plan = job.plan(facts, Hardware(mesh.size if mesh else 1, room), is_traced)
+    is_watched = problem.hosts or problem.has_effects
+    structure = Structure(
+        *sizes,
+        has_derivatives=derivatives.jacobian is not None,
+        has_linear_equalities=bool(derivatives.linear_rows),
+        operations=None if is_watched else operations_per_point(problem.jaxpr),
+    )
+    plan = job.plan(structure, Hardware(mesh.size if mesh else 1, capacity), is_traced)
     device = next(iter(mesh.devices.flat if mesh else home), None)
     return plan, _program(job.call, plan, derivatives, traced, mesh, device, plan.num_aux > 0)
 
@@ -180,19 +186,20 @@ def _program(
     keeps_aux: bool,
 ) -> Program:
     (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
-    if plan.local is not None and plan.local.needs_objective:
+    if plan.solver is not None and plan.solver.most_extra_evals:
         gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
-    pauses_often = plan.has_restarts and plan.local is not None
+    has_runs = plan.has_restarts and plan.solver is not None
     settings = Settings(
         placement=Placement.of(mesh, plan),
         batch_size=_batch_size(call, plan, problem, mesh, device),
-        is_small=plan.is_small,
-        has_reviews=plan.strategy.has_reviews,
-        draws=None if pauses_often else plan.num_starts * plan.draws,
+        is_small=plan.is_small or plan.has_restarts,
+        is_short=not (plan.has_generations or plan.has_penalties),
+        draws=None if has_runs else plan.num_starts * plan.draws,
         is_forward=None if jacobian is None else jacobian.is_forward,
         linear_rows=derivatives.linear_rows,
         keeps_aux=keeps_aux,
-        needs_factor=needs_factor(plan.local),
+        form=plan.solver.derivative if plan.solver else None,
+        judges_noise=plan.has_restarts and plan.sampler is None,
     )
     return program_for(problem, settings, (gradient, jacobian), not _holds_tracers(problem, data))
 
@@ -225,28 +232,28 @@ def _direct_task(
         raise _gradients.not_differentiable("polish", cause)
     is_widened = has_hosts and _platform.has_float64(_platform.device_beside_python())
 
-    def plan_for(domain: Domain, facts: Facts) -> Plan:
-        return replace(job, domain=domain.in_float64() if is_widened else domain).plan(facts)
+    def plan_for(domain: Domain, structure: Structure) -> Plan:
+        return replace(job, domain=domain.in_float64() if is_widened else domain).plan(structure)
 
     rows, derivatives = None, Derivatives()
     if part is not None and traced is not None:
         if not spec.has_statics:
             derivatives = _derivatives.choose(call, domain, *traced, is_whole=False)
-        draft = plan_for(domain, Facts())
+        draft = plan_for(domain, Structure())
 
         def program_with(statics: tuple[Any, ...]) -> tuple[Program, Data]:
             own = traced if statics == part.statics else job.trace(part._replace(statics=statics))
             return _program(call, draft, derivatives, own, None, None, keeps_aux=True), own[1]
 
         # On a CPU, the padding of a group costs as much as its points do.
-        is_padding_dear = spec.has_statics and _devices.room(None, [], 1) is None
+        is_padding_dear = spec.has_statics and _devices.capacity(None, [], 1) is None
         chunk = -(-draft.num_starts * draft.width // (2 if is_padding_dear else 1))
         rows = TracedRows(program_with, spec, domain, chunk)
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
     probes = job.checkpoint.probes(domain, problem.probes) if job.checkpoint else problem.probes
     linear_rows = derivatives.linear_rows
-    facts = Facts(problem.ineq.size, problem.eq.size, 1, False, bool(linear_rows))
-    plan = plan_for(domain.with_given(probes), facts)
+    structure = Structure(problem.ineq.size, problem.eq.size, 1, False, bool(linear_rows))
+    plan = plan_for(domain.with_given(probes), structure)
     task = (DirectFit if call.is_fit else DirectTask)(problem, plan, team, call.trials)
     if traced is not None and linear_rows:
         table = program_with(())[0].measure_equalities(traced[1], _projection.origin(domain))

@@ -72,3 +72,21 @@ MESSAGES = {
         "Check its sign, or add bounds."
     ),
 }
+
+_LOCAL_OPTIMUM = "Converged to a local optimum, and did not look for a better one."
+LOCAL_MESSAGES = MESSAGES | {
+    Status.FUN_CONVERGED: _LOCAL_OPTIMUM,
+    Status.SIGMA_CONVERGED: _LOCAL_OPTIMUM,
+    Status.STALLED: (
+        "The local solver stopped without proof of an optimum, as it does at a kink or on a "
+        "plateau. Try another x0, or the default method."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: the local solver met the constraints nowhere on its way, and x is the least "
+        "violation found. Try another x0, or the default method."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "No finite value was found: the objective is NaN or infinite where the local solver began. "
+        "Check it, or give an x0 at which it is finite."
+    ),
+}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import select
+from .._base._trees import select, take
 from .._kernels._selection import argmin, column, last_if_not_finite
 
 
@@ -63,6 +63,11 @@ def best_of(points: Point) -> Point:
     index = best_index(points.fun, points.violation)
     values = column(table, index)
     return Point(column(points.x, index), values[0], values[1], values[2], values[3:])
+
+
+def best_row(points: Point) -> Point:
+    """Of several along every first axis."""
+    return take(points, best_index(points.fun, points.violation))
 
 
 def beats(a: Point, b: Point) -> Array:

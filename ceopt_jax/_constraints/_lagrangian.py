@@ -102,3 +102,9 @@ def terms(
     barrier -= multipliers * shift * jnp.log1p(-ratio)
     barrier_slope = multipliers / (1 - ratio) + 4 * penalties * beyond
     return jnp.where(is_ineq, barrier, value), jnp.where(is_ineq, barrier_slope, slope)
+
+
+def local_terms(weights: Weights, constraints: Array, is_ineq: np.ndarray) -> tuple[Array, Array]:
+    """`terms` at one point, in the max form that the local solvers use."""
+    values, slopes = terms("max", weights, constraints[:, None], is_ineq)
+    return values[:, 0], slopes[:, 0]

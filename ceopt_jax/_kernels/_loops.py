@@ -15,7 +15,8 @@ from typing import Any, Generic, TypeVar
 import jax
 from jax import Array, lax
 
-from .._base._trees import select, vary, varying_axes, when, while_loop
+from .._base import _trees
+from .._base._trees import select, vary, varying_axes, when
 from . import _cpu
 from ._batching import any_at_all, keep_moved
 from ._packing import Table, pack
@@ -94,7 +95,7 @@ def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
     return changes.whole(on_cpu(skipping, masked, holds, changes.of(value), rest), rest)
 
 
-def loop(
+def while_loop(
     is_moving: Callable[[T], Array],
     step: Callable[[T, Any, Array], tuple[T, Any]],
     state: T,
@@ -134,7 +135,7 @@ def loop(
         if is_counted:
             packed, log = lax.scan(lambda own, _: (advance(own), None), carry, length=passes)[0]
         else:
-            packed, log = (while_loop if form is _Row else _cpu.loop)(is_going, advance, carry)
+            packed, log = (_trees.while_loop if form is _Row else _cpu.loop)(is_going, advance, carry)
         return form.unpack(packed), log
 
     forms = (functools.partial(run, form) for form in (_Buffers, _Row))

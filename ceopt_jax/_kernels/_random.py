@@ -20,8 +20,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 # Iterations use the streams below 2**31; the other draws of a start use these.
-RESTART_STREAMS = np.uint32(2**31)
-START_STREAM = np.uint32(2**32 - 2)
+RESTART_STREAMS, POPULATION_STREAMS = np.uint32(2**31), np.uint32(3 * 2**30)
+START_STREAM, _NOISE_STREAM = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 
 
 def key_words(key: Any) -> Any:
@@ -64,48 +64,45 @@ def fold_in(key: Array, index: Array) -> Array:
     return jnp.where(pair == 0, first, second)
 
 
-def words(key: Array, stream: Any, count: int, dtype: Any, island: Any = 0) -> Array:
+def noise_key(key: Array, index: Any) -> Array:
+    """The key that a stochastic objective gets in iteration `index`."""
+    return jnp.stack(threefry(key, _NOISE_STREAM, index.astype(jnp.uint32)))
+
+
+def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
-    position = _positions(count, island)
-    first, second = threefry(key, stream.astype(jnp.uint32), position)
+    first, second = threefry(key, stream.astype(jnp.uint32), lax.iota(jnp.uint32, count))
     if np.dtype(dtype).itemsize == 4:
         return first ^ second
     return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
 
 
-def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any, island: Array) -> Array:
-    """The words of one island's iteration. In float32, each hash gives two."""
+def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """The words of one iteration. In float32, each hash gives two."""
 
     count = shape[0] * shape[1]
     half = -(-count // 2)
 
-    def wide(key: Array, stream: Array, island: Array) -> Array:
-        return words(key, stream, count, dtype, island)
+    def wide(key: Array, stream: Array) -> Array:
+        return words(key, stream, count, dtype)
 
-    def hashed_once(key: Array, stream: Array, island: Array) -> Array:
-        first, second = threefry(key, stream.astype(jnp.uint32), _positions(half, island))
+    def hashed_once(key: Array, stream: Array) -> Array:
+        first, second = threefry(key, stream.astype(jnp.uint32), lax.iota(jnp.uint32, half))
         is_first = lax.broadcasted_iota(jnp.int32, (2, half), 0) == 0
         return jnp.where(is_first, first[None], second[None]).ravel()[:count]
 
-    def hashed_twice(key: Array, stream: Array, island: Array) -> Array:
+    def hashed_twice(key: Array, stream: Array) -> Array:
         # A CPU kernel has one output, and parting a pair takes it as long as the hash does.
         index = lax.iota(jnp.uint32, count)
         is_first = index < half
-        position = jnp.where(is_first, index, index - half) + island.astype(jnp.uint32) * np.uint32(
-            half
-        )
+        position = jnp.where(is_first, index, index - half)
         first, second = threefry(key, stream.astype(jnp.uint32), position)
         return jnp.where(is_first, first, second)
 
     if np.dtype(dtype).itemsize == 8:
-        return own_pass(wide, key, stream, island).reshape(shape)
-    return on_cpu(
-        functools.partial(own_pass, hashed_twice), hashed_once, key, stream, island
-    ).reshape(shape)
-
-
-def _positions(count: int, island: Any) -> Array:
-    return lax.iota(jnp.uint32, count) + jnp.asarray(island, jnp.uint32) * np.uint32(count)
+        return own_pass(wide, key, stream).reshape(shape)
+    hashed = on_cpu(functools.partial(own_pass, hashed_twice), hashed_once, key, stream)
+    return hashed.reshape(shape)
 
 
 def uniform(bits: Array) -> Array:

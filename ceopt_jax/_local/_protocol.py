@@ -1,101 +1,78 @@
-"""What a local search is, and what a strategy that hands its points to one must offer."""
+"""The one protocol of the local solvers: ask and tell, as pure functions of a state.
+
+A solver never calls the user's functions. Its state names the next point, and `tell` takes the
+values and derivatives there. So the same solver runs inside a compiled loop and from Python.
+"""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import select
-from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights
-from .._constraints._tolerance import magnitudes
-from .._strategy._convergence import by_derivatives
-from .._strategy._protocol import Clock, Scales, Strategy, Summary
-from .._strategy._sameness import leads
 from .._strategy._setting import Setting
 
 
-class LocalStart(NamedTuple):
-    best: Point
-    scales: Scales
-    weights: Weights | None
-    lengths: Array  # of the region in which the objective has its features
-    reach: Array  # of the first step
-    max_evals: Array
+class Linearisation(NamedTuple):
+    """The functions at a solver's point, in the user's units.
+
+    For n variables and m constraints, `derivative` has the form that the solver names:
+
+    - `"jacobian"`: (1 + m, n), a row for each of `values`.
+    - `"gradient"`: (1, n), that of the augmented Lagrangian with the solver's `weights`.
+    - `"factor"`: (n + 1, n + 1), the triangular factor of a fit's Jacobian and residuals.
+    """
+
+    values: Array  # (1 + m,): the objective, then the constraints
+    derivative: Array
+    scales: Array  # (m,): the typical size of each constraint
+    allowed: Array  # (m,): the violation of each that still counts as feasible
+    evaluate: Callable[[Array], Array] | None = None  # `values` at any point, in a compiled loop
 
 
-class LocalResult(NamedTuple):
-    best: Point
-    scales: Scales
-    has_run: Array
+class Optimum(NamedTuple):
+    """What a solver claims of the place where it has got to."""
+
     is_converged: Array
-    precision: Array  # of the value that it converged to
-    multipliers: Array
-    is_noise: Any = None  # of a fit: nothing else is left in its residuals
+    value: Array  # of the objective
+    precision: Array  # how far `value` may lie from the local minimum
+    multipliers: Array  # (m,)
 
 
-class Objective(NamedTuple):
-    """The user's functions, for a local search inside a program that holds them."""
+@dataclass(frozen=True)
+class Solver(abc.ABC):
+    """A local solver. Its state has at least `x`, the point to evaluate next, and `is_done`."""
 
-    linearise: Callable[[Array], Array]  # from the points that `ask` gives to `tell`'s table
-    evaluate: Callable[[Array], tuple[Array, Array]]  # the objective and constraints at a point
-
-
-class LocalSearch(abc.ABC):
-    """Static and hashable. Its state has `best`, `evals` and `is_running`."""
-
-    evals_per_step: int = 1
-    needs_objective: bool = False  # so it cannot be stepped from the host
+    evals_per_step: int = 1  # more than one where derivatives come from differences
+    derivative: ClassVar[Literal["jacobian", "gradient", "factor"]] = "jacobian"
 
     @abc.abstractmethod
-    def init(self, setting: Setting, start: LocalStart) -> Any: ...
+    def init(self, setting: Setting, x: Array, lengths: Array) -> Any:
+        """The state at the point `x`. `lengths` is a typical size for each search coordinate."""
 
     @abc.abstractmethod
-    def ask(self, setting: Setting, state: Any) -> Array:
-        """The points of one step, a column each."""
+    def tell(self, setting: Setting, state: Any, at: Linearisation, is_running: Array) -> Any:
+        """The next state. It is discarded unless `is_running`, so a solver may then skip work."""
 
     @abc.abstractmethod
-    def step(self, setting: Setting, state: Any, objective: Objective) -> tuple[Any, Array]:
-        """The next state, and the table that it was made from."""
+    def optimum(self, setting: Setting, state: Any) -> Optimum:
+        """The solver's verdict on its last accepted point."""
 
-    @abc.abstractmethod
-    def result(self, setting: Setting, state: Any) -> LocalResult: ...
+    def most_steps(self, size: int) -> int:
+        """The steps after which a run over `size` variables is given up."""
+        return 150 + 10 * size
 
+    def weights(self, state: Any) -> Weights | None:
+        """The multipliers and penalties that a `"gradient"` is to be taken with."""
+        return None
 
-class Hybrid(Strategy):
-    """A strategy that pauses for local searches, one on each island."""
+    @property
+    def most_extra_evals(self) -> int:
+        """The most that one step calls `Linearisation.evaluate`. Python can step only with 0."""
+        return 0
 
-    local: LocalSearch | None
-
-    @abc.abstractmethod
-    def is_paused(self, setting: Setting, state: Any, clock: Clock) -> Array: ...
-
-    @abc.abstractmethod
-    def local_start(self, setting: Setting, state: Any, clock: Clock) -> LocalStart:
-        """An island that wants none has no evaluations."""
-
-    @abc.abstractmethod
-    def resume(self, setting: Setting, state: Any, result: LocalResult, clock: Clock) -> Any: ...
-
-
-def summary_of(setting: Setting, run: Summary, result: LocalResult) -> Summary:
-    """`run`, as a local search has left it."""
-    domain, has_converged = setting.domain, result.is_converged
-    spread = setting.eps**0.5 * jnp.where(
-        domain.layout.is_log, 1, magnitudes(domain, result.best.x)
-    )
-    at_optimum = run._replace(
-        mean=domain.coordinates(result.best.x),
-        std=jnp.where(domain.is_real, spread, run.std),
-        status=by_derivatives(setting),
-        precision=result.precision,
-        weights=run.weights and run.weights._replace(multipliers=result.multipliers),
-    )
-    # The run does not vouch for a point with another value than the one that it converged to.
-    differs = leads(result.best, run.best, run.precision)
-    differs |= leads(run.best, result.best, run.precision)
-    run = run._replace(status=jnp.where(result.has_run & differs, 0, run.status))
-    best, scales = select(result.has_run, (result.best, result.scales), (run.best, run.scales))
-    return select(has_converged, at_optimum, run)._replace(best=best, scales=scales)
+    def extra_evals(self, state: Any) -> Array | int:
+        """How often the last step called `Linearisation.evaluate`."""
+        return 0

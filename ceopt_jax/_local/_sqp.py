@@ -10,17 +10,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._base._trees import select
 from .._constraints import _feasibility
-from .._constraints._feasibility import Point
 from .._kernels._cpu import stored
 from .._kernels._linalg import diagonal, diagonal_matrix, dots, matvec
 from .._strategy._setting import Setting
-from . import _curvature, _qp
-from ._newton import Linearisation, Solver
-from ._protocol import LocalStart
+from . import _curvature, _probe, _qp
+from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial
+from ._protocol import Linearisation, Optimum, Solver
 
 
 class Params(NamedTuple):
@@ -28,17 +27,17 @@ class Params(NamedTuple):
     # The rest were measured on CEC 2006 and on the large problems of `bench.quality`.
     most_shortenings: int = 6
     most_inconsistent: int = 20  # quadratic programs in a row that cannot meet their constraints
-    lenience: float = 0.1  # along a bend: the share of the penalty that counts
+    lenience: float = 0.1  # along a curved constraint: the share of the penalty that counts
     rise: float = 10.0  # and how far it may rise, over the gain
     # Steps without progress that end a search: with fine steps, at a stationary point, and any.
     idle_if_fine: int = 3
     idle_if_stationary: int = 14
     most_idle: int = 24
+    first_reach: float = 0.1  # of the lengths, for the first step
     second_reach: float = 0.01  # of the box, for a variable that was held back
 
 
 PARAMS = Params()
-_STEPPING, _PROBING, _FAILED, _CONVERGED = range(4)
 
 
 class SqpState(NamedTuple):
@@ -63,16 +62,11 @@ class SqpState(NamedTuple):
     shortenings: Array
     idle: Array
     inconsistent_for: Array
-    has_slope: Array  # per variable, at any point so far
-    avoids_bounds: Array  # since a derivative was infinite on one, as that of a root is at zero
+    keeps_margin: Array  # from the bounds; see `_probe.bounds`
 
     @property
     def is_done(self) -> Array:
-        return self.stage >= _FAILED
-
-    @property
-    def is_converged(self) -> Array:
-        return self.stage == _CONVERGED
+        return self.stage >= FAILED
 
     @property
     def lagrangian_weights(self) -> Array:
@@ -85,28 +79,22 @@ class SqpState(NamedTuple):
         return matvec(self.jacobian.T, self.lagrangian_weights) + of_bounds
 
 
-class _Trial(NamedTuple):
-    position: Array
-    values: Array
-    jacobian: Array
-
-
 @dataclass(frozen=True)
 class Sqp(Solver):
-    def init(self, setting: Setting, start: LocalStart) -> SqpState:
+    def init(self, setting: Setting, x: Array, lengths: Array) -> SqpState:
         domain, count = setting.domain, setting.num_constraints
-        position = domain.coordinates(start.best.x)
+        position = domain.coordinates(x)
         jacobian = jnp.zeros((1 + count, len(position)), domain.dtype)
         none, zero = jnp.zeros((), jnp.int32), jacobian[0, 0]
-        lengths, reach = (jnp.where(domain.is_real, own, 1) for own in (start.lengths, start.reach))
+        lengths = jnp.where(domain.is_real, lengths, 1)
         return SqpState(
-            x=start.best.x,
+            x=x,
             position=position,
             values=jacobian[:, 0],
             jacobian=jacobian,
             multipliers=jnp.zeros(count + len(position), domain.dtype),
             lengths=lengths,
-            reach=jnp.clip(reach, setting.eps**0.5 * lengths, lengths),
+            reach=PARAMS.first_reach * lengths,
             curvature=_curvature.Curvature(jnp.zeros((len(position),) * 2, domain.dtype), zero),
             weights=jacobian[1:, 0],
             lowest=jacobian[:, 0],
@@ -121,17 +109,13 @@ class Sqp(Solver):
             shortenings=none,
             idle=none,
             inconsistent_for=none,
-            has_slope=~domain.is_real,
-            avoids_bounds=none > 0,
+            keeps_margin=none > 0,
         )
 
     def tell(
         self, setting: Setting, state: SqpState, at: Linearisation, is_running: Array
     ) -> SqpState:
-        domain = setting.domain
-        stretch = jnp.where(domain.layout.is_log, state.x[: domain.layout.size], 1)
-        trial = _Trial(domain.coordinates(state.x), at.values, at.jacobian * stretch[None])
-        is_stepping = state.stage == _STEPPING
+        trial, is_stepping = Trial.of(setting, state.x, at), state.stage == STEPPING
         new, must_aim = _line_search(setting, state, trial, state.is_fresh)
         must_aim &= is_running & is_stepping
         new = _with_stage(setting, _aimed(setting, new, at, must_aim), at)
@@ -145,8 +129,9 @@ class Sqp(Solver):
         )
         return new._replace(x=_next_point(setting, new))
 
-    def optimum(self, setting: Setting, state: SqpState, best: Point) -> tuple[Array, Array]:
-        return state.values[0], jnp.where(state.inconsistent_for == 0, state.probed_multipliers, 0)
+    def optimum(self, setting: Setting, state: SqpState) -> Optimum:
+        multipliers = jnp.where(state.inconsistent_for == 0, state.probed_multipliers, 0)
+        return Optimum(state.stage == CONVERGED, state.values[0], state.precision, multipliers)
 
 
 def _violations(setting: Setting, values: Array) -> Array:
@@ -156,26 +141,18 @@ def _violations(setting: Setting, values: Array) -> Array:
 
 
 def _bounds(setting: Setting, state: SqpState) -> tuple[Array, Array]:
-    domain = setting.domain
-    share = jnp.where(state.avoids_bounds & domain.is_real, setting.eps, 0).astype(domain.dtype)
-    lower, upper = (share * (state.lengths / 16 + abs(own)) for own in (domain.lower, domain.upper))
-    return domain.lower + lower, domain.upper - upper
+    return _probe.bounds(setting, state.lengths, state.keeps_margin)
 
 
-def _is_at_wall(setting: Setting, state: SqpState, position: Array) -> Array:
+def _is_at_singular_bound(setting: Setting, state: SqpState, position: Array) -> Array:
     """Per variable: whether a bound holds it at which its derivative may be infinite."""
     lower, upper = _bounds(setting, state)
     is_near = jnp.minimum(position - lower, upper - position) <= setting.eps**0.5 * state.lengths
-    return state.avoids_bounds & is_near & (state.multipliers[len(state.weights) :] != 0)
-
-
-def _sizes(setting: Setting, position: Array) -> Array:
-    """By `eps` times this, rounding moves each search coordinate."""
-    return jnp.where(setting.domain.layout.is_log, 1, abs(position))
+    return state.keeps_margin & is_near & (state.multipliers[len(state.weights) :] != 0)
 
 
 def _line_search(
-    setting: Setting, old: SqpState, trial: _Trial, is_first: Array
+    setting: Setting, old: SqpState, trial: Trial, is_first: Array
 ) -> tuple[SqpState, Array]:
     """Take the trial or shorten the step. Also returns whether a new direction is needed."""
     info, weights = jnp.finfo(old.gain.dtype), jnp.pad(old.weights, (1, 0), constant_values=1)
@@ -189,26 +166,26 @@ def _line_search(
     )
     is_finite = is_undefined + is_steep == 0
     new, rounding = jnp.where(is_finite, new, jnp.inf), 4 * info.eps * abs(last)
-    # The exact penalty refuses good steps along a bend. The Lagrangian knows that they are good.
+    # The exact penalty refuses good steps along a curved constraint. The Lagrangian knows that they are good.
     change += PARAMS.lenience * (new - last - (trial.values[0] - old.values[0]))
-    is_bend = (old.inconsistent_for == 0) & (change < -rounding)
-    is_bend &= new <= last + PARAMS.rise * old.gain
+    follows_curve = (old.inconsistent_for == 0) & (change < -rounding)
+    follows_curve &= new <= last + PARAMS.rise * old.gain
     is_lower = new <= last + rounding - PARAMS.sufficient_decrease * old.gain
-    is_taken = is_finite & (is_first | is_lower | is_bend)
-    has_met_wall = (is_undefined == 0) & ~is_finite & ~old.avoids_bounds & ~is_first
+    is_taken = is_finite & (is_first | is_lower | follows_curve)
+    is_singular = (is_undefined == 0) & ~is_finite & ~old.keeps_margin & ~is_first
     has_fallen = is_taken & (is_first | (new < lowest - rounding))
     is_lost = ~is_taken & (old.shortenings >= PARAMS.most_shortenings)
 
-    is_taken, has_fallen, is_lost, has_met_wall = stored(
-        is_taken, has_fallen, is_lost, has_met_wall
+    is_taken, has_fallen, is_lost, is_singular = stored(
+        is_taken, has_fallen, is_lost, is_singular
     )
     # To the least of the parabola through both ends, within reason.
     share = jnp.clip(old.gain / jnp.maximum(2 * (new - last + old.gain), info.tiny), 0.1, 0.5)
     position, values, jacobian = select(
-        is_taken, trial, _Trial(old.position, old.values, old.jacobian)
+        is_taken, trial, Trial(old.position, old.values, old.jacobian)
     )
     turn = matvec((jacobian - old.jacobian).T, old.lagrangian_weights)
-    turn = jnp.where(_is_at_wall(setting, old, position), 0, turn)
+    turn = jnp.where(_is_at_singular_bound(setting, old, position), 0, turn)
     # The multipliers of a program that has no solution are huge, and would teach nonsense.
     move = jnp.where(old.inconsistent_for == 0, position - old.position, 0)
     learnt = _curvature.learn(old.curvature, move, turn)
@@ -216,22 +193,21 @@ def _line_search(
     steepness, steepest = jnp.max(abs(jacobian[:1]) * jnp.stack([reach, old.lengths]), axis=1)
     curvature = select(is_first | is_lost, _curvature.fresh(steepness, reach), learnt)
     return old._replace(
-        stage=jnp.where(is_first & ~is_finite, _FAILED, old.stage),
+        stage=jnp.where(is_first & ~is_finite, FAILED, old.stage),
         is_fresh=jnp.zeros_like(is_first),
         position=position,
         values=values,
         jacobian=jacobian,
         reach=reach,
         curvature=curvature._replace(matrix=stored(curvature.matrix)[0]),
-        avoids_bounds=old.avoids_bounds | has_met_wall,
+        keeps_margin=old.keeps_margin | is_singular,
         lowest=jnp.where(has_fallen, values, old.lowest),
         direction=share * old.direction,
         gain=share * old.gain,
         shortenings=old.shortenings + 1,
         idle=jnp.where(has_fallen, 0, old.idle + 1),
         steepest=jnp.maximum(old.steepest, steepest),
-        has_slope=old.has_slope | (jacobian != 0).any(axis=0),
-    ), is_taken | is_lost | has_met_wall
+    ), is_taken | is_lost | is_singular
 
 
 def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array) -> SqpState:
@@ -239,11 +215,11 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
     domain, (position, values, jacobian) = setting.domain, old[1:4]
     is_ineq, count, hessian = setting.is_ineq, setting.num_constraints, old.curvature.matrix
     # A little inside, so that the last point violates no inequality at all.
-    margin = 2 * setting.eps * matvec(abs(jacobian[1:]), _sizes(setting, position))
+    margin = 2 * setting.eps * matvec(abs(jacobian[1:]), _probe.sizes(setting, position))
     room = -values[1:] - jnp.where(is_ineq, margin, 0)
     below, above = (jnp.where(domain.is_real, side - position, 0) for side in _bounds(setting, old))
     # A huge derivative would drown the others of its row, unless its variable is as stiff.
-    stiffness = jnp.where(_is_at_wall(setting, old, position), diagonal(hessian), 0)
+    stiffness = jnp.where(_is_at_singular_bound(setting, old, position), diagonal(hessian), 0)
     program = _qp.Quadratic(
         hessian + diagonal_matrix(stiffness / setting.eps),
         jacobian[0],
@@ -266,7 +242,7 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
     gain -= change[0]
     is_sound = jnp.isfinite(gain)
     aimed = old._replace(
-        stage=jnp.where(is_sound, old.stage, _FAILED),
+        stage=jnp.where(is_sound, old.stage, FAILED),
         multipliers=jnp.where(is_sound, multipliers, 0),
         weights=weights,
         direction=jnp.where(is_sound, direction, 0),
@@ -284,13 +260,12 @@ def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
     step, violations = abs(old.direction), _violations(setting, old.values)[1:]
     none = jnp.zeros(count, bool)
     tests = [
-        (residual < eps**0.3 * old.steepest, violations <= at.allowed),
+        (residual <= eps**0.3 * old.steepest, violations <= at.allowed),
         (step <= eps * (abs(old.position) + 1e-3 * old.reach), ~none),
         (step <= eps**0.6 * (abs(old.position) + old.reach), ~none),
-        (old.has_slope, ~none),
         (step == step, (violations == 0) | ~setting.is_ineq),
     ]
-    is_stationary, is_still, is_short, has_gradient, is_inside = jnp.stack(
+    is_stationary, is_still, is_short, is_inside = jnp.stack(
         [jnp.concatenate(pair) for pair in tests]
     ).all(axis=1)
     # Rounding may hide whether so fine a step helps.
@@ -299,59 +274,38 @@ def _with_stage(setting: Setting, old: SqpState, at: Linearisation) -> SqpState:
     is_at_rest = (is_still & is_inside) | (old.idle >= patience)
     is_stuck = (old.idle >= PARAMS.most_idle) | (is_still & (old.idle >= 2))
     is_stuck |= old.inconsistent_for > PARAMS.most_inconsistent
-    # A variable that never had a slope may be rounded inside the function.
-    after_rest = jnp.where(has_gradient, _PROBING, _FAILED)
-    stage = jnp.where(is_stuck, _FAILED, _STEPPING)
-    stage = jnp.where(is_stationary & (is_at_rest | is_stuck), after_rest, stage)
+    stage = jnp.where(is_stuck, FAILED, STEPPING)
+    stage = jnp.where(is_stationary & (is_at_rest | is_stuck), PROBING, stage)
     return old._replace(stage=jnp.maximum(old.stage, stage.astype(jnp.int32)))
 
 
 def _next_point(setting: Setting, state: SqpState) -> Array:
-    domain, position, size = setting.domain, state.position, setting.domain.layout.size
-    # Irregular weights, with which the terms of a difference seldom cancel.
-    weights = 0.7 * jnp.cos(2.39996 * (lax.iota(domain.dtype, size) + 1))
-    lengths = 1e-3 * state.lengths + jnp.minimum(_sizes(setting, position), state.lengths)
-    probe = jnp.where(
-        _is_at_wall(setting, state, position), 0, setting.eps**0.25 * lengths * weights
-    )
-    is_inside = (domain.lower <= position + probe) & (position + probe <= domain.upper)
-    is_stepping = state.stage == _STEPPING
-    move = jnp.where(is_stepping, state.direction, jnp.where(is_inside, probe, -probe))
-    values = domain.values(jnp.clip(position + move, *_bounds(setting, state))[:, None])
-    if setting.projection is not None:
-        held = setting.projection.apply(domain, values)
-        values = jnp.where(state.avoids_bounds & is_stepping, values, held)
-    return jnp.concatenate(
-        [jnp.where(domain.is_real, values[:, 0], state.x[:size]), state.x[size:]]
-    )
+    """The end of the step, or the probe. A step keeps to any linear equalities exactly."""
+    position, is_stepping = state.position, state.stage == STEPPING
+    probe = _probe.offset(setting, position, state.lengths)
+    probe = jnp.where(_is_at_singular_bound(setting, state, position), 0, probe)
+    moved = position + jnp.where(is_stepping, state.direction, probe)
+    x = _probe.point_at(setting, jnp.clip(moved, *_bounds(setting, state)), state.x)
+    if setting.projection is None:
+        return x
+    size = len(position)
+    held = setting.projection.apply(setting.domain, x[:size, None])[:, 0]
+    is_kept = (state.keeps_margin & is_stepping) | ~setting.domain.is_real
+    return jnp.concatenate([jnp.where(is_kept, x[:size], held), x[size:]])
 
 
-def _after_probe(setting: Setting, old: SqpState, probe: _Trial) -> SqpState:
-    """For a smooth function, the mean of the Jacobians at both ends gives the change between."""
-    move, eps, weights = (probe.position - old.position)[None], setting.eps, old.lagrangian_weights
-    terms = [
-        (old.jacobian + probe.jacobian) * move / 2,
-        abs((probe.jacobian - old.jacobian) * move),
-        abs(probe.jacobian) * _sizes(setting, probe.position)[None],
-    ]
-    expected, bends, extents = jnp.stack(terms).sum(axis=2)
-    errors, roundings = probe.values - old.values - expected, eps * (extents + abs(old.values))
-    error, bend, rounding = dots(
-        *(
-            (abs(weights), jnp.where(weights == 0, 0, abs(own)))
-            for own in (errors, bends, roundings)
-        )
+def _after_probe(setting: Setting, old: SqpState, probe: Trial) -> SqpState:
+    """Converge, give up, or begin again if a variable was held back by a wrong curvature."""
+    weights = old.lagrangian_weights
+    is_smooth, precision, rounding, negligible = _probe.examine(
+        setting, Trial(old.position, old.values, old.jacobian), probe, weights
     )
-    is_true = (error <= 0.1 * bend + eps**-0.2 * rounding) & jnp.isfinite(bend)
-    precision = jnp.where(is_true, 4 * eps**0.5 * bend, 0)
-
     domain, value = setting.domain, old.values[0]
-    negligible = 0.1 * abs(probe.jacobian - old.jacobian) + eps**0.3 * abs(old.jacobian)
-    is_held_back = abs(old.gradient) > matvec(negligible.T, abs(weights))
-    is_held_back &= domain.is_real & ~_is_at_wall(setting, old, old.position)
+    is_held_back = abs(old.gradient) > negligible
+    is_held_back &= domain.is_real & ~_is_at_singular_bound(setting, old, old.position)
     has_gained = abs(old.probed_value - value) > precision + 16 * rounding
-    is_fresh = is_true & has_gained & is_held_back.any()
-    stage = jnp.where(is_fresh, _STEPPING, jnp.where(is_true, _CONVERGED, _FAILED))
+    is_fresh = is_smooth & has_gained & is_held_back.any()
+    stage = jnp.where(is_fresh, STEPPING, jnp.where(is_smooth, CONVERGED, FAILED))
     return old._replace(
         stage=stage.astype(jnp.int32),
         precision=precision,

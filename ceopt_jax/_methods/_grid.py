@@ -85,7 +85,7 @@ class Enumeration(Strategy):
         # A prime above the count reaches every point, in a scattered order, if int32 holds it.
         stride = jnp.where(total < 2**15, 104_729 % total, 1)
         points = _finite.points_at(domain, (first + turns * stride) % total)
-        return Batch(points, is_given=draw.is_first)
+        return draw.with_given(domain, Batch(points, is_given=draw.is_first))
 
     def tell(
         self, setting: Setting, state: None, batch: Batch, values: Values, clock: Clock

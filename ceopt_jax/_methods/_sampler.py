@@ -134,14 +134,12 @@ class Sampler(Strategy):
             kept = {name: getattr(old, name) for name in ("mean", "std")}
             new = new._replace(**select(is_used, {own: getattr(new, own) for own in kept}, kept))
             is_real &= is_used
-        new, probs = select(batch.is_foreign, (old, state.probs), (new, probs))
 
         atol = _convergence.absolute_tolerance(setting, new.mean, new.std)
         errors = self.distribution.sigma_error(old, new, atol, setting.tolerances.rtol)
         error = _convergence.weighted_rms(domain, errors, is_real)
-        edge, error = (jnp.where(batch.is_foreign, jnp.inf, own) for own in (elite.edge, error))
         window = _convergence.flat_window(domain, self.num_samples) * state.batches
-        convergence = _convergence.observe(setting, state.convergence, values, edge, error, window)
+        convergence = _convergence.observe(setting, state.convergence, values, elite.edge, error, window)
         return SamplerState(new, probs, convergence), elite.weights
 
     def _refit_choices(

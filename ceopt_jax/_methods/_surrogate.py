@@ -82,7 +82,7 @@ class Screening(Strategy):
 
     def ask(self, setting: Setting, state: SurrogateState, draw: Draw) -> Batch:
         is_given = draw.is_first & setting.domain.placed.any()
-        return Batch(state.observations.picks, is_given=is_given)
+        return draw.with_given(setting.domain, Batch(state.observations.picks, is_given=is_given))
 
     def tell(
         self, setting: Setting, state: SurrogateState, batch: Batch, values: Values, clock: Clock
@@ -113,9 +113,9 @@ class Screening(Strategy):
         return SurrogateState(seen, elite[:_CANDIDATES], std), weights
 
     def summary(self, setting: Setting, state: SurrogateState) -> Summary:
-        layout, probs, none = setting.domain.layout, None, jnp.zeros(_CANDIDATES, jnp.int32)
+        layout, probs, none = setting.domain.layout, None, jnp.zeros((), jnp.int32)
         if layout.option_counts:
             picks = state.elite[0, layout.size :]
             probs = _categorical.leaning(layout, picks, jnp.full_like(picks, 0.5))
         mean = setting.domain.coordinates(state.elite[0])
-        return Summary(mean, state.std, probs, none[0], candidates=(state.elite, none))
+        return Summary(mean, state.std, probs, none, candidates=state.elite)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._platform import fits
 from .._space._domain import Domain
 from . import _jaxprs, _linearity
@@ -23,27 +24,43 @@ class Jacobian(NamedTuple):
 
 
 def linearise(
-    problem: Problem, is_forward: bool, data: Data, point: Array, with_aux: bool = False
-) -> Array:
-    """A row for each of `Problem.values`: its value, then its gradient."""
-    size = problem.size
+    problem: Problem,
+    is_forward: bool,
+    data: Data,
+    point: Array,
+    with_aux: bool = False,
+    weights: Weights | None = None,
+) -> tuple[Array, Array]:
+    """`Problem.values` at a point, and the Jacobian of the objective and the constraints.
+
+    Given `weights`, it has just one row instead: the gradient of the augmented Lagrangian.
+    """
+    size, count = problem.size, problem.ineq.size + problem.eq.size
 
     def evaluate(reals: Array) -> tuple[Array, Array]:
         whole = jnp.concatenate([reals, point[size:]])
         values = problem.values(data, whole, jnp.zeros(2, jnp.uint32), with_aux)
-        return values[: 1 + problem.ineq.size + problem.eq.size], values
+        if weights is None:
+            return values[: 1 + count], values
+        terms = local_terms(weights, values[1 : 1 + count], np.arange(count) < problem.ineq.size)[0]
+        return values[:1] + terms.sum(), values
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     # The user's own rules for derivatives are traced only now.
-    is_exact = problem.ineq.size + problem.eq.size and not jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    is_exact = count and not jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext():
         jacobian, values = differentiate(evaluate, has_aux=True)(point[:size])
-    return jnp.column_stack([values, jnp.pad(jacobian, [(0, len(values) - len(jacobian)), (0, 0)])])
+    return values, jacobian
 
 
-def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> Any:
-    def at(point: Array, data: Data) -> Array:
-        return linearise(problem, is_forward, data, point)
+def _traced(
+    problem: Problem, is_forward: bool, domain: Domain, data: Data, is_gradient: bool = False
+) -> Any:
+    ones = np.ones(problem.ineq.size + problem.eq.size, domain.point_dtype)
+
+    def at(point: Array, data: Data) -> Any:
+        weights = Weights(*jnp.asarray([ones, ones])) if is_gradient else None
+        return linearise(problem, is_forward, data, point, weights=weights)
 
     try:
         return jax.make_jaxpr(at)(domain.first, data).jaxpr
@@ -51,16 +68,18 @@ def _traced(problem: Problem, is_forward: bool, domain: Domain, data: Data) -> A
         return None
 
 
-def choose(
-    problem: Problem, domain: Domain, data: Data, count: int, is_fit: bool = False
-) -> Jacobian | None:
-    """The cheaper mode that works, and that fits in memory for `count` points at once."""
+def choose(problem: Problem, domain: Domain, data: Data, count: int, form: str) -> Jacobian | None:
+    """The cheaper mode that works, and that fits in memory for `count` points at once.
+
+    `form` is that of the derivative that the local solver takes.
+    """
     if problem.hosts:
         return None
-    rows = 1 + problem.ineq.size + problem.eq.size
+    rows = 1 + (problem.ineq.size + problem.eq.size) * (form == "jacobian")
     # Forward mode stores nothing, and an infinite derivative in one row does not spoil the others.
-    for is_forward in sorted((True, False), reverse=is_fit or domain.layout.size <= 4 * rows):
-        jaxpr = _traced(problem, is_forward, domain, data)
+    prefers_forward = form == "factor" or domain.layout.size <= 4 * rows
+    for is_forward in sorted((True, False), reverse=prefers_forward):
+        jaxpr = _traced(problem, is_forward, domain, data, form == "gradient")
         if jaxpr is not None and fits(count * bytes_per_point(jaxpr)):
             return Jacobian(is_forward, fingerprint(jaxpr))
     return None

@@ -1,8 +1,14 @@
-"""An estimate of the memory that the user's functions take for each point of a batch."""
+"""Estimates of the memory and the work that the user's functions take for each point of a batch."""
 
+import math
 from typing import Any
 
 import jax
+
+_TYPICAL_TRIPS = 100  # of a loop whose length is not known
+_SLICING = ("slice", "dynamic_slice", "gather")
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
 def bytes_per_point(jaxpr: Any) -> int:
@@ -55,3 +61,27 @@ def _inner_peak(equation: Any, program: Any, varies: list[bool]) -> int:
     carried = {one.aval for one in equation.outvars} if is_loop else set()
     pairs = zip(jaxpr.invars, flags, strict=True)
     return _peak(jaxpr, [one for one, flag in pairs if flag or one.aval in carried])
+
+
+def operations_per_point(jaxpr: Any) -> int:
+    """A rough count of the arithmetic at one point, which tells a cheap function from a dear one."""
+    total = 0
+    for equation in jaxpr.eqns:
+        programs = [
+            getattr(one, "jaxpr", one)
+            for one in jax.tree.leaves(list(equation.params.values()))
+            if hasattr(one, "eqns")
+        ]
+        sizes = [getattr(one.aval, "size", 0) for one in (*equation.invars, *equation.outvars)]
+        name = equation.primitive.name
+        if programs:
+            trips = _TYPICAL_TRIPS if name == "while" else equation.params.get("length", 1)
+            total += trips * sum(map(operations_per_point, programs))
+        elif name in _SLICING:  # of an array whose other entries are not touched
+            total += min(size for size in sizes if size) if any(sizes) else 0
+        elif name in _PRODUCTS:
+            # For matrices of a x b and b x c, the three sizes multiply to the square of a b c.
+            total += math.isqrt(math.prod(sizes[:3]))
+        else:
+            total += int(max(sizes, default=0) ** (1.5 if name in _FACTORISATIONS else 1))
+    return total

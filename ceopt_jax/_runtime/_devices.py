@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._base._trees import take
 from .._kernels import _platform
 from .._kernels._batching import axes_of
-from .._search._loop import Search
 from .._search._plan import Plan
+from .._search._state import Search
 
 T = TypeVar("T")
 
@@ -24,27 +24,18 @@ _AXIS = "ceopt_devices"
 
 @dataclass(frozen=True)
 class Placement:
-    """Each device runs its own share of the starts, or of a lone start's islands or samples."""
+    """Each device runs its share of the starts, or evaluates its share of a lone start's points."""
 
     mesh: Mesh | None
     num_starts: int
-    num_islands: int  # to share out. A table of trials keeps them together.
 
     @classmethod
     def of(cls, mesh: Mesh | None, plan: Plan) -> "Placement":
-        return cls(mesh, plan.num_starts, 1 if plan.trials_length else plan.num_islands)
+        return cls(mesh, plan.num_starts)
 
     @property
     def size(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
-
-    @property
-    def splits_islands(self) -> bool:
-        return 1 < self.size <= self.num_islands and self.num_starts == 1
-
-    @property
-    def splits_samples(self) -> bool:
-        return self.size > self.num_islands and self.num_starts == 1
 
     @property
     def splits_starts(self) -> bool:
@@ -60,49 +51,35 @@ class Placement:
     def by_start(self) -> PartitionSpec:
         return PartitionSpec(_AXIS) if self.splits_starts else PartitionSpec()
 
-    def specs(self, tree: Any) -> Any:
-        """How a search, or a part of one, lies on the devices."""
-        if not self.splits_islands:
-            return self.by_start
-        return jax.tree.map_with_path(
-            lambda path, _: PartitionSpec(None, _AXIS) if _is_by_island(path) else PartitionSpec(),
-            tree,
-        )
-
-    def local(self, plan: Plan) -> Plan:
-        """The plan as `per_device` needs it."""
-        return plan.with_setting(island_axis=_AXIS) if self.splits_islands else plan
-
-    def per_device(
-        self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any, gives: Any = None
-    ) -> T:
-        """`fun(shared, by_start)` on each device's share. `gives` is how its output lies."""
+    def per_device(self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any) -> T:
+        """`fun(shared, by_start)` on each device's share of the starts."""
         if self.mesh is None:
             return fun(shared, by_start)
+        specs = PartitionSpec(), self.by_start
         return jax.shard_map(
-            fun,
-            mesh=self.mesh,
-            in_specs=(PartitionSpec(), self.specs(by_start)),
-            out_specs=self.by_start if gives is None else gives,
-            check_vma=False,
+            fun, mesh=self.mesh, in_specs=specs, out_specs=self.by_start, check_vma=False
         )(shared, by_start)
 
-    def over_samples(self, evaluate: Callable[[Array], T], points: Array) -> T:
-        """`evaluate(points)` inside `per_device`, with the samples along every last axis."""
-        if not self.splits_samples:
-            return evaluate(points)
-        count = points.shape[-1]
+    def shared_out(self, evaluate: Callable[[Any], T], inputs: Any, axis: int) -> T:
+        """`evaluate(inputs)` inside `per_device`, for a lone start whose points lie along `axis`.
+
+        Every device keeps the whole state of such a start, so this is their only exchange.
+        """
+        count = jax.tree.leaves(inputs)[0].shape[axis]
+        if self.size == 1 or self.splits_starts or count == 1:
+            return evaluate(inputs)
         share = -(-count // self.size)
-        # Where the samples do not divide evenly, the last is evaluated again and discarded.
-        padded = jnp.pad(points, [(0, 0), (0, 0), (0, share * self.size - count)], mode="edge")
-        own = lax.dynamic_slice_in_dim(padded, lax.axis_index(_AXIS) * share, share, axis=2)
+        # Where the points do not divide evenly, the last is evaluated again and discarded.
+        rows = jnp.minimum(lax.axis_index(_AXIS) * share + lax.iota(jnp.int32, share), count - 1)
 
         def gathered(values: Array) -> Array:
             if values.size == 0:
-                return jnp.zeros((*values.shape[:-1], count), values.dtype)
-            return lax.all_gather(values, _AXIS, axis=values.ndim - 1, tiled=True)[..., :count]
+                return jnp.zeros((*values.shape[:axis], count, *values.shape[axis + 1 :]), values.dtype)
+            whole = lax.all_gather(values, _AXIS, axis=axis, tiled=True)
+            return lax.slice_in_dim(whole, 0, count, axis=axis)
 
-        return jax.tree.map(gathered, evaluate(own))
+        mine = jax.tree.map(lambda leaf: jnp.take(leaf, rows, axis, mode="clip"), inputs)
+        return jax.tree.map(gathered, evaluate(mine))
 
     def collect(self, by_start: T) -> T:
         """Every start, without the padding, on every device."""
@@ -111,41 +88,18 @@ class Placement:
             by_start = lax.with_sharding_constraint(by_start, everywhere)
         return jax.tree.map(lambda leaf: leaf[: self.num_starts], by_start)
 
-    def collect_search(self, search: Search) -> Search:
-        whole = self.collect(search)
-        return _with_islands(whole, np.arange(self.num_islands)) if self.splits_islands else whole
-
     def distribute(self, search: Search) -> Search:
         """From NumPy arrays, padded and placed as `per_device` leaves them."""
-        mesh = self.mesh
-        if mesh is None:
+        if self.mesh is None:
             return jax.device_put(search)
         search = take(search, np.minimum(np.arange(self.padded_starts), self.num_starts - 1))
         # The padding is told apart by its numbers.
         numbers: Any = np.arange(self.padded_starts, dtype=np.int32)
         search = search._replace(state=search.state._replace(number=numbers))
-        if self.splits_islands:
-            islands = np.arange(-(-self.num_islands // self.size) * self.size)
-            search = _with_islands(search, np.minimum(islands, self.num_islands - 1))
-
-        def place(spec: PartitionSpec, tree: Any) -> Any:
-            sharding = NamedSharding(mesh, spec)
-            return jax.tree.map(
-                lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
-                tree,
-            )
-
-        return jax.tree.map(place, self.specs(search), search)
-
-
-def _is_by_island(path: tuple[Any, ...]) -> bool:
-    return any(getattr(key, "name", None) == "islands" for key in path)
-
-
-def _with_islands(search: Search, islands: np.ndarray) -> Search:
-    return jax.tree.map_with_path(
-        lambda path, leaf: leaf[:, islands] if _is_by_island(path) else leaf, search
-    )
+        sharding = NamedSharding(self.mesh, self.by_start)
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), search
+        )
 
 
 def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
@@ -205,7 +159,7 @@ def mesh_of(devices: Any) -> Mesh | None:
     return Mesh(np.array(chosen), (_AXIS,))
 
 
-def room(mesh: Mesh | None, home: list[Any], bytes_per_point: int) -> int | None:
+def capacity(mesh: Mesh | None, home: list[Any], bytes_per_point: int) -> int | None:
     """The width that would fill the accelerators of an eager call, or `None` on a CPU."""
     devices = home if mesh is None else list(mesh.devices.flat)
     per_device = _platform.preferred_width(devices[0] if devices else None, bytes_per_point)

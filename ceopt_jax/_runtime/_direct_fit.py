@@ -10,13 +10,12 @@ from .._answer import _fit
 from .._answer._result import Result
 from .._base import _border
 from .._base._status import Status
-from .._local._fitting import needs_factor, with_factor
+from .._local._run import Reply, Request
 from .._objective._deadline import OutOfTime
 from .._objective._direct import Answers
 from . import _factors, _finalise
 from ._direct_task import DirectTask
 from ._factors import Factored
-from ._stepping import LocalPending
 
 
 class DirectFit(DirectTask):
@@ -56,17 +55,18 @@ class DirectFit(DirectTask):
         with np.errstate(all="ignore"):
             return _factors.by_differences(self._plan.domain.layout, points, stacked)
 
-    def linearise(self, local: LocalPending) -> np.ndarray:
-        if not needs_factor(self._plan.local):
-            return super().linearise(local)
-        self._recent, size, tables = {}, self._plan.domain.layout.size + 1, []
-        by_island = zip(*jax.device_get(local[1:]), super().linearise(local), strict=True)
-        for island, (points, is_running, table) in enumerate(by_island):
-            is_usable = is_running and np.isfinite(table[0]).all()
-            own = self._factored(points, island // self._plan.num_islands) if is_usable else None
-            tables.append(with_factor(table, own.factor if own else np.full((size, size), np.nan)))
+    def linearise(self, requests: Request) -> Reply:
+        plan = self._plan
+        if plan.solver is None or plan.solver.derivative != "factor":
+            return super().linearise(requests)
+        self._recent, size = {}, plan.domain.layout.size + 1
+        reply, (points, _, is_running) = super().linearise(requests), jax.device_get(requests)
+        factors: Any = np.full((len(points), size, size), np.nan, plan.domain.dtype)
+        for run in np.flatnonzero(is_running & np.isfinite(reply.table[:, 0]).all(axis=1)):
+            if factored := self._factored(points[run], run // plan.num_runs):
+                factors[run] = factored.factor
         self._recent = None
-        return np.stack(tables)
+        return reply._replace(derivative=factors)
 
     def fitted(self, result: Result) -> Result:
         """A search that was stopped calls no function again, and so has nothing to add."""

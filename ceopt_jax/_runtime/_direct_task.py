@@ -13,12 +13,12 @@ from .._answer._assembly import Answer, Signature
 from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
 from .._kernels import _platform
+from .._local._run import Reply, Request
 from .._objective._direct import Answers, DirectProblem
 from .._objective._memory import Memory
 from .._search._plan import Plan
 from ._devices import Placement
 from ._recorder import Recorder
-from ._stepping import LocalPending
 from ._team import Team
 
 
@@ -72,25 +72,26 @@ class DirectTask:
 
     def _table(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
         assert self.memory is not None
-        plan, (islands, size, samples) = self._plan, points.shape
+        plan, (groups, size, samples) = self._plan, points.shape
         rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
         rows = rows.astype(plan.domain.point_dtype)
-        keys = np.zeros((islands, 2), np.uint32) if keys is None else np.asarray(keys)
+        keys = np.zeros((groups, 2), np.uint32) if keys is None else np.asarray(keys)
         keys = np.repeat(keys[is_wanted], samples, axis=0)
-        starts = np.repeat(np.flatnonzero(is_wanted) // plan.num_islands, samples)
+        starts = np.repeat(np.flatnonzero(is_wanted) // (groups // plan.num_starts), samples)
         values = self.memory.recall(
             rows, starts, lambda new: self._new_rows(rows[new], keys[new], starts[new])
         )[:, : plan.num_values]
-        table = np.zeros((islands, plan.num_values, samples), plan.domain.dtype)
+        table = np.zeros((groups, plan.num_values, samples), plan.domain.dtype)
         with np.errstate(over="ignore"):
             table[is_wanted] = values.reshape(-1, samples, plan.num_values).swapaxes(1, 2)
         return table
 
     def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
-        return self._table(points, keys, np.repeat(is_wanted, self._plan.num_islands))
+        return self._table(points, keys, is_wanted)
 
-    def linearise(self, local: LocalPending) -> np.ndarray:
-        return self._table(local.points, None, np.asarray(local.is_running))
+    def linearise(self, requests: Request) -> Reply:
+        table: Any = self._table(requests.points, None, np.asarray(requests.is_running))
+        return Reply(table)
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self._plan.domain.point_dtype))

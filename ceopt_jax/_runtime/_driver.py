@@ -18,8 +18,8 @@ from .._answer._result import Result
 from .._base import _limits
 from .._base._status import Status
 from .._objective._deadline import OutOfTime
-from .._search._loop import Search
 from .._search._plan import Plan
+from .._search._state import Search
 from .._space._spec import SpaceSpec
 from . import _finalise
 from ._checkpoints._checkpoint import Checkpoint
@@ -127,7 +127,7 @@ class _Driver:
         """The search where it ended, what re-evaluating gave, and why it was stopped, if it was."""
         task, plan, checkpoint = self.task, self.plan, self.supervision.checkpoint
         with task.computing():
-            search = _finalise.with_refinement(plan, _finalise.on_host(_finalise.init, (), plan))
+            search = _finalise.with_descent(plan, _finalise.on_host(_finalise.init, (), plan))
         if checkpoint:
             search = checkpoint.resume(task, plan, self.supervision.team, search)
         reason: Status | None = Status.RUNNING

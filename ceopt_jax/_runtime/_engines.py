@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._search._loop import Search
-from .._search._plan import Plan
-from .._search._state import ENDED, PAUSED, SAMPLING
-from .._strategy._protocol import ROUND, next_review
+from .._search._plan import DESCENDING, ENDED, Plan
+from .._search._state import Search
 from . import _finalise
-from ._stepping import LocalPending, Stepper
+from ._stepping import WAITING, PendingRuns, Stepper
 from ._tasks import CompiledTask, Task
 
-_LONGEST_STRIDE = 4 * ROUND
+_LONGEST_STRIDE = 16
 
 
 class Slice(NamedTuple):
@@ -27,69 +24,69 @@ class Stepped:
     def __init__(self, task: Task, plan: Plan, search: Search) -> None:
         self._task, self._plan = task, plan
         self.seconds_per_step: dict[int, float] = {}
-        self._local: LocalPending | None = None
+        self._runs: PendingRuns | None = None
         with task.computing():
             self._stepper = Stepper(plan, consumes=True, last_step=task.fused_from)
             self._stepper.keep_on_device()
             self._pending = self._stepper.ask(search)
-            if (kept := search.refinement) is not None and kept.is_open.any() and self._is_paused():
-                self._local = self._stepper.begin_local(self._pending, kept)
-
-    def _is_paused(self) -> bool:
-        return bool((np.asarray(self._pending.counters)[0] == PAUSED).any())
+        self._unfinished = search.descent  # which a checkpoint was saved in the middle of
 
     def advance(self, steps: int, must_return: Callable[[], bool]) -> Slice:
         """At least one step. An exception loses only its own."""
         taken = 0
         while True:
-            phases, nit = np.asarray(self._pending.counters)
-            is_paused, is_sampling = phases == PAUSED, phases == SAMPLING
-            running = int(np.count_nonzero(phases != ENDED))
-            if not (is_paused.any() or is_sampling.any()):
+            stages, nit, batches_left = np.asarray(self._pending.counters)
+            is_descending = stages == DESCENDING
+            has_batch = (stages != ENDED) & (stages != WAITING) & ~is_descending
+            running = int(np.count_nonzero(stages != ENDED))
+            if not (is_descending.any() or has_batch.any()):
                 return Slice(taken, running, hands_over=running > 0)
             if taken >= steps or (taken and must_return()):
                 return Slice(taken, running)
-            if is_paused.any():
-                taken += self._refine(nit)
+            # Starts wait for each other, so that their local searches share the steps.
+            if has_batch.any():
+                stride = 1 if self._task.is_watched else max((steps - taken) // 16, 1)
+                stride = min(stride, _LONGEST_STRIDE, int(batches_left[has_batch].max()))
+                taken += self._sample(has_batch, nit, stride)
             else:
-                taken += self._sample(is_sampling, nit, steps - taken)
+                taken += self._descend(nit)
 
-    def _sample(self, is_sampling: np.ndarray, nit: np.ndarray, left: int) -> int:
+    def _sample(self, has_batch: np.ndarray, nit: np.ndarray, stride: int) -> int:
+        """Steps past the end change nothing, so a quick objective need not wait to hear of it."""
         task = self._task
-        # Steps past the end change nothing, so a quick objective need not wait to hear of it.
-        is_single = task.is_watched or self._plan.strategy.always_pauses
-        stride = 1 if is_single else min(max(left // 16, 1), _LONGEST_STRIDE)
-        if self._plan.local is not None:
-            stride = min(stride, int((next_review(nit) - nit)[is_sampling].min()))
         for _ in range(stride):
-            table = task.evaluate(self._pending.points, self._pending.keys, is_sampling)
+            table = task.evaluate(self._pending.points, self._pending.keys, has_batch)
             if task.recorder is not None:
-                task.recorder.add(self._pending.points, table, is_sampling, nit + 1)
+                task.recorder.add(self._pending.points, table, has_batch, nit + 1)
             with task.computing():
                 self._pending = self._stepper.tell(self._pending, table)
         return stride
 
-    def _refine(self, nit: np.ndarray) -> int:
+    def _descend(self, nit: np.ndarray) -> int:
+        """One step of the local searches, or the end of their generation."""
         task = self._task
-        with task.computing():
-            local = self._local = self._local or self._stepper.begin_local(self._pending)
-        if not (is_running := np.asarray(local.is_running)).any():
+        if self._runs is None:
             with task.computing():
-                self._pending, self._local = self._stepper.resume(self._pending, local), None
+                self._runs = self._stepper.begin_runs(self._pending, self._unfinished)
+            self._unfinished = None
+        requests = self._runs.requests
+        if not (is_running := np.asarray(requests.is_running)).any():
+            with task.computing():
+                self._pending, self._runs = self._stepper.finish(self._pending, self._runs), None
             return 0
-        table = task.linearise(local)
+        replies = task.linearise(requests)
         if task.recorder is not None:
-            task.recorder.add(local.points, table, is_running, nit)
+            if self._plan.is_local:  # whose steps are its iterations
+                nit = nit + self._runs.descent().steps + 1
+            task.recorder.add(requests.points, replies.table, is_running, nit)
         with task.computing():
-            self._local = self._stepper.tell_local(local, table)
+            self._pending, self._runs = self._stepper.tell_runs(self._pending, self._runs, replies)
         return 1
 
     def search(self) -> Search:
-        search = self._pending.search()
-        if self._local is not None:
-            return search._replace(refinement=jax.device_get(self._local.carry).unpack()[0])
+        descent = self._unfinished if self._runs is None else self._runs.descent()
         with self._task.computing():
-            return _finalise.with_refinement(self._plan, search)
+            return _finalise.with_descent(self._plan, self._pending.search()._replace(descent=descent))
 
 
 class Fused:

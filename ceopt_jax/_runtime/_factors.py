@@ -51,7 +51,7 @@ def linearise(
     with_aux: bool = False,
     batch_size: int | None = None,
 ) -> tuple[Array, Factored]:
-    """Also the table of values, whose gradients are left at zero since the factor holds them."""
+    """The table of values at `points`, and the factor at the first of them."""
     layout, is_real = domain.layout, domain.is_real
 
     def evaluate(point: Array) -> tuple[Array, Any]:
@@ -71,4 +71,4 @@ def linearise(
     jacobian = jnp.where(is_real[None], jacobian, 0)
     own, series = _factored(residuals, jacobian), flatten(residuals).astype(values.dtype)
     own = own._replace(is_noise=is_noise(series, jacobian, column_norms(own.factor), own.count))
-    return jnp.pad(values[:, None], [(0, 0), (0, layout.size)]), own
+    return values[:, None], own

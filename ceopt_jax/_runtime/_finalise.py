@@ -16,37 +16,35 @@ from .._base._trees import each
 from .._constraints import _projection
 from .._kernels._packing import pack
 from .._kernels._platform import tuned_jit
-from .._search import _loop, _state
-from .._search._loop import Search
+from .._search import _descent, _generations
 from .._search._plan import Plan
+from .._search._state import Search, State
 from ._devices import Placement
 
 
 def init(plan: Plan) -> Search:
-    """Without the state of any local search, which `with_refinement` adds."""
-    return each(lambda number: _loop.init(plan, number), lax.iota(jnp.int32, plan.num_starts))
+    """Without the state of any local search, which `with_descent` adds."""
+    return each(functools.partial(_generations.init, plan), lax.iota(jnp.int32, plan.num_starts))
 
 
 @jax.jit
-def _refinements(plan: Plan, states: _state.State) -> _state.Refinement:
-    return each(lambda state: _state.begin_refinement(plan, state), states)
+def _descents(plan: Plan, states: State) -> _descent.Descent:
+    return each(functools.partial(_descent.begin, plan), states)
 
 
-def with_refinement(plan: Plan, search: Search) -> Search:
-    """A search on the host, with room for local searches that a slice may end in the middle of."""
-    if plan.local is None or search.refinement is not None:
+def with_descent(plan: Plan, search: Search) -> Search:
+    """A search on the host, with space for local searches that a slice may end in the middle of."""
+    if plan.solver is None or search.descent is not None:
         return search
-    shapes = _refinements.eval_shape(plan, search.state)
-    return search._replace(
-        refinement=jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), shapes)
-    )
+    shapes = _descents.eval_shape(plan, search.state)
+    return search._replace(descent=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
 
 
 def outcomes(placement: Placement, plan: Plan, search: Search) -> Outcome:
     def of_each(plan: Plan, search: Search) -> Outcome:
-        return each(lambda *own: _outcome.of(plan, *own), search.state, search.refinement)
+        return each(functools.partial(_outcome.of, plan), search.state, search.descent)
 
-    return placement.collect(placement.per_device(of_each, placement.local(plan), search))
+    return placement.collect(placement.per_device(of_each, plan, search))
 
 
 def report(
@@ -85,5 +83,5 @@ def projecting(plan: Plan, rows: tuple[int, ...], table: Any) -> Plan:
 def collected(placement: Placement, search: Search) -> Search:
     """The whole search in NumPy, without any padding."""
     if placement.mesh is not None:
-        search = compiled(Placement.collect_search, placement)(search)
+        search = compiled(Placement.collect, placement)(search)
     return jax.device_get(search)

@@ -19,16 +19,15 @@ from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
-from .._local._fitting import with_factor
-from .._local._protocol import Objective
+from .._local._run import Reply, Request
 from .._objective import _derivatives
 from .._objective._problem import Data, Problem
 from .._objective._residuals import FitProblem
-from .._search import _log, _loop
+from .._search import _generations, _log, _state, loop
+from .._search._functions import Functions
 from .._search._log import Log
-from .._search._loop import Search
-from .._search._plan import Plan
-from .._search._state import ENDED
+from .._search._plan import ENDED, Plan
+from .._search._state import Search
 from .._space._domain import Domain
 from . import _factors, _finalise
 from ._devices import Placement
@@ -47,12 +46,13 @@ class Settings(NamedTuple):
     placement: Placement
     batch_size: int | None
     is_small: bool
-    has_reviews: bool
+    is_short: bool  # the loop has neither generations nor penalties
     draws: int | None  # of all starts, in an iteration; see `_batching.group_size`
     is_forward: bool | None  # the mode of exact derivatives
     linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
-    needs_factor: bool  # of a fit, for its local search
+    form: str | None  # of the derivative that the local solver takes
+    judges_noise: bool  # in the residuals of a fit
 
 
 def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
@@ -112,8 +112,8 @@ class Program:
 
     @functools.cached_property
     def advance(self) -> Any:
-        # A loop without reviews is quick to compile, even for the faster code.
-        is_small = self._settings.is_small and self._settings.has_reviews
+        # A short loop is quick to compile, even for the faster code.
+        is_small = self._settings.is_small and not self._settings.is_short
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
     def with_projection(self, plan: Plan, data: Data) -> Plan:
@@ -146,24 +146,22 @@ class Program:
             problem, own.is_forward, data, points, domain, own.keeps_aux, own.batch_size
         )
 
-    def _job(self, plan: Plan, data: Data) -> _loop.Job:
+    def _functions(self, plan: Plan, data: Data, last_step: Array | None = None) -> Functions:
         def evaluate(points: Array, key: Array | None) -> Array:
             keys = None if key is None else key[None]
-            islands = points.reshape(-1, *points.shape[-2:])
-            table = self.placement.over_samples(
-                lambda own: self._evaluate(data, own, keys), islands
-            )
-            return table.reshape(*points.shape[:-2], *table.shape[1:])
+            return self.placement.shared_out(
+                lambda mine: self._evaluate(data, mine, keys), points[None], 2
+            )[0]
 
-        def objective(is_running: Array) -> Objective:
-            return Objective(
-                lambda points: self._linearise(plan.domain, data, points[None], is_running[None])[
-                    0
-                ],
-                functools.partial(self.problem, data, key=plan.key),
+        def linearise(requests: Request) -> Reply:
+            return self.placement.shared_out(
+                functools.partial(self._linearise, plan.domain, data), requests, 0
             )
 
-        return _loop.Job(evaluate, objective, self._can_be_seen)
+        def values(point: Array) -> Array:
+            return self.problem.values(data, point, plan.key, with_aux=False)
+
+        return Functions(evaluate, linearise, values, self._can_be_seen, last_step)
 
     @property
     def _can_be_seen(self) -> bool:
@@ -191,9 +189,9 @@ class Program:
 
             @jax.jit
             def solve(number: Array) -> tuple[Outcome, Log]:
-                search = vary(_loop.init(plan, number), varying_axes(plan))
+                search = vary(_generations.init(plan, number), varying_axes(plan))
                 search = _batching.batched_with((plan, data, number), search)
-                state, _, log = _loop.advance(self._job(plan, data), plan, search)
+                state, _, log = loop.advance(self._functions(plan, data), plan, search)
                 outcome = _outcome.of(plan, state, None)
                 return (
                     self._settled(plan, data, state, outcome, log)
@@ -205,7 +203,7 @@ class Program:
 
         placement = self.placement
         numbers = lax.iota(jnp.int32, placement.padded_starts)
-        found = placement.per_device(on_a_device, (placement.local(plan), data), numbers)
+        found = placement.per_device(on_a_device, (plan, data), numbers)
         return _assembly.assemble(plan, *placement.collect(found), self.signature)
 
     def _settled(
@@ -230,21 +228,25 @@ class Program:
 
         def on_a_device(shared: tuple[Plan, Data, Array], search: Search) -> Search:
             plan, data, steps = shared
-            advance = jax.jit(lambda own: _loop.advance(self._job(plan, data), plan, own, steps))
+
+            @jax.jit
+            def advance(search: Search) -> Search:
+                search = search._replace(state=_state.with_stage(plan, search.state))
+                last_step = _state.steps_taken(search.state, search.descent) + steps
+                return loop.advance(self._functions(plan, data, last_step), plan, search)
+
             return self._each_start(advance, plan, search)
 
-        placement = self.placement
-        shared = placement.local(plan), data, steps
-        search = placement.per_device(on_a_device, shared, search, placement.specs(search))
-        return search, placement.collect(search.state.phase != ENDED)
+        search = self.placement.per_device(on_a_device, (plan, data, steps), search)
+        return search, self.placement.collect(search.state.stage != ENDED)
 
     def _evaluate_on_all_devices(self, data: Data, points: Array, keys: Array | None) -> Array:
         """For a stepped search, whose samples alone are shared out."""
-        spread = Placement(self.placement.mesh, 1, 1)
+        spread = Placement(self.placement.mesh, 1)
 
         def on_a_device(shared: tuple[Data, Array, Any], _: None) -> Array:
             data, points, keys = shared
-            return spread.over_samples(lambda own: self._evaluate(data, own, keys), points)
+            return spread.shared_out(lambda mine: self._evaluate(data, mine, keys), points, 2)
 
         return spread.per_device(on_a_device, (data, points, keys), None)
 
@@ -262,29 +264,31 @@ class Program:
         table = lax.map(lambda row: evaluate(*row), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
-    def _linearise(self, domain: Any, data: Data, points: Array, is_wanted: Array) -> Array:
-        """For each local search, the table that `Newton.tell` takes. A fit needs the `domain`."""
-        problem, is_forward = self.problem, self._settings.is_forward
+    def _linearise(self, domain: Any, data: Data, requests: Request) -> Reply:
+        """The reply to each local search, along the first axis. A fit needs the `domain`."""
+        problem, settings = self.problem, self._settings
 
-        def table(points: Array) -> Array:
-            if self._settings.needs_factor:
-                values, factored = self._linearise_fit(domain, data, points)
-                return with_factor(values, factored.factor, factored.is_noise)
-            if is_forward is None:
-                return self._evaluate(data, points[None], None)[0]
-            return _derivatives.linearise(
-                problem, is_forward, data, points[:, 0], self._settings.keeps_aux
+        def reply(request: Request) -> Reply:
+            points, weights, _ = request
+            if settings.form == "factor":
+                table, factored = self._linearise_fit(domain, data, points)
+                return Reply(table, factored.factor, factored.is_noise if settings.judges_noise else None)
+            if settings.is_forward is None:
+                return Reply(self._evaluate(data, points[None], None)[0])
+            values, derivative = _derivatives.linearise(
+                problem, settings.is_forward, data, points[:, 0], settings.keeps_aux, weights
             )
+            return Reply(values[:, None], derivative)
 
-        def if_wanted(own: tuple[Array, Array]) -> Array:
-            blank = jax.eval_shape(table, own[0])
-            return when(own[1], lambda _: table(own[0]), jnp.zeros(blank.shape, blank.dtype))
+        def if_wanted(request: Request) -> Reply:
+            shapes = jax.eval_shape(reply, request)
+            blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            return when(request.is_running, lambda _: reply(request), blank)
 
-        in_turn = self._can_be_seen or self._settings.batch_size is not None
-        return lax.map(if_wanted, (points, is_wanted)) if in_turn else each(table, points)
+        in_turn = self._can_be_seen or settings.batch_size is not None
+        return lax.map(if_wanted, requests) if in_turn else each(reply, requests)
 
     def _measure_equalities(self, data: Data, point: Array) -> Array:
-        table = _derivatives.linearise(
-            _derivatives.constraints_alone(self.problem), True, data, point
-        )
-        return table[1 + np.array(self._settings.linear_rows)]
+        """A row for each linear equality: its value, then its gradient."""
+        part, rows = _derivatives.constraints_alone(self.problem), self._settings.linear_rows
+        return jnp.column_stack(_derivatives.linearise(part, True, data, point))[1 + np.array(rows)]

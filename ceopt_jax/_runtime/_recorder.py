@@ -18,12 +18,12 @@ class Recorder:
         self._chunks: list[tuple[np.ndarray, ...]] = [(points, values, none, none)]
 
     def add(self, points: Any, table: Any, is_new: np.ndarray, nit: np.ndarray) -> None:
-        """The arrays are islands x entries x points. `is_new` is for starts or for islands."""
-        points, table = np.asarray(points), np.asarray(table)
-        islands = np.flatnonzero(np.repeat(is_new, len(points) // len(is_new)))
-        starts = np.repeat(islands // self._plan.num_islands, points.shape[2]).astype(np.int32)
-        table = table[:, : self._plan.num_values, : points.shape[2]]
-        rows = (own[islands].swapaxes(1, 2).reshape(len(starts), -1) for own in (points, table))
+        """The arrays are groups x entries x points, with a group for each start or each run."""
+        points, table, groups = np.asarray(points), np.asarray(table), np.flatnonzero(is_new)
+        starts = groups // (len(points) // self._plan.num_starts)
+        starts = np.repeat(starts, points.shape[2]).astype(np.int32)
+        parts = points[groups], table[groups, : self._plan.num_values]
+        rows = (part.swapaxes(1, 2).reshape(len(starts), -1) for part in parts)
         self._chunks.append((*rows, starts, nit[starts].astype(np.int32)))
 
     def rows(self) -> tuple[np.ndarray, ...]:

@@ -17,16 +17,20 @@ from .._base import _checks, _limits
 from .._base._trees import each, select
 from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
-from .._local._newton import Newton
-from .._search import _loop, _state
+from .._local._run import Reply, Request
+from .._search import _descent, _generations, _state, loop
+from .._search._descent import Descent
 from .._search._log import Log
-from .._search._loop import Search
-from .._search._plan import Plan
-from .._search._state import ENDED, PAUSED, SAMPLING, Refinement, State
-from .._strategy._protocol import Batch, next_review
+from .._search._plan import DESCENDING, ENDED, Plan
+from .._search._state import Search, State
+from .._strategy._protocol import Batch
 
-WAITING = 3  # as a phase: for the fused loop to take over
-_TINY = 400  # numbers that a step works on
+WAITING = -1  # as a stage: for the fused loop to take over
+import os
+_TINY = int(os.environ.get("TINY", 400))  # numbers that a step works on
+_LIGHT = 2**16
+
+Planned = Packed[tuple[Plan, Array]]  # with the step at which the fused loop takes over
 
 
 class Carry(NamedTuple):
@@ -40,115 +44,86 @@ class Pending(NamedTuple):
 
     carry: Packed[Carry]
     log: Log
-    points: Array  # islands of all starts x variables x samples
+    points: Array  # (starts, point size, samples)
     keys: Array | None  # if the objective is stochastic
-    counters: Array  # the phase of each start, and its iterations
+    counters: Array  # (3, starts): the stage, the iterations, and the most batches to a descent
 
     def search(self) -> Search:
         carry = self.carry if _checks.is_traced(self.carry) else jax.device_get(self.carry)
         return Search(carry.unpack().state, None, self.log)
 
 
-class LocalPending(NamedTuple):
+class PendingRuns(NamedTuple):
     """Local searches whose points await their values."""
 
-    carry: Packed[tuple[Refinement, Array]]
-    points: Array  # islands of all starts x variables x points
-    is_running: Array  # for each of those islands
+    carry: Packed[Descent]
+    states: Packed[State]
+    requests: Request  # of the runs of all starts, along the first axis
 
-
-def _by_island(points: Array) -> Array:
-    return points.reshape(-1, *points.shape[-2:])
-
-
-def _by_start(table: Array, points: Array) -> Array:
-    return table.reshape(*points.shape[:-2], *table.shape[1:])
+    def descent(self) -> Descent:
+        return jax.device_get(self.carry).unpack()
 
 
 @jax.jit
 def _ask(plan: Plan, states: State) -> Batch:
-    return each(lambda state: jax.tree.map(jnp.asarray, _state.ask(plan, state)), states)
+    return each(lambda state: jax.tree.map(jnp.asarray, loop.ask(plan, state)), states)
 
 
-def _step(
-    packed: Packed[tuple[Plan, Array]], carry: Packed[Carry], log: Log, table: Array
-) -> Pending:
+def _step(planned: Planned, carry: Packed[Carry], log: Log, table: Array) -> Pending:
     # Under the user's jit the settings are constants, and folding them would change rounding.
-    plan, last_step = jax.lax.optimization_barrier(packed).unpack()
-
-    def step(
-        old: State, batch: Batch, is_moving: Array, log: Log, table: Array
-    ) -> tuple[State, Log]:
-        state, log = _loop.tell(plan, old, log, batch, table, is_moving)
-        if plan.strategy.has_reviews:
-            state = select(state.nit == next_review(old.nit), _state.review(plan, state), state)
-        return _state.with_phase(plan, select(is_moving, state, old)), log
-
+    plan, last_step = jax.lax.optimization_barrier(planned).unpack()
     old = carry.unpack()
-    states, log = each(step, *old, log, _by_start(table, old.batch.points))
-    # A pause belongs to the engine that sampled up to it.
-    is_late = states.steps - (states.phase == PAUSED).astype(jnp.int32) >= last_step
-    phases, batch = (
-        jnp.where(is_late & (states.phase != ENDED), WAITING, states.phase),
-        _ask(plan, states),
+    states, log = each(
+        functools.partial(loop.tell, plan), old.state, log, old.batch, table, old.is_moving
     )
+    stages = jnp.where((states.steps >= last_step) & (states.stage != ENDED), WAITING, states.stage)
+    is_moving = (stages != ENDED) & (stages != WAITING) & (stages != DESCENDING)
+    batch, has_runs = _ask(plan, states), plan.has_restarts and plan.solver is not None
+    left = states.proposes_at - states.nit + 1 if has_runs else states.nit * 0 + _limits.MAX_DRAWS // 2
     return Pending(
-        carry=pack(Carry(states, batch, phases == SAMPLING), leading_axes=1),
+        carry=pack(Carry(states, batch, is_moving), leading_axes=1),
         log=log,
-        points=_by_island(batch.points),
-        keys=each(lambda state: _loop.noise_key(plan, state), states),
-        counters=jnp.stack([phases, states.nit]),
+        points=batch.points,
+        keys=each(functools.partial(_state.noise_key, plan), states),
+        counters=jnp.stack([stages, states.nit, jnp.maximum(left, 1) if plan.sampler else 0 * left + 1]),
     )
 
 
-def _asked(plan: Plan, refinements: Refinement) -> LocalPending:
-    def ask(refinement: Refinement) -> Array:
-        local = plan.local
-        assert local is not None
-        return plan.strategy.islands.each(
-            lambda own: local.ask(plan.setting, own), refinement.islands
-        )
-
-    points = each(ask, refinements)
-    carry = pack((refinements, points), leading_axes=1)
-    return LocalPending(carry, _by_island(points), refinements.islands.is_running.ravel())
+def _asked(plan: Plan, descents: Descent) -> tuple[Packed[Descent], Request]:
+    requests = each(functools.partial(_descent.ask, plan), descents)
+    flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), requests)
+    return pack(descents, leading_axes=1), flat
 
 
-def _begin_local(
-    packed: Packed[tuple[Plan, Array]], carry: Packed[Carry], kept: Any
-) -> LocalPending:
-    (plan, last_step), states = packed.unpack(), carry.unpack().state
-    states = states._replace(phase=jnp.where(states.steps > last_step, ENDED, states.phase))
-    return _asked(plan, kept or each(lambda state: _state.begin_refinement(plan, state), states))
-
-
-def _step_local(
-    packed: Packed[tuple[Plan, Array]], carry: Packed[Any], table: Array
-) -> LocalPending:
-    plan, (refinements, points) = packed.unpack()[0], carry.unpack()
-
-    def step(old: Refinement, points: Array, table: Array) -> Refinement:
-        local = plan.local
-        assert isinstance(local, Newton)
-        islands = plan.strategy.islands.each(
-            lambda *own: local.tell(plan.setting, *own), old.islands, points, table
-        )
-        new = _state.refined(plan, old, islands)
-        return new if plan.num_starts == 1 else select(old.running > 0, new, old)
-
-    return _asked(plan, each(step, refinements, points, _by_start(table, points)))
-
-
-def _resume(
-    packed: Packed[tuple[Plan, Array]], carry: Packed[Carry], local: Packed[Any]
-) -> Packed[Carry]:
-    plan, (states, batch, is_moving), refinements = (
-        packed.unpack()[0],
-        carry.unpack(),
-        local.unpack()[0],
+def _begin_runs(planned: Planned, carry: Packed[Carry], unfinished: Descent | None) -> PendingRuns:
+    (plan, last_step), states = planned.unpack(), carry.unpack().state
+    states = states._replace(stage=jnp.where(states.steps >= last_step, ENDED, states.stage))
+    descents, requests = _asked(
+        plan, each(functools.partial(_descent.begin, plan), states, unfinished)
     )
-    resumed = each(lambda *own: _state.resume(plan, *own), states, refinements)
-    states = resumed if plan.num_starts == 1 else select(refinements.is_open, resumed, states)
+    return PendingRuns(descents, pack(states, leading_axes=1), requests)
+
+
+def _step_runs(
+    planned: Planned, runs: PendingRuns, log: Log | None, replies: Reply
+) -> tuple[Packed[Descent], Request, Log]:
+    plan = planned.unpack()[0]
+    by_start = jax.tree.map(
+        lambda leaf: leaf.reshape(plan.num_starts, plan.num_runs, *leaf.shape[1:]),
+        (runs.requests, replies),
+    )
+    states, descents = runs.states.unpack(), runs.carry.unpack()
+    descents, log = each(
+        functools.partial(_descent.tell, plan), states, descents, log or Log(None, None), *by_start
+    )
+    return *_asked(plan, descents), log
+
+
+def _finish(planned: Planned, carry: Packed[Carry], descents: Packed[Descent]) -> Packed[Carry]:
+    plan, (states, batch, is_moving) = planned.unpack()[0], carry.unpack()
+    descent = descents.unpack()
+    finished = each(functools.partial(_generations.finish, plan), states, descent)
+    states = finished if plan.num_starts == 1 else select(descent.is_open, finished, states)
     return pack(Carry(states, batch, is_moving & False), leading_axes=1)
 
 
@@ -174,7 +149,9 @@ class Stepper:
         is_tiny = (
             plan.num_starts * (plan.width + size) * size <= _TINY and plan.method != "Surrogate"
         )
-        self._options = plan.is_small, is_tiny
+        self._options = plan.is_small or plan.has_restarts, is_tiny
+        # A program that runs once a generation is seldom worth optimising.
+        self._is_light = plan.num_starts * plan.num_runs * size**2 <= _LIGHT
         self._eager_step = _compiled(_step, *self._options, 2)
 
     def keep_on_device(self) -> None:
@@ -190,7 +167,7 @@ class Stepper:
         return self._step(carry, search.log, self._no_values, is_eager)
 
     def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
-        """`table` is islands x values x samples: the objective, then the constraints."""
+        """`table` is starts x values x samples: the objective, then the constraints."""
         return self._step(pending.carry, pending.log, table, is_eager)
 
     def _step(self, carry: Any, log: Log, table: Any, is_eager: bool) -> Pending:
@@ -203,16 +180,24 @@ class Stepper:
     @functools.cached_property
     def _no_values(self) -> np.ndarray:
         plan = self.plan
-        shape = (plan.num_starts * plan.num_islands, plan.num_values, plan.strategy.num_samples)
-        return np.zeros(shape, plan.domain.dtype)
+        return np.zeros((plan.num_starts, plan.num_values, plan.width), plan.domain.dtype)
 
-    def begin_local(self, pending: Pending, kept: Refinement | None = None) -> LocalPending:
-        """`kept` holds the local searches that a checkpoint was saved in the middle of."""
-        return _compiled(_begin_local, True, True)(self.packed, pending.carry, kept)
+    def begin_runs(self, pending: Pending, unfinished: Descent | None) -> PendingRuns:
+        """The local searches of every start that is at the stage `DESCENDING`."""
+        if unfinished is not None and not unfinished.is_open.any():
+            unfinished = None
+        return _compiled(_begin_runs, True, self._is_light)(self.packed, pending.carry, unfinished)
 
-    def tell_local(self, local: LocalPending, table: Any) -> LocalPending:
-        return _compiled(_step_local, *self._options)(self.packed, local.carry, table)
+    def tell_runs(
+        self, pending: Pending, runs: PendingRuns, replies: Reply
+    ) -> tuple[Pending, PendingRuns]:
+        """One step of the local searches. Only those of `Local` write to the history."""
+        log = pending.log if self.plan.is_local else None
+        step = _compiled(_step_runs, *self._options)
+        carry, requests, new_log = step(self.packed, runs, log, replies)
+        return pending._replace(log=new_log if log else pending.log), PendingRuns(carry, runs.states, requests)
 
-    def resume(self, pending: Pending, local: LocalPending) -> Pending:
-        carry = _compiled(_resume, True, True)(self.packed, pending.carry, local.carry)
+    def finish(self, pending: Pending, runs: PendingRuns) -> Pending:
+        """End the generation of the starts whose local searches are over."""
+        carry = _compiled(_finish, True, self._is_light)(self.packed, pending.carry, runs.carry)
         return self._step(carry, pending.log, self._no_values, is_eager=True)

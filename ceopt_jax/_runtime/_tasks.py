@@ -13,6 +13,7 @@ from .._answer import _fit, _trials
 from .._answer._assembly import Answer, Signature
 from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
+from .._local._run import Reply, Request
 from .._objective._host import HostFunction
 from .._objective._memory import Memory
 from .._objective._problem import Data
@@ -23,7 +24,6 @@ from ._devices import Placement
 from ._program import Program
 from ._recorder import Recorder
 from ._rows import in_chunks
-from ._stepping import LocalPending
 
 # By then the steps have cost about half of what compiling the fused loop does.
 _STEPPED_STEPS = 2**15
@@ -49,8 +49,8 @@ class Task(Protocol):
     def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
         """The table of values that `Stepper.tell` takes, for the starts that are wanted."""
 
-    def linearise(self, local: LocalPending) -> Any:
-        """The table that `Stepper.tell_local` takes."""
+    def linearise(self, requests: Request) -> Reply:
+        """The replies to the local searches of all starts, along the first axis."""
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         """The objective and the constraints for each row, outside the search."""
@@ -106,7 +106,7 @@ class CompiledTask:
     def _checked(self, table: Any) -> Any:
         """A batch in which a host function failed holds made-up values."""
         if self.hosts or self._is_spread:
-            table = np.asarray(table)
+            table = jax.device_get(table)
             self.raise_host_error()
         return table
 
@@ -115,18 +115,15 @@ class CompiledTask:
             points, keys = jax.device_get((points, keys))
         if not (self.hosts or self.program.problem.has_effects) or is_wanted.all():
             return self._checked(self.program.evaluate(self.data, points, keys))
-        by_start = np.asarray(points).reshape(len(is_wanted), -1, *points.shape[1:])
-        table = np.zeros(
-            (*by_start.shape[:2], self._plan.num_values, points.shape[2]), points.dtype
-        )
+        table = np.zeros((len(points), self._plan.num_values, points.shape[2]), points.dtype)
         for start in np.flatnonzero(is_wanted):
-            key = None if keys is None else np.asarray(keys)[start, None]
-            table[start] = self._checked(self.program.evaluate(self.data, by_start[start], key))
-        return table.reshape(-1, *table.shape[2:])
+            columns, key = jax.tree.map(lambda rows, i=start: np.asarray(rows)[i, None], (points, keys))  # type: ignore[misc]
+            table[start] = self._checked(self.program.evaluate(self.data, columns, key))[0]
+        return table
 
-    def linearise(self, local: LocalPending) -> Any:
-        asked = jax.device_get(local[1:]) if self._is_spread else local[1:]
-        return self._checked(self.program.linearise(self._domain, self.data, *asked))
+    def linearise(self, requests: Request) -> Reply:
+        requests = jax.device_get(requests) if self._is_spread else requests
+        return self._checked(self.program.linearise(self._domain, self.data, requests))
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         keys = np.zeros((len(points), 2), np.uint32)
@@ -165,11 +162,10 @@ class CompiledTask:
 
 def _is_worth_fusing(plan: Plan, options: Options) -> bool:
     """From the beginning, though an edit of the functions then compiles the whole loop again."""
-    if plan.local is not None and plan.local.needs_objective:
+    if plan.solver is not None and plan.solver.most_extra_evals:
         return True
-    if plan.method in ("Surrogate", "Grid"):
+    if plan.has_restarts or plan.method in ("Surrogate", "Grid", "Local"):  # which take few steps
         return False
-    # With restarts, a limit says little of how long the search will be.
-    is_limited = not plan.has_restarts and (options.stop.max_iter or options.stop.max_evals)
+    is_limited = options.stop.max_iter or options.stop.max_evals
     work = plan.num_starts * plan.draws * int(plan.limits.last_iteration)
     return not plan.is_small or bool(is_limited and work >= _LONG_CALL)

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._constraints._feasibility import Point, better
+from .._constraints._feasibility import Point
 from .._strategy._protocol import Summary
 from ._plan import Plan
-from ._state import State
 
 
 class History(NamedTuple):
@@ -56,35 +55,22 @@ def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
     return jnp.where(take_mean, low / 2 + high / 2, low)
 
 
-def row(plan: Plan, state: State, points: Array, fun: Array, weights: Array) -> History:
-    """In a wide search, that of the island with the best point."""
-    strategy, setting, islands = plan.strategy, plan.setting, plan.strategy.islands
-    runs, best = strategy.current(setting, state.inner), strategy.best(setting, state.inner)
-    is_real = islands.numbers(setting) < islands.count
-    run, *batch = islands.best((runs, points, fun, weights), runs.best, is_real)
-    own = _row(plan, run, *batch)
-    if islands.are_several:
-        rows, leaders = islands.gather(
-            setting, jax.tree.map(lambda leaf: leaf[None], (own, run.best))
-        )
-        own, leader = islands.best((rows, leaders), leaders)
-        best = better(leader, best)
-    return own._replace(x_best=best.x, fun_best=best.fun, constraint_error=best.maxcv)
-
-
-def _row(plan: Plan, run: Summary, points: Array, fun: Array, weights: Array) -> History:
+def row(
+    plan: Plan, run: Summary, best: Point, points: Array, fun: Array, weights: Array
+) -> History:
+    """The records of one batch, whose samples have these `weights` in the distribution `run`."""
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
     return History(
         x_mean=run.mean_point(plan.domain),
         x_median=_median(points, is_elite, plan.domain.layout.is_continuous),
-        x_best=run.best.x,
+        x_best=best.x,
         fun_mean=jnp.mean(fun, where=is_elite),
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
-        fun_best=run.best.fun,
+        fun_best=best.fun,
         sigma=run.sigma_point(plan.domain),
         sigma_error=run.trend.sigma_error if run.trend else jnp.full((), jnp.inf, fun.dtype),
-        constraint_error=run.best.maxcv,
+        constraint_error=best.maxcv,
     )
 
 

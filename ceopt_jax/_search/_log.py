@@ -1,13 +1,19 @@
 """What a start writes down as it goes. It lives beside the state, which stays small."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from . import _history
+from .._base._trees import take
+from .._constraints._feasibility import Point, best_row, better
+from .._local._run import Request
+from .._methods import _categorical
+from .._strategy._protocol import Batch, Summary
+from . import _history, _population, _state
 from ._history import History
 from ._plan import Plan
+from ._state import State
 
 
 class Evaluations(NamedTuple):
@@ -34,6 +40,48 @@ def empty(plan: Plan) -> Log:
             jnp.zeros((), jnp.int32),
         )
     return Log(_history.empty(plan), trials)
+
+
+def with_iteration(
+    plan: Plan,
+    log: Log,
+    state: State,
+    batch: Batch,
+    table: Array,
+    elite: Array | None,
+    is_new: Array,
+) -> Log:
+    """The log with the batch that led to `state`. `elite` has the weights of its samples."""
+    if log.history is not None:
+        best = _state.incumbent(state)
+        if (starts := state.starts) is not None:
+            best = better(best_row(starts.point), best)
+        run = _population.summary(plan, state.population) if plan.sampler else _at(plan, best)
+        weights = jnp.zeros_like(table[0]) if elite is None else elite
+        row = _history.row(plan, run, best, batch.points, table[0], weights)
+        log = log._replace(history=_history.write(log.history, row, state.nit, is_new))
+    return with_trials(log, state.nit, batch.points, table, is_new)
+
+
+def with_local_step(
+    plan: Plan, log: Log, state: State, descent: Any, requests: Request, tables: Array
+) -> Log:
+    """The log with the step that led to `descent`. The steps of `Local` are its iterations."""
+    nit = state.nit + descent.steps if plan.is_local else state.nit
+    if plan.is_local and log.history is not None:
+        best, point, fun = take(descent.runs.best, 0), requests.points[0, :, :1], tables[0, 0, :1]
+        row = _history.row(plan, _at(plan, best), best, point, fun, jnp.ones_like(fun))
+        log = log._replace(history=_history.write(log.history, row, nit, requests.is_running[0]))
+    return with_trials(log, nit, requests.points, tables, requests.is_running)
+
+
+def _at(plan: Plan, best: Point) -> Summary:
+    """What stands for the distribution in the history of a search that has none."""
+    domain, layout, probs = plan.domain, plan.domain.layout, None
+    if layout.option_counts:
+        picks = best.x[layout.size :]
+        probs = _categorical.leaning(layout, picks, jnp.ones_like(picks))
+    return Summary(domain.coordinates(best.x), domain.spread, probs, jnp.zeros((), jnp.int32))
 
 
 def with_trials(log: Log, nit: Array, points: Array, table: Array, is_new: Array) -> Log:

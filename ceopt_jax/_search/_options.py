@@ -6,6 +6,7 @@ from typing import Any, Self
 from .._base import _checks, _limits
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
+from .._methods._local import Local
 from .._methods._protocol import Method
 from .._methods._surrogate import Surrogate
 from .._space._spec import SpaceSpec
@@ -62,8 +63,8 @@ class Options:
     @property
     def may_use_derivatives(self) -> bool:
         """Unasked, that is: for local searches, and to hold linear equalities."""
-        is_hybrid = self.has_restarts or isinstance(self.method, Surrogate)
-        return self.polish is not False and is_hybrid and not self.stochastic
+        has_solver = self.has_restarts or isinstance(self.method, Surrogate | Local)
+        return self.polish is not False and has_solver and not self.stochastic
 
     def partitioned(self, spec: SpaceSpec) -> Self:
         if self.stop.atol is None:

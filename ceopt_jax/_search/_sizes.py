@@ -1,4 +1,8 @@
-"""How many starts, islands and samples a search has, and for how many iterations."""
+"""How many starts, samples and runs a search has, and for how many iterations.
+
+The call alone decides these, never the clock. A cheap traced function gets a wide search. A dear
+one, a host function or a small budget gets the method's own few samples, and one run at a time.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,47 +11,49 @@ import numpy as np
 
 from .._base import _checks, _limits
 from .._base._status import Status
+from .._local._protocol import Solver
 from .._methods import _grid
 from .._methods._adaptive import Adaptive
 from .._methods._grid import Grid
 from .._methods._protocol import Method
 from .._methods._surrogate import Surrogate
 from .._space._domain import Domain
+from . import _solvers
 from ._options import Options
+from ._solvers import Structure
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 _MOST_REPEATS = 64
 _FEWEST_WIDE_ITERATIONS = 300  # a budget that buys fewer is better spent in a narrower search
 _MOST_DEFAULT_STARTS = 64
-# An island's samples are this power of the width, up to so many for each variable. Large runs find
-# trends that small ones miss, and many runs find basins that have no trend.
-_ISLAND_POWER, _MOST_ISLAND_SAMPLES = 0.75, 32
+_DRAWS = 16  # for each run, which begins at the best of them
+_RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function on a CPU
+_OPERATIONS_PER_STEP = 2**22  # of all runs; beside so many, the cost of taking a step is small
+_MOST_NUMBERS_HELD = 2**25  # by all runs of a start
+# The draws of a plain fit's run together cost about two steps of Levenberg-Marquardt.
+_FIT_DRAWS, _FIT_RUNS, _MOST_FIT_RUNS, _FEWEST_FIT_ITERATIONS = 64, 4, 32, 6
 
 
 class Saved(NamedTuple):
     """What a resumed search keeps, whatever its new budget or machine."""
 
     starts: int
-    islands: int
-    samples: int
+    width: int
     method: str
 
 
 class Sizes(NamedTuple):
     starts: int
-    islands: int
-    samples: int
+    width: int  # the points of one start in one iteration
+    runs: int  # of one start in one generation
     last_iteration: int
     limit_status: Status  # which limit that is
     budget: int | None  # of each start, without the repeats
     repeats: int
 
-    @property
-    def width(self) -> int:
-        return self.islands * self.samples
 
-
-def num_starts(domain: Domain, options: Options, room: int | None, saved: Saved | None) -> int:
+def num_starts(domain: Domain, options: Options, capacity: int | None, saved: Saved | None) -> int:
+    """`capacity` is the width that would fill the accelerators, if there are any."""
     if options.num_starts is not None:
         starts = _checks.count("num_starts", options.num_starts)
         _limits.at_most("num_starts", starts, _limits.MAX_STARTS, "Split the work into calls")
@@ -55,9 +61,9 @@ def num_starts(domain: Domain, options: Options, room: int | None, saved: Saved 
     if saved:
         return saved.starts
     max_evals, method = options.stop.max_evals, options.method
-    if room or options.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
+    if capacity or options.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
         return 1
-    # Restarts in sequence learn from each other, so only a lavish budget is split.
+    # The runs of one start learn from each other, so only a lavish budget is split.
     lavish = max(10 * (method._defaults(domain).max_evals or 0), 1_000_000)
     return min(max(int(max_evals or 0) // lavish, 1), _MOST_DEFAULT_STARTS)
 
@@ -72,129 +78,141 @@ def without_repeats(options: Options, budget: int | None) -> int | None:
     return None if budget is None else budget - repeats(options, budget) * (SHORTLIST_SIZE + 1)
 
 
-def choose(
+def budget_of(options: Options, starts: int) -> int | None:
+    """The share of the user's `max_evals` that each start gets."""
+    max_evals = options.stop._limit("max_evals")
+    return None if max_evals is None else max_evals // starts
+
+
+def cheap_width(domain: Domain, solver: Solver | None, structure: Structure) -> int | None:
+    """The width at which the work of a step outweighs the cost of taking it, on any hardware."""
+    if structure.operations is None:
+        return None
+    wanted = min(max(_RUNS_PER_VARIABLE * domain.layout.num_variables, _FEWEST_RUNS), _MOST_RUNS)
+    affordable = _OPERATIONS_PER_STEP // _solvers.operations(solver, domain, structure)
+    return _DRAWS * min(_power_of_two(2 * wanted - 1), affordable)
+
+
+def runs(width: int, numbers_held: int) -> int:
+    """How many runs share a batch of proposals, if each works on so many numbers."""
+    return max(min(width // _DRAWS, _MOST_NUMBERS_HELD // numbers_held), 1)
+
+
+def fit_width(starts: int, budget: int | None, capacity: int | None) -> int:
+    """That of a plain fit, whose batches are all proposals."""
+    count = min(max((capacity or 0) // (starts * _FIT_DRAWS), _FIT_RUNS), _MOST_FIT_RUNS)
+    affordable = math.inf if budget is None else max(budget // _FEWEST_FIT_ITERATIONS, 1)
+    return int(min(count * _FIT_DRAWS, affordable))
+
+
+def fit_runs(width: int) -> int:
+    """A narrow batch gives up draws before runs."""
+    return max(width // _FIT_DRAWS, min(2 * width // _FIT_DRAWS, _FIT_RUNS), 1)
+
+
+def width(
+    domain: Domain, options: Options, method: Method, starts: int, capacity: int | None
+) -> int:
+    """The samples of one start in one iteration. `capacity` is what all starts could use."""
+    budget, given = budget_of(options, starts), method._given_samples
+    if options.width is not None:
+        return _asked_width(options, starts, given)
+    if given:
+        return given
+    if capacity is not None and (wide := _wide(domain, method, starts, budget, capacity)):
+        return wide
+    if budget is None and options.stop.max_iter is None:
+        budget = method._defaults(domain).max_evals
+    left = without_repeats(options, budget)
+    usual = method._default_samples(domain, None if left is None else max(left, 1))
+    if options.workers == 1 or not isinstance(method, Adaptive | Surrogate | Grid):
+        return usual
+    filled = options.workers  # so that they are all busy
+    if isinstance(method, Adaptive):
+        filled = -(-starts * usual // options.workers) * options.workers // starts
+    return filled if left is None or filled <= left else usual
+
+
+def _asked_width(options: Options, starts: int, given: int | None) -> int:
+    total = _checks.count("width", options.width, minimum=2)
+    _limits.at_most("width", total, _limits.MAX_DRAWS, "Lower it")
+    if total < 2 * starts:
+        raise ValueError(
+            f"width = {total} leaves fewer than 2 points for each of {starts} starts. Raise "
+            f"it, or lower num_starts"
+        )
+    share = total // starts
+    if given is None:
+        return share
+    if given > share or (given < share and (options.stochastic or not options.has_restarts)):
+        raise ValueError(
+            f"width gives each start {share} samples, but the method's num_samples is "
+            f"{given}. Leave one of them out"
+        )
+    return share // given * given
+
+
+def _wide(
+    domain: Domain, method: Method, starts: int, budget: int | None, capacity: int
+) -> int | None:
+    """A width that uses the `capacity`, or `None` to leave that to the method."""
+    if isinstance(method, Grid):  # in equal batches, if the budget covers their last points too
+        turns = int(_grid.count_turns(domain))
+        iterations = -(-turns // capacity)
+        share = -(-turns // iterations)
+        return share if share * iterations <= (budget or math.inf) else None
+    if not isinstance(method, Adaptive):
+        return None
+    affordable = capacity if budget is None else budget // _FEWEST_WIDE_ITERATIONS
+    # A power of two, so that similar budgets and functions share a compiled program.
+    share = _power_of_two(min(capacity // starts, affordable))
+    return share if share >= max(2 * _DRAWS, method._default_samples(domain, None)) else None
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << most.bit_length() >> 1
+
+
+def limited(
     domain: Domain,
     options: Options,
     method: Method,
     starts: int,
-    room: int | None,
-    saved: Saved | None,
+    width: int,
+    runs: int,
+    default_iterations: int | None,
 ) -> Sizes:
-    """`room` is the width that the hardware would like."""
+    """The sizes with their limits. `default_iterations` takes the place of the method's default."""
     max_iter, max_evals = options.stop._limit("max_iter"), options.stop._limit("max_evals")
-    budget, size = None if max_evals is None else max_evals // starts, domain.layout.num_variables
-    width, defaults = (
-        _width(domain, options, method, starts, budget, room),
-        method._defaults(domain),
-    )
-    if saved and options.width is None:
-        width = saved.islands * saved.samples
+    budget, defaults = budget_of(options, starts), method._defaults(domain)
     if max_iter is None and budget is None:
         max_iter, budget = defaults.max_iter, defaults.max_evals
-        usual = method._given_samples or method._default_samples(domain, None)
-        if isinstance(method, Adaptive) and budget and (width or 0) > usual:
-            max_iter, budget = max(budget // (width or 1), 1000 + 50 * min(size, 200)), None
-
+        if default_iterations is not None:
+            max_iter, budget = max((budget or 0) // width, default_iterations), None
     left = without_repeats(options, budget)
-    if saved and options.width is None:
-        islands, samples = saved.islands, method._given_samples or saved.samples
-    elif width is not None:
-        islands, samples = _islands(domain, options, method, width)
-    else:
-        islands, samples = (
-            1,
-            method._given_samples or _samples(domain, options, method, starts, left),
-        )
-    if left is not None and left < islands * samples:
-        check_draws(islands * samples * domain.layout.point_size)  # which no budget would mend
+    if left is not None and left < width:
+        check_draws(width * domain.layout.point_size)  # which no budget would mend
         assert budget is not None
         limit = max_evals or f"its default of {starts * budget:,}"
         raise ValueError(
             f"Stop max_evals = {limit} is too small for one iteration, which takes "
-            f"{starts * (islands * samples + budget - left)} with {starts} start(s). Raise it, or "
+            f"{starts * (width + budget - left)} with {starts} start(s). Raise it, or "
             f"lower num_starts, width or the method's num_samples"
         )
-    by_budget = _limits.MAX_ITERATIONS if left is None else left // (islands * samples)
+    by_budget = _limits.MAX_ITERATIONS if left is None else left // width
     last = min(max_iter or _limits.MAX_ITERATIONS, by_budget, _limits.MAX_ITERATIONS)
     status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
-    if (
-        isinstance(method, Grid)
-        and (needed := -(-int(_grid.count_turns(domain)) // samples)) <= last
-    ):
+    if isinstance(method, Grid) and (needed := -(-int(_grid.count_turns(domain)) // width)) <= last:
         last, status = needed, Status.EXHAUSTED
-    return Sizes(starts, islands, samples, last, status, left, repeats(options, budget))
+    return Sizes(starts, width, runs, last, status, left, repeats(options, budget))
+
+
+def wide_iterations(domain: Domain) -> int:
+    """The default limit of a wide search, whose evaluations are cheap."""
+    return 1000 + 50 * min(domain.layout.num_variables, 200)
 
 
 def check_draws(count: int) -> None:
     _limits.at_most(
         "num_samples x variables", count, _limits.MAX_DRAWS, "Lower num_samples or width"
     )
-
-
-def _samples(
-    domain: Domain, options: Options, method: Method, starts: int, left: int | None
-) -> int:
-    """The method's own number, or one that keeps the workers busy."""
-    usual = method._default_samples(domain, None if left is None else max(left, 1))
-    if options.workers == 1 or not isinstance(method, Adaptive | Surrogate | Grid):
-        return usual
-    filled = options.workers
-    if isinstance(method, Adaptive):
-        filled = -(-starts * usual // options.workers) * options.workers // starts
-    return filled if left is None or filled <= left else usual
-
-
-def _width(
-    domain: Domain,
-    options: Options,
-    method: Method,
-    starts: int,
-    budget: int | None,
-    room: int | None,
-) -> int | None:
-    """The points of one start in one iteration, or `None` to leave that to the method."""
-    if options.width is not None:
-        width = _checks.count("width", options.width, minimum=2)
-        _limits.at_most("width", width, _limits.MAX_DRAWS, "Lower it")
-        if width < 2 * starts:
-            raise ValueError(
-                f"width = {width} leaves fewer than 2 points for each of {starts} starts. Raise "
-                f"it, or lower num_starts"
-            )
-        return width // starts
-    if room is None or method._given_samples:
-        return None
-    if isinstance(method, Grid):  # in equal batches, if the budget covers their last points too
-        turns = int(_grid.count_turns(domain))
-        iterations = -(-turns // room)
-        width = -(-turns // iterations)
-        is_covered = width * iterations <= (budget or math.inf)
-        return width if is_covered else None
-    if not isinstance(method, Adaptive):
-        return None
-    width = min(room // starts, room if budget is None else budget // _FEWEST_WIDE_ITERATIONS)
-    # A power of two, so that similar budgets share a compiled program.
-    return (
-        1 << width.bit_length() - 1 if width >= 4 * method._default_samples(domain, None) else None
-    )
-
-
-def _islands(domain: Domain, options: Options, method: Method, width: int) -> tuple[int, int]:
-    """The islands, and the samples of each."""
-    given = method._given_samples
-    # Without restarts there is one run, and under noise one large population does best.
-    is_single = not (options.has_restarts and isinstance(method, Adaptive)) or options.stochastic
-    if is_single or (given or 0) > width:
-        if given not in (None, width):
-            raise ValueError(
-                f"width gives each start {width} samples, but the method's num_samples is "
-                f"{given}. Leave one of them out"
-            )
-        return 1, width
-    if given:
-        return width // given, given
-    samples = min(width**_ISLAND_POWER, _MOST_ISLAND_SAMPLES * domain.layout.num_variables)
-    ideal = width / max(samples, method._default_samples(domain, None))
-    counts = range(max(math.ceil(ideal / 1.5), 1), max(int(1.5 * ideal), 1) + 1)
-    islands = min(counts, key=lambda count: (width % count, abs(count - ideal)))
-    return islands, width // islands

@@ -1,7 +1,7 @@
-"""One start as pure functions of its state: the strategy, with the counters and the limits.
+"""The state of one start, and the rule that says which stage comes next.
 
-An iteration is `ask`, the evaluation of its points, and `tell`. After every round comes `review`.
-A strategy that has paused gets local searches, and then resumes.
+The stage is derived from the rest of the state and from the limits. So it does not matter where a
+search is stopped, and a saved search goes on under a larger budget.
 """
 
 from typing import Any, NamedTuple
@@ -9,175 +9,167 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import select
-from .._constraints._feasibility import beats, unevaluated
+from .._constraints._feasibility import Point, beats, better
 from .._kernels import _random
-from .._local._protocol import Hybrid, LocalResult
-from .._methods import _categorical
-from .._strategy._convergence import code
-from .._strategy._protocol import Batch, Clock, Draw, Scales, Start, Values
-from .._wrappers import _schedule
-from ._plan import Plan
+from .._strategy import _sameness
+from .._strategy._convergence import code, is_converged
+from .._strategy._protocol import Clock, Draw, Scales
+from . import _assurance
+from ._archive import Archive
+from ._plan import DESCENDING, ENDED, OPENING, PROPOSING, SAMPLING, Plan
 
-ENDED, SAMPLING, PAUSED = range(3)
+
+class Starts(NamedTuple):
+    """Where the runs of a generation begin, along the first axis."""
+
+    point: Point
+    lengths: Array  # (runs, n): a typical size for each search coordinate there
+    is_independent: Array  # (runs,): the point owes nothing to what has been found
+    are_waiting: Array  # (): they have been chosen, and are not in the archive yet
 
 
 class State(NamedTuple):
-    key: Array
-    number: Array  # past `num_starts` for the padding that evens out the starts across devices
-    nit: Array
+    key: Array  # (2,): the words of this start's random key
+    number: Array  # of the start; past `num_starts` for the padding that evens out the devices
+    nit: Array  # iterations: batches of `Plan.width` points
     steps: Array  # iterations and steps of local searches
     stall: Array  # iterations since the best point improved
-    local_evals: Array
-    phase: Array  # derived from the rest, so that a saved search goes on under wider limits
-    inner: Any
+    local_evals: Array  # evaluations by local searches
+    stage: Array
+    generation: Array  # how many have ended
+    proposes_at: Array  # the `nit` at which the population's part of this generation ends
+    scales: Scales
+    population: Any  # a `Population`, if the plan has a sampler
+    starts: Starts | None  # if the plan has proposals
+    archive: Archive
 
 
-class Refinement(NamedTuple):
-    """The local searches of one pause."""
+class Search(NamedTuple):
+    """All that changes during a search. An eager one has its starts along the leading axis."""
 
-    islands: Any  # their states
-    is_open: Array  # they have begun, and the strategy has not resumed
-    steps: Array
-    evals: Array
-    running: Array  # how many
+    state: State
+    descent: Any  # the local searches under way, in a search that can stop between their steps
+    log: Any
 
 
-def _time(plan: Plan, state: State) -> Array:
+def incumbent(state: State) -> Point:
+    """The best point of the population and the archive."""
+    archived = state.archive.best.point
+    return archived if state.population is None else better(state.population.point, archived)
+
+
+def is_unrefined(state: State) -> Array:
+    """Whether the population holds a point that is clearly better than any in the archive."""
+    best = state.archive.best
+    return _sameness.leads(state.population.point, best.point, 2 * best.precision)
+
+
+def iterations_spent(plan: Plan, state: State) -> Array:
     """The iterations so far, with those whose evaluations have gone to local searches."""
     taken = jnp.maximum(state.local_evals - plan.limits.spare_evals + plan.width - 1, 0)
     return state.nit + jnp.where(plan.limits.has_budget, taken // plan.width, 0)
 
 
-def is_out_of_budget(plan: Plan, state: State) -> Array:
-    return _time(plan, state) >= plan.limits.last_iteration
-
-
-def clock(plan: Plan, state: State) -> Clock:
-    limits, dtype = plan.limits, plan.domain.dtype
+def evals_left(plan: Plan, state: State) -> Array:
+    """How many evaluations local searches may still make."""
+    limits = plan.limits
     # Whole iterations are set against each other first, since a budget may pass int32.
     owed, rest = jnp.divmod(state.local_evals - limits.spare_evals, plan.width)
     iterations = jnp.where(limits.has_budget, limits.last_iteration - state.nit, 0)
     iterations = jnp.clip(jnp.minimum(iterations, 2**30 - 1) - owed, 0, 2**29 // plan.width)
-    left = jnp.maximum(iterations * plan.width - rest, 0)
-    is_over = is_out_of_budget(plan, state) | (state.stall >= limits.max_stall)
-    if state.inner is not None:
-        best = plan.strategy.best(plan.setting, state.inner)
-        is_over |= (best.violation == 0) & (best.fun <= limits.target)
-    return Clock(
-        key=state.key,
-        start=state.number,
-        nit=state.nit,
-        progress=_time(plan, state).astype(dtype) / limits.last_iteration.astype(dtype),
-        evals_left=left,
-        is_late=limits.has_budget & (left - plan.width < limits.reserve),
-        is_over=is_over,
+    return jnp.maximum(iterations * plan.width - rest, 0)
+
+
+def clock(plan: Plan, state: State) -> Clock:
+    dtype = plan.domain.dtype
+    spent, allowed = iterations_spent(plan, state), plan.limits.last_iteration
+    return Clock(state.key, state.number, state.nit, spent.astype(dtype) / allowed.astype(dtype))
+
+
+def draw(plan: Plan, state: State) -> Draw:
+    """The random words of the next batch."""
+    return Draw.of(plan.setting, clock(plan, state), plan.width)
+
+
+def noise_key(plan: Plan, state: State) -> Array | None:
+    """The key that a stochastic objective gets for all points of the next batch."""
+    return _random.noise_key(state.key, state.nit) if plan.repeats else None
+
+
+def meets_target(plan: Plan, point: Point) -> Array:
+    return (point.violation == 0) & (point.fun <= plan.limits.target)
+
+
+def is_known(plan: Plan, state: State) -> Array:
+    """Whether the search has met its own rule for ending, whatever the limits."""
+    if plan.is_local:
+        return state.archive.runs > 0
+    if not plan.has_restarts:
+        return _has_converged(plan, state)
+    if plan.repeats:  # under noise, no two runs agree
+        return jnp.zeros((), bool)
+    is_assured = _assurance.is_enough(plan.assurance, state.archive)
+    if plan.sampler is None:
+        return is_assured
+    # A population can still converge where no local search has.
+    return is_assured & is_converged(state.archive.best.status) & ~is_unrefined(state)
+
+
+def _has_converged(plan: Plan, state: State) -> Array:
+    assert plan.sampler is not None
+    return plan.sampler.summary(plan.setting, state.population.sampler).status != 0
+
+
+def with_stage(plan: Plan, state: State) -> State:
+    """The state with the stage that follows from it. A later rule here overrides an earlier one."""
+    limits, best = plan.limits, state.archive.best
+    stage = jnp.int32(DESCENDING if plan.is_local else PROPOSING)
+    if plan.sampler is not None:
+        stage = jnp.int32(SAMPLING)
+    if plan.sampler is not None and plan.has_restarts:
+        is_due = (state.nit >= state.proposes_at) | _has_converged(plan, state)
+        stage = code(is_due, PROPOSING if plan.has_proposals else DESCENDING, stage)
+    if plan.has_opening:
+        stage = code(state.nit < limits.opening, OPENING, stage)
+
+    is_reached = meets_target(plan, incumbent(state))
+    is_over = (iterations_spent(plan, state) >= limits.last_iteration) | is_reached
+    is_over |= (state.stall >= limits.max_stall) | is_known(plan, state)
+    stage = code(is_over, ENDED, stage)
+
+    if plan.sampler is not None and plan.solver is not None:
+        # The best point gets a local search at the end, or while the budget still pays for one.
+        left = evals_left(plan, state)
+        is_late = limits.has_budget & (left - plan.width < limits.reserve)
+        has_failed = (best.point.violation < jnp.inf) & ~is_converged(best.status)
+        is_wanted = is_unrefined(state) & (is_over | (is_late & ~has_failed))
+        stage = code(is_wanted & (left >= plan.solver.evals_per_step), DESCENDING, stage)
+    if state.starts is not None:
+        stage = code(state.starts.are_waiting, DESCENDING, stage)
+    is_wanted = plan.is_searchable & (state.number < plan.num_starts)
+    return state._replace(stage=code(is_wanted, stage, ENDED))
+
+
+def counted(plan: Plan, old: State, new: State, iterations: Array | int, steps: Any) -> State:
+    """`new`, which came from `old` in so many iterations and steps, with its counters and stage."""
+    stall = jnp.where(beats(incumbent(new), incumbent(old)), 0, old.stall + iterations)
+    return with_stage(
+        plan, new._replace(nit=old.nit + iterations, steps=old.steps + steps, stall=stall)
     )
 
 
-def _is_wanted(plan: Plan, state: State) -> Array:
-    return plan.is_searchable & (state.number < plan.num_starts)
+def after_iteration(plan: Plan, old: State, new: State) -> State:
+    return counted(plan, old, new, 1, 1)
 
 
-def with_phase(plan: Plan, state: State) -> State:
-    strategy, now = plan.strategy, clock(plan, state)
-    phase = code(now.is_over | strategy.has_ended(plan.setting, state.inner), ENDED, SAMPLING)
-    if isinstance(strategy, Hybrid) and strategy.local is not None:
-        phase = code(strategy.is_paused(plan.setting, state.inner, now), PAUSED, phase)
-    return state._replace(phase=code(_is_wanted(plan, state), phase, ENDED))
+def steps_taken(state: State, descent: Any) -> Array:
+    """The steps so far, with those of local searches that are under way."""
+    return state.steps + (0 if descent is None else jnp.where(descent.is_open, descent.steps, 0))
 
 
-def _with_inner(plan: Plan, state: State, inner: Any, iterations: int = 0) -> State:
-    before, after = (plan.strategy.best(plan.setting, own) for own in (state.inner, inner))
-    stall = jnp.where(beats(after, before), 0, state.stall + iterations)
-    return with_phase(plan, state._replace(inner=inner, stall=stall))
+def is_in_time(steps: Array, last_step: Array | None) -> Any:
+    return last_step is None or steps < last_step
 
 
-def init(plan: Plan, number: Array) -> State:
-    """All starts but the first begin at random, wherever `x0` leaves it open."""
-    domain, layout, key = plan.domain, plan.domain.layout, _random.fold_in(plan.key, number)
-    mean, probs, zero = domain.centre, None, jnp.zeros((), jnp.int32)
-    if plan.num_starts > 1:
-        lower, upper = _schedule.box_around(domain, mean)
-        draws = _random.words(key, _random.START_STREAM, layout.size, domain.dtype)
-        anywhere = jnp.clip(lower + _random.uniform(draws) * (upper - lower), lower, upper)
-        mean = jnp.where(domain.placed[: layout.size] | (number == 0), mean, anywhere)
-    if layout.option_counts:
-        bias = 0.5 * domain.placed[layout.size :].astype(domain.dtype)
-        probs = _categorical.leaning(layout, domain.first[layout.size :], bias)
-    count = plan.setting.num_constraints
-    scales = Scales(jnp.full((), -jnp.inf, domain.dtype), jnp.zeros(count, domain.dtype))
-    start = Start(mean, domain.widest_spread, probs, unevaluated(domain.first, count), scales)
-    state = State(key, number, zero, zero, zero, zero, zero, None)
-    inner = plan.strategy.init(plan.setting, start, clock(plan, state))
-    return state._replace(inner=inner, phase=code(_is_wanted(plan, state), SAMPLING, ENDED))
-
-
-def ask(plan: Plan, state: State) -> Batch:
-    draw = Draw.of(plan.setting, clock(plan, state), plan.strategy.num_samples, jnp.int32(0))
-    return plan.strategy.ask(plan.setting, state.inner, draw)
-
-
-def tell(plan: Plan, state: State, batch: Batch, table: Array) -> tuple[State, Array]:
-    """`table` has rows for the objective, the constraints and any aux. Also returns the weights."""
-    values = Values(table[..., 0, :], table[..., 1 : 1 + plan.setting.num_constraints, :])
-    inner, weights = plan.strategy.tell(
-        plan.setting, state.inner, batch, values, clock(plan, state)
-    )
-    counted = state._replace(nit=state.nit + 1, steps=state.steps + 1)
-    return _with_inner(plan, counted, inner, iterations=1), weights
-
-
-def review(plan: Plan, state: State) -> State:
-    return _with_inner(
-        plan, state, plan.strategy.review(plan.setting, state.inner, clock(plan, state))
-    )
-
-
-def begin_refinement(plan: Plan, state: State) -> Refinement:
-    strategy, local, setting, zero = (
-        plan.strategy,
-        plan.local,
-        plan.setting,
-        jnp.zeros((), jnp.int32),
-    )
-    assert isinstance(strategy, Hybrid) and local is not None
-    is_paused, start = (
-        state.phase == PAUSED,
-        strategy.local_start(setting, state.inner, clock(plan, state)),
-    )
-    start = start._replace(max_evals=jnp.where(is_paused, start.max_evals, 0))
-    islands = strategy.islands.each(lambda own: local.init(setting, own), start)
-    return Refinement(
-        islands, is_paused, zero, zero, strategy.islands.total(setting, islands.is_running)
-    )
-
-
-def refined(plan: Plan, old: Refinement, islands: Any) -> Refinement:
-    """After a step of the local searches that were running."""
-    layout = plan.strategy.islands
-    if layout.are_several:
-        islands = select(old.islands.is_running, islands, old.islands)
-    evals, running = (
-        layout.total(plan.setting, own) for own in (islands.evals, islands.is_running)
-    )
-    return Refinement(islands, old.is_open, old.steps + 1, evals, running)
-
-
-def local_result(plan: Plan, refinement: Refinement) -> LocalResult:
-    local = plan.local
-    assert local is not None
-    return plan.strategy.islands.each(
-        lambda own: local.result(plan.setting, own), refinement.islands
-    )
-
-
-def resume(plan: Plan, state: State, refinement: Refinement) -> State:
-    assert isinstance(plan.strategy, Hybrid)
-    state = state._replace(
-        steps=state.steps + refinement.steps, local_evals=state.local_evals + refinement.evals
-    )
-    result = local_result(plan, refinement)
-    return _with_inner(
-        plan, state, plan.strategy.resume(plan.setting, state.inner, result, clock(plan, state))
-    )
+def is_at(stage: int, state: State, last_step: Array | None) -> Array:
+    return (state.stage == stage) & is_in_time(state.steps, last_step)

@@ -15,7 +15,7 @@ from ._setting import Setting
 
 class Convergence(NamedTuple):
     level: Array  # the last batch's lowest merit
-    band: Array  # and how far above it the leading group reached
+    band: Array  # the range of the merits of that batch's leading group
     anchor: Array  # the level at which the current flat stretch began
     sigma_error: Array
     flat_for: Array

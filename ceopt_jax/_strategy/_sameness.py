@@ -50,11 +50,6 @@ def leads(new: Point, old: Point, precision: Array) -> Array:
     return (are_feasible & is_lower) | (new.violation < 0.999 * old.violation)
 
 
-def same_value(a: Point, b: Point, precision: Array) -> Array:
-    are_feasible = (a.violation == 0) & (b.violation == 0)
-    return are_feasible & (abs(feasible_value(a) - feasible_value(b)) <= precision)
-
-
 def place_tolerance(domain: Domain, x: Array) -> Array:
     """In the user's units, for each entry of the point `x`. Discrete ones must be equal."""
     own = abs(x[: domain.layout.size])

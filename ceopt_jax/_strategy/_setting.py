@@ -35,7 +35,6 @@ class Setting:
     num_ineq: int = field(default=0, metadata=STATIC)
     num_eq: int = field(default=0, metadata=STATIC)
     projection: Projection | None = None
-    island_axis: str | None = field(default=None, metadata=STATIC)  # of devices that share them
 
     @property
     def num_constraints(self) -> int:

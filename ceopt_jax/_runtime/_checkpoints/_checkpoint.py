@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._methods._protocol import Method
 from ..._search._log import Evaluations
-from ..._search._loop import Search
 from ..._search._plan import Plan
 from ..._search._sizes import Saved
+from ..._search._state import Search
 from ..._space._domain import Domain
 from ..._space._spec import SpaceSpec
 from .. import _finalise
@@ -52,15 +52,13 @@ class Checkpoint:
 
     @property
     def saved(self) -> Saved | None:
-        """The saved starts, islands, samples and method."""
+        """The saved starts, width and method."""
         if self._saved is None:
             return None
         try:
             saved = self._saved[0]["problem"]
-            sizes = saved["num_starts"], saved["width"], saved["num_samples"]
-            starts, width, samples = map(int, sizes)
-            return Saved(starts, width // samples, samples, self._saved[0]["method"])
-        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+            return Saved(int(saved["num_starts"]), int(saved["width"]), self._saved[0]["method"])
+        except (KeyError, TypeError, ValueError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
     def probes(self, domain: Domain, own: list[Any]) -> list[Any]:

@@ -1,25 +1,21 @@
 """The entries of a checkpoint, and the parts of the state that they hold.
 
-Named entries are what every later release reads. The rest of the state is saved as numbered
-scratch entries, which only a release with the very same state reads, and others begin afresh.
+Named entries are what every later release reads. The rest of the state is saved as scratch
+entries, which only a search with the very same state reads, and any other begins afresh.
 """
 
 import hashlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..._constraints._feasibility import Point
-from ..._search._loop import Search
-from ..._wrappers._augmented_lagrangian import OuterState
-from ..._wrappers._exploration import Exploration
-from ..._wrappers._restarts import RestartState, Run
+from ..._search._state import Search
 
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
-_SCRATCH_REVISION = 2
-_REQUIRED = ("key", "nit", "stall", "run.x", "run.fun", "run.maxcv", "run.violation")
+_SCRATCH_REVISION = 3
+_REQUIRED = ("key", "nit", "stall")
 
 
 def _under(path: str, entry: str, *fields: str, **renamed: str) -> dict[str, str]:
@@ -27,100 +23,129 @@ def _under(path: str, entry: str, *fields: str, **renamed: str) -> dict[str, str
     return {f"{path}.{field}": f"{entry}.{name}".lstrip(".") for field, name in names.items()}
 
 
-# By the type that holds a leaf and the fields that lead to it, the name of its entry. The names
-# are fixed; the rest follows the code.
+# By the fields that lead to a leaf, the name of its entry. The names are fixed for ever, and only
+# the paths follow the code. No class is named, so one can be moved or renamed freely.
+_POPULATION, _SAMPLER = "state.population", "state.population.sampler"
 _NAMES = {
-    **_under("State", "", "key", "nit", "steps", "stall", "local_evals"),
-    **_under("Record.best", "run", *Point._fields),
-    **_under("SamplerState", "run", probs="probabilities"),
-    **_under("SamplerState.convergence", "run", "status"),
-    **_under("SamplerState.distribution", "run", "mean", "margin", std="sigma"),
-    **_under("SamplerState.distribution", "run", shape="correlation_factor", age="smoothing_clock"),
-    **_under("OuterState.weights", "run", "multipliers", "penalties"),
-    **_under("Archive", "earlier", "runs", "independent", "hits", "last_seen"),
-    **_under(
-        "Archive.best", "earlier", "mean", "status", "precision", std="sigma", probs="probabilities"
-    ),
-    **_under("Archive.best.best", "earlier", *Point._fields),
-    **_under("Archive.best.weights", "earlier", "multipliers", "penalties"),
-    **_under("Rows", "optima", "x", "fun", "precision", "status", "hits", "last_seen"),
-    **_under("Polished.result.best", "polished", *Point._fields),
-    **_under("Polished.result", "polished", "has_run", "is_converged", "precision", "multipliers"),
-    **_under("Observations", "model", "points", "values", "violation", "iterations", "picks"),
-    **_under("SurrogateState", "model", "elite"),
-    **_under("Average", "noise", "age", "mean", "level"),
-    **_under("Average.leader", "noise", "x", "violation"),
+    **_under("state", "", "key", "nit", "steps", "stall", "local_evals"),
+    **_under(f"{_POPULATION}.best", "run", *Point._fields),
+    **_under(_SAMPLER, "run", probs="probabilities"),
+    **_under(f"{_SAMPLER}.convergence", "run", "status"),
+    **_under(f"{_SAMPLER}.distribution", "run", "mean", "margin", std="sigma"),
+    **_under(f"{_SAMPLER}.distribution", "run", shape="correlation_factor", age="smoothing_clock"),
+    **_under(f"{_POPULATION}.penalties.weights", "run", "multipliers", "penalties"),
+    **_under(f"{_POPULATION}.average", "noise", "age", "mean", "level"),
+    **_under(f"{_POPULATION}.average.leader", "noise", "x", "violation"),
+    **_under(f"{_SAMPLER}.observations", "model", "points", "values", "violation", "iterations"),
+    **_under(f"{_SAMPLER}.observations", "model", "picks"),
+    **_under(_SAMPLER, "model", "elite"),
+    **_under("state.archive.entries.point", "archive", *Point._fields),
+    **_under("state.archive.entries", "archive", "status", "precision", "hits"),
+    **_under("state.archive.entries", "archive", "multipliers", "sigma"),
+    **_under("state.archive", "count", "runs", "independent", "found_at"),
 }
 
 
-def _leaves(node: Any, paths: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
-    """In the order of a pytree, each with its path from every named tuple above it."""
-    if not hasattr(node, "_fields"):
-        yield from ((paths, leaf) for leaf in jax.tree.leaves(node))
-        return
-    for field, child in zip(node._fields, node, strict=True):
-        yield from _leaves(
-            child, tuple(f"{path}.{field}" for path in (*paths, type(node).__name__))
-        )
-
-
 def _named(search: Search) -> tuple[dict[str, Any], str]:
-    """The leaves of `search` by entry name, in order, and the signature of the scratch entries."""
-    leaves: dict[str, Any] = {}
-    scratch: list[Any] = []
-    for paths, leaf in _leaves(search):
-        name = next((_NAMES[path] for path in paths if path in _NAMES), None)
-        if paths[0].startswith("Search.log."):
-            name = paths[0].removeprefix("Search.log.")
-        if name is None:
-            name = f"scratch.{len(scratch)}"
-            scratch.append((paths[0], leaf.shape[1:], leaf.dtype.name))
-        leaves[name] = leaf
-    return leaves, hashlib.sha256(repr((_SCRATCH_REVISION, scratch)).encode()).hexdigest()
+    """The leaves of `search` by entry name, in order, and a signature of all of them."""
+    leaves = {}
+    for keys, leaf in jax.tree.leaves_with_path(search):
+        path = jax.tree_util.keystr(keys, simple=True, separator=".")
+        is_logged = path.startswith("log.")
+        leaves[path.removeprefix("log.") if is_logged else _NAMES.get(path, f"scratch.{path}")] = leaf
+    kinds = [
+        (name, leaf.shape[1:], leaf.dtype.name)
+        for name, leaf in leaves.items()
+        if not name.startswith("history.")
+    ]
+    return leaves, hashlib.sha256(repr((_SCRATCH_REVISION, kinds)).encode()).hexdigest()
 
 
 def of(search: Search) -> tuple[dict[str, np.ndarray], str]:
+    """The entries of a search in NumPy, and their signature."""
     entries, signature = _named(search)
-    rows = entries["nit"].max()
-    return {
-        name: array[:, :rows] if name.startswith("history.") else array
+    rows, under_way = entries["nit"], []
+    if (starts := search.state.starts) is not None:
+        under_way.append(starts.point)
+    if (descent := search.descent) is not None:
+        violation = np.where(descent.is_open[:, None], descent.runs.best.violation, np.inf)
+        under_way.append(descent.runs.best._replace(violation=violation))
+        if search.state.population is None and starts is None:  # `Local` has a row for each step
+            rows = rows + descent.steps * descent.is_open
+    entries = {
+        name: array[:, : rows.max()] if name.startswith("history.") else array
         for name, array in entries.items()
-    }, signature
+    }
+    return with_best(entries, *under_way), signature
+
+
+def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndarray]:
+    """The entries with the best point of each start, wherever it is held, under `best`."""
+    groups = [point._asdict() for point in more]
+    for group in ("archive", "run"):
+        if f"{group}.x" in entries:
+            index = np.s_[:, None] if group == "run" else np.s_[:]
+            groups.insert(0, {name: entries[f"{group}.{name}"][index] for name in Point._fields[:4]})
+    columns = {
+        name: np.concatenate([group[name] for group in groups], axis=1)
+        for name in Point._fields[:4]
+    }
+    best = np.lexsort((columns["fun"], columns["violation"]))[:, 0]
+    starts = np.arange(len(best))
+    return entries | {f"best.{name}": column[starts, best] for name, column in columns.items()}
 
 
 def restore(fresh: Search, entries: dict[str, np.ndarray], signature: Any) -> Search:
     """`fresh` with the saved entries in it. Raises `KeyError` for one that is absent or unfit."""
-    leaves, own_signature = _named(fresh)
-    has_scratch = signature == own_signature
+    leaves, expected = _named(fresh)
+    is_same = signature == expected
+    if not is_same:
+        entries = entries | _archive_for(leaves, entries)
     for name, blank in leaves.items():
-        if not has_scratch and (name.startswith("scratch.") or name not in (*entries, *_REQUIRED)):
+        if not is_same and (name.startswith("scratch.") or name not in (*entries, *_REQUIRED)):
             continue
         saved = entries[name]
         if name.startswith("history.") and saved.ndim == blank.ndim:
-            room = [(0, 0), (0, blank.shape[1] - saved.shape[1])] + [(0, 0)] * (saved.ndim - 2)
-            saved = np.pad(saved, room)
+            padding = [(0, 0), (0, blank.shape[1] - saved.shape[1])] + [(0, 0)] * (saved.ndim - 2)
+            saved = np.pad(saved, padding)
         if saved.shape != blank.shape or not np.can_cast(saved.dtype, blank.dtype, "same_kind"):
             raise KeyError(f"{name} of the right shape and dtype")
         leaves[name] = saved.astype(blank.dtype)
     search = jax.tree.unflatten(jax.tree.structure(fresh), leaves.values())
-    return search if has_scratch else _without_scratch(search, "run.mean" in entries)
+    return search if is_same else _consistent(search)
 
 
-def _without_scratch(node: Any, has_distribution: bool) -> Any:
+def _archive_for(blanks: dict[str, Any], entries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The saved archive with the rows of this search, and with the best point in any case."""
+    names = [name for name in blanks if name.startswith("archive.")]
+    archive = {name: blanks[name].copy() for name in names}
+    for start, x in enumerate(entries["best.x"]):
+        count = entries["archive.x"].shape[1] if "archive.x" in entries else 0
+        rows = [
+            {name: entries[name][start, row] for name in names if name in entries}
+            for row in range(count)
+        ]
+        # A population that is resumed keeps its own best point, and hands that over later.
+        is_kept = "run.x" in blanks and "run.x" in entries
+        if not (is_kept and np.array_equal(entries["run.x"][start], x)):
+            best = {f"archive.{name}": entries[f"best.{name}"][start] for name in Point._fields[:4]}
+            rows.append(best)
+        rows.sort(key=lambda row: (row["archive.violation"], row["archive.fun"]))
+        distinct: dict[bytes, Any] = {}
+        for row in (row for row in rows if row["archive.violation"] < np.inf):
+            distinct.setdefault(np.asarray(row["archive.x"], float).tobytes(), row)
+        for place, row in zip(range(archive["archive.x"].shape[1]), distinct.values(), strict=False):
+            for name, value in row.items():
+                archive[name][start, place] = value
+    return archive
+
+
+def _consistent(search: Search) -> Search:
     """Make what begins afresh agree with the saved entries."""
-    if not hasattr(node, "_fields"):
-        return node
-    node = node._make(_without_scratch(child, has_distribution) for child in node)
-    if isinstance(node, OuterState):
-        # A fresh run scales its penalties from its first samples, and would discard the saved.
-        waited: Any = np.where(np.asarray(node.weights.penalties)[..., 0] > 0, 0, -1).astype(
-            np.int32
-        )
-        return node._replace(waited=waited)
-    if isinstance(node, Exploration) and has_distribution:
-        return node._replace(is_on=node.is_on & False)
-    if isinstance(node, Run) and has_distribution:
-        return node._replace(is_exploring=node.is_exploring & False)
-    if isinstance(node, RestartState) and node.front is not None:
-        return node._replace(front=node.archive.best.best)
-    return node
+    state, population = search.state, search.state.population
+    if population is not None and (penalties := population.penalties) is not None:
+        # A fresh population scales its penalties from its first samples, and would lose the saved.
+        is_scaled = (penalties.weights.penalties[:, 0] > 0) & (state.nit > 0)
+        population = population._replace(penalties=penalties._replace(is_scaled=is_scaled))
+    archive = state.archive._replace(hits=state.archive.entries.hits[:, 0])
+    return search._replace(state=state._replace(population=population, archive=archive))

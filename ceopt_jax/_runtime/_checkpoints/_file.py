@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "ceopt-jax checkpoint"
-VERSION = 4
+VERSION = 5
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -47,7 +47,7 @@ def _digest(*trees: Any, floats: Any = None) -> str:
 def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
-    settings, numbers = method._describe(domain, plan.strategy.num_samples)
+    settings, numbers = method._describe(domain, plan.width)
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
     hosts = [
         getattr(host.fun, "__name__", type(host.fun).__name__) for host in dict.fromkeys(task.hosts)
@@ -60,7 +60,6 @@ def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method)
         "x0": _digest(np.where(domain.placed, domain.first, 0), domain.placed, floats=dtype),
         "num_starts": plan.num_starts,
         "width": plan.width,
-        "num_samples": plan.strategy.num_samples,
         "key": _digest(plan.key),
         "args": [_digest(arrays), [repr(s) for s in skeleton.statics if isinstance(s, str | bool)]],
         "direction": "minimize" if task.signature.sign > 0 else "maximize",
@@ -203,11 +202,8 @@ def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
     """With its value and its largest violation."""
-    groups = [group for group in ("run", "earlier", "polished") if f"{group}.x" in entries]
-    x = np.vstack([row for group in groups for row in entries[f"{group}.x"]])
-    fun, violation, maxcv = (
-        np.concatenate([entries[f"{group}.{name}"].ravel() for group in groups])
-        for name in ("fun", "violation", "maxcv")
+    x, fun, violation, maxcv = (
+        entries[f"best.{name}"] for name in ("x", "fun", "violation", "maxcv")
     )
     best = np.lexsort((fun, violation))[0]
     return x[best], float(fun[best]) if violation[best] < np.inf else np.nan, float(maxcv[best])
@@ -233,7 +229,7 @@ def has_same_functions(
     if not len(points):
         return True
     points = points.astype(plan.domain.point_dtype)
-    slack = _slack(np.where(is_known, values, np.nan), _tolerance(plan), entries["run.fun"].dtype)
+    slack = _slack(np.where(is_known, values, np.nan), _tolerance(plan), entries["best.fun"].dtype)
     is_equality = np.arange(plan.setting.num_constraints) >= plan.setting.num_ineq
 
     def agrees(measured: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._base._status import Status
+from ._entries import with_best
+
 # Format 1 named its entries after the fields of the state. By their beginning, the new names:
 _FROM_1 = {
     "states.run.dist.mean": "run.mean",
@@ -33,6 +36,9 @@ _FROM_3 = {
     "noise.levels": "optima.fun",
     "noise.statuses": "optima.status",
 }
+_GONE_IN_5 = ("earlier.", "polished.", "optima.", "scratch.")
+_VECTORS = ("x", "constraints", "multipliers")
+_ARCHIVED = (*_VECTORS, "fun", "maxcv", "violation", "precision", "status", "hits")
 _ABSENT_IN_2: dict[str, Any] = {
     "trials": False,
     "initial_points": None,
@@ -49,7 +55,43 @@ def migrated(
         header = header | {"guide": None, "problem": header["problem"] | _ABSENT_IN_2}
     if header["version"] < 4:
         header, arrays = _from_3(header, arrays)
+    if header["version"] < 5:
+        header, arrays = header | {"scratch": None}, _from_4(arrays)
     return header, arrays
+
+
+def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Format 4 had islands of runs, and kept their results in three places. Now one archive does."""
+    starts = np.arange(len(old["nit"]))
+    if old["run.fun"].ndim == 2:  # the population goes on from the best island
+        island = np.lexsort((old["run.fun"], old["run.violation"]))[:, 0]
+        by_island = (name for name in old if name.startswith(("run.", "noise.")))
+        old = old | {name: old[name][starts, island] for name in by_island}
+    if "polished.x" in old:
+        old["polished.status"] = np.where(old["polished.is_converged"], Status.FUN_CONVERGED, 0)
+    if "optima.x" in old:
+        is_used = old["optima.fun"] < np.inf
+        old["optima.maxcv"] = old["optima.violation"] = np.where(is_used, 0, np.inf)
+
+    def rows(group: str, name: str) -> np.ndarray:
+        """A field of one group as starts x rows, with zeros if that format lacked it."""
+        shape = old[f"{group}.fun"].reshape(len(starts), -1).shape
+        like = old.get(f"{group}.{name}", old.get(f"earlier.{name}", old.get(f"run.{name}")))
+        rest = () if name not in _VECTORS else (old["run.x"].shape[-1] if name == "x" else 0,)
+        if like is not None and name in _VECTORS:
+            rest = like.shape[-1:]
+        return old.get(f"{group}.{name}", np.zeros(shape + rest)).reshape(shape + rest)
+
+    new = {name: array for name, array in old.items() if not name.startswith(_GONE_IN_5)}
+    groups = [group for group in ("earlier", "polished", "optima") if f"{group}.x" in old]
+    for name in _ARCHIVED if groups else ():
+        joined = np.concatenate([rows(group, name) for group in groups], axis=1)
+        if joined.size or name not in _VECTORS:
+            new[f"archive.{name}"] = joined
+    for name, former in (("runs", "runs"), ("independent", "independent"), ("found_at", "last_seen")):
+        if f"earlier.{former}" in old:
+            new[f"count.{name}"] = old[f"earlier.{former}"]
+    return with_best(new)
 
 
 def _from_3(

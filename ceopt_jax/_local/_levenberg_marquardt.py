@@ -9,6 +9,7 @@ watchdog technique of Chamberlain, Powell, Lemarechal and Pedersen (1982). In a 
 second returns to the floor, so steps can be far longer than the valley is wide.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -17,9 +18,11 @@ from jax import Array
 
 from .._base._trees import vary, varying_axes
 from .._kernels._linalg import matvec
+from .._least_squares._compression import column_norms
+from .._least_squares._gram_schmidt import solve_damped
 from .._space._domain import Domain
-from ._compression import column_norms
-from ._gram_schmidt import solve_damped
+from .._strategy._setting import Setting
+from ._protocol import Linearisation, Optimum, Solver
 
 
 class Params(NamedTuple):
@@ -74,6 +77,23 @@ class State(NamedTuple):
     @property
     def is_converged(self) -> Array:
         return self.precision < jnp.inf
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Solver):
+    """It sees the residuals only as their factor, so its programs do not depend on their number."""
+
+    derivative = "factor"
+
+    def init(self, setting: Setting, x: Array, lengths: Array) -> State:
+        return init(setting.domain, x, lengths)
+
+    def tell(self, setting: Setting, state: State, at: Linearisation, is_running: Array) -> State:
+        return tell(setting.domain, state, at.values[0], at.derivative)
+
+    def optimum(self, setting: Setting, state: State) -> Optimum:
+        precision = jnp.where(state.is_converged, state.precision, 0)
+        return Optimum(state.is_converged, state.fun, precision, state.x[:0])
 
 
 def init(domain: Domain, x: Array, lengths: Array, params: Params = PARAMS) -> State:

@@ -1,0 +1,233 @@
+"""BFGS within bounds, for an objective with no other constraints.
+
+Variables that the gradient presses against a bound are held there, and the others take the
+quasi-Newton step, as in Bertsekas's two-metric projection (1982). A step that does not lower the
+value enough is shortened. Every step is one evaluation, so many runs can go in lock step.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._trees import select
+from .._kernels._linalg import dots
+from .._strategy._setting import Setting
+from . import _probe
+from ._inverse_hessian import Dense, Limited, scale_from
+from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial
+from ._protocol import Linearisation, Optimum, Solver
+
+_SUFFICIENT_DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's constants, as in Nocedal and Wright
+_FIRST_STEP = 0.02  # of the lengths
+_GROWTH = 4  # of a step over the one before, at the most
+_MOST_IDLE = 2
+LARGEST_DENSE = 100  # variables
+
+
+class BfgsState(NamedTuple):
+    """Steps, and the inverse Hessian, measure each variable in units of its length."""
+
+    x: Array  # the point to evaluate next
+    here: Trial  # the last point that was accepted
+    lengths: Array  # (n,)
+    inverse: Dense | Limited
+    step: Array  # (n,): from `here` to `x`
+    steepest: Array  # the largest derivative so far, times its length
+    probed_value: Array  # the value when the last probe was made
+    precision: Array
+    stage: Array
+    idle: Array  # steps too fine to gain anything
+    is_fresh: Array  # `x` is a beginning, and is accepted whatever its value
+    is_accepted: Array  # the last point was
+    is_scaled: Array  # `inverse` has learnt its size from a step
+    keeps_margin: Array  # from the bounds; see `_probe.bounds`
+
+    @property
+    def is_done(self) -> Array:
+        return self.stage >= FAILED
+
+
+@dataclass(frozen=True)
+class Bfgs(Solver):
+    """It is dense up to 100 variables, and L-BFGS beyond."""
+
+    def init(self, setting: Setting, x: Array, lengths: Array) -> BfgsState:
+        domain, size = setting.domain, setting.domain.layout.size
+        zero, no = jnp.zeros((), domain.dtype), jnp.zeros((), bool)
+        zeros, none = jnp.zeros(size, domain.dtype), jnp.zeros((), jnp.int32)
+        return BfgsState(
+            x=x,
+            here=Trial(domain.coordinates(x), zero[None], zeros[None]),
+            lengths=jnp.where(domain.is_real, lengths, 1),
+            inverse=(Dense if size <= LARGEST_DENSE else Limited).identity(zero, size),
+            step=zeros,
+            steepest=zero,
+            probed_value=zero + jnp.inf,
+            precision=zero,
+            stage=none,
+            idle=none,
+            is_fresh=~no,
+            is_accepted=no,
+            is_scaled=no,
+            keeps_margin=no,
+        )
+
+    def tell(
+        self, setting: Setting, state: BfgsState, at: Linearisation, is_running: Array
+    ) -> BfgsState:
+        trial = Trial.of(setting, state.x, at)
+        new = _after_step(setting, state, trial)
+        probed = _after_probe(setting, state._replace(inverse=new.inverse), trial)
+        new = select(state.stage == PROBING, probed, new)
+
+        position, (lower, upper) = new.here.position, _bounds(setting, new)
+        is_singular = new.keeps_margin & _is_held(setting, new, 0)
+        probe = jnp.where(is_singular, 0, _probe.offset(setting, position, new.lengths))
+        move = jnp.where(new.stage == PROBING, probe, new.step * new.lengths)
+        x = _probe.point_at(setting, jnp.clip(position + move, lower, upper), state.x)
+        return new._replace(x=x)
+
+    def optimum(self, setting: Setting, state: BfgsState) -> Optimum:
+        values = state.here.values
+        return Optimum(state.stage == CONVERGED, values[0], state.precision, values[1:])
+
+    def most_steps(self, size: int) -> int:
+        return super().most_steps(size) if size <= LARGEST_DENSE else 10_000
+
+    def residual(self, setting: Setting, state: BfgsState) -> Array:
+        """The largest derivative that no bound holds, times its length."""
+        return jnp.max(abs(_free_gradient(setting, state)) * state.lengths)
+
+    def resumed(self, setting: Setting, state: BfgsState) -> BfgsState:
+        """The state from which to go on after a change of the objective. Its curvature is kept."""
+        return state._replace(
+            x=_probe.point_at(setting, state.here.position, state.x),
+            probed_value=jnp.full_like(state.probed_value, jnp.inf),
+            stage=jnp.zeros_like(state.stage),
+            is_fresh=jnp.ones_like(state.is_fresh),
+        )
+
+
+def _bounds(setting: Setting, state: BfgsState) -> tuple[Array, Array]:
+    return _probe.bounds(setting, state.lengths, state.keeps_margin)
+
+
+def _is_held(setting: Setting, state: BfgsState, within: Array | float) -> Array:
+    """For each variable: whether the gradient presses it to a bound that lies `within` reach."""
+    (lower, upper), position = _bounds(setting, state), state.here.position
+    distance = jnp.where(state.here.jacobian[0] > 0, position - lower, upper - position)
+    # A round trip through a logarithm may leave a variable just off its bound.
+    rounding = 4 * setting.eps * abs(position) * setting.domain.layout.is_log.astype(position.dtype)
+    is_pressed = (distance <= within * state.lengths + rounding) & (state.here.jacobian[0] != 0)
+    return is_pressed | ~setting.domain.is_real
+
+
+def _free_gradient(setting: Setting, state: BfgsState) -> Array:
+    return jnp.where(_is_held(setting, state, setting.eps), 0, state.here.jacobian[0])
+
+
+def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
+    """Accept the trial and aim the next step, or else shorten this one."""
+    info, here, is_first = jnp.finfo(old.steepest.dtype), old.here, old.is_fresh
+    has_value, has_slope = jnp.isfinite(trial.values[0]), jnp.isfinite(trial.jacobian).all()
+    is_finite = has_value & has_slope
+    move = trial.position - here.position
+    gradient = jnp.where(is_finite, trial.jacobian[0], 0)
+    slope, end_slope = dots((here.jacobian[0], move), (gradient, move))
+    rise = jnp.where(is_finite, trial.values[0] - here.values[0], info.max)
+    rounding = 4 * info.eps * abs(here.values[0])
+
+    # Where rounding hides the gain, the slope at the end still tells whether the step helped.
+    is_level = (rise <= rounding) & (end_slope <= -_FLATTENING * slope)
+    is_lower = rise < _SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
+    is_accepted = is_finite & (is_first | is_lower | is_level) & (old.stage == STEPPING)
+    resolution = setting.eps**0.6 * (abs(here.position) + _FIRST_STEP * old.lengths)
+    is_fine = (abs(slope) <= rounding) | jnp.all(abs(move) <= resolution)
+    # A step that leaves the slope as it was is too short, however little it has gained.
+    is_idle = is_fine & ~(is_accepted & (end_slope < _FLATTENING * slope))
+    idle = jnp.where(is_idle, old.idle + 1, jnp.where(is_accepted & ~is_fine, 0, old.idle))
+    idle = jnp.where(is_first, 0, idle)
+
+    new = old._replace(
+        here=select(is_accepted, trial, here),
+        stage=jnp.where(is_first & ~is_finite, FAILED, (idle >= _MOST_IDLE).astype(jnp.int32)),
+        idle=idle,
+        is_fresh=jnp.zeros_like(is_first),
+        is_accepted=is_accepted,
+        keeps_margin=old.keeps_margin | (has_value & ~has_slope),
+    )
+    s = jnp.where(is_first, _FIRST_STEP / _GROWTH, move / old.lengths)
+    new = _learnt(setting, new, s, (gradient - here.jacobian[0]) * old.lengths, is_first)
+    # To the least of the parabola through both ends, within reason.
+    share = jnp.clip(-slope / 2 / jnp.maximum(rise - slope, info.tiny), 0.1, 0.5)
+    step = jnp.where(is_accepted, _aimed(setting, new, abs(s).max()), share * old.step)
+    return new._replace(step=step)
+
+
+def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Array) -> BfgsState:
+    """With the curvature that the step `s` and the change `y` of the gradient have shown."""
+    # A variable that stayed on its bound says nothing about the curvature among the others.
+    y = jnp.where((s == 0) & _is_held(setting, old, 0), 0, y)
+    product, extent = dots((s, y), (abs(s), abs(y)))
+    has_moved = old.is_accepted & ~is_first
+    is_convex = has_moved & (product > setting.eps**0.5 * extent)
+
+    steepness = jnp.max(abs(_free_gradient(setting, old)) * old.lengths)
+    first_scale = _FIRST_STEP / jnp.where(steepness > 0, steepness, 1)
+    identity = old.inverse.identity(jnp.where(is_first, first_scale, scale_from(s, y)), len(s))
+    inverse = select(~old.is_scaled & (is_first | is_convex), identity, old.inverse)
+    growth = jnp.where(has_moved & (abs(s).max() < 1), _GROWTH, 1).astype(s.dtype)
+    return old._replace(
+        inverse=select(is_convex, inverse.updated(s, y), inverse.scaled(growth)),
+        steepest=jnp.maximum(old.steepest, steepness),
+        is_scaled=old.is_scaled | is_convex,
+    )
+
+
+def _aimed(setting: Setting, state: BfgsState, last_length: Array) -> Array:
+    """The next step: quasi-Newton for the free variables, and onto its bound for a held one."""
+    gradient = state.here.jacobian[0] * state.lengths
+    alone = -state.inverse.diagonal * gradient
+    reach = jnp.minimum(abs(alone), 0.1 * last_length)
+    is_held = _is_held(setting, state, reach)
+    step = -state.inverse.times(gradient, ~is_held)
+    length = jnp.maximum(abs(step).max(), jnp.finfo(step.dtype).tiny)
+    step *= jnp.minimum(_GROWTH * last_length / length, 1)
+    step = jnp.where(is_held, jnp.sign(alone) * reach, step)
+    return jnp.where(jnp.isfinite(step), step, 0)
+
+
+def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
+    """Converge, give up, or begin again if a variable was held back by a wrong curvature."""
+    here, value, tiny = old.here, old.here.values[0], jnp.finfo(old.steepest.dtype).tiny
+    found = _probe.examine(setting, here, probe, jnp.ones_like(here.values))
+    gradient, least_gain = abs(_free_gradient(setting, old)), found.precision + 16 * found.rounding
+    is_lower = probe.values[0] < value - least_gain  # as beside a saddle
+    is_settled = jnp.all(gradient <= found.negligible) & ~is_lower
+    goes_on = found.is_smooth & ~is_settled & (abs(old.probed_value - value) > least_gain)
+    is_stationary = jnp.all(gradient * old.lengths <= setting.eps**0.3 * old.steepest)
+    is_converged = found.is_smooth & (is_settled | is_stationary & ~is_lower)
+
+    # Each variable gets the length that its curvature suggests, so that none is held back again.
+    box = jnp.maximum(setting.domain.scale, old.lengths)
+    stiffness = (found.negligible + gradient) / jnp.maximum(
+        abs(probe.position - here.position), setting.eps * old.lengths
+    )
+    lengths = jnp.where(stiffness > 0, jnp.maximum(stiffness, tiny) ** -0.5, 0)
+    lengths = jnp.where(lengths > 0, lengths / jnp.maximum(jnp.max(lengths / box), tiny), box)
+    remaining = abs(jnp.sum(gradient * old.step * old.lengths))
+    return old._replace(
+        here=select(goes_on & is_lower, probe, here),
+        lengths=jnp.where(goes_on & setting.domain.is_real, lengths, old.lengths),
+        step=jnp.zeros_like(old.step),
+        probed_value=value,
+        precision=found.precision + jnp.where(is_converged, 2 * remaining, 0),
+        stage=jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED)).astype(
+            jnp.int32
+        ),
+        is_fresh=goes_on,
+        is_accepted=jnp.zeros_like(goes_on),
+        is_scaled=old.is_scaled & ~goes_on,
+    )

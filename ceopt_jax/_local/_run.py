@@ -1,0 +1,156 @@
+"""One run of a local solver: it asks for points, judges them, and keeps the best.
+
+All that the solvers have in common is here, so each of them only chooses steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._trees import select
+from .._constraints import _feasibility, _tolerance
+from .._constraints._feasibility import Point
+from .._constraints._lagrangian import Weights, local_terms
+from .._kernels._linalg import matvec
+from .._strategy import _sameness
+from .._strategy._setting import Setting
+from . import _differences
+from ._protocol import Linearisation, Optimum, Solver
+
+
+class Request(NamedTuple):
+    """What a run wants evaluated."""
+
+    points: Array  # (point size, p): one point, and with differences its neighbours
+    weights: Weights | None  # for a solver that takes the gradient of the augmented Lagrangian
+    is_running: Array  # if not, the reply is ignored and nothing need be evaluated
+
+
+class Reply(NamedTuple):
+    """The user's functions at the points of a `Request`."""
+
+    table: Array  # (values, p): the objective, the constraints and any aux
+    derivative: Array | None = None  # as in `Linearisation`; `None` leaves it to differences
+    is_noise: Array | None = None  # of a fit: its residuals look like independent noise
+
+
+class Run(NamedTuple):
+    solver: Any  # the solver's state
+    best: Point
+    scales: Array  # (m,): of the constraints, as known without a Jacobian
+    allowed: Array  # (m,): the violations that are allowed at `best`
+    last_step: Array | None  # (n,): differences close in as the steps do
+    has_slope: Array  # (n,): the variable has had a derivative other than zero
+    is_noise: Array  # at `best`
+    evals: Array
+    is_running: Array
+
+
+def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
+    """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
+    domain, no = setting.domain, jnp.zeros((), bool)
+    return Run(
+        solver=solver.init(setting, start.x, lengths),
+        best=start,
+        scales=scales,
+        allowed=scales,
+        last_step=jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None,
+        has_slope=jnp.zeros(domain.layout.size, bool),
+        is_noise=no,
+        evals=jnp.zeros((), jnp.int32),
+        is_running=~no,
+    )
+
+
+def ask(setting: Setting, solver: Solver, run: Run) -> Request:
+    """The points of the run's next step."""
+    points = setting.domain.canonical(run.solver.x[:, None])
+    if run.last_step is not None:
+        points = _differences.points(setting.domain, points[:, 0], run.last_step)
+    return Request(points, solver.weights(run.solver), run.is_running)
+
+
+def tell(
+    setting: Setting,
+    solver: Solver,
+    run: Run,
+    request: Request,
+    reply: Reply,
+    evaluate: Callable[[Array], Array] | None = None,
+) -> Run:
+    """The run after one step. `evaluate` is for a solver with a line search of its own."""
+    domain, x, points = setting.domain, request.points[:, 0], request.points
+    rows, derivative = reply.table[: 1 + setting.num_constraints], reply.derivative
+    has_jacobian = derivative is None or solver.derivative == "jacobian"
+    if derivative is None:
+        derivative = _differences.jacobian(domain.layout, points, rows)
+    has_slope = jnp.ones_like(run.has_slope)  # the error bars of a fit say which have none
+    if solver.derivative != "factor":
+        derivative = jnp.where(domain.is_real[None], derivative, 0)
+        has_slope = run.has_slope | (derivative != 0).any(axis=0)
+    known = _known_scales(setting, run, x, rows[1:, 0])
+    scales, allowed = _tolerances(setting, x, derivative[1:] if has_jacobian else None, known)
+    if has_jacobian and request.weights is not None:
+        multipliers = local_terms(request.weights, rows[1:, 0], setting.is_ineq)[1]
+        derivative = derivative[:1] + matvec(derivative[1:].T, multipliers)[None]
+
+    judged = _feasibility.judge(points, rows[0], rows[1:], setting.num_ineq, allowed)
+    point = _feasibility.best_of(judged)
+    # The start is judged anew, now that the scales of its constraints are known.
+    is_best = _feasibility.replaces(point, run.best)
+    is_best |= (run.evals == 0) & (point.violation < jnp.inf)
+    is_noise = run.is_noise if reply.is_noise is None else reply.is_noise
+    best, best_allowed, is_noise = select(
+        is_best, (point, allowed, is_noise), (run.best, run.allowed, run.is_noise)
+    )
+
+    at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate)
+    state = solver.tell(setting, run.solver, at, run.is_running)
+    return Run(
+        solver=state,
+        best=best,
+        scales=known,
+        allowed=best_allowed,
+        last_step=None if run.last_step is None else (state.x - x)[: domain.layout.size],
+        has_slope=has_slope,
+        is_noise=is_noise,
+        evals=run.evals + solver.evals_per_step + solver.extra_evals(state),
+        is_running=~state.is_done,
+    )
+
+
+def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:
+    """Those that no samples have shown come from the first secant of the run."""
+    if not setting.num_constraints:
+        return run.scales
+    points = jnp.column_stack([run.best.x, x])
+    values = jnp.column_stack([run.best.constraints, constraints])
+    secants = _tolerance.scales_from_samples(setting.domain, points, values, run.scales)
+    return jnp.where(run.scales > 0, run.scales, secants)
+
+
+def _tolerances(
+    setting: Setting, x: Array, jacobian: Array | None, known: Array
+) -> tuple[Array, Array]:
+    """The scale of each constraint at `x`, and the violation that it is allowed."""
+    if jacobian is None:
+        return known, setting.allowed_violations(known)
+    scales, rounding = _tolerance.scales_from_jacobian(setting.domain, x, jacobian, known), None
+    if setting.num_eq:
+        # Beside a pole, the Jacobian is so steep that any violation would pass for rounding.
+        rounding = jnp.minimum(setting.rounding(x, jacobian), setting.tolerances.ctol * known)
+    return scales, setting.allowed_violations(scales, rounding)
+
+
+def optimum(setting: Setting, solver: Solver, run: Run, highest: Array) -> Optimum:
+    """The verdict on `run.best`. `highest` is a high value of the objective, for its scale."""
+    found, fun = solver.optimum(setting, run.solver), _sameness.feasible_value(run.best)
+    # A point within the tolerances of the constraints can undercut the optimum.
+    slack = jnp.sum(run.allowed * abs(found.multipliers)) + found.precision
+    basic = _sameness.precision(setting, fun, highest)
+    is_at_best = (run.best.violation == 0) & (abs(fun - found.value) <= 2 * (basic + slack))
+    is_converged = found.is_converged & is_at_best
+    precision = basic + jnp.where(is_converged, slack, 0)
+    return Optimum(is_converged, fun, precision, found.multipliers)

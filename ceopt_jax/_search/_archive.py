@@ -1,0 +1,146 @@
+"""What the runs of a start have shown: the best distinct optima, and how often each was reached.
+
+The proposals, the stopping rule, the message and `Result.optima` all read this.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base._trees import select, take
+from .._constraints._feasibility import Point, unevaluated
+from .._kernels._selection import argmin
+from .._space._domain import Domain
+from .._strategy import _sameness
+from .._strategy._convergence import is_converged
+
+_SAME_PLACE_SLACK = 1e3  # times the precision: a slow run may have stopped a little short
+
+
+class Entry(NamedTuple):
+    """The end of a run. Several lie along the first axis of each field."""
+
+    point: Point
+    status: Array  # how the run converged to the value of `point`; 0 or STALLED if it did not
+    precision: Array  # by which that value may miss the optimum that it stands for
+    hits: Array  # the independent runs that ended there
+    multipliers: Array  # (m,)
+    sigma: Array  # (point size,): the run's last spread, in the user's units
+    is_noise: Array  # of a fit: only noise is left in its residuals
+
+
+class Archive(NamedTuple):
+    entries: Entry  # the best first; a row that is not used has an infinite violation
+    runs: Array  # that have ended
+    independent: Array  # those of them that did not begin from anything found before
+    hits: Array  # the independent runs at the best value, or at the rarest optimum that is listed
+    found_at: Array  # `runs` when the best value, or a listed optimum, was first found
+
+    @property
+    def best(self) -> Entry:
+        return take(self.entries, 0)
+
+
+def blank(x: Array, num_constraints: int) -> Entry:
+    """An entry that holds no run."""
+    point, none = unevaluated(x, num_constraints), jnp.zeros((), jnp.int32)
+    zeros = jnp.zeros_like(point.constraints)
+    return Entry(point, none, jnp.zeros((), x.dtype), none, zeros, jnp.zeros_like(x), none > 0)
+
+
+def repeated(entry: Entry, count: int) -> Entry:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), entry)
+
+
+def empty(x: Array, num_constraints: int, num_rows: int) -> Archive:
+    none = jnp.zeros((), jnp.int32)
+    return Archive(repeated(blank(x, num_constraints), num_rows), none, none, none, none)
+
+
+def joined(*parts: Entry) -> Entry:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def is_listed(entries: Entry) -> Array:
+    """Which rows are optima."""
+    return is_converged(entries.status) & (entries.point.violation == 0)
+
+
+def updated(
+    domain: Domain, old: Archive, new: Entry, runs: Array, by_place: bool = False
+) -> Archive:
+    """The archive with the `new` entries, which end so many `runs`.
+
+    Entries of one value are one optimum, unless it tells them apart `by_place`.
+    """
+    entries, origins = merged(domain, old.entries, new, by_place)
+    before, best, total = old.best, take(entries, 0), old.runs + runs
+    is_news = _sameness.leads(best.point, before.point, best.precision + before.precision)
+    # To converge where an earlier run was cut short is no new find.
+    has_moved = _sameness.differences(domain, best.point.x, before.point.x).any()
+    is_news &= is_converged(before.status) | has_moved | (before.point.violation == jnp.inf)
+    hits = best.hits
+    if by_place:
+        is_news |= (is_listed(entries) & (origins >= len(origins)))[:-1].any()
+        hits = jnp.min(jnp.where(is_listed(entries), entries.hits, hits)[:-1])
+    independent = old.independent + new.hits.sum(dtype=jnp.int32)
+    return Archive(entries, total, independent, hits, jnp.where(is_news, total, old.found_at))
+
+
+def merged(domain: Domain, old: Entry, new: Entry, by_place: bool) -> tuple[Entry, Array]:
+    """The best distinct entries, as many as `old` has, and where each was first seen in both.
+
+    Equal entries become one, with the best of their points and the sum of their hits. Its verdict
+    is that of the best one that converged. All pairs are compared, so nothing is sequential.
+    """
+    entries, count = joined(old, new), len(old.hits)
+    point, has_converged = entries.point, is_converged(entries.status)
+    total, index = len(entries.hits), lax.iota(jnp.int32, len(entries.hits))
+    # Where no value is finite, any evaluated point comes before a blank row.
+    value = jnp.where(point.violation < jnp.inf, point.fun, point.maxcv)
+    rank = _ranks(point.violation, value)
+
+    feasible = _sameness.feasible_value(point)
+    gaps = abs(feasible[:, None] - feasible[None])
+    slack = entries.precision[:, None] + entries.precision[None]
+    are_feasible = (point.violation[:, None] == 0) & (point.violation[None] == 0)
+    is_itself = index[:, None] == index[None]
+    is_level = is_same = are_feasible & (gaps <= slack) | is_itself
+    if by_place:
+        is_near = ~jax.vmap(lambda x: _sameness.differences(domain, point.x, x).any(1))(point.x)
+        are_optima = are_feasible & has_converged[:, None] & has_converged[None]
+        is_same = is_near & (is_level | are_optima & (gaps <= _SAME_PLACE_SLACK * slack))
+    leader = jnp.min(jnp.where(is_same | is_itself, rank[None], total), axis=1)
+
+    # Optima that are to be listed come before runs that failed, but for the best point of all.
+    is_spare = ~has_converged & (rank > 0) & by_place
+    kept = _first(jnp.where(leader == rank, is_spare.astype(jnp.int32), 2), rank, count)
+    is_member = leader[None] == rank[kept][:, None]
+    vouches = is_member | ((rank[kept] == 0)[:, None] & is_level[kept])
+    order = rank[None] + jnp.where(has_converged[None], 0, total)
+    witnesses = jax.vmap(argmin)(jnp.where(vouches, order, 2 * total))
+    rows = take(entries, witnesses)._replace(
+        point=take(point, kept),
+        hits=jnp.sum(jnp.where(is_member, entries.hits[None], 0), axis=1, dtype=jnp.int32),
+    )
+    unused = repeated(blank(point.x[0], point.constraints.shape[1]), count)
+    origins = jnp.min(jnp.where(is_member & has_converged[None], index[None], total), axis=1)
+    return select(leader[kept] == rank[kept], rows, unused), origins
+
+
+def _ranks(first: Array, second: Array) -> Array:
+    """0 for the least pair of keys, 1 for the next; ties go by position."""
+    index = lax.iota(jnp.int32, len(first))
+    is_before = (second[None] < second[:, None]) | (
+        (second[None] == second[:, None]) & (index[None] < index[:, None])
+    )
+    is_before = (first[None] < first[:, None]) | ((first[None] == first[:, None]) & is_before)
+    return is_before.sum(axis=1, dtype=jnp.int32)
+
+
+def _first(first: Array, second: Array, count: int) -> Array:
+    """The positions of the `count` least pairs of keys, in order."""
+    holds = _ranks(first, second)[None] == lax.iota(jnp.int32, count)[:, None]
+    return jnp.sum(jnp.where(holds, lax.iota(jnp.int32, len(first))[None], 0), 1, dtype=jnp.int32)

@@ -1,0 +1,39 @@
+"""The stopping rule of a search in generations: when enough runs stand behind its answer."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ._archive import Archive
+
+_FEWEST_HITS, _HITS_PER_RUN = 10, 2  # the second is for each run of a generation
+_FEWEST_RUNS, _FEWEST_GENERATIONS = 192, 6
+_EFFORT_AFTER_A_FIND = 3  # as a multiple of the runs that the find took
+_EVALS_PER_RUN = 8  # of a budget that the user gives
+_HITS_WITH_NOISE = 0.2  # of the usual number, once a fit leaves only noise in its residuals
+
+
+class Assurance(NamedTuple):
+    """Either is enough. They are floats, since a budget may be infinite."""
+
+    hits: Any  # independent runs that have ended at the best value
+    runs: Any  # runs of any kind, beyond `_EFFORT_AFTER_A_FIND`
+
+
+def wanted(num_runs: int, budget: int) -> Assurance:
+    """For so many runs in a generation. A `budget` that the user gives buys more; 0 is none."""
+    hits = max(_FEWEST_HITS, _HITS_PER_RUN * num_runs, math.sqrt(budget) / 4)
+    runs = max(_FEWEST_RUNS, _FEWEST_GENERATIONS * num_runs, budget / _EVALS_PER_RUN)
+    return Assurance(np.array(hits, np.float32), np.array(runs, np.float32))
+
+
+def is_enough(assurance: Assurance, archive: Archive) -> Array:
+    """Whether many runs agree on the best value, or it has stood far longer than it took to find."""
+    hits, runs, found_at = (
+        count.astype(np.float32) for count in (archive.hits, archive.runs, archive.found_at)
+    )
+    is_agreed = hits >= assurance.hits
+    is_agreed |= archive.best.is_noise & (hits >= _HITS_WITH_NOISE * assurance.hits)
+    return is_agreed | (runs >= assurance.runs + _EFFORT_AFTER_A_FIND * found_at)

@@ -1,0 +1,204 @@
+"""The paper's outer loop: samples are ranked by the augmented Lagrangian, whose multipliers and
+penalties are updated whenever the population has settled for them.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._constraints._lagrangian import Weights, terms
+from .._kernels import _cpu, _selection
+from .._kernels._loops import sometimes
+from .._methods._sampler import Sampler
+from .._strategy import _sameness
+from .._strategy._protocol import Trend, Values
+from .._strategy._setting import Setting
+from ._functions import ROUND
+from ._plan import Plan
+from ._state import State
+
+if TYPE_CHECKING:
+    from ._population import Population
+
+
+class Params(NamedTuple):
+    """The update is Powell's and Hestenes's. The numbers were measured on CEC 2006."""
+
+    first_stiffness: float = 10.0  # the first penalties, as a multiple of the balanced ones
+    stiffest: float = 1e4
+    firmness: float = 0.03
+    longest_lead: float = 3.0  # of a constraint's error over its spread, before widening
+    largest_widening: float = 30.0
+    most_widenings: int = 40  # so that a search with no feasible point still closes in
+
+
+PARAMS = Params()
+
+
+class Penalties(NamedTuple):
+    weights: Weights
+    error: Array  # (m,): each constraint's distance from complementarity at the last update
+    elite: Array  # (samples,): the weights of the last batch's samples
+    table: Array  # (1 + m, samples): and their objective and constraints
+    waited: Array  # iterations since the last update
+    widenings: Array  # of the population so far
+    is_scaled: Array  # the first update, which sizes the penalties, has been made
+
+
+def _spread(values: Array) -> Array:
+    """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
+
+    It is the geometric mean of the differences between samples, and zero for a flat row.
+    """
+    gaps = abs(values - jnp.roll(values, 1, axis=1))
+    usable = (gaps > 0) & (gaps < jnp.inf)
+    rows = jnp.stack([_cpu.log(jnp.where(usable, gaps, 1)), usable.astype(values.dtype)])
+    logs, count = rows.sum(axis=2)
+    return jnp.where(count > 0, 4 / 3 * jnp.exp(logs / jnp.maximum(count, 1)), 0)
+
+
+def _like_the_best(
+    setting: Setting, points: Array, table: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The samples with the integers and choices of the best one, once those are common.
+
+    A discrete step moves a constraint so far that the outer loop would see nothing of the reals.
+    """
+    layout = setting.domain.layout
+    if not layout.num_discrete:
+        return table, weights
+    leading = points[:, _selection.argmin(-weights)]
+    is_alike = jnp.all((points == leading[:, None]) | layout.is_continuous[:, None], axis=0)
+    is_kept = is_alike | (4 * is_alike.sum() < len(weights))
+    # The others repeat the last kept sample, and equal values add nothing to a spread.
+    positions = lax.iota(jnp.int32, len(weights))
+    source = lax.cummax(jnp.where(is_kept, positions, _selection.argmin(~is_kept)))
+    weights = jnp.where(is_kept, weights, 0)
+    return table[:, source], weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+
+
+def init(plan: Plan) -> Penalties:
+    zeros, none = jnp.zeros(plan.setting.num_constraints, plan.domain.dtype), jnp.int32(0)
+    return Penalties(
+        weights=Weights(zeros, zeros + plan.lagrangian.initial),
+        error=zeros + jnp.inf,
+        elite=jnp.zeros(plan.width, zeros.dtype),
+        table=jnp.zeros((1 + len(zeros), plan.width), zeros.dtype),
+        waited=none,
+        widenings=none,
+        is_scaled=none > 0,
+    )
+
+
+def _unheld(setting: Setting, constraints: Array) -> Array:
+    """With zeros for the linear equalities, of which the outer loop would see only the rounding."""
+    if setting.projection is None:
+        return constraints
+    return jnp.where(setting.projection.holds(setting.num_constraints)[:, None], 0, constraints)
+
+
+def penalised(plan: Plan, population: "Population", values: Values) -> Array:
+    """The merit of each sample: the augmented Lagrangian, and infinite for a failed one."""
+    fun = _selection.last_if_not_finite(values.fun)
+    if population.penalties is None:
+        return fun
+    weights, constraints = population.penalties.weights, _unheld(plan.setting, values.constraints)
+    added = terms(plan.lagrangian.form, weights, constraints, plan.setting.is_ineq)[0].sum(axis=0)
+    # Until the penalties have a size, infeasible samples come last, as in Deb's rule (2000).
+    highest = jnp.max(jnp.where(fun < jnp.inf, fun, -jnp.inf))
+    by_rule = jnp.where(values.violation > 0, highest + values.violation, fun)
+    return _selection.last_if_not_finite(jnp.where(weights.penalties[0] > 0, fun + added, by_rule))
+
+
+def with_batch(
+    setting: Setting, old: Penalties, points: Array, values: Values, elite: Array
+) -> Penalties:
+    """With the batch on which the next update will rest, unless another follows."""
+    table = jnp.concatenate([values.fun[None], _unheld(setting, values.constraints)])
+    table, elite = _like_the_best(setting, points, table, elite)
+    return old._replace(elite=elite, table=table, waited=old.waited + 1)
+
+
+def is_due(plan: Plan, population: "Population") -> Array:
+    """Whether to update now: after the first iteration, and whenever the sampler has settled."""
+    if (penalties := population.penalties) is None:
+        return jnp.zeros((), bool)
+    sampler: Any = plan.sampler
+    period = sampler.distribution.settling_time * population.sampler.batches
+    return penalties.waited >= jnp.where(penalties.is_scaled, -(-period // ROUND) * ROUND, 1)
+
+
+def update_if_due(plan: Plan, state: State) -> State:
+    """The state with new multipliers and penalties, if it is time for them."""
+    population, sampler = state.population, plan.sampler
+    if population.penalties is None:
+        return state
+    assert isinstance(sampler, Sampler)
+    trend = sampler.summary(plan.setting, population.sampler).trend
+    penalties, widening = sometimes(
+        is_due(plan, population),
+        lambda old: _update(plan, state, old[0], trend),
+        (population.penalties, jnp.ones((), plan.domain.dtype)),
+    )
+    widened = sampler.widen(plan.setting, population.sampler, widening)
+    return state._replace(population=population._replace(penalties=penalties, sampler=widened))
+
+
+def _update(plan: Plan, state: State, old: Penalties, trend: Trend) -> tuple[Penalties, Array]:
+    """The next multipliers and penalties, and a factor by which to widen the population.
+
+    One that narrows far ahead of its multipliers is slow to follow them, and they overshoot.
+    """
+    setting, allowed = plan.setting, plan.setting.allowed_violations(state.scales.constraints)
+    lagrangian, info = plan.lagrangian, jnp.finfo(old.table.dtype)
+    smallest, largest = info.tiny * 1e3, jnp.minimum(lagrangian.maximum, info.max / 1e3)
+    spreads = _spread(old.table)
+    objective_spread, spread = jnp.where(spreads[0] > 0, spreads[0], 1), spreads[1:]
+    constraints = jnp.clip(old.table[1:], -info.max, info.max)
+    at_elite = jnp.where(old.elite[None] > 0, constraints * old.elite[None], 0).sum(axis=1)
+    at_elite = jnp.where(jnp.isnan(at_elite), 0, at_elite)
+    reach = jnp.where(spread > 0, spread, jnp.where(at_elite == 0, 1, abs(at_elite)))
+    # At this penalty, a constraint's term varies across the samples as the objective does.
+    balanced = objective_spread / reach / reach
+
+    multipliers, penalties = old.weights
+    updated = terms(lagrangian.form, old.weights, at_elite[:, None], setting.is_ineq)[1][:, 0]
+    updated = jnp.clip(updated, -info.max / 1e3, info.max / 1e3)
+    error = abs(updated - multipliers) / jnp.maximum(penalties, smallest)
+    error = jnp.where(error > 100 * info.eps * reach, error, 0)  # not mere rounding
+    lagging = (error > spread) & (error > old.error / 2)
+    # Once rounding hides the objective, only a stiffer penalty draws the samples closer.
+    level = jnp.where(trend.level < jnp.inf, trend.level, 0)
+    is_level = trend.band <= _sameness.rounding(setting, level, state.scales.highest, power=1)
+    is_infeasible = (trend.infeasible_for >= ROUND) & (updated != 0)
+    lagging |= is_infeasible & is_level & (jnp.maximum(error, spread) > allowed / 2)
+    # Small penalties keep the merit well conditioned, so they fall again when they can.
+    idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)
+    lowered = jnp.where(idle, jnp.minimum(penalties / 2, PARAMS.stiffest * balanced), penalties)
+    penalties = jnp.where(lagging, penalties * lagrangian.factor, lowered)
+    # Penalties that grow as an infeasible population narrows spare iterations, where it is large
+    # enough to learn the steeper merit at once.
+    if plan.has_firm_penalties:
+        firm = jnp.maximum(penalties, PARAMS.firmness * PARAMS.first_stiffness * balanced)
+        penalties = jnp.where(is_infeasible, firm, penalties)
+
+    is_fresh = ~old.is_scaled
+    first = jnp.where(lagrangian.initial > 0, lagrangian.initial, PARAMS.first_stiffness * balanced)
+    penalties = jnp.clip(jnp.where(is_fresh, first, penalties), smallest, largest)
+    updated = jnp.where(is_fresh, multipliers, updated)
+    if lagrangian.form == "log":
+        # The barrier vanishes with its multiplier, so that must stay positive.
+        least = penalties * reach * jnp.where(is_fresh, 0.1, info.eps)
+        updated = jnp.where(setting.is_ineq, jnp.maximum(updated, least), updated)
+    lead = jnp.max(error / reach) / PARAMS.longest_lead
+    may_widen = ~is_fresh & (old.widenings < PARAMS.most_widenings)
+    widening = jnp.where(may_widen, jnp.clip(lead, 1, PARAMS.largest_widening), 1)
+    return old._replace(
+        weights=Weights(updated, penalties),
+        error=jnp.where(is_fresh, jnp.inf, error),
+        waited=jnp.zeros_like(old.waited),
+        is_scaled=jnp.ones_like(old.is_scaled),
+        widenings=old.widenings + (widening > 1).astype(jnp.int32),
+    ), widening
+

@@ -1,0 +1,180 @@
+"""Where the runs of a generation begin.
+
+One batch of points is dealt out among the runs. Each run draws its share from a region, and begins
+at the best of them. The number of a run decides its kind of region.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._trees import select
+from .._constraints import _feasibility
+from .._kernels import _random
+from .._kernels._cpu import stored
+from .._kernels._selection import is_least
+from .._space._domain import Domain
+from .._strategy._protocol import Batch
+from . import _population, _regions, _state
+from ._plan import Plan
+from ._regions import Region
+from ._state import Starts, State
+
+# The first two owe nothing to what has been found.
+UNIFORM = 0  # anywhere in the box: basins with no trend between them
+LOG_UNIFORM = 1  # points of all sizes: bounds that are far too loose
+POPULATION = 2  # where the population has got to: a trend under many local minima
+NEARBY = 3  # a good optimum with every variable perturbed: a better basin next door
+FEW = 4  # a good optimum with a few variables drawn anew: loosely coupled variables
+
+_CYCLE = (UNIFORM, LOG_UNIFORM, FEW, NEARBY, UNIFORM, POPULATION, FEW, NEARBY)
+_REACH = (0.015, 0.75)  # of a perturbation, as a share of the lengths
+_DECADES = (2.0, 9.0)  # that a log-uniform region covers
+_SWAP_SHARE = 0.35  # of the runs of the kind FEW
+
+
+def _kinds(plan: Plan, state: State, count: int) -> tuple[Array, Array, Array]:
+    """The number and kind of `count` runs, and whether each goes by its variables' own sizes."""
+    numbers = state.generation * plan.num_runs + lax.iota(jnp.int32, count) % plan.num_runs
+    cycle = [LOG_UNIFORM if kind == POPULATION and not plan.sampler else kind for kind in _CYCLE]
+    turns = numbers % len(cycle)
+    kinds = sum(jnp.where(turns == turn, np.int32(kind), 0) for turn, kind in enumerate(cycle))
+    # Until there is something to perturb, those runs look around the initial mean.
+    is_empty = state.archive.best.point.violation == jnp.inf
+    kinds = jnp.where(is_empty & (kinds > POPULATION), UNIFORM, kinds)
+    is_relative = (kinds == LOG_UNIFORM) | ((kinds > POPULATION) & (numbers // len(cycle) % 2 == 1))
+    return numbers, kinds, is_relative
+
+
+def points(plan: Plan, state: State) -> Array:
+    """The batch of proposals. Column i belongs to run `i % num_runs`."""
+    domain, draw, total = plan.domain, _state.draw(plan, state), plan.domain.layout.point_size
+    # A local search mends the reals after a discrete move, so all draws of a run share that move.
+    count = plan.num_runs if plan.solver else plan.width
+    stream = _random.RESTART_STREAMS + state.nit.astype(jnp.uint32)
+    words = _random.words(state.key, stream, count * (2 * total + 3), domain.dtype)
+    (lots,) = stored(_random.uniform(words).reshape(count, -1))
+    regions = jax.vmap(lambda *run: _region(plan, state, *run), out_axes=1)(
+        *_kinds(plan, state, count), lots
+    )
+    repeats = (1, -(-plan.width // count))
+    region = jax.tree.map(lambda rows: jnp.tile(rows, repeats)[:, : plan.width], regions)
+    drawn = region.points(domain, draw.bits)
+
+    # A guess gets a run of its own, though other points have lower values.
+    is_first_run = (np.arange(plan.width) % plan.num_runs == 0) & (state.generation == 0)
+    drawn = jnp.where(is_first_run[None] & domain.placed[:, None], domain.first[:, None], drawn)
+    return _population.repaired(plan.setting, draw.with_first(domain, Batch(drawn))).points
+
+
+def _region(
+    plan: Plan, state: State, number: Array, kind: Array, is_relative: Array, lots: Array
+) -> Region:
+    """The region of one run, as vectors. `lots` are its uniform random numbers."""
+    domain, layout, entries = plan.domain, plan.domain.layout, state.archive.entries
+    size, total = layout.size, layout.point_size
+    order, sides, (rank, reach, more) = jnp.split(lots, [total, 2 * total])
+    # The cube favours the best rows.
+    used = jnp.sum(entries.point.violation < jnp.inf).astype(domain.dtype)
+    parent = entries.point.x[jnp.minimum(used * rank**3, len(entries.hits) - 1).astype(jnp.int32)]
+    here = domain.coordinates(parent)
+    low, high = _regions.box_around(domain, here)
+
+    extent = _REACH[0] * (_REACH[1] / _REACH[0]) ** reach
+    centre, extent = here, extent * _regions.lengths_at(domain, here, is_relative)
+    picks = jnp.where(kind > POPULATION, parent[size:], -1)
+    if plan.sampler is not None:
+        run = _population.summary(plan, state.population)
+        centre, extent = select(kind == POPULATION, (run.mean, run.std), (centre, extent))
+        picks = jnp.where(kind == POPULATION, run.mean_point(domain)[size:], picks)
+    # The first generation keeps to the spread around the initial mean, which the user may have set.
+    is_first = (state.generation == 0) & (kind == UNIFORM)
+    first = _regions.around(domain, domain.centre, math.sqrt(3) * domain.spread)
+    is_first &= number % 4 != 0
+    low, high = select(is_first, (first.lower[:, 0], first.upper[:, 0]), (low, high))
+
+    is_chosen = _chosen(domain, parent, order, more)
+    moved = jnp.where(
+        is_chosen[:size] & layout.is_integer, _neighbour(domain, parent, sides[:size]), here
+    )
+    is_redrawn = is_chosen[:size] & ~layout.is_integer
+    swapped, is_swap = _swapped(domain, here, low, high, order[:size])
+    is_swap &= reach < _SWAP_SHARE
+    centre = jnp.where(kind == FEW, jnp.where(is_swap, swapped, moved), centre)
+    extent = jnp.where(kind == FEW, 0, extent)
+    is_anywhere = (kind <= LOG_UNIFORM) | ((kind == FEW) & is_redrawn & ~is_swap)
+    lower, upper = select(is_anywhere, (low, high), (centre - extent, centre + extent))
+    if layout.option_counts:
+        counts = np.array(layout.option_counts, domain.dtype)
+        other = (parent[size:] + jnp.ceil(sides[size:] * (counts - 1))) % counts
+        picks = jnp.where((kind == FEW) & is_chosen[size:] & ~is_swap, other, picks)
+
+    # Some variables stay uniform, since the bounds may suit them.
+    by_magnitude = is_anywhere & is_relative & ~layout.is_log & (sides[:size] < 0.85)
+    # A golden sequence from the deepest, since a few random depths may all be shallow.
+    depth = 0.382 * (number // 4 % 1024).astype(domain.dtype) % 1
+    ends = _regions.log_magnitudes(domain, _DECADES[1] - depth * (_DECADES[1] - _DECADES[0]))
+    return Region(*select(by_magnitude, ends, (lower, upper)), by_magnitude, picks)
+
+
+def _chosen(domain: Domain, parent: Array, order: Array, more: Array) -> Array:
+    """The few entries of a point that change. A discrete one is likelier: it moves no other way."""
+    is_free = jnp.pad(
+        domain.low < domain.high, (0, len(order) - len(domain.low)), constant_values=True
+    )
+    is_free &= domain.is_active(parent[:, None])[:, 0]
+    order = jnp.where(is_free, jnp.where(domain.layout.is_continuous, order, order / 4), 2)
+    return order <= order.min() + 2 * more**2 / len(order)
+
+
+def _neighbour(domain: Domain, x: Array, sides: Array) -> Array:
+    """In search coordinates: the next integer up or down, whichever the bounds allow."""
+    values = x[: len(sides)]
+    is_up = ((sides > 0.5) | (values <= domain.low)) & (values < domain.high)
+    return domain.coordinates(jnp.clip(values + jnp.where(is_up, 1, -1), domain.low, domain.high))
+
+
+def _swapped(
+    domain: Domain, here: Array, low: Array, high: Array, order: Array
+) -> tuple[Array, Array]:
+    """`here` with two integers exchanged, which keeps many sums, and whether that changed it."""
+    if domain.layout.is_integer.sum() < 2:
+        return here, jnp.zeros((), bool)
+    shares = (here - low) / jnp.where(low < high, high - low, 1)
+    is_free = (domain.low < domain.high) & domain.layout.is_integer
+    is_first = is_least(jnp.where(is_free, order, 2))
+    first = jnp.sum(jnp.where(is_first, shares, 0))
+    # The partner is likelier the more it differs.
+    is_second = is_least(jnp.where(is_free, -abs(shares - first) / (0.01 + order), 1))
+    second = jnp.sum(jnp.where(is_second, shares, 0))
+    traded = low + jnp.where(is_first, second, first) * (high - low)
+    return jnp.where(is_first | is_second, traded, here), abs(second - first) > 0.05
+
+
+def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
+    """The state with the best draw of each run as its start."""
+    setting, runs, (highest, scales) = plan.setting, plan.num_runs, state.scales
+    allowed = _population.allowed_violations(setting, scales, points[:, 0])
+    _, kinds, is_relative = _kinds(plan, state, runs)
+
+    def by_run(rows: Array) -> Array:
+        """Where the runs do not divide the batch, the last get a draw twice."""
+        rest = -plan.width % runs
+        whole = jnp.concatenate([rows, rows[:, runs - rest : runs]], axis=1) if rest else rows
+        return whole.reshape(len(rows), -1, runs)
+
+    def start(points: Array, table: Array, is_relative: Array) -> tuple[_feasibility.Point, Array]:
+        judged = _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
+        best = _feasibility.best_of(judged)
+        return best, _regions.lengths_at(plan.domain, plan.domain.coordinates(best.x), is_relative)
+
+    table = table[: 1 + setting.num_constraints]
+    best, lengths = jax.vmap(start, (2, 2, 0))(by_run(points), by_run(table), is_relative)
+    if plan.sampler is None:
+        lowest = jnp.min(jnp.where(best.violation < jnp.inf, best.fun, jnp.inf))
+        highest = jnp.maximum(highest, jnp.where(lowest < jnp.inf, lowest, -jnp.inf))
+    starts = Starts(best, lengths, kinds <= LOG_UNIFORM, jnp.ones((), bool))
+    return state._replace(starts=starts, scales=state.scales._replace(highest=highest))

@@ -1,0 +1,117 @@
+"""When a population is spent, and where the next one begins.
+
+As in Hansen's BIPOP-CMA-ES (2009), populations that sample the whole box double each time, and
+share the iterations equally with small ones, which here begin at a proposal. But first, a best
+point that no run has converged to, as at a kink, gets a narrow population of its own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._status import Status
+from .._base._trees import select, take
+from .._kernels import _random
+from .._methods import _categorical
+from .._strategy import _convergence, _sameness
+from .._strategy._convergence import code, is_converged
+from .._strategy._protocol import Start, Summary
+from . import _population, _regions, _state
+from ._plan import Plan
+from ._population import Population
+from ._state import State
+
+WHOLE, SMALL, NARROW = range(3)
+_WHOLE_SPREAD, _SMALL_SPREADS, _NARROW_SPREAD = 0.25, (0.01, 0.2), 1e-3  # of the lengths
+_MOST_DOUBLINGS = 10
+_LEANING = 0.7  # of a population's choices, towards those of the point where it begins
+
+
+class Restart(NamedTuple):
+    """How the current population began, and how it has been getting on."""
+
+    kind: Array
+    is_independent: Array
+    doublings: Array  # of the last population that sampled the whole box
+    whole_at: Array  # the `nit` from which another such population may begin
+    marks: Array  # (3,): its value, violation and log spread when each last fell
+    progress_at: Array  # its age when one of them last did
+
+
+def first(plan: Plan) -> Restart:
+    none, marks = jnp.zeros((), jnp.int32), jnp.full(3, jnp.inf, plan.domain.dtype)
+    return Restart(none + WHOLE, none == 0, none, none, marks, none)
+
+
+def judged(plan: Plan, state: State) -> tuple[Restart, Array]:
+    """The population's progress so far, and its status: 0 if it is to go on."""
+    setting, population, highest = plan.setting, state.population, state.scales.highest
+    run, old, best = _population.summary(plan, population), population.restart, population.best
+    fun, is_real = _sameness.feasible_value(best), plan.domain.is_real
+    spreads = jnp.where(is_real, run.std / jnp.where(is_real, plan.domain.scale, 1), 1)
+    size = jnp.sum(jnp.log2(spreads)) / jnp.maximum(is_real.sum(), 1).astype(fun.dtype)
+    now = jnp.stack([jnp.where(best.violation == 0, fun, jnp.inf), best.violation, size])
+    margins = jnp.stack([_sameness.rounding(setting, fun, highest), best.violation, 1 + 0 * fun])
+    has_fallen = now + margins < old.marks
+    progress_at = jnp.where(has_fallen.any(), population.age, old.progress_at)
+    restart = old._replace(marks=jnp.where(has_fallen, now, old.marks), progress_at=progress_at)
+
+    count = plan.domain.layout.num_variables
+    patience = ((75 if setting.num_constraints else 15) + min(10 * count, 100 + count)) * (
+        run.trend.batches
+    )
+    is_stuck = population.age - progress_at >= patience
+    is_stuck |= (best.violation == jnp.inf) & (population.age >= 8)
+    stuck = _status_if_stuck(plan, run, highest, patience)
+    return restart, code(is_stuck & (run.status == 0), stuck, run.status)
+
+
+def _status_if_stuck(plan: Plan, run: Summary, highest: Array, patience: Array) -> Array:
+    """Rounding can keep a population from its tolerances. Stuck that close, it has converged."""
+    setting, domain, trend = plan.setting, plan.domain, run.trend
+    is_sound = (trend.level < jnp.inf) & (trend.infeasible_for <= patience)
+    level = jnp.where(is_sound, trend.level, 0)
+    rounding = _sameness.rounding(setting, level, highest, power=0.5, roundings=64)
+    is_flat = (trend.band <= rounding) & (setting.tolerances.ftol > 0)
+    extent = jnp.clip(10 * abs(run.mean), 1e-3 * domain.scale, domain.scale)
+    reach = setting.eps**0.5 * jnp.where(domain.is_real, extent, 1)
+    is_tight = _convergence.weighted_rms(domain, run.std / reach, domain.is_real) <= 1
+    is_tight &= setting.tolerances.tests_sigma
+    status = code(is_sound & is_tight, Status.SIGMA_CONVERGED, Status.STALLED)
+    return code(is_sound & is_flat, Status.FUN_CONVERGED, status)
+
+
+def following(plan: Plan, state: State) -> Population:
+    """The next population, for a state whose archive already holds the end of the last."""
+    domain, layout, best = plan.domain, plan.domain.layout, state.archive.best
+    old, age = state.population.restart, state.population.age
+    stream = _random.POPULATION_STREAMS + state.nit.astype(jnp.uint32)
+    lots = _random.uniform(_random.words(state.key, stream, layout.size + 2, domain.dtype))
+    here = domain.coordinates(best.point.x)
+    low, high = _regions.box_around(domain, here)
+    mean, std = low + lots[2:] * (high - low), _WHOLE_SPREAD * _regions.box_lengths(domain, here)
+    whole_at = jnp.where(old.kind == WHOLE, state.nit + age, old.whole_at)
+    restart, picks = first(plan)._replace(whole_at=whole_at), best.point.x[layout.size :]
+
+    if state.starts is not None:  # under noise there are none, and large populations do best
+        index = jnp.minimum(lots[0] * plan.num_runs, plan.num_runs - 1).astype(jnp.int32)
+        point, lengths, is_independent = take(state.starts[:3], index)
+        share = _SMALL_SPREADS[0] * (_SMALL_SPREADS[1] / _SMALL_SPREADS[0]) ** lots[1]
+        is_small = (state.nit < whole_at) & (point.violation < jnp.inf)
+        is_narrow = (best.point.violation == 0) & ~is_converged(best.status) & (old.kind != NARROW)
+        small = domain.coordinates(point.x), share * lengths, point.x[layout.size :]
+        narrow = here, _NARROW_SPREAD * _regions.lengths_at(domain, here, True), picks
+        mean, std, picks = select(is_narrow, narrow, select(is_small, small, (mean, std, picks)))
+        restart = restart._replace(
+            kind=code(is_narrow, NARROW, code(is_small, SMALL, WHOLE)),
+            is_independent=~is_narrow & (is_independent | ~is_small),
+        )
+
+    is_whole, probs = restart.kind == WHOLE, None
+    doublings = jnp.minimum(old.doublings + is_whole.astype(jnp.int32), _MOST_DOUBLINGS)
+    if layout.option_counts:
+        probs = _categorical.leaning(layout, picks, jnp.where(is_whole, 0 * picks, _LEANING))
+    start = Start(mean, std, probs, batches=jnp.where(is_whole, 1 << doublings, 1))
+    restart = restart._replace(doublings=doublings)
+    return _population.begin(plan, start, _state.clock(plan, state), restart)

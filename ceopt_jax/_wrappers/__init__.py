@@ -1,1 +1,0 @@
-"""Strategies that are made from others, and whose state nests theirs."""
