@@ -50,8 +50,7 @@ def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
         evals += jnp.where(descent.is_open & (not plan.is_local), descent.evals, 0)
     is_overtaken = _sameness.leads(point, entry.point, 2 * entry.precision)
     verdict, precision = jnp.where(is_overtaken, 0, entry.status), entry.precision
-    is_spent = _state.iterations_spent(plan, state) >= plan.limits.last_iteration
-    limit = code(is_spent, Status.MAX_EVALS, Status.STALLED)
+    limit = code(_state.is_out_of_budget(plan, state), Status.MAX_EVALS, Status.STALLED)
     limit = code(nit >= plan.limits.last_iteration, plan.limits.status, limit)
 
     optima = state.archive.entries

@@ -6,6 +6,7 @@ from .._answer import _gradients
 from .._methods._local import Local
 from .._objective import _derivatives
 from .._objective._fingerprint import equations
+from .._objective._footprint import operations_per_point
 from .._objective._problem import Data, Problem
 from .._search import _solvers
 from .._search._options import Options
@@ -27,6 +28,13 @@ def _is_dear(problem: Problem) -> bool:
     return has_loop and problem.size <= _MOST_DIFFERENCED
 
 
+def structure_of(problem: Problem) -> Structure:
+    """What the trace of the functions shows, before any derivative is taken."""
+    is_watched = problem.hosts or problem.has_effects
+    operations = None if is_watched else operations_per_point(problem.jaxpr)
+    return Structure(problem.ineq.size, problem.eq.size, problem.aux.size, operations=operations)
+
+
 def choose(
     options: Options, domain: Domain, problem: Problem, data: Data, is_whole: bool
 ) -> Derivatives:
@@ -35,7 +43,7 @@ def choose(
     is_wanted = options.may_use_derivatives or options.polish or is_for_errors
     if not (is_wanted and _solvers.has_reals(domain)):
         return Derivatives()
-    structure = Structure(problem.ineq.size, problem.eq.size, has_derivatives=True)
+    structure = structure_of(problem)._replace(has_derivatives=True)
     is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN
     # Only samples need to be moved onto the equalities, since a local solver steps onto them.
     holds_equalities = is_small and options.may_use_derivatives and options.method != Local()

@@ -16,7 +16,7 @@ from .._constraints import _projection
 from .._kernels import _platform
 from .._objective import _deadline, _direct, _problem
 from .._objective._fingerprint import equations, fingerprint
-from .._objective._footprint import bytes_per_point, operations_per_point
+from .._objective._footprint import bytes_per_point
 from .._objective._problem import Data, Functions, Problem
 from .._objective._residuals import FitProblem
 from .._runtime import _devices, _driver, _finalise
@@ -154,13 +154,9 @@ def _whole_program(
 ) -> tuple[Plan, Program]:
     problem, capacity = traced[0], None if is_traced else _capacity(job.call, traced[0], mesh, home)
     derivatives = _derivatives.choose(job.call, job.domain, *traced, is_whole=True)
-    sizes = problem.ineq.size, problem.eq.size, problem.aux.size
-    is_watched = problem.hosts or problem.has_effects
-    structure = Structure(
-        *sizes,
+    structure = _derivatives.structure_of(problem)._replace(
         has_derivatives=derivatives.jacobian is not None,
         has_linear_equalities=bool(derivatives.linear_rows),
-        operations=None if is_watched else operations_per_point(problem.jaxpr),
     )
     plan = job.plan(structure, Hardware(mesh.size if mesh else 1, capacity), is_traced)
     device = next(iter(mesh.devices.flat if mesh else home), None)

@@ -19,7 +19,7 @@ from .._base import _trees
 from .._base._trees import select, vary, varying_axes, when
 from . import _cpu
 from ._batching import any_at_all, keep_moved
-from ._packing import Table, pack
+from ._packing import pack
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -52,26 +52,6 @@ class _Changes(Generic[T]):
     def whole(self, changed: list[Array], rest: list[Array]) -> T:
         supplies = iter(rest), iter(changed)
         return jax.tree.unflatten(self._tree, [next(supplies[flag]) for flag in self._flags])
-
-
-class _Row:
-    """Leaves in a single array, which an accelerator writes with one kernel."""
-
-    @staticmethod
-    def pack(leaves: list[Array]) -> Any:
-        return Table.of([leaf[None] for leaf in leaves])
-
-    @staticmethod
-    def unpack(table: Any) -> list[Array]:
-        return [leaf[0] for leaf in table.unpack()]
-
-
-class _Buffers:
-    pack = staticmethod(pack)
-
-    @staticmethod
-    def unpack(packed: Any) -> list[Array]:
-        return packed.unpack()
 
 
 def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
@@ -112,33 +92,30 @@ def while_loop(
     state, log = vary((state, log), axes)
     changes = _Changes(step, state, log, is_moving(state))
 
-    def run(form: Any, leaves: list[Array], rest: list[Array], log: Any) -> tuple[list[Array], Any]:
-        is_counted = form is _Row and passes is not None
-        # XLA would move the packing into the loop, and pass the leaves one by one after all.
-        fixed = lax.optimization_barrier(form.pack(rest)) if rest else None
+    def run(is_cpu: bool, packed: Any, rest: list[Array], log: Any) -> tuple[Any, Any]:
+        is_counted = passes is not None and not is_cpu
+        # A CPU would move the packing into the loop, and pass the leaves one by one after all.
+        fixed = lax.optimization_barrier(pack(rest)) if rest and is_cpu else None
 
         def unpacked(packed: Any) -> T:
-            return changes.whole(form.unpack(packed), form.unpack(fixed) if rest else [])
+            return changes.whole(packed.unpack(), rest if fixed is None else fixed.unpack())
 
         def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
             before = unpacked(carry[0])
             moving = is_moving(before)
             changed, log = changes.apply(before, carry[1], moving)
-            keep = select if is_counted else keep_moved
-            packed = form.pack(changed)
+            keep, packed = select if is_counted else keep_moved, pack(changed)
             return vary((keep(moving, packed, carry[0]) if masks else packed, log), axes)
 
         def is_going(carry: tuple[Any, Any]) -> Array:
             return any_at_all(is_moving(unpacked(carry[0])))
 
-        carry = vary((form.pack(leaves), log), axes)
+        carry = vary((packed, log), axes)
         if is_counted:
-            packed, log = lax.scan(lambda own, _: (advance(own), None), carry, length=passes)[0]
-        else:
-            packed, log = (_trees.while_loop if form is _Row else _cpu.loop)(is_going, advance, carry)
-        return form.unpack(packed), log
+            return lax.scan(lambda carry, _: (advance(carry), None), carry, length=passes)[0]
+        return (_cpu.loop if is_cpu else _trees.while_loop)(is_going, advance, carry)
 
-    forms = (functools.partial(run, form) for form in (_Buffers, _Row))
+    forms = (functools.partial(run, is_cpu) for is_cpu in (True, False))
     rest = changes.rest_of(state)
-    leaves, log = on_cpu(*forms, changes.of(state), rest, log)
-    return changes.whole(leaves, rest), log
+    packed, log = on_cpu(*forms, pack(changes.of(state)), rest, log)
+    return changes.whole(packed.unpack(), rest), log

@@ -47,11 +47,16 @@ def _quantile(t: Array, below: Array, above: Array) -> Array:
 
 
 def normal(bits: Array, is_zero: Array) -> Array:
-    """Standard normal draws, but for the columns that `is_zero` marks."""
+    """Standard normal draws, but for the columns that `is_zero` marks.
+
+    They have the digits of float32 in any case: more would take thrice as long, and steer no better.
+    """
+    dtype = np.dtype(f"f{bits.dtype.itemsize}")
 
     def draw(bits: Array, is_zero: Array) -> Array:
-        below, above = 2 * uniform(bits), 2 * uniform(~bits)
-        return jnp.where(is_zero[None], 0, _quantile(below - 1, below, above))
+        words = bits.astype(jnp.uint32)
+        below, above = 2 * uniform(words), 2 * uniform(~words)
+        return jnp.where(is_zero[None], 0, _quantile(below - 1, below, above)).astype(dtype)
 
     return _cpu.own_pass(draw, bits, is_zero)
 

@@ -22,7 +22,8 @@ from ._protocol import Linearisation, Optimum, Solver
 _SUFFICIENT_DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's constants, as in Nocedal and Wright
 _FIRST_STEP = 0.02  # of the lengths
 _GROWTH = 4  # of a step over the one before, at the most
-_MOST_IDLE = 2
+# Idle steps that end a run. The gradient falls unevenly on a penalty, and slowly under L-BFGS.
+_MOST_IDLE, _MOST_IDLE_ON_A_PENALTY, _MOST_IDLE_IF_LIMITED = 2, 12, 100
 LARGEST_DENSE = 100  # variables
 
 
@@ -35,6 +36,7 @@ class BfgsState(NamedTuple):
     inverse: Dense | Limited
     step: Array  # (n,): from `here` to `x`
     steepest: Array  # the largest derivative so far, times its length
+    least_residual: Array  # the lowest `Bfgs.residual` since the last beginning
     probed_value: Array  # the value when the last probe was made
     precision: Array
     stage: Array
@@ -64,6 +66,7 @@ class Bfgs(Solver):
             inverse=(Dense if size <= LARGEST_DENSE else Limited).identity(zero, size),
             step=zeros,
             steepest=zero,
+            least_residual=zero,
             probed_value=zero + jnp.inf,
             precision=zero,
             stage=none,
@@ -98,7 +101,7 @@ class Bfgs(Solver):
 
     def residual(self, setting: Setting, state: BfgsState) -> Array:
         """The largest derivative that no bound holds, times its length."""
-        return jnp.max(abs(_free_gradient(setting, state)) * state.lengths)
+        return _residual(setting, state)
 
     def resumed(self, setting: Setting, state: BfgsState) -> BfgsState:
         """The state from which to go on after a change of the objective. Its curvature is kept."""
@@ -128,6 +131,10 @@ def _free_gradient(setting: Setting, state: BfgsState) -> Array:
     return jnp.where(_is_held(setting, state, setting.eps), 0, state.here.jacobian[0])
 
 
+def _residual(setting: Setting, state: BfgsState) -> Array:
+    return jnp.max(abs(_free_gradient(setting, state)) * state.lengths)
+
+
 def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     """Accept the trial and aim the next step, or else shorten this one."""
     info, here, is_first = jnp.finfo(old.steepest.dtype), old.here, old.is_fresh
@@ -137,26 +144,35 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     gradient = jnp.where(is_finite, trial.jacobian[0], 0)
     slope, end_slope = dots((here.jacobian[0], move), (gradient, move))
     rise = jnp.where(is_finite, trial.values[0] - here.values[0], info.max)
-    rounding = 4 * info.eps * abs(here.values[0])
+    rounding = 16 * info.eps * abs(here.values[0])
 
     # Where rounding hides the gain, the slope at the end still tells whether the step helped.
     is_level = (rise <= rounding) & (end_slope <= -_FLATTENING * slope)
     is_lower = rise < _SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
     is_accepted = is_finite & (is_first | is_lower | is_level) & (old.stage == STEPPING)
-    resolution = setting.eps**0.6 * (abs(here.position) + _FIRST_STEP * old.lengths)
-    is_fine = (abs(slope) <= rounding) | jnp.all(abs(move) <= resolution)
-    # A step that leaves the slope as it was is too short, however little it has gained.
-    is_idle = is_fine & ~(is_accepted & (end_slope < _FLATTENING * slope))
-    idle = jnp.where(is_idle, old.idle + 1, jnp.where(is_accepted & ~is_fine, 0, old.idle))
-    idle = jnp.where(is_first, 0, idle)
-
     new = old._replace(
         here=select(is_accepted, trial, here),
-        stage=jnp.where(is_first & ~is_finite, FAILED, (idle >= _MOST_IDLE).astype(jnp.int32)),
-        idle=idle,
         is_fresh=jnp.zeros_like(is_first),
         is_accepted=is_accepted,
         keeps_margin=old.keeps_margin | (has_value & ~has_slope),
+    )
+
+    # A step is idle if it is lost in rounding, and neither left the slope as it was, which shows
+    # that it was too short, nor made the gradient smaller than ever.
+    resolution = setting.eps**0.7 * (abs(here.position) + _FIRST_STEP * old.lengths)
+    is_short, residual = jnp.all(abs(move) <= resolution), _residual(setting, new)
+    has_fallen = is_first | (residual < 0.5 * old.least_residual)
+    is_fine = is_short | ((abs(slope) <= rounding) & ~has_fallen)
+    is_idle = is_fine & ~(is_accepted & (end_slope < _FLATTENING * slope))
+    idle = jnp.where(is_idle, old.idle + 1, jnp.where(is_accepted & ~is_fine, 0, old.idle))
+    idle = jnp.where(is_first, 0, idle)
+    most_idle = _MOST_IDLE_ON_A_PENALTY if setting.num_constraints else _MOST_IDLE
+    is_at_rest = idle >= (_MOST_IDLE_IF_LIMITED if isinstance(old.inverse, Limited) else most_idle)
+    is_at_rest |= ~is_first & jnp.all(move == 0)
+    new = new._replace(
+        stage=jnp.where(is_first & ~is_finite, FAILED, is_at_rest.astype(jnp.int32)),
+        idle=idle,
+        least_residual=jnp.where(has_fallen, residual, old.least_residual),
     )
     s = jnp.where(is_first, _FIRST_STEP / _GROWTH, move / old.lengths)
     new = _learnt(setting, new, s, (gradient - here.jacobian[0]) * old.lengths, is_first)
@@ -174,7 +190,7 @@ def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Arra
     has_moved = old.is_accepted & ~is_first
     is_convex = has_moved & (product > setting.eps**0.5 * extent)
 
-    steepness = jnp.max(abs(_free_gradient(setting, old)) * old.lengths)
+    steepness = _residual(setting, old)
     first_scale = _FIRST_STEP / jnp.where(steepness > 0, steepness, 1)
     identity = old.inverse.identity(jnp.where(is_first, first_scale, scale_from(s, y)), len(s))
     inverse = select(~old.is_scaled & (is_first | is_convex), identity, old.inverse)
@@ -223,7 +239,7 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
         lengths=jnp.where(goes_on & setting.domain.is_real, lengths, old.lengths),
         step=jnp.zeros_like(old.step),
         probed_value=value,
-        precision=found.precision + jnp.where(is_converged, 2 * remaining, 0),
+        precision=jnp.where(is_converged, found.precision + 8 * found.rounding + 2 * remaining, 0),
         stage=jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED)).astype(
             jnp.int32
         ),

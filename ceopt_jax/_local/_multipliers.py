@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base._trees import select
@@ -20,9 +21,9 @@ from ._optax import Optax
 from ._probe import Trial
 from ._protocol import Linearisation, Optimum, Solver
 
-_PROBES = 6  # small steps that size the first penalties
+_PROBES = 8  # small steps that size the first penalties
 _STIFFNESS = 10.0  # of a penalty's curvature over the objective's, at first
-_GROWTH, _WANTED_FALL = 10.0, 0.25  # a penalty grows so unless its error falls so; Bertsekas's
+_GROWTH, _WANTED_FALL = 5.0, 0.5  # the penalties grow so unless the error falls so
 _INNER_TOLERANCE = 0.01  # of the inner residual, as a share of that after the last update
 _MOST_UPDATES = 60
 
@@ -89,9 +90,9 @@ class MethodOfMultipliers(Solver):
         (multipliers, penalties), info = old.weights, jnp.finfo(old.error.dtype)
         updated = local_terms(old.weights, old.values[1:], setting.is_ineq)[1]
         errors = abs(updated - multipliers) / jnp.maximum(penalties, info.tiny)
-        is_met = errors <= 0.1 * allowed
+        is_met = errors <= allowed / 2
         scaled = jnp.where(is_met, 0, errors / _slopes(old))
-        is_lagging = (scaled > _WANTED_FALL * old.error) & (penalties < info.max / 1e6)
+        is_lagging = (scaled.max() > _WANTED_FALL * old.error) & (penalties < info.max / 1e6)
 
         residual = self.inner.residual(setting, old.inner)
         first_residual = jnp.where(old.steps == 0, residual, old.first_residual)
@@ -157,7 +158,9 @@ def _sized(setting: Setting, old: MultiplierState, at: Linearisation) -> Multipl
     curvature = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
     is_last = number == _PROBES
     penalties = jnp.where(is_last, _STIFFNESS * curvature / _slopes(new) ** 2, 0)
-    offset = _probe.offset(setting, start.position, lengths, (number + 1).astype(size.dtype))
+    directions = np.random.default_rng(0).normal(size=(_PROBES, len(lengths))).astype(size.dtype)
+    offset = jnp.asarray(directions)[jnp.clip(number, 0, _PROBES - 1)] * lengths
+    offset = _probe.inwards(setting, start.position, 0.01 * setting.eps**0.25 * offset)
     return new._replace(
         x=_probe.point_at(setting, start.position + jnp.where(is_last, 0, offset), old.x),
         start=start,

@@ -8,7 +8,8 @@ shows how small a derivative must be to count as zero, whatever the units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._kernels._linalg import dots, matvec
 from .._strategy._setting import Setting
@@ -59,15 +60,18 @@ def sizes(setting: Setting, position: Array) -> Array:
     return jnp.where(setting.domain.layout.is_log, 1, abs(position))
 
 
-def offset(setting: Setting, position: Array, lengths: Array, number: Array | int = 1) -> Array:
-    """A small step within the bounds. Each `number` gives another direction."""
-    domain = setting.domain
-    # With irregular weights, the terms of a difference seldom cancel.
-    angles = _GOLDEN_ANGLE * (lax.iota(domain.dtype, len(position)) + 1) * number
+def offset(setting: Setting, position: Array, lengths: Array) -> Array:
+    """The step to the probe. With irregular weights, the terms of a difference seldom cancel."""
+    weights = 0.7 * np.cos(_GOLDEN_ANGLE * np.arange(1, len(position) + 1))
     reach = 1e-3 * lengths + jnp.minimum(sizes(setting, position), lengths)
-    step = jnp.where(domain.is_real, 0.7 * setting.eps**0.25 * reach * jnp.cos(angles), 0)
+    return inwards(setting, position, (setting.eps**0.25 * weights).astype(reach.dtype) * reach)
+
+
+def inwards(setting: Setting, position: Array, step: Array) -> Array:
+    """A small `step` of the real variables, reversed wherever it would leave the bounds."""
+    domain = setting.domain
     is_inside = (domain.lower <= position + step) & (position + step <= domain.upper)
-    return jnp.where(is_inside, step, -step)
+    return jnp.where(domain.is_real, jnp.where(is_inside, step, -step), 0)
 
 
 def examine(setting: Setting, here: Trial, probe: Trial, weights: Array) -> Findings:

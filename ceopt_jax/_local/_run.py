@@ -40,6 +40,7 @@ class Run(NamedTuple):
     solver: Any  # the solver's state
     best: Point
     scales: Array  # (m,): of the constraints, as known without a Jacobian
+    are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
     last_step: Array | None  # (n,): differences close in as the steps do
     has_slope: Array  # (n,): the variable has had a derivative other than zero
@@ -55,6 +56,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
         solver=solver.init(setting, start.x, lengths),
         best=start,
         scales=scales,
+        are_sampled=scales > 0,
         allowed=scales,
         last_step=jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
@@ -86,9 +88,10 @@ def tell(
     has_jacobian = derivative is None or solver.derivative == "jacobian"
     if derivative is None:
         derivative = _differences.jacobian(domain.layout, points, rows)
-    has_slope = jnp.ones_like(run.has_slope)  # the error bars of a fit say which have none
     if solver.derivative != "factor":
         derivative = jnp.where(domain.is_real[None], derivative, 0)
+    has_slope = jnp.ones_like(run.has_slope)  # only a whole Jacobian can show that one has none
+    if solver.derivative == "jacobian":
         has_slope = run.has_slope | (derivative != 0).any(axis=0)
     known = _known_scales(setting, run, x, rows[1:, 0])
     scales, allowed = _tolerances(setting, x, derivative[1:] if has_jacobian else None, known)
@@ -112,6 +115,7 @@ def tell(
         solver=state,
         best=best,
         scales=known,
+        are_sampled=run.are_sampled,
         allowed=best_allowed,
         last_step=None if run.last_step is None else (state.x - x)[: domain.layout.size],
         has_slope=has_slope,
@@ -122,13 +126,13 @@ def tell(
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:
-    """Those that no samples have shown come from the first secant of the run."""
+    """Those that no samples have shown come from the steepest secant of the run."""
     if not setting.num_constraints:
         return run.scales
     points = jnp.column_stack([run.best.x, x])
     values = jnp.column_stack([run.best.constraints, constraints])
-    secants = _tolerance.scales_from_samples(setting.domain, points, values, run.scales)
-    return jnp.where(run.scales > 0, run.scales, secants)
+    secants = _tolerance.scales_from_samples(setting.domain, points, values, 0 * run.scales)
+    return jnp.where(run.are_sampled, run.scales, jnp.maximum(run.scales, secants))
 
 
 def _tolerances(

@@ -139,14 +139,13 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_flat = (is_free & ~run.has_slope).any()
         is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
         spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
-        is_over = ~run.is_running
-        if not plan.is_local:
-            is_over |= descent.steps >= solver.most_steps(domain.layout.size)
+        # A straggler that was given up has ended too, but `Local` may go on under wider limits.
+        is_over = ~run.is_running | (not plan.is_local)
         return Entry(
             point=run.best,
             status=jnp.where(found.is_converged & ~is_flat, by_derivatives(setting), 0),
             precision=found.precision,
-            hits=(is_independent & is_over).astype(jnp.int32),
+            hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,
             sigma=jnp.pad(spread, (0, len(x) - len(spread))),
             # No sum of squares is below zero.

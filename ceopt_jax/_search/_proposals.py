@@ -16,6 +16,7 @@ from .._constraints import _feasibility
 from .._kernels import _random
 from .._kernels._cpu import stored
 from .._kernels._selection import is_least
+from .._local._bfgs import LARGEST_DENSE
 from .._space._domain import Domain
 from .._strategy._protocol import Batch
 from . import _population, _regions, _state
@@ -33,19 +34,20 @@ FEW = 4  # a good optimum with a few variables drawn anew: loosely coupled varia
 _CYCLE = (UNIFORM, LOG_UNIFORM, FEW, NEARBY, UNIFORM, POPULATION, FEW, NEARBY)
 _REACH = (0.015, 0.75)  # of a perturbation, as a share of the lengths
 _DECADES = (2.0, 9.0)  # that a log-uniform region covers
+_LOCAL_MULTIPLE = 25  # of a variable's size: a run scales by that only where the box is wider
 _SWAP_SHARE = 0.35  # of the runs of the kind FEW
 
 
 def _kinds(plan: Plan, state: State, count: int) -> tuple[Array, Array, Array]:
     """The number and kind of `count` runs, and whether each goes by its variables' own sizes."""
-    numbers = state.generation * plan.num_runs + lax.iota(jnp.int32, count) % plan.num_runs
+    numbers = state.generation * plan.num_runs + np.arange(count, dtype=np.int32) % plan.num_runs
     cycle = [LOG_UNIFORM if kind == POPULATION and not plan.sampler else kind for kind in _CYCLE]
-    turns = numbers % len(cycle)
+    laps, turns = lax.div(numbers, np.int32(len(cycle))), lax.rem(numbers, np.int32(len(cycle)))
     kinds = sum(jnp.where(turns == turn, np.int32(kind), 0) for turn, kind in enumerate(cycle))
     # Until there is something to perturb, those runs look around the initial mean.
     is_empty = state.archive.best.point.violation == jnp.inf
     kinds = jnp.where(is_empty & (kinds > POPULATION), UNIFORM, kinds)
-    is_relative = (kinds == LOG_UNIFORM) | ((kinds > POPULATION) & (numbers // len(cycle) % 2 == 1))
+    is_relative = (kinds == LOG_UNIFORM) | ((kinds > POPULATION) & (turns == 6 + (laps & 1)))
     return numbers, kinds, is_relative
 
 
@@ -93,7 +95,7 @@ def _region(
     # The first generation keeps to the spread around the initial mean, which the user may have set.
     is_first = (state.generation == 0) & (kind == UNIFORM)
     first = _regions.around(domain, domain.centre, math.sqrt(3) * domain.spread)
-    is_first &= number % 4 != 0
+    is_first &= number & 3 != 0
     low, high = select(is_first, (first.lower[:, 0], first.upper[:, 0]), (low, high))
 
     is_chosen = _chosen(domain, parent, order, more)
@@ -115,7 +117,7 @@ def _region(
     # Some variables stay uniform, since the bounds may suit them.
     by_magnitude = is_anywhere & is_relative & ~layout.is_log & (sides[:size] < 0.85)
     # A golden sequence from the deepest, since a few random depths may all be shallow.
-    depth = 0.382 * (number // 4 % 1024).astype(domain.dtype) % 1
+    depth = 0.382 * (number >> 2 & 1023).astype(domain.dtype) % 1
     ends = _regions.log_magnitudes(domain, _DECADES[1] - depth * (_DECADES[1] - _DECADES[0]))
     return Region(*select(by_magnitude, ends, (lower, upper)), by_magnitude, picks)
 
@@ -166,10 +168,14 @@ def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
         whole = jnp.concatenate([rows, rows[:, runs - rest : runs]], axis=1) if rest else rows
         return whole.reshape(len(rows), -1, runs)
 
+    if plan.domain.layout.size > LARGEST_DENSE:  # L-BFGS could not learn to undo a wrong scale
+        is_relative = jnp.zeros_like(is_relative)
+
     def start(points: Array, table: Array, is_relative: Array) -> tuple[_feasibility.Point, Array]:
         judged = _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
         best = _feasibility.best_of(judged)
-        return best, _regions.lengths_at(plan.domain, plan.domain.coordinates(best.x), is_relative)
+        here = plan.domain.coordinates(best.x)
+        return best, _regions.lengths_at(plan.domain, here, is_relative, _LOCAL_MULTIPLE)
 
     table = table[: 1 + setting.num_constraints]
     best, lengths = jax.vmap(start, (2, 2, 0))(by_run(points), by_run(table), is_relative)

@@ -55,13 +55,13 @@ def box_lengths(domain: Domain, at: Array) -> Array:
     return domain.scale + 2 * travel
 
 
-def lengths_at(domain: Domain, at: Array, is_relative: Array | bool) -> Array:
-    """The widths of the box or, if `is_relative`, a few times each variable's size if that is less.
+def lengths_at(domain: Domain, at: Array, is_relative: Array | bool, multiple: float = 4) -> Array:
+    """The widths of the box or, if `is_relative`, a `multiple` of each variable's size if less.
 
     The second suits bounds that are far too loose.
     """
     has_size = domain.is_real & ~domain.layout.is_log & (at != 0) & is_relative
-    return jnp.minimum(box_lengths(domain, at), jnp.where(has_size, 4 * abs(at), jnp.inf))
+    return jnp.minimum(box_lengths(domain, at), jnp.where(has_size, multiple * abs(at), jnp.inf))
 
 
 def box_around(domain: Domain, at: Array) -> tuple[Array, Array]:

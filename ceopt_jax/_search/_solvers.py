@@ -1,5 +1,6 @@
 """Which local solver suits a problem, and what a step of it costs."""
 
+import math
 from typing import NamedTuple
 
 from .._local import _differences
@@ -17,9 +18,11 @@ from .._methods._surrogate import Surrogate
 from .._space._domain import Domain
 from ._options import Options
 
-import os
 LARGEST_JACOBIAN = 1000  # variables and constraints together, of one that is held as a matrix
-_LARGEST_SQP = int(os.environ.get("SQP", 256))  # beyond it, more steps of L-BFGS take less time than SQP's dense algebra
+# SQP takes a tenth of the steps of L-BFGS, but each costs the cube of that number. Runs in lock
+# step also wait for the slowest quadratic program, which makes the two level much sooner.
+_LARGEST_SQP, _LARGEST_SQP_IN_LOCK_STEP = 256, 48
+_AMPLE_BUDGET = 10_000  # evaluations, which pay for the steps of L-BFGS
 _FEWEST_STEPS = 10  # which the budget must pay for, or differences are not worth taking
 
 
@@ -55,9 +58,13 @@ def for_problem(domain: Domain, options: Options, structure: Structure) -> Solve
         return MethodOfMultipliers(inner=inner) if count else inner
     if not count:
         return LevenbergMarquardt(evals) if options.is_fit else Bfgs(evals)
-    # Differences make a step so dear that the solver with the fewest steps is best.
-    largest = _LARGEST_SQP if structure.has_derivatives else LARGEST_JACOBIAN
-    return Sqp(evals) if domain.layout.size + count <= largest else MethodOfMultipliers(evals)
+    size, largest = domain.layout.size + count, _LARGEST_SQP
+    is_cheap = structure.operations is not None and structure.operations < size**3
+    if not structure.has_derivatives:  # a step is then so dear that the fewest are best
+        largest = LARGEST_JACOBIAN
+    elif is_cheap and options.has_restarts and (options.stop.max_evals or math.inf) > _AMPLE_BUDGET:
+        largest = _LARGEST_SQP_IN_LOCK_STEP
+    return Sqp(evals) if size <= largest else MethodOfMultipliers(evals)
 
 
 def choose(

@@ -64,26 +64,27 @@ def is_unrefined(state: State) -> Array:
     return _sameness.leads(state.population.point, best.point, 2 * best.precision)
 
 
-def iterations_spent(plan: Plan, state: State) -> Array:
-    """The iterations so far, with those whose evaluations have gone to local searches."""
-    taken = jnp.maximum(state.local_evals - plan.limits.spare_evals + plan.width - 1, 0)
-    return state.nit + jnp.where(plan.limits.has_budget, taken // plan.width, 0)
-
-
 def evals_left(plan: Plan, state: State) -> Array:
-    """How many evaluations local searches may still make."""
+    """How many evaluations local searches may still make. A budget past 2**30 counts as that."""
     limits = plan.limits
-    # Whole iterations are set against each other first, since a budget may pass int32.
-    owed, rest = jnp.divmod(state.local_evals - limits.spare_evals, plan.width)
-    iterations = jnp.where(limits.has_budget, limits.last_iteration - state.nit, 0)
-    iterations = jnp.clip(jnp.minimum(iterations, 2**30 - 1) - owed, 0, 2**29 // plan.width)
-    return jnp.maximum(iterations * plan.width - rest, 0)
+    iterations = jnp.minimum(limits.last_iteration - state.nit, (2**30 - 1) // plan.width)
+    unused = jnp.where(limits.has_budget, iterations * plan.width, 0)
+    return unused + (limits.spare_evals - state.local_evals)
+
+
+def is_out_of_budget(plan: Plan, state: State) -> Array:
+    """Whether the limits allow no further iteration."""
+    is_spent = plan.limits.has_budget & (evals_left(plan, state) < plan.width)
+    return (state.nit >= plan.limits.last_iteration) | is_spent
 
 
 def clock(plan: Plan, state: State) -> Clock:
-    dtype = plan.domain.dtype
-    spent, allowed = iterations_spent(plan, state), plan.limits.last_iteration
-    return Clock(state.key, state.number, state.nit, spent.astype(dtype) / allowed.astype(dtype))
+    nit, evals, allowed = (
+        count.astype(plan.domain.dtype)
+        for count in (state.nit, state.local_evals, plan.limits.last_iteration)
+    )
+    spent = nit + jnp.where(plan.limits.has_budget, evals / plan.width, 0)
+    return Clock(state.key, state.number, state.nit, spent / allowed)
 
 
 def draw(plan: Plan, state: State) -> Draw:
@@ -133,7 +134,7 @@ def with_stage(plan: Plan, state: State) -> State:
         stage = code(state.nit < limits.opening, OPENING, stage)
 
     is_reached = meets_target(plan, incumbent(state))
-    is_over = (iterations_spent(plan, state) >= limits.last_iteration) | is_reached
+    is_over = is_out_of_budget(plan, state) | is_reached
     is_over |= (state.stall >= limits.max_stall) | is_known(plan, state)
     stage = code(is_over, ENDED, stage)
 
