@@ -6,9 +6,9 @@ import numpy as np
 
 import ceopt_jax as ce
 from ceopt_jax._constraints._feasibility import Point
-from ceopt_jax._search._composition import Facts
 from ceopt_jax._search._options import Options
-from ceopt_jax._search._plan import make_plan
+from ceopt_jax._search._planning import make_plan
+from ceopt_jax._search._solvers import Structure
 from ceopt_jax._space import _spec
 from ceopt_jax._space._read import read_space
 
@@ -28,7 +28,7 @@ def setting_of(space, num_ineq=0, num_eq=0, x0=None, initial_points=None, **stop
         history=False,
         x0=x0,
     )
-    setting = make_plan(domain_of(space, x0, initial_points), True, options, Facts()).setting
+    setting = make_plan(domain_of(space, x0, initial_points), True, options, Structure()).setting
     return dataclasses.replace(setting, num_ineq=num_ineq, num_eq=num_eq)
 
 

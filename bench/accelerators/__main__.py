@@ -4,8 +4,8 @@ import argparse
 import sys
 
 import jax
-
 from ceopt_jax._search._loop import LONG_ROUND
+
 from ceopt_jax._strategy._protocol import ROUND
 
 from ..tables import markdown

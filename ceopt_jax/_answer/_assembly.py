@@ -70,7 +70,7 @@ def _optima(plan: Plan, by_start: Entry, sign: int) -> Optima:
     def merged(rows: Entry, more: Entry) -> tuple[Entry, None]:
         blank = _archive.repeated(_archive.blank(domain.first, count), len(more.hits))
         more = select(_archive.is_listed(more), more, blank)
-        return _archive.merged(domain, rows, more, by_place=True)[0], None
+        return _archive.merged(plan.setting, rows, more, by_place=True)[0], None
 
     empty = _archive.empty(domain.first, count, plan.num_optima).entries
     rows = lax.scan(merged, vary(empty, varying_axes(by_start)), by_start)[0]

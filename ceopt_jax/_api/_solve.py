@@ -59,9 +59,13 @@ class _Job:
         """For a program that holds all of the functions."""
         return (FitProblem.of(traced[0]), traced[1]) if self.call.is_fit else traced
 
-    def plan(self, structure: Structure, hardware: Hardware = Hardware(), is_traced: bool = False) -> Plan:
+    def plan(
+        self, structure: Structure, hardware: Hardware = Hardware(), is_traced: bool = False
+    ) -> Plan:
         saved = self.checkpoint.saved if self.checkpoint else None
-        return make_plan(self.domain, self.is_valid, self.call, structure, hardware, saved, is_traced)
+        return make_plan(
+            self.domain, self.is_valid, self.call, structure, hardware, saved, is_traced
+        )
 
 
 def solve(call: Call) -> Result:

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
@@ -100,5 +100,3 @@ def _joined(parts: list[Any], xp: Any) -> Any:
     for place, part in enumerate(rest, 1):
         joined = lax.select(lax.eq(places, np.int32(place)), part, joined)
     return joined
-
-

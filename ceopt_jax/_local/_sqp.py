@@ -176,9 +176,7 @@ def _line_search(
     has_fallen = is_taken & (is_first | (new < lowest - rounding))
     is_lost = ~is_taken & (old.shortenings >= PARAMS.most_shortenings)
 
-    is_taken, has_fallen, is_lost, is_singular = stored(
-        is_taken, has_fallen, is_lost, is_singular
-    )
+    is_taken, has_fallen, is_lost, is_singular = stored(is_taken, has_fallen, is_lost, is_singular)
     # To the least of the parabola through both ends, within reason.
     share = jnp.clip(old.gain / jnp.maximum(2 * (new - last + old.gain), info.tiny), 0.1, 0.5)
     position, values, jacobian = select(

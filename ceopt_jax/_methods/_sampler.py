@@ -139,7 +139,9 @@ class Sampler(Strategy):
         errors = self.distribution.sigma_error(old, new, atol, setting.tolerances.rtol)
         error = _convergence.weighted_rms(domain, errors, is_real)
         window = _convergence.flat_window(domain, self.num_samples) * state.batches
-        convergence = _convergence.observe(setting, state.convergence, values, elite.edge, error, window)
+        convergence = _convergence.observe(
+            setting, state.convergence, values, elite.edge, error, window
+        )
         return SamplerState(new, probs, convergence), elite.weights
 
     def _refit_choices(

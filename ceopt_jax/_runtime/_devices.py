@@ -74,7 +74,9 @@ class Placement:
 
         def gathered(values: Array) -> Array:
             if values.size == 0:
-                return jnp.zeros((*values.shape[:axis], count, *values.shape[axis + 1 :]), values.dtype)
+                return jnp.zeros(
+                    (*values.shape[:axis], count, *values.shape[axis + 1 :]), values.dtype
+                )
             whole = lax.all_gather(values, _AXIS, axis=axis, tiled=True)
             return lax.slice_in_dim(whole, 0, count, axis=axis)
 
@@ -98,7 +100,8 @@ class Placement:
         search = search._replace(state=search.state._replace(number=numbers))
         sharding = NamedSharding(self.mesh, self.by_start)
         return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), search
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+            search,
         )
 
 

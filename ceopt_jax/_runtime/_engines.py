@@ -86,7 +86,9 @@ class Stepped:
     def search(self) -> Search:
         descent = self._unfinished if self._runs is None else self._runs.descent()
         with self._task.computing():
-            return _finalise.with_descent(self._plan, self._pending.search()._replace(descent=descent))
+            return _finalise.with_descent(
+                self._plan, self._pending.search()._replace(descent=descent)
+            )
 
 
 class Fused:

@@ -37,7 +37,9 @@ def with_descent(plan: Plan, search: Search) -> Search:
     if plan.solver is None or search.descent is not None:
         return search
     shapes = _descents.eval_shape(plan, search.state)
-    return search._replace(descent=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    return search._replace(
+        descent=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    )
 
 
 def outcomes(placement: Placement, plan: Plan, search: Search) -> Outcome:

@@ -272,7 +272,9 @@ class Program:
             points, weights, _ = request
             if settings.form == "factor":
                 table, factored = self._linearise_fit(domain, data, points)
-                return Reply(table, factored.factor, factored.is_noise if settings.judges_noise else None)
+                return Reply(
+                    table, factored.factor, factored.is_noise if settings.judges_noise else None
+                )
             if settings.is_forward is None:
                 return Reply(self._evaluate(data, points[None], None)[0])
             values, derivative = _derivatives.linearise(

@@ -26,8 +26,7 @@ from .._search._state import Search, State
 from .._strategy._protocol import Batch
 
 WAITING = -1  # as a stage: for the fused loop to take over
-import os
-_TINY = int(os.environ.get("TINY", 400))  # numbers that a step works on
+_TINY = 400  # numbers that a step works on
 _LIGHT = 2**16
 
 Planned = Packed[tuple[Plan, Array]]  # with the step at which the fused loop takes over
@@ -79,13 +78,17 @@ def _step(planned: Planned, carry: Packed[Carry], log: Log, table: Array) -> Pen
     stages = jnp.where((states.steps >= last_step) & (states.stage != ENDED), WAITING, states.stage)
     is_moving = (stages != ENDED) & (stages != WAITING) & (stages != DESCENDING)
     batch, has_runs = _ask(plan, states), plan.has_restarts and plan.solver is not None
-    left = states.proposes_at - states.nit + 1 if has_runs else states.nit * 0 + _limits.MAX_DRAWS // 2
+    left = (
+        states.proposes_at - states.nit + 1 if has_runs else states.nit * 0 + _limits.MAX_DRAWS // 2
+    )
     return Pending(
         carry=pack(Carry(states, batch, is_moving), leading_axes=1),
         log=log,
         points=batch.points,
         keys=each(functools.partial(_state.noise_key, plan), states),
-        counters=jnp.stack([stages, states.nit, jnp.maximum(left, 1) if plan.sampler else 0 * left + 1]),
+        counters=jnp.stack(
+            [stages, states.nit, jnp.maximum(left, 1) if plan.sampler else 0 * left + 1]
+        ),
     )
 
 
@@ -195,7 +198,9 @@ class Stepper:
         log = pending.log if self.plan.is_local else None
         step = _compiled(_step_runs, *self._options)
         carry, requests, new_log = step(self.packed, runs, log, replies)
-        return pending._replace(log=new_log if log else pending.log), PendingRuns(carry, runs.states, requests)
+        return pending._replace(log=new_log if log else pending.log), PendingRuns(
+            carry, runs.states, requests
+        )
 
     def finish(self, pending: Pending, runs: PendingRuns) -> Pending:
         """End the generation of the starts whose local searches are over."""

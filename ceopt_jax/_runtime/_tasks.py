@@ -117,7 +117,9 @@ class CompiledTask:
             return self._checked(self.program.evaluate(self.data, points, keys))
         table = np.zeros((len(points), self._plan.num_values, points.shape[2]), points.dtype)
         for start in np.flatnonzero(is_wanted):
-            columns, key = jax.tree.map(lambda rows, i=start: np.asarray(rows)[i, None], (points, keys))  # type: ignore[misc]
+            columns, key = jax.tree.map(
+                lambda rows, i=start: np.asarray(rows)[i, None], (points, keys)
+            )  # type: ignore[misc]
             table[start] = self._checked(self.program.evaluate(self.data, columns, key))[0]
         return table
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import select, take
-from .._constraints._feasibility import Point, unevaluated
+from .._constraints._feasibility import Point, unevaluated, violations
+from .._kernels._linalg import matmul
 from .._kernels._selection import argmin
-from .._space._domain import Domain
 from .._strategy import _sameness
 from .._strategy._convergence import is_converged
+from .._strategy._setting import Setting
 
 _SAME_PLACE_SLACK = 1e3  # times the precision: a slow run may have stopped a little short
 
@@ -69,17 +70,18 @@ def is_listed(entries: Entry) -> Array:
 
 
 def updated(
-    domain: Domain, old: Archive, new: Entry, runs: Array, by_place: bool = False
+    setting: Setting, old: Archive, new: Entry, runs: Array, by_place: bool = False
 ) -> Archive:
     """The archive with the `new` entries, which end so many `runs`.
 
     Entries of one value are one optimum, unless it tells them apart `by_place`.
     """
-    entries, origins = merged(domain, old.entries, new, by_place)
+    entries, origins = merged(setting, old.entries, new, by_place)
     before, best, total = old.best, take(entries, 0), old.runs + runs
     is_news = _sameness.leads(best.point, before.point, best.precision + before.precision)
+    is_news &= origins[0] != 0
     # To converge where an earlier run was cut short is no new find.
-    has_moved = _sameness.differences(domain, best.point.x, before.point.x).any()
+    has_moved = _sameness.differences(setting.domain, best.point.x, before.point.x).any()
     is_news &= is_converged(before.status) | has_moved | (before.point.violation == jnp.inf)
     hits = best.hits
     if by_place:
@@ -89,13 +91,13 @@ def updated(
     return Archive(entries, total, independent, hits, jnp.where(is_news, total, old.found_at))
 
 
-def merged(domain: Domain, old: Entry, new: Entry, by_place: bool) -> tuple[Entry, Array]:
+def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[Entry, Array]:
     """The best distinct entries, as many as `old` has, and where each was first seen in both.
 
     Equal entries become one, with the best of their points and the sum of their hits. Its verdict
     is that of the best one that converged. All pairs are compared, so nothing is sequential.
     """
-    entries, count = joined(old, new), len(old.hits)
+    domain, entries, count = setting.domain, joined(old, new), len(old.hits)
     point, has_converged = entries.point, is_converged(entries.status)
     total, index = len(entries.hits), lax.iota(jnp.int32, len(entries.hits))
     # Where no value is finite, any evaluated point comes before a blank row.
@@ -105,6 +107,12 @@ def merged(domain: Domain, old: Entry, new: Entry, by_place: bool) -> tuple[Entr
     feasible = _sameness.feasible_value(point)
     gaps = abs(feasible[:, None] - feasible[None])
     slack = entries.precision[:, None] + entries.precision[None]
+    if setting.num_constraints:
+        # A run that failed may undercut an optimum by what its tolerated violations are worth.
+        prices = jnp.where(has_converged[:, None], abs(entries.multipliers), 0)
+        amounts = violations(point.constraints.T, setting.num_ineq)
+        worth = matmul(prices, jnp.where((amounts > 0) & (amounts < jnp.inf), amounts, 0))
+        slack += 2 * (worth + worth.T)
     are_feasible = (point.violation[:, None] == 0) & (point.violation[None] == 0)
     is_itself = index[:, None] == index[None]
     is_level = is_same = are_feasible & (gaps <= slack) | is_itself

@@ -19,9 +19,9 @@ from ._descent import Descent
 from ._plan import Plan
 from ._state import Search, Starts, State
 
-import os
-_FEWEST_ITERATIONS = int(os.environ.get("KMIN", 8))  # of the population in a generation
-_SHARE, _SHARE_OF_FAILURES = float(os.environ.get("SH", 0.5)), float(os.environ.get("SHF", 3))
+_FEWEST_ITERATIONS = 8  # of the population in a generation
+# The evaluations that it gets for each that a local search made. Where those fail, it is the tool.
+_SHARE, _SHARE_OF_FAILURES = 0.5, 3.0
 
 
 def init(plan: Plan, number: Array) -> Search:
@@ -88,7 +88,7 @@ def finish(plan: Plan, old: State, descent: Descent | None) -> State:
         runs += is_spent.astype(jnp.int32)
 
     by_place = plan.num_optima > 0 and plan.has_restarts
-    archive = _archive.updated(plan.domain, old.archive, _archive.joined(*parts), runs, by_place)
+    archive = _archive.updated(plan.setting, old.archive, _archive.joined(*parts), runs, by_place)
     state = state._replace(
         archive=archive,
         generation=old.generation + has_starts.astype(jnp.int32),
@@ -114,13 +114,18 @@ def finish(plan: Plan, old: State, descent: Descent | None) -> State:
 def _earned_iterations(plan: Plan, descent: Descent, entries: Entry) -> Array:
     """The population's next iterations: in proportion to the local searches, and their failures."""
     shares = jnp.where(is_converged(entries.status), _SHARE, _SHARE_OF_FAILURES)
-    return (jnp.sum(shares * descent.runs.evals.astype(shares.dtype)) / plan.width).astype(jnp.int32)
+    return (jnp.sum(shares * descent.runs.evals.astype(shares.dtype)) / plan.width).astype(
+        jnp.int32
+    )
 
 
 def _as_they_are(plan: Plan, state: State) -> Entry:
     """The starts as entries, where there is no local solver to take them further."""
     assert state.starts is not None
-    point, blank = state.starts.point, _archive.blank(plan.domain.first, plan.setting.num_constraints)
+    point, blank = (
+        state.starts.point,
+        _archive.blank(plan.domain.first, plan.setting.num_constraints),
+    )
     precision = _sameness.precision(
         plan.setting, _sameness.feasible_value(point), state.scales.highest
     )
@@ -129,12 +134,10 @@ def _as_they_are(plan: Plan, state: State) -> Entry:
 
 def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry, Array]:
     """Also returns the population's entry, which is blank unless it is spent, and whether it is."""
-    population = state.population
-    status, is_independent = _population.summary(plan, population).status, jnp.ones((), bool)
     if plan.has_restarts:
-        restart, status = _restarts.judged(plan, state)
-        state = state._replace(population=population._replace(restart=restart))
-        is_independent = restart.is_independent
-    entry = _population.entry(plan, state, status)._replace(hits=is_independent.astype(jnp.int32))
+        restart, entry = _restarts.judged(plan, state)
+        state = state._replace(population=state.population._replace(restart=restart))
+    else:
+        entry = _population.entry(plan, state)
     blank = _archive.blank(plan.domain.first, plan.setting.num_constraints)
-    return state, select(status != 0, entry, blank), status != 0
+    return state, select(entry.status != 0, entry, blank), entry.status != 0

@@ -201,4 +201,3 @@ def _update(plan: Plan, state: State, old: Penalties, trend: Trend) -> tuple[Pen
         is_scaled=jnp.ones_like(old.is_scaled),
         widenings=old.widenings + (widening > 1).astype(jnp.int32),
     ), widening
-

@@ -58,8 +58,8 @@ def make_plan(
     sizes = _sizes_of(domain, options, method, structure, solver, starts, hardware, saved)
 
     has_restarts = options.has_restarts and isinstance(method, Adaptive)
-    sampler = None if _is_plain_fit(domain, options, structure) else method._strategy(
-        domain, sizes.width
+    sampler = (
+        None if _is_plain_fit(domain, options, structure) else method._strategy(domain, sizes.width)
     )
     if isinstance(sampler, Screening):
         sampler = replace(sampler, is_noisy=options.stochastic)

@@ -12,19 +12,24 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select, take
+from .._constraints._feasibility import better
 from .._kernels import _random
+from .._kernels._selection import argmin
 from .._methods import _categorical
 from .._strategy import _convergence, _sameness
 from .._strategy._convergence import code, is_converged
 from .._strategy._protocol import Start, Summary
-from . import _population, _regions, _state
+from . import _archive, _population, _regions, _state
+from ._archive import Entry
 from ._plan import Plan
 from ._population import Population
 from ._state import State
 
 WHOLE, SMALL, NARROW = range(3)
 _WHOLE_SPREAD, _SMALL_SPREADS, _NARROW_SPREAD = 0.25, (0.01, 0.2), 1e-3  # of the lengths
-_MOST_DOUBLINGS = 10
+_MOST_DOUBLINGS, _FIRST_SIZE = 10, 16  # a wider batch takes the place of the first doublings
+_OLD_AGE = 3  # times a population's patience
+_RETURNED = 0.1  # of the distance within which two points are in the same place
 _LEANING = 0.7  # of a population's choices, towards those of the point where it begins
 
 
@@ -44,8 +49,8 @@ def first(plan: Plan) -> Restart:
     return Restart(none + WHOLE, none == 0, none, none, marks, none)
 
 
-def judged(plan: Plan, state: State) -> tuple[Restart, Array]:
-    """The population's progress so far, and its status: 0 if it is to go on."""
+def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
+    """The population's progress so far, and its entry, whose status is 0 if it is to go on."""
     setting, population, highest = plan.setting, state.population, state.scales.highest
     run, old, best = _population.summary(plan, population), population.restart, population.best
     fun, is_real = _sameness.feasible_value(best), plan.domain.is_real
@@ -63,8 +68,33 @@ def judged(plan: Plan, state: State) -> tuple[Restart, Array]:
     )
     is_stuck = population.age - progress_at >= patience
     is_stuck |= (best.violation == jnp.inf) & (population.age >= 8)
+    # One that creeps along a valley, behind the best point, must leave the budget to others.
+    is_behind = _sameness.leads(state.archive.best.point, best, state.archive.best.precision)
+    is_stuck |= is_behind & (population.age >= _OLD_AGE * patience) & (not plan.repeats)
     stuck = _status_if_stuck(plan, run, highest, patience)
-    return restart, code(is_stuck & (run.status == 0), stuck, run.status)
+    entry = _population.entry(plan, state, code(is_stuck & (run.status == 0), stuck, run.status))
+    if not plan.repeats:
+        known, has_returned = _known_optimum(plan, state, run)
+        entry = select(has_returned & (entry.status == 0), known, entry)
+    return restart, entry._replace(hits=restart.is_independent.astype(jnp.int32))
+
+
+def _known_optimum(plan: Plan, state: State, run: Summary) -> tuple[Entry, Array]:
+    """An optimum of the archive on which the population is closing in, and whether there is one.
+
+    Its last digits would take as long again, and show nothing new.
+    """
+    domain, best, entries = plan.domain, state.population.best, state.archive.entries
+    tolerance = _sameness.place_tolerance(domain, best.x)
+    is_narrow = (run.sigma_point(domain) <= _RETURNED * tolerance) | (tolerance == 0)
+    gaps = _sameness.feasible_value(best) - _sameness.feasible_value(entries.point)
+    is_close = (gaps >= -entries.precision) & (gaps <= 10 * run.trend.band + entries.precision)
+    is_close &= ~_sameness.differences(domain, entries.point.x, best.x).any(axis=1)
+    is_close &= _archive.is_listed(entries) & (best.violation == 0)
+    row = argmin(~is_close)
+    known = take(entries, row)
+    known = known._replace(point=better(best, known.point))
+    return known, is_close[row] & is_narrow.all() & domain.is_real.any()
 
 
 def _status_if_stuck(plan: Plan, run: Summary, highest: Array, patience: Array) -> Array:
@@ -112,6 +142,7 @@ def following(plan: Plan, state: State) -> Population:
     doublings = jnp.minimum(old.doublings + is_whole.astype(jnp.int32), _MOST_DOUBLINGS)
     if layout.option_counts:
         probs = _categorical.leaning(layout, picks, jnp.where(is_whole, 0 * picks, _LEANING))
-    start = Start(mean, std, probs, batches=jnp.where(is_whole, 1 << doublings, 1))
+    batches = jnp.maximum((min(plan.width, _FIRST_SIZE) << doublings) // plan.width, 1)
+    start = Start(mean, std, probs, batches=jnp.where(is_whole, batches, 1))
     restart = restart._replace(doublings=doublings)
     return _population.begin(plan, start, _state.clock(plan, state), restart)

@@ -148,4 +148,3 @@ class Strategy(abc.ABC):
 
     @abc.abstractmethod
     def summary(self, setting: Setting, state: Any) -> Summary: ...
-

@@ -8,8 +8,8 @@ from fit_support import T, Y, box, decay, domain_of
 from scipy.optimize import least_squares
 
 import ceopt_jax as ce
-from ceopt_jax._least_squares import _levenberg_marquardt as lm
 from ceopt_jax._least_squares._compression import compress
+from ceopt_jax._local import _levenberg_marquardt as lm
 
 tell = jax.jit(lm.tell)
 START = (1.0, 4.0, 2.0)

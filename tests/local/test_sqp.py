@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from ceopt_jax._local._first_order import FirstOrder
+from ceopt_jax._local._newton import Newton
 from part_support import point, setting_of
 from scipy import optimize
 
 import ceopt_jax as ce
 from ceopt_jax._local import _differences
-from ceopt_jax._local._first_order import FirstOrder
-from ceopt_jax._local._newton import Newton
 from ceopt_jax._local._protocol import LocalStart, Objective
 from ceopt_jax._local._sqp import Sqp
 from ceopt_jax._strategy._protocol import Scales

@@ -9,7 +9,6 @@ from scipy import optimize
 from support import assert_near, bowl, disc, solve
 
 import ceopt_jax as ce
-from ceopt_jax._search import _composition
 
 SQUARE = ce.Box(-5, 5, shape=2)
 CENTRE = np.array([1.25, -2.25])
@@ -194,11 +193,3 @@ def test_starts_that_descend_in_groups_keep_their_own_trials(fused):
     result = solve("bowl", under="disc", num_starts=71, stop=stop, trials=True)
     assert_near(result.starts.fun, (5**0.5 - 1) ** 2, 1e-3)
     assert np.array_equal(np.bincount(result.trials.start), result.starts.nfev)
-
-
-@pytest.mark.slow
-def test_past_the_dense_limit_the_search_goes_on_without(monkeypatch):
-    monkeypatch.setattr(_composition, "LARGEST_DENSE", 4)
-    result = solve("bowl", under="disc", stop=ce.Stop(max_iter=200))
-    assert result.nfev == 8 * result.nit
-    assert_near(result.fun, (5**0.5 - 1) ** 2, 1e-2)

@@ -52,7 +52,9 @@ def _named(search: Search) -> tuple[dict[str, Any], str]:
     for keys, leaf in jax.tree.leaves_with_path(search):
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
         is_logged = path.startswith("log.")
-        leaves[path.removeprefix("log.") if is_logged else _NAMES.get(path, f"scratch.{path}")] = leaf
+        leaves[path.removeprefix("log.") if is_logged else _NAMES.get(path, f"scratch.{path}")] = (
+            leaf
+        )
     kinds = [
         (name, leaf.shape[1:], leaf.dtype.name)
         for name, leaf in leaves.items()
@@ -85,7 +87,9 @@ def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndar
     for group in ("archive", "run"):
         if f"{group}.x" in entries:
             index = np.s_[:, None] if group == "run" else np.s_[:]
-            groups.insert(0, {name: entries[f"{group}.{name}"][index] for name in Point._fields[:4]})
+            groups.insert(
+                0, {name: entries[f"{group}.{name}"][index] for name in Point._fields[:4]}
+            )
     columns = {
         name: np.concatenate([group[name] for group in groups], axis=1)
         for name in Point._fields[:4]
@@ -134,7 +138,9 @@ def _archive_for(blanks: dict[str, Any], entries: dict[str, np.ndarray]) -> dict
         distinct: dict[bytes, Any] = {}
         for row in (row for row in rows if row["archive.violation"] < np.inf):
             distinct.setdefault(np.asarray(row["archive.x"], float).tobytes(), row)
-        for place, row in zip(range(archive["archive.x"].shape[1]), distinct.values(), strict=False):
+        for place, row in zip(
+            range(archive["archive.x"].shape[1]), distinct.values(), strict=False
+        ):
             for name, value in row.items():
                 archive[name][start, place] = value
     return archive

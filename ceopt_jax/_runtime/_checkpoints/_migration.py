@@ -88,7 +88,11 @@ def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         joined = np.concatenate([rows(group, name) for group in groups], axis=1)
         if joined.size or name not in _VECTORS:
             new[f"archive.{name}"] = joined
-    for name, former in (("runs", "runs"), ("independent", "independent"), ("found_at", "last_seen")):
+    for name, former in (
+        ("runs", "runs"),
+        ("independent", "independent"),
+        ("found_at", "last_seen"),
+    ):
         if f"earlier.{former}" in old:
             new[f"count.{name}"] = old[f"earlier.{former}"]
     return with_best(new)

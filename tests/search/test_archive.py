@@ -5,12 +5,12 @@ import functools
 import jax
 import numpy as np
 import pytest
+from ceopt_jax._strategy._islands import Islands
+from ceopt_jax._wrappers import _archive
 from part_support import domain_of, point
 
 import ceopt_jax as ce
-from ceopt_jax._strategy._islands import Islands
 from ceopt_jax._strategy._protocol import Summary
-from ceopt_jax._wrappers import _archive
 
 CONVERGED, STALLED = int(ce.Status.FUN_CONVERGED), int(ce.Status.STALLED)
 A, B, C, D = (1, 1), (-3, 2), (4, -4), (-2, -2)
