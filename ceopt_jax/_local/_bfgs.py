@@ -226,13 +226,14 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
     is_stationary = jnp.all(gradient * old.lengths <= setting.eps**0.3 * old.steepest)
     is_converged = found.is_smooth & (is_settled | is_stationary & ~is_lower)
 
-    # Each variable gets the length that its curvature suggests, so that none is held back again.
+    # Each variable gets the length that its curvature suggests. The probe may have been too short
+    # to show that of one with a slope left, which gets the whole box.
     box = jnp.maximum(setting.domain.scale, old.lengths)
-    stiffness = (found.negligible + gradient) / jnp.maximum(
-        abs(probe.position - here.position), setting.eps * old.lengths
-    )
+    move = jnp.maximum(abs(probe.position - here.position), setting.eps * old.lengths)
+    stiffness = jnp.where(gradient <= found.negligible, found.negligible / move, 0)
     lengths = jnp.where(stiffness > 0, jnp.maximum(stiffness, tiny) ** -0.5, 0)
     lengths = jnp.where(lengths > 0, lengths / jnp.maximum(jnp.max(lengths / box), tiny), box)
+    stage = jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED))
     remaining = abs(jnp.sum(gradient * old.step * old.lengths))
     return old._replace(
         here=select(goes_on & is_lower, probe, here),
@@ -240,9 +241,7 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
         step=jnp.zeros_like(old.step),
         probed_value=value,
         precision=jnp.where(is_converged, found.precision + 8 * found.rounding + 2 * remaining, 0),
-        stage=jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED)).astype(
-            jnp.int32
-        ),
+        stage=stage.astype(jnp.int32),
         is_fresh=goes_on,
         is_accepted=jnp.zeros_like(goes_on),
         is_scaled=old.is_scaled & ~goes_on,

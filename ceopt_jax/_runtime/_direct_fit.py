@@ -63,7 +63,7 @@ class DirectFit(DirectTask):
         reply, (points, _, is_running) = super().linearise(requests), jax.device_get(requests)
         factors: Any = np.full((len(points), size, size), np.nan, plan.domain.dtype)
         for run in np.flatnonzero(is_running & np.isfinite(reply.table[:, 0]).all(axis=1)):
-            if factored := self._factored(points[run], run // plan.num_runs):
+            if factored := self._factored(points[run], int(run) // plan.num_runs):
                 factors[run] = factored.factor
         self._recent = None
         return reply._replace(derivative=factors)

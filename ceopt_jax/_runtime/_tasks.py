@@ -13,6 +13,7 @@ from .._answer import _fit, _trials
 from .._answer._assembly import Answer, Signature
 from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
+from .._base._trees import take
 from .._local._run import Reply, Request
 from .._objective._host import HostFunction
 from .._objective._memory import Memory
@@ -117,9 +118,7 @@ class CompiledTask:
             return self._checked(self.program.evaluate(self.data, points, keys))
         table = np.zeros((len(points), self._plan.num_values, points.shape[2]), points.dtype)
         for start in np.flatnonzero(is_wanted):
-            columns, key = jax.tree.map(
-                lambda rows, i=start: np.asarray(rows)[i, None], (points, keys)
-            )  # type: ignore[misc]
+            columns, key = take(jax.device_get((points, keys)), np.array([start]))
             table[start] = self._checked(self.program.evaluate(self.data, columns, key))[0]
         return table
 

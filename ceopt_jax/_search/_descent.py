@@ -56,14 +56,10 @@ def _starts(plan: Plan, state: State) -> tuple[Point, Array, Array]:
 
 def begin(plan: Plan, state: State, unfinished: Descent | None = None) -> Descent:
     """The runs of a start that is at the stage `DESCENDING`, or those that it left `unfinished`."""
-    setting, solver, (points, lengths, is_independent) = (
-        plan.setting,
-        plan.solver,
-        _starts(plan, state),
-    )
+    setting, solver, scales = plan.setting, plan.solver, state.scales.constraints
     assert solver is not None
-    scales = state.scales.constraints
-    runs = each(lambda *start: _run.init(setting, solver, *start, scales), points, lengths)
+    points, lengths, is_independent = _starts(plan, state)
+    runs = each(lambda at, sizes: _run.init(setting, solver, at, sizes, scales), points, lengths)
     if not plan.is_local:  # whose start has not been evaluated yet
         runs = runs._replace(is_running=points.violation < jnp.inf)
     is_open = state.stage == DESCENDING
@@ -138,7 +134,8 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_free = domain.is_real & domain.is_active(x[:, None])[: len(run.has_slope), 0]
         is_flat = (is_free & ~run.has_slope).any()
         is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
-        spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
+        # What a later call can take as `sigma0`: the precision of a real, and an integer's step.
+        spread = jnp.where(domain.is_real, setting.eps**0.5 * _tolerance.magnitudes(domain, x), 0.5)
         # A straggler that was given up has ended too, but `Local` may go on under wider limits.
         is_over = ~run.is_running | (not plan.is_local)
         return Entry(

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base._status import Status
 from .._base._trees import select, take
+from .._constraints import _tolerance
 from .._constraints._feasibility import better
 from .._kernels import _random
 from .._kernels._selection import argmin
@@ -112,6 +113,16 @@ def _status_if_stuck(plan: Plan, run: Summary, highest: Array, patience: Array) 
     return code(is_sound & is_flat, Status.FUN_CONVERGED, status)
 
 
+def _around(plan: Plan, x: Array, lengths: Array, share: Array | float) -> tuple[Array, ...]:
+    """The mean, spread and options of a population at `x`.
+
+    One whose spread went by the size of a variable near zero would converge without moving it.
+    """
+    domain = plan.domain
+    least = jnp.where(domain.layout.is_log, 0, _tolerance.magnitudes(domain, x))
+    return domain.coordinates(x), share * jnp.maximum(lengths, least), x[domain.layout.size :]
+
+
 def following(plan: Plan, state: State) -> Population:
     """The next population, for a state whose archive already holds the end of the last."""
     domain, layout, best = plan.domain, plan.domain.layout, state.archive.best
@@ -130,8 +141,9 @@ def following(plan: Plan, state: State) -> Population:
         share = _SMALL_SPREADS[0] * (_SMALL_SPREADS[1] / _SMALL_SPREADS[0]) ** lots[1]
         is_small = (state.nit < whole_at) & (point.violation < jnp.inf)
         is_narrow = (best.point.violation == 0) & ~is_converged(best.status) & (old.kind != NARROW)
-        small = domain.coordinates(point.x), share * lengths, point.x[layout.size :]
-        narrow = here, _NARROW_SPREAD * _regions.lengths_at(domain, here, True), picks
+        small = _around(plan, point.x, lengths, share)
+        sizes = _regions.lengths_at(domain, here, True)
+        narrow = _around(plan, best.point.x, sizes, _NARROW_SPREAD)
         mean, std, picks = select(is_narrow, narrow, select(is_small, small, (mean, std, picks)))
         restart = restart._replace(
             kind=code(is_narrow, NARROW, code(is_small, SMALL, WHOLE)),

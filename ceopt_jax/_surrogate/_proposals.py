@@ -22,7 +22,6 @@ from ._cube import Cube
 from ._params import PARAMS
 
 CAPACITY = 400  # rows; beyond it, the worst points are forgotten
-_STREAM = 1  # the island whose random numbers it takes
 
 
 class Observations(NamedTuple):
@@ -44,7 +43,8 @@ class Pending(NamedTuple):
 
 
 def _bits(cube: Cube, key: Array, nit: Array, rows: int, count: int) -> Array:
-    return _random.words(key, nit, rows * count, cube.width.dtype, _STREAM).reshape(rows, count)
+    stream = _random.MODEL_STREAMS + nit.astype(jnp.uint32)
+    return _random.words(key, stream, rows * count, cube.width.dtype).reshape(rows, count)
 
 
 def start(domain: Domain, key: Array, num_points: int, num_constraints: int) -> Observations:

@@ -218,7 +218,7 @@ def test_the_same_key_gives_the_same_result(method):
 def test_new_numbers_do_not_recompile(method, compilations):
     solve("bowl", under="disc", method=method)
     compilations.clear()
-    stop = ce.Stop(atol=[1e-3, 1e-4], rtol=1e-3, ftol=1e-5, ctol=1e-3, target=-9, max_evals=5000)
+    stop = ce.Stop(atol=[1e-3, 1e-4], rtol=1e-3, ftol=1e-5, ctol=1e-3, target=-9, max_evals=50_000)
     penalty = ce.Penalty(initial=3, factor=2, maximum=1e6)
     options = {"x0": [0, 1], "sigma0": 2, "key": 9, "stop": stop, "penalty": penalty}
     solve("slope", [-1, -np.inf], 7, under="line", method=method, **options)

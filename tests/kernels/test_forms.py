@@ -6,7 +6,7 @@ import pytest
 from support import assert_near, assert_same, solve
 
 import ceopt_jax as ce
-from ceopt_jax._kernels import _linalg, _packing
+from ceopt_jax._kernels import _linalg
 from ceopt_jax._local import _qp
 
 
@@ -17,7 +17,7 @@ from ceopt_jax._local import _qp
         {"method": ce.Classic(), "num_starts": 3, "stop": ce.Stop(max_iter=14, target=0.01)},
         {"under": "disc", "width": 128, "stop": ce.Stop(max_iter=14)},
     ],
-    ids=["starts", "islands"],
+    ids=["starts", "wide"],
 )
 @pytest.mark.slow
 def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypatch):
@@ -34,7 +34,7 @@ def test_rounds_of_masked_steps_are_the_same_search(x64, options, form, monkeypa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["gpu"], indirect=True)
-def test_islands_search_locally_between_masked_rounds(x64, form):
+def test_local_searches_run_between_masked_rounds(x64, form):
     options = {"under": "corner", "width": 128, "stop": ce.Stop(max_iter=14, ctol=0)}
     result = jax.jit(lambda key: solve("bowl", centre=(3, 2), key=key, **options))(1)
     assert result.success
@@ -70,13 +70,3 @@ def test_a_quadratic_program_with_its_first_solve_outside_the_loop(x64, form, mo
     assert_near(np.hstack([steps, multipliers]), np.hstack(run()), 1e-8)
     assert set(np.asarray(multipliers)[is_wanted].any(axis=1)) == {False, True}
     assert not np.asarray(steps)[~is_wanted].any()
-
-
-def test_a_table_of_floats_holds_every_integer():
-    tree = {
-        "signed": np.int32([[-(2**31), 2**31 - 1, -1]]),
-        "unsigned": np.uint32([2**32 - 1]),
-        "flag": np.array([True]),
-        "real": np.float32([[np.inf, np.nan, 0.1]]),
-    }
-    assert_same(jax.jit(lambda own: _packing.Table.of(own).unpack())(tree), tree)

@@ -125,10 +125,8 @@ def test_ranks_and_elite_agree_with_a_stable_sort(dtype, form, size):
 
 def test_both_words_of_each_hash_are_used(form):
     key = jax.random.key_data(jax.random.key(3))
-    table = jax.jit(lambda key: _random.table(key, jnp.int32(5), (3, 7), np.float32, jnp.int32(2)))(
-        key
-    )
-    pairs = _random.threefry(key, np.uint32(5), np.arange(22, 33, dtype=np.uint32))
+    table = jax.jit(lambda key: _random.table(key, jnp.int32(5), (3, 7), np.float32))(key)
+    pairs = _random.threefry(key, np.uint32(5), np.arange(11, dtype=np.uint32))
     np.testing.assert_array_equal(table.ravel(), np.concatenate(pairs)[:21])
 
 

@@ -100,15 +100,20 @@ def test_bounds_alone_clip_a_separable_step(dtype):
 
 
 def test_dependent_rows_share_a_multiplier(dtype):
-    """The pivot of such a row is only the give of its penalty, which costs digits."""
+    """The pivot of such a row is only the give of its penalty, which costs digits.
+
+    That give is `eps**0.65`, so rounding errors of `eps` in the pull of the rows grow to
+    `eps**0.35` of it. The condition number of the Hessian, 10, bounds what they do to the step.
+    """
     for seed in SEEDS:
         a, b = np.random.default_rng([seed, 1]).normal(size=(2, SIZE))
         rows = np.array([a, b, 3 * a, a - b])
         program, expected, _ = planted(seed, binding=range(COUNT), rows=rows)
         step, multipliers = solved_twice(program, dtype)
-        assert_close(step, expected, dtype, power=0.3)
+        error = np.finfo(dtype).eps ** 0.35 * np.linalg.norm(program.gradient)
         pull = rows.T @ multipliers[:COUNT] + multipliers[COUNT:]
-        assert_close(program.gradient + program.hessian @ step, -pull, dtype, power=0.3)
+        assert np.linalg.norm(program.gradient + program.hessian @ step + pull) <= error
+        assert np.linalg.norm(step - expected) <= np.linalg.cond(program.hessian) * error
 
 
 def test_inconsistent_rows_are_met_half_way_and_an_empty_one_is_ignored(dtype):

@@ -5,19 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from ceopt_jax._local._first_order import FirstOrder
-from ceopt_jax._local._newton import Newton
 from part_support import point, setting_of
 from scipy import optimize
 
 import ceopt_jax as ce
-from ceopt_jax._local import _differences
-from ceopt_jax._local._protocol import LocalStart, Objective
+from ceopt_jax._local import _differences, _run
 from ceopt_jax._local._sqp import Sqp
-from ceopt_jax._strategy._protocol import Scales
 
-init, ask, tell, result_of = (
-    jax.jit(own, static_argnums=0) for own in (Newton.init, Newton.ask, Newton.tell, Newton.result)
+init, ask, tell, optimum = (
+    jax.jit(step, static_argnums=1) for step in (_run.init, _run.ask, _run.tell, _run.optimum)
 )
 
 
@@ -51,25 +47,25 @@ def jacobian_of(values):
     return lambda x: np.column_stack([values(x + 1e-30j * row).imag / 1e-30 for row in np.eye(4)])
 
 
-def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False, max_evals=10**6):
-    """The result and the number of evaluations."""
+def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False):
+    """The solver's verdict, and the best point of its run."""
     setting, x0 = setting_of(ce.Box(lower, upper, shape=4), 1, 1), np.array(x0, float)
-    local = Newton(Sqp(), _differences.count(setting.domain.layout) if differences else 1)
-    (fun, *constraints), lengths = values(x0), setting.domain.scale
-    best = point(dtype, x0, fun, max(constraints[0], abs(constraints[1])), constraints)
-    scales = Scales(dtype(fun), np.ones(2, dtype))
-    start = LocalStart(best, scales, None, lengths, lengths / 20, np.int32(max_evals))
-    state, count = init(local, setting, start), 0
-    while jax.device_get(state).is_running:
-        points = np.asarray(ask(local, setting, state))
+    solver = Sqp(_differences.count(setting.domain.layout) if differences else 1)
+    fun, *constraints = values(x0)
+    start = point(dtype, x0, fun, max(constraints[0], abs(constraints[1])), constraints)
+    run, count = init(setting, solver, start, setting.domain.scale, np.ones(2, dtype)), 0
+    while run.is_running and count < solver.most_steps(4) * solver.evals_per_step:
+        request = ask(setting, solver, run)
+        points = np.asarray(request.points, float).T
         assert np.all((lower <= points) & (points <= upper))
-        columns = [values(x) for x in points.T.astype(float)]
-        if not differences:
-            columns.append((jacobian or jacobian_of(values))(points[:, 0].astype(float)))
-        state = tell(local, setting, state, points, np.column_stack(columns).astype(dtype))
-        count += points.shape[1]
-    assert count == state.evals
-    return jax.device_get(result_of(local, setting, state)), count
+        table = np.column_stack([values(x) for x in points]).astype(dtype)
+        exact = None if differences else (jacobian or jacobian_of(values))(points[0]).astype(dtype)
+        run, count = (
+            tell(setting, solver, run, request, _run.Reply(table, exact)),
+            count + len(points),
+        )
+    assert count == run.evals
+    return jax.device_get((optimum(setting, solver, run, dtype(fun)), run.best))
 
 
 def by_scipy(values, lower, upper, x0):
@@ -95,12 +91,12 @@ def by_scipy(values, lower, upper, x0):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_agrees_with_slsqp(dtype, name, differences):
     peer, multipliers = by_scipy(*PROBLEMS[name])
-    result, _ = searched(dtype, *PROBLEMS[name], differences=differences)
+    result, best = searched(dtype, *PROBLEMS[name], differences=differences)
     tolerance = 1e-2 if dtype == np.float32 else 1e-5
-    assert result.is_converged and result.best.violation == 0
-    assert abs(result.best.fun - peer.fun) <= result.precision + tolerance**2
+    assert result.is_converged and best.violation == 0
+    assert abs(best.fun - peer.fun) <= result.precision + tolerance**2
     assert result.precision < tolerance
-    np.testing.assert_allclose(result.best.x, peer.x, atol=tolerance)
+    np.testing.assert_allclose(best.x, peer.x, atol=tolerance)
     np.testing.assert_allclose(result.multipliers, multipliers, atol=tolerance)
 
 
@@ -121,26 +117,26 @@ def test_a_lying_gradient_does_not_converge(dtype, lie):
 
     problem = bowl, -5, 5, (4, 3, 4.5, 3.5)
     assert searched(dtype, *problem)[0].is_converged
-    result, _ = searched(dtype, *problem, jacobian)
+    result, best = searched(dtype, *problem, jacobian)
     assert not result.is_converged
-    assert result.best.fun <= bowl(np.array(problem[-1]))[0]
+    assert best.fun <= bowl(np.array(problem[-1]))[0]
 
 
 def test_constraints_that_cannot_be_met_do_not_converge(dtype):
     def values(x):
         return np.array([x @ x, x @ x - 1, x[0] - 2])
 
-    result, _ = searched(dtype, values, -5, 5, (1, 2, 3, 4))
-    assert not result.is_converged and result.best.violation > 0
+    result, best = searched(dtype, values, -5, 5, (1, 2, 3, 4))
+    assert not result.is_converged and best.violation > 0
 
 
 def test_it_steps_back_from_undefined_values(dtype):
     def values(x):
         return np.array([np.sum(x - np.log(x) / 20) if x.real.min() > 0 else np.nan, -1, 0])
 
-    result, _ = searched(dtype, values, -5, 5, (0.3, 0.2, 0.4, 0.1))
+    result, best = searched(dtype, values, -5, 5, (0.3, 0.2, 0.4, 0.1))
     assert result.is_converged
-    np.testing.assert_allclose(result.best.x, 1 / 20, rtol=1e-2)
+    np.testing.assert_allclose(best.x, 1 / 20, rtol=1e-2)
 
 
 def test_a_steep_start_does_not_make_a_gentle_slope_pass_for_none(dtype):
@@ -148,27 +144,24 @@ def test_a_steep_start_does_not_make_a_gentle_slope_pass_for_none(dtype):
         return np.array([np.cosh(16 * x[0]) + (x[1:] - 1) @ (x[1:] - 1), -1, 0])
 
     for x0 in np.random.default_rng(0).uniform(-5, 5, (6, 4)):
-        result, _ = searched(dtype, values, -5, 5, x0)
-        assert not result.is_converged or result.best.fun < 1.001
+        result, best = searched(dtype, values, -5, 5, x0)
+        assert not result.is_converged or best.fun < 1.001
 
 
 def test_an_optax_step_onto_a_plateau_does_not_converge():
-    def evaluate(x):
-        return -jnp.exp(-50 * jnp.sum(x**2)), jnp.zeros(0)
-
-    setting, local = setting_of(ce.Box(-5, 5, shape=1)), FirstOrder(optax.sgd(0.005), "max")
-    best, lengths = point(np.float32, [0.1], -np.exp(-0.5)), setting.domain.scale
-    start = LocalStart(best, Scales(np.float32(0), best.constraints), None, lengths, lengths, 100)
-    step = jax.jit(lambda state: local.step(setting, state, Objective(None, evaluate))[0])
-    state = jax.jit(local.init)(setting, start)
-    while jax.device_get(state).is_running:
-        state = step(state)
-    result = jax.jit(local.result)(setting, state)
-    assert not result.is_converged or result.best.fun < -0.999
+    options = {"x0": 0.1, "method": ce.Local(), "polish": optax.sgd(0.005)}
+    result = ce.minimize(lambda x: -jnp.exp(-50 * x**2), ce.Box(-5, 5), **options)
+    assert not result.success or result.fun < -0.999
 
 
-@pytest.mark.parametrize(("differences", "max_evals", "spent"), [(0, 0, 0), (0, 3, 3), (1, 26, 18)])
-def test_it_keeps_to_its_budget(differences, max_evals, spent):
-    options = {"differences": differences, "max_evals": max_evals}
-    result, count = searched(np.float32, *PROBLEMS["valley"], **options)
-    assert (count, result.has_run, result.is_converged) == (spent, spent > 0, False)
+@pytest.mark.parametrize(
+    ("wrap", "max_evals", "spent"), [(lambda f: f, 3, 3), (ce.on_host, 26, 18)]
+)
+def test_it_keeps_to_its_budget(wrap, max_evals, spent):
+    options = {
+        "ineq": lambda x: x @ x - 30,
+        "method": ce.Local(),
+        "stop": ce.Stop(max_evals=max_evals),
+    }
+    result = ce.minimize(wrap(lambda x: ((x - 1) ** 4).sum()), ce.Box(-3, 3, shape=4), **options)
+    assert (result.nfev, result.success) == (spent, False)

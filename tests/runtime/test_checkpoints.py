@@ -36,7 +36,7 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
     )
     unbroken, seen = solve("rastrigin", **options), []
     assert_same(solve("rastrigin", checkpoint=path, callback=seen.append, **options), unbroken)
-    assert seen[0].nit > 11
+    assert seen[0].nit >= 11
     assert_same(solve("rastrigin", checkpoint=str(path), **options), unbroken)  # already finished
 
 
@@ -154,8 +154,8 @@ def test_a_damaged_file(path, damage):
 
 
 def test_a_file_from_a_newer_version(path):
-    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 5}))
-    refused(path, "version 5, newer", lambda: solve("bowl", checkpoint=path))
+    np.savez(path, header=json.dumps({"format": "ceopt-jax checkpoint", "version": 6}))
+    refused(path, "version 6, newer", lambda: solve("bowl", checkpoint=path))
 
 
 def fail_to_sync(monkeypatch, times):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from stored_calls import CALLS
 from support import assert_near, assert_same, bowl
 
 import ceopt_jax as ce
@@ -116,6 +117,41 @@ def test_a_saved_tuner_keeps_its_trials(tmp_path):
     np.testing.assert_array_equal(result.trials.fun[:20], saved)
     assert result.trials.aux["kind"].tolist() == result.trials.x["kind"].tolist()
     assert_near(result.fun, 1, 1e-4)
+
+
+def pickled_by_0_3_0():
+    return pickle.loads((DATA / "objects-0.3.0.pickle").read_bytes())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_a_checkpoint_of_format_4_opens_whole_and_goes_on(name, tmp_path):
+    path, saved = shutil.copy(DATA / f"{name}-v4.npz", tmp_path), pickled_by_0_3_0()[name]["result"]
+    same = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit)), checkpoint=path)
+    assert (same.nit, same.nfev, same.fun, same.success) == (saved.nit, saved.nfev, saved.fun, True)
+    assert_same((same.x, same.history, same.trials), (saved.x, saved.history, saved.trials))
+    if saved.optima is not None:
+        assert_same(*(sorted(map(tuple, result.optima.x.tolist())) for result in (same, saved)))
+    longer = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit) + 50), checkpoint=path)
+    assert longer.success and longer.nit > saved.nit and longer.fun <= saved.fun
+
+
+@pytest.mark.parametrize("polishes", [(False, None), (None, False)])
+def test_a_fit_keeps_its_best_point_when_it_is_resumed_by_another_search(polishes, tmp_path):
+    options = {"stop": ce.Stop(max_evals=3000), "checkpoint": tmp_path / "fit.npz"}
+    first, second = (CALLS["fit"](polish=polish, **options) for polish in polishes)
+    assert second.fun <= first.fun < 0.46
+
+
+def test_objects_pickled_by_0_3_0():
+    things = pickled_by_0_3_0()
+    for name in CALLS:
+        result, plain = things[name]["result"], things[name]["plain"]
+        assert result.message == things[name]["message"]
+        assert result.to_dict() == {key: value for key, value in plain.items() if key != "mean"}
+    methods = [ce.Adaptive(12), ce.Classic(), ce.Planner(), ce.Surrogate(4), ce.Grid()]
+    assert things["settings"][:7] == [*methods, ce.Stop(max_iter=7), ce.Penalty("log")]
+    assert list(map(type, things["space"].values())) == [ce.Box, ce.Integer, ce.Choice, ce.Fidelity]
 
 
 def test_objects_pickled_by_0_2_0():

@@ -5,146 +5,118 @@ import functools
 import jax
 import numpy as np
 import pytest
-from ceopt_jax._strategy._islands import Islands
-from ceopt_jax._wrappers import _archive
-from part_support import domain_of, point
+from part_support import point, setting_of
 
 import ceopt_jax as ce
-from ceopt_jax._strategy._protocol import Summary
+from ceopt_jax._search import _archive, _assurance
 
 CONVERGED, STALLED = int(ce.Status.FUN_CONVERGED), int(ce.Status.STALLED)
 A, B, C, D = (1, 1), (-3, 2), (4, -4), (-2, -2)
-BOX, NUM_ROWS = ce.Box(-5, 5, shape=2), 3
-enter = jax.jit(_archive.enter, static_argnums=(3, 4))
-finds = jax.jit(_archive.expected_finds, static_argnums=2)
+BOX = ce.Box(-5, 5, shape=2)
+updated = jax.jit(_archive.updated, static_argnums=4)
 
 
-def ending(dtype, x, fun, status=CONVERGED, violation=0, precision=1e-6, **flags):
-    best, spread = point(dtype, x, fun, violation), np.zeros(2, dtype)
-    summary = Summary(best.x, spread, None, np.int32(status), None, best, dtype(precision))
-    flags = {"is_over": True, "is_independent": True, "has_returned": False} | flags
-    return _archive.Ending(summary, **{name: np.bool_(own) for name, own in flags.items()})
+def entry(dtype, x, fun, status=CONVERGED, violation=0, hits=1, constraints=(), multipliers=()):
+    best = point(dtype, x, fun, violation, constraints)
+    numbers = np.int32(status), dtype(1e-6), np.int32(hits), np.array(multipliers, dtype)
+    return _archive.Entry(best, *numbers, np.zeros(2, dtype), np.False_)
 
 
-def archive_of(runs, islands=1, space=BOX):
-    """With so many runs ending side by side. Islands that are left over are still running."""
-    domain = domain_of(space)
-    dtype = domain.dtype.type
-    archive = _archive.empty(domain, ending(dtype, A, np.inf, 0, np.inf).summary, NUM_ROWS)
-    runs = [*runs, *[ending(dtype, D, -1e9, 0, is_over=False)] * (-len(runs) % islands)]
-    for first in range(0, len(runs), islands):
-        group = runs[first : first + islands]
-        endings = jax.tree.map(lambda *own: np.stack(own), *group) if islands > 1 else group[0]
-        archive = jax.device_get(enter(domain, archive, endings, Islands(islands), False))
-    return archive
+def archive_of(runs, side_by_side=1, by_place=False):
+    """Four rows, after generations of so many runs. The last is filled up with blank entries."""
+    count = len(runs[0].multipliers)
+    setting = setting_of(BOX, count)
+    archive = _archive.empty(setting.domain.first, count, 4)
+    for first in range(0, len(runs), side_by_side):
+        group = runs[first : first + side_by_side]
+        blanks = [_archive.blank(setting.domain.first, count)] * (side_by_side - len(group))
+        entries = jax.tree.map(lambda *leaves: np.stack(leaves), *group, *blanks)
+        archive = updated(setting, archive, entries, np.int32(len(group)), by_place)
+    return jax.device_get(archive)
 
 
 def rows_of(archive):
     """The place, value and count of each optimum, best first."""
-    rows = archive.rows
-    used = [i for i in np.argsort(rows.fun, kind="stable") if rows.fun[i] < np.inf]
-    return [(tuple(rows.x[i]), rows.fun[i], rows.hits[i]) for i in used]
+    rows = archive.entries
+    listed = np.flatnonzero(_archive.is_listed(rows))
+    return [(tuple(rows.point.x[i]), rows.point.fun[i], rows.hits[i]) for i in listed]
 
 
 @pytest.fixture
 def run(dtype):
-    return functools.partial(ending, dtype)
+    return functools.partial(entry, dtype)
 
 
-@pytest.fixture(params=[1, 3], ids=["alone", "islands"])
+@pytest.fixture(params=[1, 3], ids=["alone", "side by side"])
 def after(request):
     return lambda *runs, **options: archive_of(runs, request.param, **options)
 
 
 def test_it_counts_the_independent_runs_at_the_best_value(run, after):
-    archive = after(run(B, 2), run(B, 2), run(A, 1), run(A, 1, is_independent=False), run(A, 1))
-    assert (tuple(archive.best.best.x), archive.best.status) == (A, CONVERGED)
-    assert (archive.runs, archive.independent, archive.hits, archive.elsewhere) == (5, 4, 2, 0)
+    archive = after(run(B, 2), run(B, 2), run(A, 1), run(A, 1, hits=0), run(A, 1))
+    assert (tuple(archive.best.point.x), archive.best.status) == (A, CONVERGED)
+    assert (archive.runs, archive.independent, archive.hits, archive.found_at) == (5, 4, 2, 3)
 
 
 def test_a_better_value_owes_nothing_to_earlier_runs(run, after):
-    archive = after(run(A, 1), run(A, 1), run(B, 1), run(C, 0, STALLED))
-    assert (archive.best.best.fun, archive.best.status) == (0, STALLED)
-    assert (archive.hits, archive.elsewhere, archive.last_seen) == (0, 0, 4)
-    assert not archive.differs.any()
+    archive = after(run(A, 1), run(A, 1), run(B, 1), run(C, 0, STALLED, hits=0))
+    assert (archive.best.point.fun, archive.best.status) == (0, STALLED)
+    assert (archive.hits, archive.found_at) == (0, 4)
 
 
 def test_only_a_converged_run_proves_a_value(run, after):
     stalled = [run(A, 1, STALLED)] * 3
-    assert (after(*stalled).best.status, after(*stalled).hits) == (STALLED, 0)
-    assert after(*stalled, run(B, 2)).best.status == STALLED
-    proven = after(*stalled, run(A, 1 + 1e-6))
-    assert (proven.best.status, proven.best.best.fun, proven.hits) == (CONVERGED, 1, 1)
+    assert after(*stalled).best.status == after(*stalled, run(B, 2)).best.status == STALLED
+    proven = after(*stalled, run(A, 1 + 1e-6)).best
+    assert (proven.status, proven.point.fun) == (CONVERGED, 1)
+
+
+def test_to_converge_where_a_run_was_cut_short_is_no_new_find(run):
+    assert archive_of([run(A, 1.5, 0), run(B, 2), run(A, 1)]).found_at == 1
+    assert archive_of([run(C, 1.5, 0), run(B, 2), run(A, 1)]).found_at == 3
 
 
 def test_feasibility_comes_before_value(run, after):
     infeasible = run(A, -9, STALLED, violation=2), run(B, 5, STALLED, violation=1)
     failed = run(D, np.nan, STALLED, violation=np.inf)
-    assert tuple(after(failed, *infeasible, failed).best.best.x) == B
-    archive = after(*infeasible, run(C, 7), failed, *infeasible)
-    assert (archive.best.best.fun, archive.hits, rows_of(archive)) == (7, 1, [(C, 7, 1)])
+    assert tuple(after(failed, *infeasible, failed).best.point.x) == B
+    assert rows_of(after(*infeasible, run(C, 7), failed, *infeasible)) == [(C, 7, 1)]
 
 
-def test_a_run_that_returns_to_the_best_point_is_a_hit(run, after):
-    returned = run(A, 1.01, 0, has_returned=True)
-    assert after(run(A, 1), run(B, 2), run(B, 2), returned).hits == 2
-    assert after(run(A, 1), run(B, 2), run(B, 2), returned, run(C, 0)).hits == 1
-
-
-def test_it_notes_which_variables_tell_equal_optima_apart(run, after):
-    archive = after(run((1, 1), 0), run((1.0001, -2), 0), run((1, 1.0001), 0), run(C, 1))
-    assert (archive.hits, archive.elsewhere, archive.differs.tolist()) == (3, 1, [False, True])
+@pytest.mark.parametrize(("undercut", "status"), [(0.01, CONVERGED), (0.1, STALLED)])
+def test_a_failed_run_may_undercut_an_optimum_by_what_its_violation_is_worth(run, undercut, status):
+    optimum = run(A, 1, constraints=[0], multipliers=[100])
+    failed = run(A, 1 - undercut, STALLED, constraints=[1e-4], multipliers=[1e9])
+    assert archive_of([optimum, failed]).best.status == status
 
 
 def test_rows_hold_the_best_distinct_optima(run, after):
     runs = [run(D, 4), run(B, 2), run(A, 1 + 1e-6), run(C, 3), run(A, 1), run(B, 2), run(D, 4)]
-    archive = after(*runs, run((0, 0), 2.5, STALLED), run(B, 2, is_independent=False), run(A, 1))
-    assert rows_of(archive) == [(A, 1, 3), (B, 2, 2), (C, 3, 1)]
+    runs += [run((0, 0), 2.5, STALLED), run(B, 2, hits=0), run(A, 1), run((5, 5), 9)]
+    assert rows_of(after(*runs, by_place=True)) == [(A, 1, 3), (B, 2, 2), (C, 3, 1), (D, 4, 2)]
 
 
-def test_equal_optima_have_a_row_each_and_do_not_displace_one_another(run, after):
-    archive = after(*(run(x, 0) for x in (A, B, C, D, A, D)))
-    assert rows_of(archive) == [(A, 0, 2), (B, 0, 1), (C, 0, 1)]
+def test_optima_of_one_value_are_one_unless_they_are_to_be_listed(run, after):
+    runs = [run(x, 0) for x in (A, B, C, D, A, (0, 5))]
+    assert rows_of(after(*runs)) == [(A, 0, 6)]
+    assert rows_of(after(*runs, by_place=True)) == [(A, 0, 2), (B, 0, 1), (C, 0, 1), (D, 0, 1)]
 
 
-def test_the_rows_of_two_starts_merge(run):
-    first, second = archive_of([run(A, 1), run(D, 4)]), archive_of([run(x, 1) for x in (B, A, C)])
-    merged = jax.jit(_archive.merge)(domain_of(BOX), first.rows, second.rows)
-    rows = rows_of(first._replace(rows=jax.device_get(merged)))
-    assert set(rows) == {(A, 1, 2), (B, 1, 1), (C, 1, 1)}
+def is_enough(runs, budget=0, **options):
+    return _assurance.is_enough(_assurance.wanted(1, budget), archive_of(runs, 3, **options))
 
 
-def assurance(runs, patience=10, of_all_rows=False):
-    archive = archive_of(runs)
-    return float(finds(archive, archive.best.precision.dtype.type(patience), of_all_rows))
+def test_agreement_ends_a_search_and_a_budget_asks_for_more_of_it(run):
+    agreed = [run(A, 1)] * 10
+    assert is_enough(agreed) and not is_enough(agreed[:-1]) and not is_enough(agreed, 100_000)
+    assert not is_enough([*agreed, run(C, 0)])
 
 
-def test_assurance_is_the_runs_so_far_times_the_rate_of_the_best_value(run):
-    runs = [run(B, 2), run(A, 1), run(B, 2), run(A, 1), *[run(B, 2)] * 8]
-    assert assurance(runs, patience=0) == pytest.approx(12 * 2 / 4)
-    assert assurance(runs, patience=100) < assurance(runs) < assurance(runs, patience=0)
+def test_a_rare_value_must_stand_far_longer_than_it_took_to_find(run):
+    early, others = [run(A, 1)], [run(B, 2)] * 210
+    assert is_enough(early + others) and not is_enough(others[:30] + early + others)
 
 
-def test_assurance_grows_with_agreement_and_with_time_and_falls_at_news(run):
-    agreed, lone = [run(A, 1)] * 20, [run(A, 1), *[run(B, 2)] * 19]
-    assert assurance(agreed) > assurance(lone) > assurance(lone[:10])
-    assert assurance([*agreed, run(C, 0)]) < 1
-
-
-def test_asking_for_all_optima_waits_for_the_rarest(run):
+def test_a_list_of_optima_waits_for_its_rarest(run):
     runs = [*[run(A, 1)] * 20, run(B, 2)]
-    assert assurance(runs, of_all_rows=True) < 1 < assurance(runs)
-
-
-def test_a_vague_run_far_below_the_best_value_is_not_vouched_for(run):
-    archive = archive_of([run(A, 1), run(B, -50, STALLED, precision=100)])
-    assert archive.best.best.fun == -50 and archive.best.status == STALLED
-
-
-def test_the_best_point_comes_with_the_mean_of_a_run_that_ended_there(run):
-    archive = archive_of([run(A, 1), run(B, 1 - 1e-6)])
-    assert tuple(archive.best.mean) == tuple(archive.best.best.x) and archive.elsewhere == 1
-
-
-def test_a_row_counts_only_independent_runs(run):
-    assert rows_of(archive_of([run(A, 1, is_independent=False), run(A, 1)])) == [(A, 1, 1)]
+    assert is_enough(runs) and not is_enough(runs, by_place=True)

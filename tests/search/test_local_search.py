@@ -20,7 +20,7 @@ def test_a_corner_is_found_to_the_last_digits_with_its_multipliers(dtype):
     assert (result.success, result.maxcv) == (True, 0)
     assert_near(result.x, (1, 0.5), 20 * np.finfo(dtype).eps)
     assert_near(result.multipliers["ineq"], (4, 3), 1e-3)
-    assert result.nfev < 6000
+    assert result.nit < 60
 
 
 @pytest.mark.slow

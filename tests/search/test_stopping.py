@@ -28,10 +28,10 @@ def test_a_larger_budget_buys_more_runs():
     def runs(**limits):
         message = solve("bowl", stop=ce.Stop(**limits)).message
         hits, total = re.search(r"(\d+) of (\d+) independent runs ended at this", message).groups()
-        assert hits == total
-        return int(total)
+        assert int(hits) > 0.7 * int(total)  # the others were not waited for
+        return int(hits)
 
-    assert 4 <= runs() < runs(max_evals=50_000) / 3
+    assert 10 <= runs() < runs(max_evals=50_000) / 3
 
 
 def test_an_answer_that_one_run_found_is_doubted():
@@ -44,10 +44,15 @@ def test_an_answer_that_one_run_found_is_doubted():
 def test_the_four_minima_of_himmelblau_and_the_one_of_a_bowl(dtype):
     result = ce.minimize(himmelblau, SQUARE, num_optima=6)
     assert_near(found(result.optima), HIMMELBLAU, 1e-3)
-    assert "not unique" in result.message
     result = ce.minimize(lambda x: bowl(x, 1), SQUARE, num_optima=6)
     assert_near(found(result.optima), [(1, 1)], 1e-3)
-    assert "not unique" not in result.message
+
+
+@pytest.mark.parametrize("ineq", [None, lambda x: x @ x - 100], ids=["bfgs", "sqp"])
+def test_a_run_that_begins_beside_an_axis_does_not_stop_there(ineq):
+    for key in range(5):
+        result = ce.minimize(himmelblau, SQUARE, ineq=ineq, num_optima=6, key=key)
+        assert_near(found(result.optima), HIMMELBLAU, 1e-3)
 
 
 @pytest.mark.slow

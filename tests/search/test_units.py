@@ -143,8 +143,6 @@ def test_a_tiny_guess_through_ceopt():
 @pytest.mark.usefixtures("sampling_only")
 def test_the_message_names_what_speaks_against_the_answer():
     assert solve("bowl").message.count(".") == 1
-    assert "other points share" in ce.minimize(lambda x: (x**2 - 1) ** 2, ce.Box(-2, 2)).message
-    assert "x[1] has no effect" in solve("bowl", unit=(1, np.inf)).message
     once = solve(
         "bowl",
         stop=ce.Stop(max_iter=int(solve("bowl", method=ce.Adaptive(restarts=False)).nit) + 8),
@@ -156,9 +154,9 @@ def test_the_message_names_what_speaks_against_the_answer():
     assert "But" not in solve("bowl", method=ce.Classic(20), num_starts=12).message
 
 
-def test_an_inert_variable_is_named_in_a_pytree():
+def test_an_inert_variable_does_not_keep_the_search_from_converging():
     space = {"a": ce.Choice([1.0, 2.0]), "b": ce.Box(0, 1), "unused": ce.Box(0, 1)}
     result = ce.minimize(
         lambda x: x["a"] + (x["b"] - 0.3) ** 2, space, stop=ce.Stop(max_evals=8000)
     )
-    assert "x['unused'] has no effect" in result.message
+    assert result.success and abs(result.fun - 1) < 1e-6

@@ -1,0 +1,109 @@
+"""`ce.Local()`: the local solver alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from support import assert_near, assert_same, bowl, disc, rosenbrock
+
+import ceopt_jax as ce
+
+SQUARE, LOCAL = ce.Box(-5, 5, shape=2), {"method": ce.Local()}
+
+
+def wells(x):
+    return (x**2 - 1) ** 2 + 0.2 * x
+
+
+@pytest.mark.core
+def test_it_finds_the_nearest_optimum_and_says_that_it_is_local(dtype):
+    result = ce.minimize(wells, ce.Box(-5, 5), x0=1.5, **LOCAL)
+    assert_near(result.x, optimize.brentq(lambda x: 4 * x * (x * x - 1) + 0.2, 0.5, 2), 1e-3)
+    assert (result.success, result.method) == (True, "Local")
+    assert "local optimum" in result.message
+    assert result.nfev == result.nit < 30
+
+
+def test_several_starts_run_side_by_side_and_list_their_optima():
+    result = ce.minimize(wells, ce.Box(-2, 2), x0=0.5, num_starts=12, num_optima=3, **LOCAL)
+    assert result.starts.x[0] > 0 > result.x
+    assert_near(result.optima.x[:2], [-1.024, 0.974], 1e-3)
+    assert result.optima.count.sum() == 12
+
+
+def test_constraints_and_their_multipliers(dtype):
+    result = ce.minimize(bowl, SQUARE, args=(np.array([3.0, 4]),), ineq=disc, **LOCAL)
+    assert result.success
+    assert_near([*result.x, result.multipliers["ineq"]], (0.6, 0.8, 4), 2e-3)
+    result = ce.minimize(bowl, SQUARE, args=1.0, ineq=lambda x, _: x @ x + 1, **LOCAL)
+    assert (result.success, result.status) == (False, ce.Status.INFEASIBLE)
+
+
+def test_limits_history_trials_and_a_checkpoint(tmp_path):
+    def run(**options):
+        options |= {"history": True, "trials": True, "x0": [-1.2, 1]}
+        return ce.minimize(rosenbrock, SQUARE, **options, **LOCAL)
+
+    whole, path = run(), tmp_path / "run.npz"
+    assert len(whole.history.fun_best) == len(whole.trials) == whole.nit
+    np.testing.assert_array_equal(whole.history.fun_best, np.minimum.accumulate(whole.trials.fun))
+    assert whole.trials.x[0].tolist() == np.float32([-1.2, 1]).tolist()
+    assert run(callback=lambda _: True, checkpoint=path).status == ce.Status.INTERRUPTED
+    assert_same(run(checkpoint=path), whole)
+
+    path.unlink()
+    short = run(stop=ce.Stop(max_evals=7), checkpoint=path)
+    assert (short.status, short.success, short.nfev) == (ce.Status.MAX_EVALS, False, 7)
+    assert run(checkpoint=path).success
+    assert run(stop=ce.Stop(target=1.0)).status == ce.Status.TARGET_REACHED
+
+
+def test_a_fit_of_a_host_function_takes_few_calls():
+    t = np.linspace(0, 5, 30)
+    y, calls = 2 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.01, 30), []
+
+    def residuals(p):
+        calls.append(p)
+        return p[0] * np.exp(-p[1] * t) - y
+
+    result = ce.least_squares(ce.on_host(residuals), ce.Box(0, 10, shape=2), x0=[1.5, 1], **LOCAL)
+    x, covariance = optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y, [1.5, 1])
+    assert result.success and result.nfev == len(calls) < 80
+    np.testing.assert_allclose([result.x, result.stderr], [x, np.diag(covariance) ** 0.5], 1e-3)
+
+
+@pytest.mark.core
+def test_under_jit_vmap_and_grad():
+    def distance(centre):
+        return ce.minimize(bowl, SQUARE, args=(centre,), ineq=disc, **LOCAL).fun
+
+    centres = np.float32([[3, 4], [0, -2], [0.1, 0.2]])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(distance)))(centres)
+    assert_near(values, (16, 1, 0), 1e-3)
+    assert_near(gradients, [(4.8, 6.4), (0, -2), (0, 0)], 1e-2)
+
+
+def test_it_traces_no_sampling():
+    program = jax.make_jaxpr(lambda x0: ce.minimize(rosenbrock, SQUARE, x0=x0, **LOCAL).x)
+    assert str(program(np.zeros(2))).count("name=threefry") <= 1  # which derives the start's key
+
+
+def test_a_start_without_a_value():
+    result = ce.minimize(jnp.log, ce.Box(-5, 5), x0=-1.0, **LOCAL)
+    assert (result.status, result.nfev) == (ce.Status.NO_FINITE_VALUE, 1)
+
+
+@pytest.mark.parametrize(
+    "option", [{"stochastic": True}, {"polish": False}, {"initial_points": [[0, 0]]}, {"width": 8}]
+)
+def test_what_it_cannot_honour_is_refused(option):
+    with pytest.raises(ValueError, match=rf"{next(iter(option))}.* combined with ce.Local"):
+        ce.minimize(rosenbrock, SQUARE, **option, **LOCAL)
+
+
+def test_it_needs_reals_and_a_function():
+    with pytest.raises(ValueError, match="only real variables"):
+        ce.minimize(lambda n: n, ce.Integer(0, 9), **LOCAL)
+    with pytest.raises(ValueError, match=r"ce\.on_host"):
+        ce.Optimizer(SQUARE, **LOCAL)
