@@ -4,9 +4,8 @@ import argparse
 import sys
 
 import jax
-from ceopt_jax._search._loop import LONG_ROUND
 
-from ceopt_jax._strategy._protocol import ROUND
+from ceopt_jax._search._functions import ROUND
 
 from ..tables import markdown
 from . import compilers, hlo, programs, solves
@@ -28,10 +27,9 @@ def gpu_counts(solve: programs.Solve) -> Counts:
     }
 
 
-def tpu_counts(name: str, solve: programs.Solve) -> dict[str, str]:
-    stride = LONG_ROUND if name.startswith("Classic") else ROUND
+def tpu_counts(solve: programs.Solve) -> dict[str, str]:
     program = hlo.Program(compilers.optimised("tpu", solve))
-    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, stride):,.0f}"}
+    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, ROUND):,.0f}"}
 
 
 def solve_row(name: str, case: programs.Case) -> dict[str, object]:
@@ -95,7 +93,7 @@ def main() -> None:
     if what == "gpu":
         print(markdown([{"A100": name} | gpu_counts(own) for name, own in solvers.items()]))
     else:
-        print(markdown([{"TPU v5e": own[0]} | tpu_counts(*own) for own in solvers.items()]))
+        print(markdown([{"TPU v5e": name} | tpu_counts(own) for name, own in solvers.items()]))
 
 
 if __name__ == "__main__":

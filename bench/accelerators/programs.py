@@ -37,12 +37,12 @@ class Row(NamedTuple):
 MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 2
 OURS = {
     "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15),
-    "Default, narrow": Row(ours(), 14, 26),
+    "Default": Row(ours(), 14, 26),
     "Default, width 4,096": Row(ours(width=4096), 18, 30),
-    "Default with a constraint, narrow": Row(ours(ineq=ball), 22, 34),
+    "Default with a constraint": Row(ours(ineq=ball), 22, 34),
     "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 26, 39),
 }
-MOST_CPU_KERNELS = {"Default, narrow": 273, "Default with a constraint, narrow": 335}
+MOST_CPU_KERNELS = {"Default": 273, "Default with a constraint": 335}
 
 
 def peers() -> dict[str, Solve]:
@@ -131,7 +131,7 @@ def features() -> dict[str, Solve]:
         return jax.vmap(solve)(jax.random.split(jax.random.wrap_key_data(key), 8))
 
     return {
-        "mixed space, constraints, x0, history, trials, islands": ours(
+        "mixed space, constraints, x0, history, trials, width": ours(
             _mixed, mixed, x0=guess, width=256, trials=True, **short
         ),
         "noise, starts, batch_size": ours(
@@ -148,6 +148,8 @@ def features() -> dict[str, Solve]:
         "planner": ours(
             space=ce.Box(-1, 1, shape=30), x0=jnp.zeros(30), method=ce.Planner(), **planned
         ),
+        "Local, constraints": ours(method=ce.Local(), ineq=ball, x0=jnp.zeros(10)),
+        "method of multipliers": ours(space=ce.Box(-5, 5, shape=300), ineq=ball),
         "Classic, optax": ours(method=ce.Classic(), polish=optax.adam(1e-3)),
         "Classic, log barrier, vmap": batch,
     }

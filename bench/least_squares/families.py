@@ -111,6 +111,12 @@ class Batch:
         shape = len(self.y), count, len(self.lower)
         return np.random.default_rng(2).uniform(self.lower, self.upper, shape).astype(np.float32)
 
+    def guesses(self) -> np.ndarray:
+        """The true parameters, each off by up to a tenth of its range, and at most 0.1."""
+        errors = np.random.default_rng(4).uniform(-0.1, 0.1, self.truths.shape)
+        errors *= np.minimum(np.ptp(self.truths, axis=0), 1)
+        return np.clip(self.truths + errors, self.lower, self.upper).astype(np.float32)
+
     def are_solved(self, x: np.ndarray) -> np.ndarray:
         """For the first problems, against SciPy started from the true parameters."""
         data = self.y[: len(x)]

@@ -35,8 +35,21 @@ def ours(batch: Batch) -> Fit:
     return partial(jax.jit(jax.vmap(fit)), jnp.asarray(batch.y), keys)
 
 
-def optimistix(batch: Batch, starts: int) -> Fit:
-    """It has no bounds, and an answer outside the box counts."""
+def local(batch: Batch) -> Fit:
+    import ceopt_jax as ce
+
+    def fit(x0: Any, y: Any) -> Any:
+        space = ce.Box(batch.lower, batch.upper)
+        result = ce.least_squares(
+            lambda x, y: batch.residuals(x, y, jnp), space, args=(y,), x0=x0, method=ce.Local()
+        )
+        return result.x, result.nfev
+
+    return partial(jax.jit(jax.vmap(fit)), jnp.asarray(batch.guesses()), jnp.asarray(batch.y))
+
+
+def optimistix(batch: Batch, starts: int | None) -> Fit:
+    """From the guess, or from random `starts`. It has no bounds, and an answer outside counts."""
     import optimistix as optx
 
     def descend(start: Any, y: Any) -> Any:
@@ -55,7 +68,8 @@ def optimistix(batch: Batch, starts: int) -> Fit:
         x, squares, steps = jax.vmap(descend, (0, None))(starts, y)
         return x[jnp.nanargmin(squares)], jnp.sum(steps)
 
-    return partial(jax.jit(jax.vmap(fit)), jnp.asarray(batch.starts(starts)), jnp.asarray(batch.y))
+    points = batch.guesses()[:, None] if starts is None else batch.starts(starts)
+    return partial(jax.jit(jax.vmap(fit)), jnp.asarray(points), jnp.asarray(batch.y))
 
 
 def _looped(batch: Batch, starts: int, descend: Callable[..., Any]) -> Fit:
@@ -96,9 +110,14 @@ def nlsq(batch: Batch, starts: int) -> Fit:
     return _looped(batch, starts, lambda start, y: solve(start, ydata=y.astype(float)))
 
 
+FROM_A_GUESS: dict[str, Callable[[Batch], Fit]] = {
+    "Local": local,
+    "Optimistix from the guess": partial(optimistix, starts=None),
+}
 FITTERS: dict[str, Callable[[Batch], Fit]] = {
     "ours": ours,
     **{f"Optimistix x{count}": partial(optimistix, starts=count) for count in (1, 4, 16)},
     **{f"SciPy x{count}": partial(scipy, starts=count) for count in (1, 4)},
     "NLSQ x1": partial(nlsq, starts=1),
+    **FROM_A_GUESS,
 }

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,28 +13,32 @@ import ceopt_jax as ce
 
 from .fresh_process import peak_bytes_here
 
-BUDGET = 1000
-
 
 def _measure_here(size: int) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    factors, own, returns = rng.normal(size=(5, size)), rng.uniform(1, 9, size), rng.random(size)
+    factors, risks, returns = rng.normal(size=(5, size)), rng.uniform(1, 9, size), rng.random(size)
 
-    def solve() -> ce.Result:
+    def solve(**options: Any) -> ce.Result:
         return ce.minimize(
-            lambda w: ((factors @ w) ** 2).sum() + own @ w**2 - returns @ w,
+            lambda w: ((factors @ w) ** 2).sum() + risks @ w**2 - returns @ w,
             ce.Box(0, 1, shape=size),
             eq=lambda w: w.sum() - 1,
-            stop=ce.Stop(max_evals=BUDGET),
+            **options,
         )
 
-    solve()
-    began, result = time.perf_counter(), solve()
+    def timed(**options: Any) -> tuple[ce.Result, float]:
+        solve(**options)
+        began, result = time.perf_counter(), solve(**options)
+        return result, time.perf_counter() - began
+
+    (result, seconds), (local, local_seconds) = timed(), timed(method=ce.Local())
     return {
         "variables": size,
-        "success": bool(result.success),
-        "seconds": time.perf_counter() - began,
+        "success": bool(result.success and local.success),
+        "difference of values": float(abs(result.fun - local.fun)),
+        "seconds": seconds,
+        "seconds of Local": local_seconds,
         "peak MB": peak_bytes_here() // 2**20,
     }
 

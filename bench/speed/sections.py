@@ -10,7 +10,7 @@ import numpy as np
 import ceopt_jax as ce
 
 from ..timing import interleaved
-from . import contestants, edits, fresh_process, many_problems, portfolio
+from . import contestants, edits, fresh_process, many_problems, minima, portfolio
 from .contestants import Run, Shape
 
 Rows = list[dict[str, Any]]
@@ -65,12 +65,12 @@ def throughput(repeats: int) -> Rows:
     ]
 
 
-def _in_float64(measure: Callable[[], dict[str, Any]]) -> Rows:
+def _in_float64(measure: Callable[[], Rows]) -> Rows:
     if jax.default_backend() == "tpu":  # which has none
         return []
     jax.config.update("jax_enable_x64", True)
     try:
-        return [measure()]
+        return measure()
     finally:
         jax.config.update("jax_enable_x64", False)
 
@@ -78,7 +78,12 @@ def _in_float64(measure: Callable[[], dict[str, Any]]) -> Rows:
 def problems(repeats: int) -> Rows:
     """1,000 shifted copies of g06 in one vmap, against a loop of SciPy's differential_evolution."""
     rows = [many_problems.measure(repeats, polish) for polish in (None, False)]
-    return [*rows, *_in_float64(lambda: many_problems.measure(repeats, None))]
+    return [*rows, *_in_float64(lambda: [many_problems.measure(repeats, None)])]
+
+
+def many_minima(repeats: int) -> Rows:
+    """Default eager calls in float64, once compiled: the runs solved, and their median seconds."""
+    return _in_float64(lambda: [minima.measure(problem) for problem in minima.problems()])
 
 
 def first_call(repeats: int) -> Rows:
@@ -118,8 +123,8 @@ def growth(repeats: int) -> Rows:
 
 
 def variables(repeats: int) -> Rows:
-    """A portfolio in float64 with 1,000 evaluations, once compiled, at ten times the variables."""
-    return [portfolio.measure(size) for size in (50, 500)]
+    """A portfolio in float64 with the defaults, once compiled, at ten times the variables."""
+    return [portfolio.measure(size) for size in (50, 500, 5000)]
 
 
 def early_ends(repeats: int) -> Rows:
@@ -158,6 +163,7 @@ SECTIONS = {
     for section in (
         first_call,
         after_an_edit,
+        many_minima,
         throughput,
         problems,
         growth,

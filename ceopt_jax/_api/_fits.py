@@ -18,8 +18,8 @@ def prepared(call: Call, domain: Domain) -> Call:
         )
     if domain.layout.size > LARGEST_JACOBIAN:
         raise ValueError(
-            f"least_squares takes at most {LARGEST_JACOBIAN:,} parameters, since their covariance is "
-            f"dense, and got {domain.layout.size:,}. Call ce.minimize on the sum of squares"
+            f"least_squares takes at most {LARGEST_JACOBIAN:,} parameters, since their covariance "
+            f"is dense, and got {domain.layout.size:,}. Call ce.minimize on the sum of squares"
         )
     budget, count = call.stop.max_evals, _differences.count(domain.layout)
     if budget is None or budget == math.inf or not isinstance(call.fun, HostFunction):

@@ -71,11 +71,11 @@ def minimize(
         num_optima: Look for this many distinct local optima, and report them as `Result.optima`.
             Those of one value that lie within 0.2% of the box of each other count as one.
         width: How many points to evaluate side by side in one iteration, over all starts.
-            `Adaptive` spends them on runs that cooperate, and so needs fewer iterations; for
-            `Classic` they are its samples. `None`: 4,096 for each accelerator in an eager call of
-            `Adaptive`, less if the budget or the memory is short, and else the method's own few.
-        method: `Adaptive`, `Classic`, `Planner`, `Surrogate` or `Grid`. `Adaptive()` picks one of
-            the last three for a small budget or space.
+            `Adaptive` also makes one local search for every 16 of them, side by side. `None`:
+            `Adaptive` takes up to 512 for a cheap traced function, and 4,096 for each accelerator
+            in an eager call. A host function or a small budget gets the method's few samples.
+        method: `Adaptive`, `Local`, `Classic`, `Planner`, `Surrogate` or `Grid`. `Adaptive()`
+            picks one of the last three for a small budget or space.
         stop: Limits and tolerances.
         penalty: Settings of the augmented Lagrangian.
         history: Whether to keep a `History` of every iteration.

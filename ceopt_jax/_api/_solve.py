@@ -160,7 +160,6 @@ def _whole_program(
     derivatives = _derivatives.choose(job.call, job.domain, *traced, is_whole=True)
     structure = _derivatives.structure_of(problem)._replace(
         has_derivatives=derivatives.jacobian is not None,
-        has_linear_equalities=bool(derivatives.linear_rows),
     )
     plan = job.plan(structure, Hardware(mesh.size if mesh else 1, capacity), is_traced)
     device = next(iter(mesh.devices.flat if mesh else home), None)

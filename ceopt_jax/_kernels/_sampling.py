@@ -49,7 +49,7 @@ def _quantile(t: Array, below: Array, above: Array) -> Array:
 def normal(bits: Array, is_zero: Array) -> Array:
     """Standard normal draws, but for the columns that `is_zero` marks.
 
-    They have the digits of float32 in any case: more would take thrice as long, and steer no better.
+    They have the digits of float32 in any case: more take thrice as long, and steer no better.
     """
     dtype = np.dtype(f"f{bits.dtype.itemsize}")
 

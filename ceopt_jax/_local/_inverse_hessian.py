@@ -37,7 +37,7 @@ class Dense(NamedTuple):
         return Dense(factor * self.matrix)
 
     def updated(self, s: Array, y: Array) -> "Dense":
-        """With Oren and Luenberger's self-scaling, which lets an estimate grow that is too small."""
+        """With Oren and Luenberger's self-scaling, which lets too small an estimate grow."""
         expected = matvec(self.matrix, y)
         seen, predicted = dots((s, y), (expected, y))
         seen, predicted = (jnp.where(product > 0, product, 1) for product in (seen, predicted))

@@ -166,7 +166,7 @@ def _line_search(
     )
     is_finite = is_undefined + is_steep == 0
     new, rounding = jnp.where(is_finite, new, jnp.inf), 4 * info.eps * abs(last)
-    # The exact penalty refuses good steps along a curved constraint. The Lagrangian knows that they are good.
+    # The exact penalty refuses good steps along a curved constraint. The Lagrangian does not.
     change += PARAMS.lenience * (new - last - (trial.values[0] - old.values[0]))
     follows_curve = (old.inconsistent_for == 0) & (change < -rounding)
     follows_curve &= new <= last + PARAMS.rise * old.gain

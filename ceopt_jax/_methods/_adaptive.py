@@ -18,9 +18,10 @@ _SMALL_BUDGET_ITERATIONS = 25
 
 @dataclass(frozen=True)
 class Adaptive(Method):
-    """The default method: weighted elites, a learned covariance, step-size control, restarts.
+    """The default method: a population that learns its shape, and local searches beside it.
 
-    Each generation draws `x = mean + std * (A z)` with `z` standard normal, and refits:
+    Each generation runs the population for a while, and then many local searches side by side.
+    An iteration of the population draws `x = mean + std * (A z)` for normal `z`, and refits:
 
         mean += std * (A sum_i w_i z_i)
         A    += A (c_1 (p p' - I) + c_mu sum_i w_i (z_i z_i' - I)) / 2
@@ -32,9 +33,8 @@ class Adaptive(Method):
         num_samples: Points per iteration and start. `None` chooses from the dimension and budget.
         covariance: `"full"` learns correlations, at a cost cubic in the dimension; `"diagonal"`
             is linear. `"auto"` is full up to 100 variables.
-        restarts: Whether a start goes on to further runs, elsewhere and with other population
-            sizes, until the answer is known or the budget ends. Without them it ends with its
-            first run.
+        restarts: Whether a start goes on, with local searches and new populations, until the
+            answer is known or the budget ends. Without them it ends with its first population.
 
     Examples:
         >>> method = ce.Adaptive(covariance="diagonal")

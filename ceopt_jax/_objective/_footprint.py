@@ -64,7 +64,7 @@ def _inner_peak(equation: Any, program: Any, varies: list[bool]) -> int:
 
 
 def operations_per_point(jaxpr: Any) -> int:
-    """A rough count of the arithmetic at one point, which tells a cheap function from a dear one."""
+    """A rough count of the arithmetic at one point, to tell a cheap function from a dear one."""
     total = 0
     for equation in jaxpr.eqns:
         programs = [

@@ -30,7 +30,7 @@ def wanted(num_runs: int, budget: int) -> Assurance:
 
 
 def is_enough(assurance: Assurance, archive: Archive) -> Array:
-    """Whether many runs agree on the best value, or it has stood far longer than it took to find."""
+    """Whether many runs agree on the best value, or it has stood for long since it was found."""
     hits, runs, found_at = (
         count.astype(np.float32) for count in (archive.hits, archive.runs, archive.found_at)
     )

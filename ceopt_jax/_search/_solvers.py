@@ -33,7 +33,6 @@ class Structure(NamedTuple):
     num_eq: int = 0
     num_aux: int = 0  # columns of it
     has_derivatives: bool = False  # exact ones
-    has_linear_equalities: bool = False
     operations: int | None = None  # at one point; `None` if each evaluation counts, as on the host
 
     @property

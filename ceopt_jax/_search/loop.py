@@ -42,7 +42,7 @@ def cross_entropy(functions: Functions, plan: Plan, state: State, log: Log) -> t
 
 
 def learn(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Array]:
-    """Refit the population to an evaluated batch. Also returns each sample's weight in the elite."""
+    """Refit the population to an evaluated batch. Also returns the weights of the elite."""
     state, values = _population.keep_best(plan, old, batch.points, table)
     merit = _penalties.penalised(plan, state.population, values)
     state, elite = _population.refit(plan, state, batch, values._replace(merit=merit))

@@ -26,7 +26,7 @@ def test_width_buys_fewer_iterations(dtype):
     assert wide.starts.x.shape == (1, 2)
 
 
-def test_the_islands_end_together_on_a_target_and_keep_to_a_budget():
+def test_a_wide_search_ends_on_a_target_and_keeps_to_a_budget():
     options = {"under": "disc", "centre": (0.1, 0.2), "width": 256}
     reached = solve("rastrigin", stop=ce.Stop(target=1e-3), **options)
     assert (reached.status, reached.nit < 60) == (ce.Status.TARGET_REACHED, True)
@@ -34,7 +34,7 @@ def test_the_islands_end_together_on_a_target_and_keep_to_a_budget():
 
 
 @pytest.mark.slow
-def test_the_best_point_of_any_lane_is_returned_and_recorded():
+def test_the_best_point_of_any_start_is_returned_and_recorded():
     options = {"stop": ce.Stop(max_iter=11), "history": True, "trials": True}
     result = ce.minimize(rastrigin, BOX, width=200, num_starts=2, **options)
     seen = result.trials.to_pandas()
@@ -54,12 +54,12 @@ def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
 
 
 @pytest.mark.slow
-def test_devices_share_the_islands_and_find_the_same(tmp_path):
+def test_devices_share_the_evaluations_and_find_the_same(tmp_path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
         return ce.minimize(rastrigin, BOX, width=256, stop=stop, polish=None, **options)
 
-    # Three devices do not divide the four islands.
+    # Three devices do not divide the 256 samples or the 16 runs.
     spread = {"devices": jax.devices()[:3], "checkpoint": tmp_path / "run.npz"}
     run(6, **spread)
     shared, alone = run(14, **spread), run(14)
@@ -68,13 +68,13 @@ def test_devices_share_the_islands_and_find_the_same(tmp_path):
     assert_near(shared.x, alone.x, 1e-3)
 
 
-def test_islands_on_devices_make_one_exchange_a_round():
+def test_devices_exchange_once_for_each_batch():
     def run(centre):
         options = {"ineq": disc, "width": 256, "devices": jax.devices()}
         return ce.minimize(bowl, BOX, args=(centre,), **options).x
 
     text = jax.export.export(jax.jit(run), platforms=["cuda"])(jnp.ones(2)).mlir_module()
-    assert text.count("stablehlo.all_gather") == 2  # the other picks the winner at the end
+    assert text.count("stablehlo.all_gather") == 2  # the population, and the proposals
     assert "all_reduce" not in text
 
 
@@ -136,7 +136,19 @@ def test_the_default_width_of_an_accelerator(planned, platform):
     assert planned(platform, method=ce.Adaptive(20)).width == 20
 
 
-def test_cpus_and_traced_calls_stay_narrow(planned, monkeypatch):
+def test_a_cpu_is_wide_only_for_a_cheap_traced_function(planned):
+    def dear(x):
+        return jnp.sum(jnp.sin(x[0] * jnp.arange(2.0**22)))
+
+    def sizes(*fun, **options):
+        plan = planned("cpu", *fun, polish=None, **options)
+        return plan.width, plan.num_runs
+
+    assert sizes() == (128, 8)
+    assert sizes(dear) == sizes(ce.on_host(np.sum)) == sizes(stop=ce.Stop(max_evals=2000)) == (8, 1)
+
+
+def test_without_a_local_solver_cpus_and_traced_calls_stay_narrow(planned, monkeypatch):
     assert planned("cpu").width == 8
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     stop = ce.Stop(max_iter=7)

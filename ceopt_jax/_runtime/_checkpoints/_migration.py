@@ -61,7 +61,7 @@ def migrated(
 
 
 def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Format 4 had islands of runs, and kept their results in three places. Now one archive does."""
+    """Format 4 had islands of runs, and kept in three places what the archive keeps."""
     starts = np.arange(len(old["nit"]))
     if old["run.fun"].ndim == 2:  # the population goes on from the best island
         island = np.lexsort((old["run.fun"], old["run.violation"]))[:, 0]
