@@ -251,7 +251,7 @@ def _direct_task(
     problem = _direct.DirectProblem(job.functions, call.args, domain, rows)
     probes = job.checkpoint.probes(domain, problem.probes) if job.checkpoint else problem.probes
     linear_rows = derivatives.linear_rows
-    structure = Structure(problem.ineq.size, problem.eq.size, 1, False, bool(linear_rows))
+    structure = Structure(problem.ineq.size, problem.eq.size, num_aux=1)
     plan = plan_for(domain.with_given(probes), structure)
     task = (DirectFit if call.is_fit else DirectTask)(problem, plan, team, call.trials)
     if traced is not None and linear_rows:

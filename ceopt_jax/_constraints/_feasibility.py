@@ -77,7 +77,8 @@ def beats(a: Point, b: Point) -> Array:
 
 def replaces(new: Point, old: Point) -> Array:
     # Any evaluated point replaces a placeholder, so `fun` is true of `x` even where it is NaN.
-    return beats(new, old) | ((old.violation == jnp.inf) & (new.maxcv <= old.maxcv))
+    is_known = (new.maxcv < jnp.inf) | (new.fun != jnp.inf) | (old.fun == jnp.inf)
+    return beats(new, old) | ((old.violation == jnp.inf) & (new.maxcv <= old.maxcv) & is_known)
 
 
 def better(new: Point, old: Point) -> Point:

@@ -21,7 +21,6 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 # Iterations use the streams below 2**31; the other draws of a start use these.
 RESTART_STREAMS, POPULATION_STREAMS = np.uint32(2**31), np.uint32(3 * 2**30)
-MODEL_STREAMS = np.uint32(7 * 2**29)
 START_STREAM, _NOISE_STREAM = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 
 

@@ -220,9 +220,13 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
     here, value, tiny = old.here, old.here.values[0], jnp.finfo(old.steepest.dtype).tiny
     found = _probe.examine(setting, here, probe, jnp.ones_like(here.values))
     gradient, least_gain = abs(_free_gradient(setting, old)), found.precision + 16 * found.rounding
-    is_lower = probe.values[0] < value - least_gain  # as beside a saddle
+    is_lower = probe.values[0] < value - least_gain
+    # Beside a saddle, the derivatives show a fall that rounding may hide from the values.
+    slopes = (here.jacobian[0] + probe.jacobian[0]) * (probe.position - here.position)
+    is_downhill = is_lower | (slopes.sum() < -0.5 * abs(slopes).sum())
     is_settled = jnp.all(gradient <= found.negligible) & ~is_lower
-    goes_on = found.is_smooth & ~is_settled & (abs(old.probed_value - value) > least_gain)
+    goes_on = found.is_smooth & (~is_settled | is_downhill)
+    goes_on &= abs(old.probed_value - value) > least_gain
     is_stationary = jnp.all(gradient * old.lengths <= setting.eps**0.3 * old.steepest)
     is_converged = found.is_smooth & (is_settled | is_stationary & ~is_lower)
 
@@ -236,7 +240,7 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
     stage = jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED))
     remaining = abs(jnp.sum(gradient * old.step * old.lengths))
     return old._replace(
-        here=select(goes_on & is_lower, probe, here),
+        here=select(goes_on & is_downhill, probe, here),
         lengths=jnp.where(goes_on & setting.domain.is_real, lengths, old.lengths),
         step=jnp.zeros_like(old.step),
         probed_value=value,

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     hits: Array  # the independent runs that ended there
     multipliers: Array  # (m,)
     sigma: Array  # (point size,): the run's last spread, in the user's units
+    is_flat: Array  # a run there never saw a slope along some variable
     is_noise: Array  # of a fit: only noise is left in its residuals
 
 
@@ -48,7 +49,8 @@ def blank(x: Array, num_constraints: int) -> Entry:
     """An entry that holds no run."""
     point, none = unevaluated(x, num_constraints), jnp.zeros((), jnp.int32)
     zeros = jnp.zeros_like(point.constraints)
-    return Entry(point, none, jnp.zeros((), x.dtype), none, zeros, jnp.zeros_like(x), none > 0)
+    no = jnp.zeros((), bool)
+    return Entry(point, none, jnp.zeros((), x.dtype), none, zeros, jnp.zeros_like(x), no, no)
 
 
 def repeated(entry: Entry, count: int) -> Entry:
@@ -100,8 +102,10 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     domain, entries, count = setting.domain, joined(old, new), len(old.hits)
     point, has_converged = entries.point, is_converged(entries.status)
     total, index = len(entries.hits), lax.iota(jnp.int32, len(entries.hits))
+    largest = jnp.finfo(point.fun.dtype).max
     # Where no value is finite, any evaluated point comes before a blank row.
-    value = jnp.where(point.violation < jnp.inf, point.fun, point.maxcv)
+    failure = jnp.minimum(point.maxcv, jnp.where(point.fun == jnp.inf, jnp.inf, largest))
+    value = jnp.where(point.violation < jnp.inf, point.fun, failure)
     rank = _ranks(point.violation, value)
 
     feasible = _sameness.feasible_value(point)
@@ -132,6 +136,7 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     rows = take(entries, witnesses)._replace(
         point=take(point, kept),
         hits=jnp.sum(jnp.where(is_member, entries.hits[None], 0), axis=1, dtype=jnp.int32),
+        is_flat=(is_member & entries.is_flat[None]).any(axis=1),
     )
     unused = repeated(blank(point.x[0], point.constraints.shape[1]), count)
     origins = jnp.min(jnp.where(is_member & has_converged[None], index[None], total), axis=1)

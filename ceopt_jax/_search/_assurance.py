@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +12,7 @@ from ._archive import Archive
 _FEWEST_HITS, _HITS_PER_RUN = 10, 2  # the second is for each run of a generation
 _FEWEST_RUNS, _FEWEST_GENERATIONS = 192, 6
 _EFFORT_AFTER_A_FIND = 3  # as a multiple of the runs that the find took
+_EFFORT_ON_A_PLATEAU = 4  # as a multiple of the usual runs
 _EVALS_PER_RUN = 8  # of a budget that the user gives
 _HITS_WITH_NOISE = 0.2  # of the usual number, once a fit leaves only noise in its residuals
 
@@ -36,4 +38,7 @@ def is_enough(assurance: Assurance, archive: Archive) -> Array:
     )
     is_agreed = hits >= assurance.hits
     is_agreed |= archive.best.is_noise & (hits >= _HITS_WITH_NOISE * assurance.hits)
-    return is_agreed | (runs >= assurance.runs + _EFFORT_AFTER_A_FIND * found_at)
+    # On a plateau every run agrees, however much better a point beyond it is.
+    is_flat = archive.best.is_flat
+    fewest = assurance.runs * jnp.where(is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
+    return (is_agreed & ~is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)

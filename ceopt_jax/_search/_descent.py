@@ -135,7 +135,8 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_flat = (is_free & ~run.has_slope).any()
         is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
         # What a later call can take as `sigma0`: the precision of a real, and an integer's step.
-        spread = jnp.where(domain.is_real, setting.eps**0.5 * _tolerance.magnitudes(domain, x), 0.5)
+        spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
+        spread = jnp.where(domain.layout.is_integer & (domain.low < domain.high), 0.5, spread)
         # A straggler that was given up has ended too, but `Local` may go on under wider limits.
         is_over = ~run.is_running | (not plan.is_local)
         return Entry(
@@ -145,6 +146,7 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
             hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,
             sigma=jnp.pad(spread, (0, len(x) - len(spread))),
+            is_flat=is_flat,
             # No sum of squares is below zero.
             is_noise=(run.is_noise | (found.value <= found.precision))
             & (found.is_converged & (plan.sampler is None)),

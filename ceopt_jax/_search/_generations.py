@@ -122,13 +122,11 @@ def _earned_iterations(plan: Plan, descent: Descent, entries: Entry) -> Array:
 def _as_they_are(plan: Plan, state: State) -> Entry:
     """The starts as entries, where there is no local solver to take them further."""
     assert state.starts is not None
-    point, blank = (
-        state.starts.point,
-        _archive.blank(plan.domain.first, plan.setting.num_constraints),
-    )
-    precision = _sameness.precision(
-        plan.setting, _sameness.feasible_value(point), state.scales.highest
-    )
+    point, domain = state.starts.point, plan.domain
+    sigma = _population.summary(plan, state.population).sigma_point(domain)
+    blank = _archive.blank(domain.first, plan.setting.num_constraints)._replace(sigma=sigma)
+    value = _sameness.feasible_value(point)
+    precision = _sameness.precision(plan.setting, value, state.scales.highest)
     return _archive.repeated(blank, plan.num_runs)._replace(point=point, precision=precision)
 
 

@@ -179,9 +179,8 @@ def _update(plan: Plan, state: State, old: Penalties, trend: Trend) -> tuple[Pen
     penalties = jnp.where(lagging, penalties * lagrangian.factor, lowered)
     # Penalties that grow as an infeasible population narrows spare iterations, where it is large
     # enough to learn the steeper merit at once.
-    if plan.has_firm_penalties:
-        firm = jnp.maximum(penalties, PARAMS.firmness * PARAMS.first_stiffness * balanced)
-        penalties = jnp.where(is_infeasible, firm, penalties)
+    firm = jnp.maximum(penalties, PARAMS.firmness * PARAMS.first_stiffness * balanced)
+    penalties = jnp.where(is_infeasible & plan.has_firm_penalties, firm, penalties)
 
     is_fresh = ~old.is_scaled
     first = jnp.where(lagrangian.initial > 0, lagrangian.initial, PARAMS.first_stiffness * balanced)

@@ -46,6 +46,7 @@ class Plan:
     key: Array
     is_valid: Array  # the traced input passed its checks
     is_searchable: Array  # or at worst a guess lay outside the space
+    has_firm_penalties: Array  # see `_penalties`
     solver: Solver | None = field(metadata=STATIC)
     method: str = field(metadata=STATIC)
     num_starts: int = field(metadata=STATIC)
@@ -53,7 +54,6 @@ class Plan:
     num_runs: int = field(metadata=STATIC)  # of one start in one generation
     num_optima: int = field(metadata=STATIC)
     has_restarts: bool = field(metadata=STATIC)  # it makes runs until the answer is known
-    has_firm_penalties: bool = field(metadata=STATIC)  # see `_penalties`
     calibrates: bool = field(metadata=STATIC)  # see `_opening`
     repeats: int = field(metadata=STATIC)  # of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)

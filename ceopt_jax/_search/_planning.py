@@ -89,7 +89,7 @@ def make_plan(
         num_runs=sizes.runs,
         num_optima=int(options.num_optima or 0),
         has_restarts=has_restarts,
-        has_firm_penalties=is_wide and options.penalty.factor is None,
+        has_firm_penalties=cast(is_wide and options.penalty.factor is None, bool),
         calibrates=calibrates and not has_restarts,
         repeats=sizes.repeats,
         counts_past_int32=starts * most >= 2**31,
@@ -139,7 +139,7 @@ def _sizes_of(
     else:
         has_runs = isinstance(method, Adaptive) and options.may_use_derivatives
         if has_runs and capacity is None:
-            capacity = _sizes.cheap_width(domain, solver, structure)
+            capacity = _sizes.cheap_width(domain, options, solver, structure)
         kept = kept if method._given_samples is None else None
         width = kept or _sizes.width(domain, options, method, starts, capacity)
         if isinstance(method, Adaptive) and options.has_restarts and not options.stochastic:

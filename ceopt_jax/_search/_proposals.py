@@ -109,6 +109,9 @@ def _region(
     extent = jnp.where(kind == FEW, 0, extent)
     is_anywhere = (kind <= LOG_UNIFORM) | ((kind == FEW) & is_redrawn & ~is_swap)
     lower, upper = select(is_anywhere, (low, high), (centre - extent, centre + extent))
+    if layout.is_integer.any():  # the best of many draws would shun those that are hard to satisfy
+        is_held, drawn = (kind == UNIFORM) & layout.is_integer, low + order[:size] * (high - low)
+        lower, upper = jnp.where(is_held, drawn, lower), jnp.where(is_held, drawn, upper)
     if layout.option_counts:
         counts = np.array(layout.option_counts, domain.dtype)
         other = (parent[size:] + jnp.ceil(sides[size:] * (counts - 1))) % counts

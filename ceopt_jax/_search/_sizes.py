@@ -84,11 +84,14 @@ def budget_of(options: Options, starts: int) -> int | None:
     return None if max_evals is None else max_evals // starts
 
 
-def cheap_width(domain: Domain, solver: Solver | None, structure: Structure) -> int | None:
+def cheap_width(
+    domain: Domain, options: Options, solver: Solver | None, structure: Structure
+) -> int | None:
     """The width at which the work of a step outweighs the cost of taking it, on any hardware."""
     if structure.operations is None:
         return None
-    wanted = min(max(_RUNS_PER_VARIABLE * domain.layout.num_variables, _FEWEST_RUNS), _MOST_RUNS)
+    wanted = max(_RUNS_PER_VARIABLE * domain.layout.num_variables, int(options.num_optima or 0))
+    wanted = min(max(wanted, _FEWEST_RUNS), _MOST_RUNS)
     affordable = _OPERATIONS_PER_STEP // _solvers.operations(solver, domain, structure)
     return _DRAWS * min(_power_of_two(2 * wanted - 1), affordable)
 

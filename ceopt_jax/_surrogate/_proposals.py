@@ -43,8 +43,8 @@ class Pending(NamedTuple):
 
 
 def _bits(cube: Cube, key: Array, nit: Array, rows: int, count: int) -> Array:
-    stream = _random.MODEL_STREAMS + nit.astype(jnp.uint32)
-    return _random.words(key, stream, rows * count, cube.width.dtype).reshape(rows, count)
+    """From further along the iteration's stream than the words that the loop draws."""
+    return _random.words(key, nit, 2 * rows * count, cube.width.dtype).reshape(2, rows, count)[1]
 
 
 def start(domain: Domain, key: Array, num_points: int, num_constraints: int) -> Observations:

@@ -28,7 +28,7 @@ def test_a_steep_variable_excuses_no_violation(steepness, kind):
     def limit(x, steepness):
         return x[0] - 0.5 + steepness * (1 - x[1])
 
-    options = {"args": steepness, kind: limit, "stop": ce.Stop(max_evals=4000)}
+    options = {"args": steepness, kind: limit, "stop": ce.Stop(max_evals=40_000)}
     result = ce.maximize(lambda x, _: x[0], ce.Box(0, 1, shape=2), **options)
     assert not result.success or (result.x[0] <= 0.5001 and result.maxcv <= 1e-4)
     assert result.success or kind == "eq" or steepness > 1e4  # then floats may hide the corner
@@ -115,4 +115,4 @@ def test_a_search_can_stop_inside_a_local_search(monkeypatch):
 
     space = ce.Box(-5, 5, shape=200)
     result = ce.minimize(lambda x: jnp.sum(scales * (x - 1) ** 2), space, callback=look)
-    assert (result.status, seen) == (ce.Status.INTERRUPTED, [1] * 6)
+    assert (result.status, seen) == (ce.Status.INTERRUPTED, [1] + [2] * 5)

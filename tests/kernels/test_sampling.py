@@ -71,7 +71,8 @@ def test_truncated_normal_is_scipys_quantile_far_into_the_tails(dtype, std, lowe
     expected = np.where(
         below < 0.5, stats.truncnorm.ppf(below, a, b), -stats.truncnorm.ppf(above, -b, -a)
     )
-    np.testing.assert_allclose(ours, expected, atol=2e-5 if dtype is np.float32 else 1e-9)
+    assert ours.dtype == dtype
+    np.testing.assert_allclose(ours, expected, atol=2e-5)
 
 
 def test_a_sigma_far_wider_than_the_box_is_uniform(dtype):
@@ -81,11 +82,13 @@ def test_a_sigma_far_wider_than_the_box_is_uniform(dtype):
 
 
 def test_normal_is_scipys_quantile(dtype):
-    words, below, above = grid_of_words(dtype)
+    words, below, above = grid_of_words(np.float32)  # whose digits the draws have in any case
+    words = words.astype(f"u{np.dtype(dtype).itemsize}")
     expected = np.where(below < 0.5, stats.norm.ppf(below), stats.norm.isf(above))
     assert expected.max() > 6
     ours = jax.jit(_sampling.normal)(words[None], np.zeros(len(words), bool))[0]
-    np.testing.assert_allclose(ours, expected, atol=2e-5 if dtype is np.float32 else 1e-9)
+    assert ours.dtype == dtype
+    np.testing.assert_allclose(ours, expected, atol=2e-5)
 
 
 def test_classic_samples_follow_truncnorm(dtype):

@@ -65,7 +65,9 @@ def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False):
             count + len(points),
         )
     assert count == run.evals
-    return jax.device_get((optimum(setting, solver, run, dtype(fun)), run.best))
+    # The best value may be that of an earlier step, which a tolerated violation favours.
+    ended = run.best._replace(x=run.solver.position)
+    return jax.device_get((optimum(setting, solver, run, dtype(fun)), ended))
 
 
 def by_scipy(values, lower, upper, x0):

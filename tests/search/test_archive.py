@@ -19,7 +19,7 @@ updated = jax.jit(_archive.updated, static_argnums=4)
 def entry(dtype, x, fun, status=CONVERGED, violation=0, hits=1, constraints=(), multipliers=()):
     best = point(dtype, x, fun, violation, constraints)
     numbers = np.int32(status), dtype(1e-6), np.int32(hits), np.array(multipliers, dtype)
-    return _archive.Entry(best, *numbers, np.zeros(2, dtype), np.False_)
+    return _archive.Entry(best, *numbers, np.zeros(2, dtype), np.False_, np.False_)
 
 
 def archive_of(runs, side_by_side=1, by_place=False):

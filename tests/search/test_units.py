@@ -145,7 +145,7 @@ def test_the_message_names_what_speaks_against_the_answer():
     assert solve("bowl").message.count(".") == 1
     once = solve(
         "bowl",
-        stop=ce.Stop(max_iter=int(solve("bowl", method=ce.Adaptive(restarts=False)).nit) + 8),
+        stop=ce.Stop(max_iter=int(solve("bowl", method=ce.Adaptive(restarts=False)).nit) * 3 // 2),
     )
     assert once.success
     assert "no second run" in once.message and "max_evals" in once.message
