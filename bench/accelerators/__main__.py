@@ -27,9 +27,10 @@ def gpu_counts(solve: programs.Solve) -> Counts:
     }
 
 
-def tpu_counts(solve: programs.Solve) -> dict[str, str]:
+def tpu_counts(name: str, solve: programs.Solve) -> dict[str, str]:
+    stride = 2 * ROUND if name.startswith("Classic") else ROUND
     program = hlo.Program(compilers.optimised("tpu", solve))
-    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, ROUND):,.0f}"}
+    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, stride):,.0f}"}
 
 
 def solve_row(name: str, case: programs.Case) -> dict[str, object]:
@@ -93,7 +94,7 @@ def main() -> None:
     if what == "gpu":
         print(markdown([{"A100": name} | gpu_counts(own) for name, own in solvers.items()]))
     else:
-        print(markdown([{"TPU v5e": name} | tpu_counts(own) for name, own in solvers.items()]))
+        print(markdown([{"TPU v5e": name} | tpu_counts(name, own) for name, own in solvers.items()]))
 
 
 if __name__ == "__main__":

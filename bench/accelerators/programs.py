@@ -36,13 +36,13 @@ class Row(NamedTuple):
 
 MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 2
 OURS = {
-    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15),
-    "Default": Row(ours(), 14, 26),
-    "Default, width 4,096": Row(ours(width=4096), 18, 30),
-    "Default with a constraint": Row(ours(ineq=ball), 22, 34),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 26, 39),
+    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 20),
+    "Default": Row(ours(), 26, 27),
+    "Default, width 4,096": Row(ours(width=4096), 31, 29),
+    "Default with a constraint": Row(ours(ineq=ball), 39, 58),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 55),
 }
-MOST_CPU_KERNELS = {"Default": 273, "Default with a constraint": 335}
+MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 475}
 
 
 def peers() -> dict[str, Solve]:

@@ -30,7 +30,10 @@ def init(plan: Plan, number: Array) -> Search:
     mean, x, count = domain.centre, domain.first, plan.setting.num_constraints
     if plan.num_starts > 1:
         bits = _random.words(key, _random.START_STREAM, layout.point_size, domain.dtype)
-        region = _regions.around(domain, mean, math.sqrt(3) * domain.spread)
+        reach = math.sqrt(3) * domain.spread
+        if not plan.is_local:  # which has no samples, so that `sigma0` spreads its starts
+            reach = jnp.where(domain.is_open, _regions.box_lengths(domain, mean) / 2, jnp.inf)
+        region = _regions.around(domain, mean, reach)
         anywhere = region.points(domain, bits[:, None])[:, 0]
         # Samplers that share a guess still differ by their samples, but local searches would not.
         is_guess = domain.placed & ~(layout.is_continuous & plan.is_local) | (number == 0)

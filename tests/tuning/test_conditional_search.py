@@ -56,11 +56,13 @@ def test_the_study_holds_the_trials(result):
 
 
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
-def test_optunas_importances_and_plots_take_the_study(result):
+def test_optunas_importances_and_plots_take_the_study():
     import matplotlib.pyplot as plt
 
-    study = result.trials.to_optuna()
-    evaluator = optuna.importance.FanovaImportanceEvaluator(seed=0)
+    # The model's trials crowd around the optimum, which leaves their importances to chance.
+    evenly = {"method": ce.Classic(150), "stop": ce.Stop(max_iter=1), "trials": True}
+    study = ce.maximize(ce.on_host(score), SPACE, **evenly).trials.to_optuna()
+    evaluator = optuna.importance.FanovaImportanceEvaluator(seed=0, n_trees=16)
     importances = optuna.importance.get_param_importances(study, evaluator=evaluator)
     assert importances["rate"] > 3 * importances["idle"]
     plt.switch_backend("Agg")
