@@ -94,7 +94,9 @@ def main() -> None:
     if what == "gpu":
         print(markdown([{"A100": name} | gpu_counts(own) for name, own in solvers.items()]))
     else:
-        print(markdown([{"TPU v5e": name} | tpu_counts(name, own) for name, own in solvers.items()]))
+        print(
+            markdown([{"TPU v5e": name} | tpu_counts(name, own) for name, own in solvers.items()])
+        )
 
 
 if __name__ == "__main__":

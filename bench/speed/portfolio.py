@@ -28,7 +28,6 @@ def _measure_here(size: int) -> dict[str, float]:
         )
 
     def timed(**options: Any) -> tuple[ce.Result, float]:
-        solve(**options)
         began, result = time.perf_counter(), solve(**options)
         return result, time.perf_counter() - began
 

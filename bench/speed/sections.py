@@ -123,8 +123,8 @@ def growth(repeats: int) -> Rows:
 
 
 def variables(repeats: int) -> Rows:
-    """A portfolio in float64 with the defaults, once compiled, at ten times the variables."""
-    return [portfolio.measure(size) for size in (50, 500, 5000)]
+    """A portfolio in float64 with the defaults, compiling included, at ten times the variables."""
+    return [portfolio.measure(size) for size in (300, 3000)]
 
 
 def early_ends(repeats: int) -> Rows:
