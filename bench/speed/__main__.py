@@ -33,7 +33,7 @@ def draw(rows: list[dict[str, Any]]) -> None:
         axis.set_minor_formatter("")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(ROOT / "docs" / "img" / "throughput.png", dpi=110)
+    figure.savefig(ROOT / "bench" / "results" / "speed" / "throughput.png", dpi=110)
 
 
 def main() -> None:

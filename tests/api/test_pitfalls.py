@@ -58,7 +58,7 @@ def test_no_feasible_point(method):
 def test_flat_objectives_stop(method, name, least):
     result = solve(name, method=method)
     assert (result.fun, result.status) == (least, ce.Status.FUN_CONVERGED)
-    assert result.nfev < 20_000
+    assert result.nit < 800
 
 
 @pytest.mark.parametrize("gain", [1e-12, 1e12])
