@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._trees import vary, varying_axes
+from .._base._trees import select, vary, varying_axes
 from .._kernels._linalg import matvec
 from .._least_squares._compression import column_norms
 from .._least_squares._gram_schmidt import solve_damped
@@ -139,8 +139,8 @@ def tell(domain: Domain, state: State, fun: Array, factor: Array, params: Params
     damping = jnp.clip(damping, ridge**2, ridge**-2)
 
     here, kept = (state.x, fun, factor), (state.best, state.fun, state.factor)
-    best, best_fun, best_factor = _select(is_better, here, kept)
-    origin, origin_fun, origin_factor = _select(is_better | is_second, here, kept)
+    best, best_fun, best_factor = select(is_better, here, kept)
+    origin, origin_fun, origin_factor = select(is_better | is_second, here, kept)
     model = _linearise(domain, origin, origin_factor, params)
     applied = jnp.where(is_second, params.second_damping * state.curvature, damping)
     step = _step(model, state.lengths, applied, ridge)
@@ -185,10 +185,6 @@ def tell(domain: Domain, state: State, fun: Array, factor: Array, params: Params
         precision=jnp.where(is_converged & ~state.is_done, precision, state.precision),
         is_done=is_done,
     )
-
-
-def _select(flag: Array, new: tuple[Array, ...], old: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(jnp.where(flag, a, b) for a, b in zip(new, old, strict=True))
 
 
 def _next_damping(state: State, ratio: Array, is_short: Array, params: Params) -> Array:

@@ -117,8 +117,9 @@ class CompiledTask:
         if not (self.hosts or self.program.problem.has_effects) or is_wanted.all():
             return self._checked(self.program.evaluate(self.data, points, keys))
         table = np.zeros((len(points), self._plan.num_values, points.shape[2]), points.dtype)
+        by_start = jax.device_get((points, keys))
         for start in np.flatnonzero(is_wanted):
-            columns, key = take(jax.device_get((points, keys)), np.array([start]))
+            columns, key = take(by_start, np.array([start]))
             table[start] = self._checked(self.program.evaluate(self.data, columns, key))[0]
         return table
 
