@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ceopt_jax as ce
-from ceopt_jax._runtime import _program, _tasks
+from ceopt_jax._runtime import _program, _traced_evaluator
 
 # Compiling is most of the time. A program inside the user's `jit` cannot ask for the older code
 # generator, which is three times as quick, so the tests do. Later versions of XLA lack it.
@@ -101,7 +101,7 @@ def sampling_only(monkeypatch):
 @pytest.fixture
 def fused(monkeypatch):
     """Eager calls take the fused loop at once, which repays its compilation over many solves."""
-    monkeypatch.setattr(_tasks, "_STEPPED_STEPS", 0)
+    monkeypatch.setattr(_traced_evaluator, "_STEPPED_STEPS", 0)
 
 
 @pytest.fixture

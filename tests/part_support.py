@@ -6,29 +6,23 @@ import numpy as np
 
 import ceopt_jax as ce
 from ceopt_jax._constraints._feasibility import Point
-from ceopt_jax._search._options import Options
+from ceopt_jax._search._call import Call
 from ceopt_jax._search._planning import make_plan
-from ceopt_jax._search._solvers import Structure
-from ceopt_jax._space import _spec
+from ceopt_jax._search._solvers import ProblemStructure
+from ceopt_jax._space import _parse
 from ceopt_jax._space._read import read_space
 
 
 def domain_of(space, x0=None, initial_points=None):
-    return read_space(_spec.read(space, x0), x0, None, initial_points)[0]
+    return read_space(_parse.read(space, x0), x0, None, initial_points)[0]
 
 
 def setting_of(space, num_ineq=0, num_eq=0, x0=None, initial_points=None, **stop):
     """With the tolerances of the default method."""
-    options = Options(
-        method=ce.Adaptive(restarts=False),
-        stop=ce.Stop(**stop),
-        penalty=ce.Penalty(),
-        num_starts=1,
-        width=None,
-        history=False,
-        x0=x0,
-    )
-    setting = make_plan(domain_of(space, x0, initial_points), True, options, Structure()).setting
+    call = Call(method=ce.Adaptive(restarts=False), stop=ce.Stop(**stop), x0=x0)
+    setting = make_plan(
+        domain_of(space, x0, initial_points), True, call, ProblemStructure()
+    ).setting
     return dataclasses.replace(setting, num_ineq=num_ineq, num_eq=num_eq)
 
 

@@ -12,6 +12,7 @@ from .._base import _border
 from .._base._status import Status
 from .._base._trees import each, select, take, vary, varying_axes
 from .._constraints import _feasibility
+from .._constraints._feasibility import Point
 from .._objective._evaluation import Structure
 from .._search import _archive, _history
 from .._search._archive import Entry
@@ -35,7 +36,8 @@ class Signature(NamedTuple):
 
 class Answer(NamedTuple):
     result: Result
-    point: Array  # `result.x`, flat
+    best: Point  # with `result.x` as a flat point, and its value in the minimised sign
+    allowed: Array  # as in `Outcome`
     trials: Evaluations | None
 
 
@@ -129,7 +131,7 @@ def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> A
             nfev=starts.nfev.sum(),
             _evidence=if_it_applies(pooled, has_converged[winner]),
         )
-    return Answer(result, point.x[winner], log.trials)
+    return Answer(result, *take((point, outcomes.allowed), winner), log.trials)
 
 
 def for_default_precision(result: Result) -> Result:

@@ -165,9 +165,12 @@ def attach(problem: Problem, plan: Plan, data: Data, answer: Answer) -> tuple[Re
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)
-    (point, fun), trials = optimum(inputs, fixed, answer.point, answer.result.fun), None
+    (point, fun), trials = optimum(inputs, fixed, answer.best.x, answer.result.fun), None
     if answer.trials is not None:
-        trials = _trials.of(fixed, _trials.in_order(answer.trials), problem.sign, problem.aux.read)
+        rows = _trials.in_order(answer.trials)
+        trials = _trials.of(
+            fixed, rows, answer.best, answer.allowed, problem.sign, problem.aux.read
+        )
     result = dataclasses.replace(
         answer.result,
         x=layout.unflatten(point, inputs.data.options),

@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     mean: Array  # as points
     sigma: Array
     multipliers: Array
+    allowed: Array  # (m,): the violation of each constraint that counts as feasible
     evidence: Evidence
     optima: Entry | None  # a row each
 
@@ -50,7 +51,8 @@ def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
         evals += jnp.where(descent.is_open & (not plan.is_local), descent.evals, 0)
     is_overtaken = _sameness.leads(point, entry.point, 2 * entry.precision)
     verdict, precision = jnp.where(is_overtaken, 0, entry.status), entry.precision
-    limit = code(_state.is_out_of_budget(plan, state), Status.MAX_EVALS, Status.STALLED)
+    is_spent = _state.is_out_of_budget(plan, state) | (entry.status == int(Status.MAX_EVALS))
+    limit = code(is_spent, Status.MAX_EVALS, Status.STALLED)
     limit = code(nit >= plan.limits.last_iteration, plan.limits.status, limit)
 
     optima = state.archive.entries
@@ -73,6 +75,7 @@ def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
         mean=mean,
         sigma=entry.sigma,
         multipliers=entry.multipliers,
+        allowed=_population.allowed_violations(plan.setting, state.scales.constraints, point.x),
         evidence=_evidence.of(plan, state, point),
         optima=optima if plan.num_optima else None,
     )

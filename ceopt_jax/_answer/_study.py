@@ -7,8 +7,6 @@ import numpy as np
 
 from . import _tables
 
-_TOLERANCE = 1e-4  # the violation that a trial may have and count as feasible
-
 
 def _option(value: Any) -> Any:
     """Optuna stores only these types."""
@@ -19,7 +17,7 @@ def _option(value: Any) -> Any:
 def _parameter(optuna: Any, kind: str, column: np.ndarray) -> tuple[Any, list[Any]]:
     """A distribution that covers what was tried, and the values in its terms."""
     kinds = optuna.distributions
-    if kind == "choice":
+    if kind in ("choice", "fidelity"):
         values = list(map(_option, column))
         return kinds.CategoricalDistribution(sorted(set(values), key=_order)), values
     values = (column.astype(int) if kind == "integer" else column).tolist()
@@ -65,17 +63,19 @@ def of(trials: Any) -> Any:
     study = optuna.create_study(direction="minimize" if trials._sign > 0 else "maximize")
     extras = _tables.columns(trials.aux, "aux", batch)
     funs, violations = np.asarray(trials.fun, float), np.asarray(trials.maxcv, float)
-    for row, own in zip(rows, params, strict=True):
-        has_failed = not np.isfinite(funs[row])
+    # Optuna has no tolerance, so a violation that the search excused must count as none.
+    excesses = np.where(trials._feasible, 0, violations)
+    fidelity, states = trials._fidelity, optuna.trial.TrialState
+    is_cheap = np.zeros(len(funs), bool) if fidelity is None else fidelity < fidelity.max(initial=0)
+    for row, named in zip(rows, params, strict=True):
+        state = states.PRUNED if is_cheap[row] else states.COMPLETE
         trial = optuna.trial.create_trial(
-            state=optuna.trial.TrialState.FAIL if has_failed else optuna.trial.TrialState.COMPLETE,
-            value=None if has_failed else float(funs[row]),
-            params=own,
-            distributions={name: distributions[name] for name in own},
+            state=state if np.isfinite(funs[row]) else states.FAIL,
+            value=float(funs[row]) if np.isfinite(funs[row]) else None,
+            params=named,
+            distributions={name: distributions[name] for name in named},
             user_attrs={name: _tables.plain(column[row]) for name, column in extras.items()},
-            constraints={"maxcv": float(violations[row]) - _TOLERANCE}
-            if violations[rows].any()
-            else None,
+            constraints={"maxcv": float(excesses[row])} if violations[rows].any() else None,
         )
         study.add_trial(trial)
     return study

@@ -9,9 +9,12 @@ import numpy as np
 
 from .._base import _checks
 from .._base._trees import STATIC
+from .._constraints._feasibility import Point, violations
 from .._search._log import Evaluations
 from .._search._plan import Plan
 from . import _study, _tables
+
+_FORMER_TOLERANCE = 1e-4
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +43,20 @@ class Trials:
     # For plots: what each leaf of `x` is, and whether `fun` was minimised.
     _kinds: tuple[str, ...] = field(default=(), metadata=STATIC)
     _sign: int = field(default=1, metadata=STATIC)
+    _is_feasible: Any = None  # by the search's tolerances; release 0.3.0 did not keep it
+
+    @property
+    def _feasible(self) -> np.ndarray:
+        if self._is_feasible is None:
+            return np.asarray(self.maxcv) <= _FORMER_TOLERANCE
+        return np.asarray(self._is_feasible)
+
+    @property
+    def _fidelity(self) -> np.ndarray | None:
+        """That of each trial, if the space has a `Fidelity`."""
+        if "fidelity" not in self._kinds:
+            return None
+        return np.asarray(jax.tree.leaves(self.x)[self._kinds.index("fidelity")], int)
 
     def __len__(self) -> int:
         return int(np.shape(self.fun)[-1])
@@ -75,22 +92,40 @@ def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
     return points[order], values[order], starts[order], iterations[order]
 
 
-def of(plan: Plan, rows: tuple[Any, ...], sign: int, read_aux: Callable[[Any], Any]) -> Trials:
-    """`read_aux` takes the columns of the values that follow the constraints."""
+def of(
+    plan: Plan,
+    rows: tuple[Any, ...],
+    best: Point,
+    allowed: Any,
+    sign: int,
+    read_aux: Callable[[Any], Any],
+) -> Trials:
+    """The trials from `rows` of points, values, starts and iterations.
+
+    `best` is the search's answer, and `allowed` the violations that it tolerated. `read_aux` takes
+    the columns of the values that follow the constraints.
+    """
     domain, (points, values, starts, iterations) = plan.domain, rows
-    xp, num_ineq = _checks.namespace(rows), plan.setting.num_ineq
+    xp = _checks.namespace(rows)
+    best, allowed = jax.device_get((best, allowed)) if xp is np else (best, allowed)
     fun, constraints, aux = xp.split(values, [1, 1 + plan.setting.num_constraints], axis=1)
-    amounts = xp.concatenate([constraints[:, :num_ineq], abs(constraints[:, num_ineq:])], axis=1)
+    amounts = violations(constraints.T, plan.setting.num_ineq)
+    maxcv = xp.max(amounts, axis=0, initial=0)
+    # A local search sets its tolerances by the Jacobian, so the answer has the last word.
+    is_refused = (fun[:, 0] < best.fun) & (maxcv > 0) & (not plan.repeats)
+    is_feasible = (amounts <= allowed[:, None]).all(axis=0) & ~is_refused
+    is_feasible = xp.where((points == best.x[None]).all(axis=1), best.violation == 0, is_feasible)
     options = domain.options if xp is not np else jax.device_get(domain.options)
     return Trials(
         x=domain.layout.unflatten(points.astype(domain.point_dtype), options),
         fun=xp.where(iterations > 0, sign * fun[:, 0], np.nan),
-        maxcv=xp.max(xp.where(xp.isnan(amounts), np.inf, amounts), axis=1, initial=0),
+        maxcv=maxcv,
         aux=read_aux(aux),
         start=starts,
         iteration=iterations,
         _kinds=tuple("log" if leaf.log else leaf.kind for leaf in domain.layout.leaves),
         _sign=sign,
+        _is_feasible=is_feasible,
     )
 
 

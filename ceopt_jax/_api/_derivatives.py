@@ -5,12 +5,12 @@ from typing import NamedTuple
 from .._answer import _gradients
 from .._methods._local import Local
 from .._objective import _derivatives
-from .._objective._fingerprint import equations
 from .._objective._footprint import operations_per_point
+from .._objective._jaxprs import equations
 from .._objective._problem import Data, Problem
 from .._search import _solvers
-from .._search._options import Options
-from .._search._solvers import LARGEST_JACOBIAN, Structure
+from .._search._call import Call
+from .._search._solvers import LARGEST_JACOBIAN, ProblemStructure
 from .._space._domain import Domain
 
 # The derivative of an adaptive loop, as in an ODE solver, takes many times as long to compile and
@@ -28,33 +28,31 @@ def _is_dear(problem: Problem) -> bool:
     return has_loop and problem.size <= _MOST_DIFFERENCED
 
 
-def structure_of(problem: Problem) -> Structure:
+def structure_of(problem: Problem) -> ProblemStructure:
     """What the trace of the functions shows, before any derivative is taken."""
     is_watched = problem.hosts or problem.has_effects
     operations = None if is_watched else operations_per_point(problem.jaxpr)
-    return Structure(problem.ineq.size, problem.eq.size, problem.aux.size, operations=operations)
+    return ProblemStructure(problem.ineq.size, problem.eq.size, operations=operations)
 
 
-def choose(
-    options: Options, domain: Domain, problem: Problem, data: Data, is_whole: bool
-) -> Derivatives:
+def choose(call: Call, domain: Domain, problem: Problem, data: Data, is_whole: bool) -> Derivatives:
     """`problem` holds all of the functions if it `is_whole`, and else those not on the host."""
-    is_for_errors = options.is_fit and options.polish is not False
-    is_wanted = options.may_use_derivatives or options.polish or is_for_errors
+    is_for_errors = call.is_fit and call.polish is not False
+    is_wanted = call.may_use_derivatives or call.polish or is_for_errors
     if not (is_wanted and _solvers.has_reals(domain)):
         return Derivatives()
     structure = structure_of(problem)._replace(has_derivatives=True)
     is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN
     # Only samples need to be moved onto the equalities, since a local solver steps onto them.
-    holds_equalities = is_small and options.may_use_derivatives and options.method != Local()
+    holds_equalities = is_small and call.may_use_derivatives and call.method != Local()
     rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
-    if not is_whole or (_is_dear(problem) and not options.polish):
+    if not is_whole or (_is_dear(problem) and not call.polish):
         return Derivatives(None, rows)
-    form = _solvers.for_problem(domain, options, structure).derivative
-    form = "factor" if options.is_fit else form  # which its errors need in any case
-    jacobian = _derivatives.choose(problem, domain, data, options.num_starts or 1, form)
-    if jacobian and options.is_fit and not (jacobian.is_forward or options.polish):
+    form = _solvers.for_problem(domain, call, structure).derivative
+    form = "factor" if call.is_fit else form  # which its errors need in any case
+    jacobian = _derivatives.choose(problem, domain, data, call.num_starts or 1, form)
+    if jacobian and call.is_fit and not (jacobian.is_forward or call.polish):
         jacobian = None  # reverse mode takes a pass for each residual
-    if jacobian is None and options.polish:
+    if jacobian is None and call.polish:
         raise _gradients.not_differentiable("polish", "JAX found no derivative that fits in memory")
     return Derivatives(jacobian, rows)

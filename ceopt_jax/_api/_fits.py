@@ -5,12 +5,16 @@ from dataclasses import replace
 
 from .._local import _differences
 from .._objective._host import HostFunction
+from .._search._call import Call
 from .._search._solvers import LARGEST_JACOBIAN
 from .._space._domain import Domain
-from ._call import Call
+from .._space._spec import SpaceSpec
 
 
-def prepared(call: Call, domain: Domain) -> Call:
+def prepared(call: Call, spec: SpaceSpec, domain: Domain) -> Call:
+    """The call of a fit, with the evaluations for its errors taken out of its budget."""
+    if spec.fidelity is not None:
+        raise ValueError("least_squares cannot take a Fidelity. Put a constant in its place")
     if call.stochastic:
         raise ValueError(
             "least_squares cannot take stochastic=True: the errors of a fit need residuals that "

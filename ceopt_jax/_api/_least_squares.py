@@ -7,13 +7,11 @@ from typing import Any, Never
 from jax.sharding import Mesh
 
 from .._answer._result import Result
-from .._base import _checks
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
+from .._search._call import Call
 from .._search._stopping import Stop
-from .._space import _fidelity
-from ._call import Call
 from ._solve import solve
 
 
@@ -67,37 +65,4 @@ def least_squares(
         >>> round(float(result.x), 2), round(float(result.stderr), 4)
         (0.51, 0.0103)
     """
-    _checks.no_keywords(least_squares, unknown)
-    if not callable(residuals):
-        raise TypeError(f"residuals: expected a function, got {residuals!r}")
-    if _fidelity.find(space) is not None:
-        raise ValueError("least_squares cannot take a Fidelity. Put a constant in its place")
-    return solve(
-        Call(
-            fun=residuals,
-            space=space,
-            args=args,
-            ineq=ineq,
-            eq=eq,
-            x0=x0,
-            initial_points=initial_points,
-            sigma0=sigma0,
-            key=key,
-            num_starts=num_starts,
-            num_optima=num_optima,
-            width=width,
-            method=method,
-            stop=stop,
-            penalty=penalty,
-            history=history,
-            trials=trials,
-            devices=devices,
-            batch_size=batch_size,
-            stochastic=stochastic,
-            polish=polish,
-            progress=progress,
-            callback=callback,
-            checkpoint=checkpoint,
-            is_fit=True,
-        )
-    )
+    return solve(Call.of(least_squares, locals(), is_fit=True))

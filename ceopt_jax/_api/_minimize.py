@@ -7,12 +7,11 @@ from typing import Any, Never
 from jax.sharding import Mesh
 
 from .._answer._result import Result
-from .._base import _checks
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._protocol import Method
+from .._search._call import Call
 from .._search._stopping import Stop
-from ._call import Call
 from ._solve import solve
 
 
@@ -105,36 +104,7 @@ def minimize(
         >>> bool(result.success), round(float(result.fun), 3)
         (True, -1.414)
     """
-    _checks.no_keywords(minimize, unknown)
-    return solve(
-        Call(
-            fun=fun,
-            space=space,
-            args=args,
-            ineq=ineq,
-            eq=eq,
-            x0=x0,
-            initial_points=initial_points,
-            sigma0=sigma0,
-            key=key,
-            num_starts=num_starts,
-            num_optima=num_optima,
-            width=width,
-            method=method,
-            stop=stop,
-            penalty=penalty,
-            history=history,
-            trials=trials,
-            devices=devices,
-            batch_size=batch_size,
-            stochastic=stochastic,
-            polish=polish,
-            progress=progress,
-            callback=callback,
-            checkpoint=checkpoint,
-            sign=1,
-        )
-    )
+    return solve(Call.of(minimize, locals()))
 
 
 def maximize(
@@ -174,33 +144,4 @@ def maximize(
         >>> round(float(result.fun), 4)
         3.0
     """
-    _checks.no_keywords(maximize, unknown)
-    return solve(
-        Call(
-            fun=fun,
-            space=space,
-            args=args,
-            ineq=ineq,
-            eq=eq,
-            x0=x0,
-            initial_points=initial_points,
-            sigma0=sigma0,
-            key=key,
-            num_starts=num_starts,
-            num_optima=num_optima,
-            width=width,
-            method=method,
-            stop=stop,
-            penalty=penalty,
-            history=history,
-            trials=trials,
-            devices=devices,
-            batch_size=batch_size,
-            stochastic=stochastic,
-            polish=polish,
-            progress=progress,
-            callback=callback,
-            checkpoint=checkpoint,
-            sign=-1,
-        )
-    )
+    return solve(Call.of(maximize, locals(), sign=-1))

@@ -28,12 +28,12 @@ from .._objective._evaluation import Evaluation, Structure
 from .._runtime import _finalise
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
-from .._search._options import Options
+from .._search._call import Call
 from .._search._plan import ENDED, Plan
 from .._search._planning import make_plan
-from .._search._solvers import Structure as ProblemStructure
+from .._search._solvers import ProblemStructure
 from .._search._stopping import Stop
-from .._space import _spec
+from .._space import _fidelity, _parse
 from .._space._read import read_space
 
 _Forms = tuple[Structure, Structure]
@@ -90,29 +90,32 @@ class Optimizer:
         **unknown: Never,
     ) -> None:
         _checks.no_keywords(type(self), unknown)
-        self._spec = _spec.read(space, x0)
-        options = Options(
-            method=method,
-            stop=stop,
-            penalty=penalty,
-            num_starts=num_starts,
-            num_optima=num_optima,
-            width=width,
-            history=history,
-            x0=x0,
-        )
+        self._spec = _parse.read(space, x0)
+        if self._spec.fidelity is not None:
+            raise _fidelity.misplaced(self._spec.fidelity[1])
         if isinstance(method, Local):
             raise ValueError(
                 "method: an Optimizer has no local solver. To run ce.Local() on a function that "
                 "JAX cannot trace, pass it to ce.minimize as ce.on_host(fun)"
             )
+        call = Call(
+            x0=x0,
+            num_starts=num_starts,
+            num_optima=num_optima,
+            width=width,
+            method=method,
+            stop=stop,
+            penalty=penalty,
+            history=history,
+            polish=False,
+        )
         if stop.max_time is not None:
             raise ValueError(
                 "Stop max_time: an Optimizer is pure; check the clock in your own loop"
             )
         domain, is_valid = read_space(self._spec, x0, sigma0, initial_points)
         self._plan_for = functools.partial(
-            make_plan, domain, is_valid, options.partitioned(self._spec)
+            make_plan, domain, is_valid, call.partitioned(self._spec)
         )
         self._plan = self._plan_for(ProblemStructure())
         _precision.require_supported(self._plan.domain.dtype)

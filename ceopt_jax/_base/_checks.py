@@ -5,12 +5,16 @@ import functools
 import inspect
 import numbers
 import operator
+import sys
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ._precision import beside_python
 
 
 def is_traced(tree: Any) -> bool:
@@ -19,7 +23,16 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, even those on constants."""
-    return is_traced(jax.device_put(np.float32(0)))
+    with beside_python():  # so that no accelerator is touched
+        return is_traced(jax.device_put(np.float32(0)))
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ceopt_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def real_array(name: str, value: Any) -> Any:

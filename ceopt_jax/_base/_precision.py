@@ -1,5 +1,7 @@
-"""Float64: for a while whatever JAX's setting, and where the hardware lacks it."""
+"""Float64: for a while whatever JAX's setting, and on which device it can be had."""
 
+import contextlib
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -8,10 +10,31 @@ import jax.experimental
 import numpy as np
 
 
-def float64() -> AbstractContextManager[Any]:
+def x64(is_on: bool) -> AbstractContextManager[Any]:
+    """Sets `jax_enable_x64` in this thread."""
     # The context moved out of `jax.experimental` in JAX 0.8.
     home = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return vars(home)["enable_x64"](True)
+    return vars(home)["enable_x64"](is_on)
+
+
+def device_beside_python() -> Any:
+    """Where a search steps best whose values come from Python: the CPU, if JAX may use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def has_float64_beside_python() -> bool:
+    return bool(device_beside_python().platform != "tpu")
+
+
+@contextlib.contextmanager
+def beside_python(in_float64: bool = False) -> Iterator[None]:
+    """Computes on `device_beside_python`, and `in_float64` even if JAX is not set to."""
+    width = x64(True) if in_float64 else contextlib.nullcontext()
+    with jax.default_device(device_beside_python()), width:
+        yield
 
 
 def require_supported(dtype: Any, devices: Any = ()) -> None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base._trees import select, take
@@ -26,8 +27,9 @@ def unevaluated(x: Array, num_constraints: int) -> Point:
 
 def violations(constraints: Array, num_ineq: int) -> Array:
     """Along the first axis; infinite where a constraint is NaN."""
-    amounts = jnp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
-    return jnp.where(jnp.isnan(amounts), jnp.inf, amounts)
+    xp = np if isinstance(constraints, np.ndarray) else jnp
+    amounts = xp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
+    return xp.where(xp.isnan(amounts), np.inf, amounts)
 
 
 def judge(x: Array, fun: Array, constraints: Array, num_ineq: int, tolerances: Array) -> Point:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._base._checks import namespace
 from .._base._trees import STATIC, vary, varying_axes
+from .._kernels._gram_schmidt import orthonormal_rows
 from .._kernels._linalg import matmul, matvec
 from .._space._domain import Domain
 
@@ -87,24 +88,6 @@ def _nearest(
     return jnp.clip(lax.fori_loop(0, steps, step, first)[0], low, high)
 
 
-def _orthonormal(rows: Array, wanted: Array) -> tuple[Array, Array]:
-    """By Gram and Schmidt, twice over. The right-hand sides ride along as a last column."""
-    table = jnp.column_stack([rows, wanted])
-    table = jnp.where(jnp.isfinite(table).all(axis=1, keepdims=True), table, 0)
-    table /= jnp.maximum(abs(table[:, :-1]).max(axis=1, keepdims=True), jnp.finfo(rows.dtype).tiny)
-
-    def add(index: Array, done: Array) -> Array:
-        row = table[index]
-        for _ in range(2):
-            row -= matvec(done.T, matvec(done[:, :-1], row[:-1]))
-        length = jnp.sqrt(jnp.sum(row[:-1] ** 2))
-        is_new = length > float(jnp.finfo(rows.dtype).eps) ** 0.6
-        return done.at[index].set(jnp.where(is_new, row / jnp.where(is_new, length, 1), 0))
-
-    done = lax.fori_loop(0, len(rows), add, vary(jnp.zeros_like(table), varying_axes(table)))
-    return done[:, :-1], done[:, -1]
-
-
 def origin(domain: Domain) -> Array:
     """Where the equalities are measured: nearest to zero, so that no term hides their offsets."""
     xp, size = namespace(domain), domain.layout.size
@@ -120,7 +103,8 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     )
     unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, guess, domain.scale), 1)
     jacobian = jnp.where(domain.is_real[None], jacobian, 0)
-    basis, wanted = _orthonormal(jacobian * unit[None], -values)
+    shortest = float(jnp.finfo(domain.dtype).eps) ** 0.6
+    basis, wanted = orthonormal_rows(jacobian * unit[None], -values, shortest)
     low, high = _limits(domain, first, unit)
     # The mean of several points that meet the equalities lies on no bound that they need not.
     scatter = np.random.default_rng(0).normal(size=(len(first), _ANCHOR_POINTS))

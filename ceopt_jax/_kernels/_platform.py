@@ -1,15 +1,13 @@
 """What the search asks of the hardware, and the choice of a form to suit it."""
 
-import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 
-from .._base._precision import float64
 from .._base._trees import vary, varying_axes
 
 T = TypeVar("T")
@@ -51,24 +49,6 @@ def preferred_width(device: Any, bytes_per_point: int) -> int | None:
 def points_that_fit(device: Any, bytes_per_point: int) -> int:
     """Half of the memory is left for the user's data and for what the estimate misses."""
     return max(memory(device) // 2 // max(bytes_per_point, 1), 1)
-
-
-def device_beside_python() -> Any:
-    """Where a search steps best whose values come from Python: the CPU, if JAX may use it."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return default_device()
-
-
-def has_float64(device: Any) -> bool:
-    return bool(device.platform != "tpu")
-
-
-@contextlib.contextmanager
-def running_on(device: Any, in_float64: bool) -> Iterator[None]:
-    with jax.default_device(device), float64() if in_float64 else contextlib.nullcontext():
-        yield
 
 
 def memory(device: Any = None) -> int:

@@ -34,6 +34,8 @@ def key_words(key: Any) -> Any:
             return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
+        if key.dtype == np.uint32 and key.shape == (4,):  # a raw key of the generator "rbg"
+            return key_words(jax.random.wrap_key_data(jnp.asarray(key), impl="rbg"))
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             if not _checks.is_traced(key):
                 return key_words(int(key))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
-from ._gram_schmidt import orthogonalise
+from .._kernels._gram_schmidt import orthogonalise
 
 
 def compress(residuals: Any, jacobian: Any) -> Any:

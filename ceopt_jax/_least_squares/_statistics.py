@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._kernels._gram_schmidt import solve_damped
 from .._kernels._linalg import matmul
 from .._space._domain import Domain
 from ._compression import column_norms
-from ._gram_schmidt import solve_damped
 
 # A variance that the data determine does not depend on a ridge near the Jacobian's own error. One
 # with a part in the null space falls with the ridge's square.

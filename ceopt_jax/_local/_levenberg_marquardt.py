@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select, vary, varying_axes
+from .._kernels._gram_schmidt import solve_damped
 from .._kernels._linalg import matvec
 from .._least_squares._compression import column_norms
-from .._least_squares._gram_schmidt import solve_damped
 from .._space._domain import Domain
 from .._strategy._setting import Setting
 from ._protocol import Linearisation, Optimum, Solver

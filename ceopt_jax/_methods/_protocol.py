@@ -1,7 +1,7 @@
 """The settings that a user passes as `method=`. A new method is one file that subclasses this."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Defaults(NamedTuple):
 class Method(abc.ABC):
     """Its hooks are private, like this protocol."""
 
+    _name: ClassVar[str] = ""  # for `Result.method`, if not that of the class
+
     @abc.abstractmethod
     def _defaults(self, domain: Domain) -> Defaults: ...
 
@@ -45,6 +47,10 @@ class Method(abc.ABC):
     def _given_samples(self) -> int | None:
         given = getattr(self, "num_samples", None)
         return None if given is None else int(given)
+
+    def _distinct_samples(self, num_samples: int, point: np.ndarray) -> int:
+        """How many points of a batch are worth evaluating, if it holds this one."""
+        return num_samples
 
     def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
         """The static settings and the numbers, as a checkpoint records them."""

@@ -13,8 +13,9 @@ from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._platform import fits
 from .._space._domain import Domain
 from . import _jaxprs, _linearity
-from ._fingerprint import equations, fingerprint
+from ._fingerprint import fingerprint
 from ._footprint import bytes_per_point
+from ._jaxprs import equations
 from ._problem import Data, Problem
 
 

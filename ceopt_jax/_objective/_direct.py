@@ -10,9 +10,9 @@ from .._space._domain import Domain
 from . import _arguments, _evaluation, _host, _workers
 from ._deadline import OutOfTime
 from ._evaluation import Evaluation, Structure
-from ._guarded import Failed, Guarded
+from ._guarded import Guarded, has_failed
 from ._host import HostFunction
-from ._problem import Functions, Problem
+from ._problem import Problem, UserFunctions
 from ._transport import Unanswered
 
 MOST_PROBES = 16  # further points, until one does not fail and so shows the form of an answer
@@ -21,6 +21,7 @@ MOST_PROBES = 16  # further points, until one does not fail and so shows the for
 class Answers(NamedTuple):
     table: np.ndarray  # for each point, the objective and the constraints
     auxes: list[Any]
+    residuals: list[Any]  # of a fit: for each point, `None` where it failed
 
 
 class TracedPart(Protocol):
@@ -29,15 +30,11 @@ class TracedPart(Protocol):
     def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers: ...
 
 
-def hosts_of(functions: Functions) -> tuple[HostFunction, ...]:
+def hosts_of(functions: UserFunctions) -> tuple[HostFunction, ...]:
     return tuple(function for function in functions if isinstance(function, HostFunction))
 
 
-def num_workers(functions: Functions) -> int:
-    return max((_workers.count_of(host.workers) for host in hosts_of(functions)), default=1)
-
-
-def traceable_part(functions: Functions) -> Functions | None:
+def traceable_part(functions: UserFunctions) -> UserFunctions | None:
     """The functions that are not on the host, with nothing in the place of those that are."""
     fun, ineq, eq = (None if isinstance(one, HostFunction) else one for one in functions[:3])
     if fun is ineq is eq is None:
@@ -53,9 +50,15 @@ class _Caller:
     """One host function during one search."""
 
     def __init__(
-        self, host: HostFunction, functions: Functions, args: Any, domain: Domain, takes_seed: bool
+        self,
+        host: HostFunction,
+        functions: UserFunctions,
+        args: Any,
+        domain: Domain,
+        takes_seed: bool,
     ) -> None:
-        guarded = Guarded(host.fun, host.catch, functions.spec)
+        spec = functions.spec.in_numpy()
+        guarded = Guarded(host.fun, host.catch, spec)
         self._workers = _workers.Workers(
             guarded, host.workers, host.timeout, args, functions.stochastic
         )
@@ -80,7 +83,7 @@ class _Caller:
             if not self._takes_seed:
                 self.known[point.tobytes()] = answer
                 self.probes += [point] * (count > len(given))
-            if answer is not Failed:
+            if not has_failed(answer):
                 return _host.require_answer(answer)
         return 0.0
 
@@ -104,26 +107,55 @@ class _Caller:
         return _host.stack(self._shapes, [_without_aux(self.answered[row]) for row in rows])
 
 
-class DirectProblem:
-    """Evaluates rows of points in float64."""
+class _VectorizedCaller:
+    """A host function that takes all the points of a batch at once, as the rows of a matrix."""
+
+    def __init__(self, host: HostFunction) -> None:
+        self._fun, self.example = host.fun, host.returns
+        self.known: dict[bytes, Any] = {}
+        self.answered: list[Any] = []
+        self.probes: list[np.ndarray] = []
+
+    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
+        self._answer = self._fun(points.astype(float))
+        shapes = jax.tree.map(lambda rows: rows.shape[1:], self._answer)
+        if shapes != (expected := jax.tree.map(np.shape, self.example)):
+            raise ValueError(f"expected the shapes {expected} at every point, got {shapes}")
+
+    def stacked(self, rows: np.ndarray) -> Any:
+        return self._answer
+
+    def close(self) -> None:
+        pass
+
+
+class HostProblem:
+    """The function from rows of points to their values, in float64, as Python evaluates it.
+
+    `traced` evaluates those of the `functions` that are not on the host, if there are any.
+    """
 
     def __init__(
-        self, functions: Functions, args: Any, domain: Domain, traced: TracedPart | None
+        self,
+        functions: UserFunctions,
+        args: Any,
+        domain: Domain,
+        traced: TracedPart | None,
+        is_fit: bool,
     ) -> None:
+        self.has_traced_part, self._is_fit = traced is not None, is_fit
         self.sign, self.hosts, self._evaluate = functions.sign, hosts_of(functions), traced
         self._traced = None if traced is None else traced.problem
         # With no process to start and nothing to compile, the first batch shows the cost of all.
         self.starts_at_once = traced is None and all(
             host.workers == 1 and not host.timeout for host in self.hosts
         )
+        self.is_vectorized = any(host.is_vectorized for host in self.hosts)
+        args = _arguments.as_tuple(args)
         self._callers = {
-            name: _Caller(
-                host,
-                functions,
-                _arguments.as_tuple(args),
-                domain,
-                takes_seed=functions.stochastic and name == "fun",
-            )
+            name: _VectorizedCaller(host)
+            if host.is_vectorized
+            else _Caller(host, functions, args, domain, functions.stochastic and name == "fun")
             for name, host in functions._asdict().items()
             if isinstance(host, HostFunction)
         }
@@ -178,14 +210,20 @@ class DirectProblem:
         count = len(rows)
         table, auxes = np.zeros((count, 1)), [None] * count
         if self._evaluate is not None:
-            table, auxes = self._evaluate(points[rows], keys[rows])
-        if "fun" in self._callers:
+            table, auxes, _ = self._evaluate(points[rows], keys[rows])
+        if "fun" in self._callers and not self.is_vectorized:
             auxes = [getattr(self._callers["fun"].answered[row], "aux", None) for row in rows]
         answers = {name: caller.stacked(rows) for name, caller in self._callers.items()}
         leaves = jax.tree.leaves(self._joined(answers, table))
         table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
         table[:, 0] *= self.sign
-        return Answers(table, auxes)
+        if not self._is_fit:
+            return Answers(table, auxes, [])
+        users, residuals = (
+            [outputs and getattr(outputs, name) for outputs in auxes]
+            for name in ("aux", "residuals")
+        )
+        return Answers(table, users, residuals)
 
     def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
         """The rows that all functions had answered when an exception ended their batch."""
@@ -198,11 +236,15 @@ class DirectProblem:
     def measure(self, points: np.ndarray) -> np.ndarray:
         """Values from outside the search. Asked again, they show a function's noise."""
         table = self(points, np.zeros((len(points), 2), np.uint32)).table
-        self.forget(points)
+        self._forget(points)
         return table
 
-    def forget(self, points: np.ndarray) -> None:
-        """So that the functions are really called there next time."""
+    def anew(self, points: np.ndarray) -> Answers:
+        """The answers from calls that are made now, even at the points that were probed."""
+        self._forget(points)
+        return self(points, np.zeros((len(points), 2), np.uint32))
+
+    def _forget(self, points: np.ndarray) -> None:
         for caller in self._callers.values():
             for point in points:
                 caller.known.pop(point.tobytes(), None)

@@ -7,13 +7,13 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from ._arguments import Identity, hashable
+from ._jaxprs import parameters
 
 # Their other parameters are rules for derivatives, made anew at each trace. A program that takes
 # derivatives is known by the trace of those.
@@ -23,15 +23,6 @@ _LARGEST_DIGESTED = 2**16
 
 def fingerprint(jaxpr: Any) -> Any:
     return _Walk().equations(jaxpr)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, those of inner programs too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for param in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(param, "eqns"):
-                yield from equations(param)
 
 
 def _is_from_jax(thing: Any) -> bool:
@@ -56,7 +47,7 @@ class _Walk:
 
         parts: list[Any] = [tuple(map(define, own)) for own in (jaxpr.constvars, jaxpr.invars)]
         for equation in jaxpr.eqns:
-            params = equation.params
+            params = parameters(equation)
             if equation.primitive.name in _HAS_RULES:
                 params = {name: value for name, value in params.items() if hasattr(value, "eqns")}
             settings = tuple((name, self.value(value)) for name, value in sorted(params.items()))

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import jax
+from ._jaxprs import inner_programs, parameters
 
 _TYPICAL_TRIPS = 100  # of a loop whose length is not known
 _SLICING = ("slice", "dynamic_slice", "gather")
@@ -31,9 +31,7 @@ def _peak(jaxpr: Any, varying: Any) -> int:
         varies = [id(one) in alive for one in equation.invars]
         if not any(varies):
             continue
-        programs = (
-            one for one in jax.tree.leaves(list(equation.params.values())) if hasattr(one, "eqns")
-        )
+        programs = inner_programs(equation)
         copies = 0
         if equation.primitive.name == "cond" and varies[0]:
             # Where points may take different branches, `vmap` gives each its own copy of every
@@ -52,10 +50,10 @@ def _peak(jaxpr: Any, varying: Any) -> int:
     return peak
 
 
-def _inner_peak(equation: Any, program: Any, varies: list[bool]) -> int:
-    jaxpr = getattr(program, "jaxpr", program)
-    # Operands line up with an inner program's inputs from the end.
+def _inner_peak(equation: Any, jaxpr: Any, varies: list[bool]) -> int:
+    # Operands line up with an inner program's inputs from the end, but for `lax.custom_root`.
     flags = ([False] * len(jaxpr.invars) + varies)[-len(jaxpr.invars) :] if jaxpr.invars else []
+    flags = varies[: len(flags)] if "solve_jaxpr" in parameters(equation) else flags
     # A loop's carry, which comes back out, picks up the point as it goes round.
     is_loop = equation.primitive.name in ("scan", "while")
     carried = {one.aval for one in equation.outvars} if is_loop else set()
@@ -67,11 +65,7 @@ def operations_per_point(jaxpr: Any) -> int:
     """A rough count of the arithmetic at one point, to tell a cheap function from a dear one."""
     total = 0
     for equation in jaxpr.eqns:
-        programs = [
-            getattr(one, "jaxpr", one)
-            for one in jax.tree.leaves(list(equation.params.values()))
-            if hasattr(one, "eqns")
-        ]
+        programs = inner_programs(equation)
         sizes = [getattr(one.aval, "size", 0) for one in (*equation.invars, *equation.outvars)]
         name = equation.primitive.name
         if programs:

@@ -13,7 +13,15 @@ from ._evaluation import Evaluation
 
 
 class Failed:
-    """The class itself is the answer of a call that timed out, or raised what is to be caught."""
+    """The class itself is the answer of a call that raised what is to be caught."""
+
+
+class TimedOut:
+    """The class itself is the answer of a call that outlasted its timeout."""
+
+
+def has_failed(answer: Any) -> bool:
+    return answer is Failed or answer is TimedOut
 
 
 def _plain(leaf: Any) -> Any:

@@ -16,7 +16,7 @@ from .._base import _border, _checks
 from . import _arguments
 from ._deadline import OutOfTime, Patience
 from ._evaluation import Evaluation
-from ._guarded import Failed, Guarded
+from ._guarded import Failed, Guarded, has_failed
 from ._workers import Workers
 
 _called: contextvars.ContextVar[list["HostFunction"]] = contextvars.ContextVar("called")
@@ -40,8 +40,8 @@ def on_host(
     Args:
         fun: `fun(x, *args)`. With `stochastic=True`, `fun(x, seed, *args)`, where `seed` suits
             `numpy.random.default_rng`.
-        workers: How many processes share each batch. With more than one, `fun` must be
-            picklable: a lambda or a notebook's function needs `cloudpickle` installed. Or any
+        workers: How many processes share each batch. With more than one, `fun` and `args` are
+            sent to them by cloudpickle. Or any
             `concurrent.futures.Executor`, such as a Dask client's, which stays yours to close.
         catch: An exception type, or several. A point at which one is raised has failed, and
             ranks last.
@@ -110,6 +110,11 @@ def shapes_of(example: Any, dtype: Any) -> Any:
 
 
 class HostFunction:
+    """What `on_host` returns. Called with tracers, it becomes a callback in their program.
+
+    One that `is_vectorized` takes a matrix with a row for each point, in an eager call alone.
+    """
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -117,7 +122,9 @@ class HostFunction:
         returns: Any,
         catch: Any = (),
         timeout: float | None = None,
+        is_vectorized: bool = False,
     ) -> None:
+        self.is_vectorized = is_vectorized
         self.fun, self.workers, self.returns, self.catch = fun, workers, returns, catch
         self._example, self.timeout = returns, timeout
         self._pool = Workers(Guarded(fun, catch), workers, timeout)
@@ -137,7 +144,7 @@ class HostFunction:
             answer = Failed
             with contextlib.closing(workers), contextlib.suppress(OutOfTime):
                 answer = workers.one(call)
-            self._example = None if answer is Failed else require_answer(answer)
+            self._example = None if has_failed(answer) else require_answer(answer)
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -219,7 +226,7 @@ def stack(shapes: Any, answers: list[Any]) -> Any:
     outputs = [np.full((len(answers), *leaf.shape), np.nan, leaf.dtype) for leaf in wanted]
     with np.errstate(over="ignore"):
         for row, answer in enumerate(answers):
-            if answer is Failed:
+            if has_failed(answer):
                 continue
             try:
                 for output, part in zip(outputs, tree.flatten_up_to(answer), strict=True):  # type: ignore[attr-defined]

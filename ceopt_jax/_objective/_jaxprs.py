@@ -1,7 +1,7 @@
 """Reading and rewriting traced programs."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +11,40 @@ from jax import lax
 CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 
 _HIGHEST = (lax.Precision.HIGHEST,) * 2
+
+
+def parameters(equation: Any) -> dict[str, Any]:
+    """The parameters of an equation. From JAX 0.12, some operations hold theirs in an object."""
+    if not hasattr(operation := equation.params.get("_prim"), "params"):
+        return dict(equation.params)
+    found = {"operation": type(operation).__name__, **operation.params}
+    if "solve_jaxpr" not in found:
+        return found
+    # The functions of `lax.custom_root` are made anew at each trace, as rules for derivatives are.
+    return {name: value for name, value in found.items() if not callable(value) or _is_jaxpr(value)}
+
+
+def has_rules(equation: Any) -> bool:
+    """Whether it carries the user's rules for derivatives, which its trace does not show."""
+    return "custom" in parameters(equation).get("operation", equation.primitive.name).lower()
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """The jaxprs that an equation runs, such as the body of a loop."""
+    values = jax.tree.leaves(list(parameters(equation).values()))
+    return [getattr(value, "jaxpr", value) for value in values if _is_jaxpr(value)]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those of inner programs too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for program in inner_programs(equation):
+            yield from equations(program)
 
 
 def needed_for(jaxpr: Any, outputs: Iterable[Any]) -> tuple[list[Any], set[int]]:

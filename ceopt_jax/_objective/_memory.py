@@ -9,7 +9,7 @@ import numpy as np
 
 from .._space._domain import Domain
 
-_WITNESSES = 2
+_FIRST_POINTS = 2
 
 
 def digests(points: np.ndarray) -> list[bytes]:
@@ -26,7 +26,7 @@ class Memory:
         self.auxes: list[Any] = []
         self.calls = np.zeros(num_starts, np.int64)
         self.is_noisy = is_noisy
-        self.witnesses: list[np.ndarray] = []  # the first points that did not fail
+        self.first_points: list[np.ndarray] = []  # the first points that did not fail
         self._width: int | None = None  # of a row, while nothing more may be evaluated
 
     @contextlib.contextmanager
@@ -37,6 +37,10 @@ class Memory:
             yield
         finally:
             self._width = None
+
+    @property
+    def is_closed(self) -> bool:
+        return self._width is not None
 
     def canonical(self, points: np.ndarray) -> np.ndarray:
         """For rows. Points that differ only in inactive variables are one point."""
@@ -76,8 +80,8 @@ class Memory:
     def add(
         self, points: np.ndarray, starts: np.ndarray, table: np.ndarray, names: Any = None
     ) -> None:
-        if (missing := _WITNESSES - len(self.witnesses)) > 0:
-            self.witnesses += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
+        if (missing := _FIRST_POINTS - len(self.first_points)) > 0:
+            self.first_points += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
         names = names or self._names(points)
         self.rows.update(zip(names, (row.tobytes() for row in table), strict=True))
         np.add.at(self.calls, starts, 1)

@@ -2,6 +2,9 @@
 
 Its integer arithmetic is repeated in NumPy's floats at a few corners of the space. So a refusal
 rests on a real overflow, and an operation that is not listed here only hides one.
+
+Comparing the function itself at 32 and at 64 bits would be shorter, but would refuse sound ones:
+JAX draws other random numbers at 64 bits. It would also compile and run a dear function twice more.
 """
 
 import math
@@ -13,8 +16,7 @@ import numpy as np
 
 from .._base import _border, _checks
 from .._space._domain import Domain
-from ._fingerprint import equations
-from ._jaxprs import CALLS, rearranged, scan_counts
+from ._jaxprs import CALLS, equations, rearranged, scan_counts
 
 _LARGEST_FOLLOWED = 2**20  # entries of one array
 _MOST_STEPS = 64  # of a scan
@@ -45,6 +47,11 @@ def _gather(array: Any, indices: Any, dimension_numbers: Any, slice_sizes: Any, 
     return array.take(indices.astype(int), axis=0, mode="clip") if is_simple else None
 
 
+def _selected(which: Any, *cases: Any) -> Any:
+    index = np.broadcast_to(np.clip(which, 0, len(cases) - 1).astype(int), np.shape(cases[0]))
+    return np.take_along_axis(np.stack(cases), index[None], axis=0)[0]
+
+
 def _running(operation: Any) -> Callable[..., Any]:
     return lambda a, axis, reverse: None if reverse else operation(a, axis)
 
@@ -63,7 +70,7 @@ _MODULAR: dict[str, Callable[..., Any]] = {
     "cumsum": _running(np.cumsum),
     "cumprod": _running(np.cumprod),
     "dot_general": _product,
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
+    "select_n": _selected,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
     "dynamic_slice": _dynamic_slice,

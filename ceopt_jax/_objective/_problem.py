@@ -24,7 +24,8 @@ from . import _arguments, _aux, _evaluation, _host, _jaxprs, _overflow
 from ._arguments import Skeleton
 from ._aux import AuxStructure
 from ._evaluation import Evaluation, Structure
-from ._fingerprint import equations, fingerprint
+from ._fingerprint import fingerprint
+from ._jaxprs import equations
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -34,7 +35,7 @@ _UNTRACEABLE = (
 )
 
 
-class Functions(NamedTuple):
+class UserFunctions(NamedTuple):
     fun: Callable[..., Any]
     ineq: Callable[..., Any] | None
     eq: Callable[..., Any] | None
@@ -115,7 +116,7 @@ class Problem:
 
 
 def trace(
-    functions: Functions, args: Any, domain: Domain, axes: frozenset[Any]
+    functions: UserFunctions, args: Any, domain: Domain, axes: frozenset[Any]
 ) -> tuple[Problem, Data]:
     """`axes` are those of an enclosing `shard_map` along which the search is known to vary."""
     arrays, skeleton = _arguments.split(args)
@@ -163,7 +164,7 @@ def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _probe_hosts(
-    functions: Functions, skeleton: Skeleton, domain: Domain, arrays: list[Any]
+    functions: UserFunctions, skeleton: Skeleton, domain: Domain, arrays: list[Any]
 ) -> None:
     if _checks.is_traced((domain, arrays)):
         return
@@ -204,7 +205,7 @@ def _constraints(
 
 
 def _trace(
-    functions: Functions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
+    functions: UserFunctions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
 ) -> tuple[Problem, list[Any]]:
     structures: list[Any] = []
 

@@ -4,18 +4,16 @@ import pickle
 import traceback
 from typing import Any
 
+import cloudpickle
+
 
 class Unanswered:
     """The class itself stands for the answer of a call that has not ended."""
 
 
 def pickled(value: Any) -> bytes:
-    """With cloudpickle, a class from the user's script comes back to the parent as itself."""
-    try:
-        from cloudpickle import dumps
-    except ImportError:
-        from pickle import dumps
-    return bytes(dumps(value))
+    """By cloudpickle, so that a class from the user's script comes back to the parent as itself."""
+    return bytes(cloudpickle.dumps(value))
 
 
 def for_workers(value: Any) -> bytes:
@@ -24,7 +22,7 @@ def for_workers(value: Any) -> bytes:
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             "on_host: with workers or a timeout, the function and its args must be picklable. "
-            "Define them at the top level of a module, or install cloudpickle"
+            "Open files, locks and connections inside the function instead"
         ) from error
 
 

@@ -1,24 +1,34 @@
-"""Who evaluates one function: this process, processes of our own, or the user's executor."""
+"""Who makes the calls of one host function: this process, our pool, or the user's executor."""
 
 import math
+import queue
+import threading
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import Any
 
-from . import _executor
-from ._deadline import Patience
-from ._pool import Pool
+from . import _chunks, _transport
+from ._chunks import BoundFunction, Chunk, ChunkAnswers
+from ._deadline import POLL_SECONDS, Patience
+from ._guarded import TimedOut
 from ._transport import Unanswered
 
 _CHUNKS_PER_WORKER = 4
 
 
 def count_of(workers: int | Executor) -> int:
-    return _executor.count_of(workers) if isinstance(workers, Executor) else workers
+    """How many calls run at once. Executors have no common way to say that."""
+    if not isinstance(workers, Executor):
+        return workers
+    if hasattr(client := getattr(workers, "_client", None), "nthreads"):  # Dask's
+        return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
+    names = ("num_workers", "max_workers", "_max_workers")
+    counts = (getattr(workers, name, None) for name in names)
+    return next((count for count in counts if isinstance(count, int) and count > 0), 1)
 
 
 class Workers:
-    """With one worker and no timeout, the calls stay in this process."""
+    """Calls `fun(*call, *args)`. With one worker and no timeout, that stays in this process."""
 
     def __init__(
         self,
@@ -28,37 +38,101 @@ class Workers:
         args: tuple[Any, ...] = (),
         is_noisy: bool = False,
     ) -> None:
-        self._fun, self._count, self._args, self._timeout = fun, count_of(workers), args, timeout
+        self._fun, self._args, self._count, self._timeout = fun, args, count_of(workers), timeout
         self.patience = Patience(is_noisy)
-        self._others: Pool | _executor.Borrowed | None = None
-        if isinstance(workers, Executor):
-            self._others = _executor.Borrowed(fun, args, workers, timeout)
-        elif workers > 1 or timeout is not None:
-            self._others = Pool(fun, args, workers, timeout)
+        self._borrowed = workers if isinstance(workers, Executor) else None  # the user closes it
+        self._pool: Any = None
+        self._lock = threading.RLock()  # each device calls back from a different thread
+        self._renew_function()
+
+    def _renew_function(self) -> None:
+        self._function, self._copies_to_send = BoundFunction(self._fun, self._args), self._count
 
     def one(self, call: tuple[Any, ...]) -> Any:
-        """A lone call starts no process, unless it may have to be given up."""
+        """The answer to a lone call, which starts no process unless it may have to be given up."""
         is_unwatched = self._timeout is None and self.patience.deadline == math.inf
-        if is_unwatched and isinstance(self._others, Pool):
+        if is_unwatched and self._borrowed is None:
             return self._fun(*call, *self._args)
-        return self.map([call])[0]
+        answers = [Unanswered]
+        self.fill(answers, [call])
+        return answers[0]
 
     def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+        """The answers for a compiled program, between whose runs the function may change."""
         answers = [Unanswered] * len(calls)
+        if self._borrowed is not None:
+            self._renew_function()
         self.fill(answers, calls)
         return answers
 
     def fill(self, answers: list[Any], calls: list[tuple[Any, ...]]) -> None:
         """Write each answer in its place as it comes, so that an exception loses none."""
-        if self._others is None:
+        if self._borrowed is None and self._count == 1 and self._timeout is None:
             for position, call in enumerate(calls):
                 answers[position] = self._fun(*call, *self._args)
             return
+        with self._lock:
+            try:
+                self._fill_by(self._borrowed or self._started_pool(), answers, calls)
+            except BaseException:
+                self.close()  # nobody waits for the calls that are still running
+                raise
+
+    def _started_pool(self) -> Executor:
+        from ._pool import Pool  # which most programs need not take the time to import
+
+        if self._pool is None:
+            _ = self._function.pickled  # so that it fails here if at all, with the remedy
+            self._pool = Pool(self._count, self._timeout)
+        return self._pool
+
+    def _fill_by(self, executor: Executor, answers: list[Any], calls: list[Any]) -> None:
+        ended: queue.SimpleQueue[Future[ChunkAnswers]] = queue.SimpleQueue()
+        running: dict[Future[ChunkAnswers], range] = {}
+        settings, is_ours = _chunks.current_settings(), executor is self._pool
+
+        def submit(positions: range, carries_function: bool) -> None:
+            part, timeout = [calls[i] for i in positions], None if is_ours else self._timeout
+            future = executor.submit(
+                Chunk(self._function, part, timeout, settings, carries_function)
+            )
+            running[future] = positions
+            future.add_done_callback(ended.put)
+
         size = max(1, len(calls) // (_CHUNKS_PER_WORKER * max(self._count, 4)))
-        chunks = [range(len(calls))[i : i + size] for i in range(0, len(calls), size)]
+        size = 1 if is_ours and self._timeout else size  # since the pool times whole chunks
         self.patience.restart()
-        self._others.fill(answers, calls, chunks, self.patience)
+        try:
+            for first in range(0, len(calls), size):
+                submit(range(len(calls))[first : first + size], self._copies_to_send > 0)
+                self._copies_to_send -= 1
+            while running:
+                future = self._next_of(ended)
+                positions, found = running.pop(future), future.result()
+                if (given := [TimedOut] if found is None else found.answers) is None:
+                    submit(positions, carries_function=True)
+                    continue
+                for position, answer in zip(positions, given, strict=False):
+                    answers[position] = _transport.opened(answer)
+                self.patience.note_answer()
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _next_of(self, ended: queue.SimpleQueue[Future[ChunkAnswers]]) -> Future[ChunkAnswers]:
+        """The next chunk to end. Raises `OutOfTime` if the search stops waiting first."""
+        while True:
+            try:
+                return ended.get(timeout=POLL_SECONDS)
+            except queue.Empty:
+                if self._pool is not None and self._pool.is_starting:
+                    self.patience.restart()
+                self.patience.check()
 
     def close(self) -> None:
-        if self._others is not None:
-            self._others.close()
+        """End our processes. Later calls start new ones, with the function as it is by then."""
+        with self._lock:
+            pool, self._pool = self._pool, None
+            self._renew_function()
+            if pool is not None:
+                pool.shutdown()

@@ -1,12 +1,10 @@
-"""Runs an eager call in slices, between which the host can look, save and stop."""
+"""The one host driver: it runs an eager call in slices, between which it looks, saves and stops."""
 
 import contextlib
 import signal
 import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,20 +13,19 @@ import numpy as np
 from .._answer import _assembly, _reevaluation
 from .._answer._outcome import Outcome
 from .._answer._result import Result
-from .._base import _limits
+from .._base import _checks
 from .._base._status import Status
 from .._objective._deadline import OutOfTime
-from .._search._plan import Plan
+from .._search._call import Call
 from .._search._state import Search
 from .._space._spec import SpaceSpec
 from . import _finalise
 from ._checkpoints._checkpoint import Checkpoint
 from ._devices import Placement
-from ._direct_task import DirectTask
-from ._engines import Fused, Stepped
+from ._engines import Engine, Fused, Stepped
+from ._evaluator import Evaluator
+from ._processes import Processes
 from ._progress import Forecast, Progress
-from ._tasks import CompiledTask, Task
-from ._team import Team
 
 _SLICE_SECONDS = 0.25
 _DRAWS_IN_CACHE, _LONGEST_STRETCH = 2**21, 8
@@ -36,27 +33,12 @@ _FASTEST_GROWTH = 16
 _LONGEST_GUESS = 2000  # steps in a first slice, which rests on an earlier call's timing
 
 
-@dataclass(frozen=True)
-class Supervision:
-    """What the host does between slices."""
-
-    started: float
-    max_time: float | None
-    progress: bool | None
-    callback: Callable[[Result], Any] | None
-    checkpoint: Checkpoint | None
-    team: Team
-    spec: SpaceSpec
-    has_given_limit: bool
-
-
 @contextlib.contextmanager
-def _deferring_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C for the end of the slice. A second one raises as usual."""
-    pressed = threading.Event()
+def _deferring_interrupt(pressed: threading.Event) -> Iterator[None]:
+    """Note a first Ctrl-C in `pressed`, for the end of the slice. A second one raises as usual."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
+        yield
         return
 
     def note(*_: Any) -> None:
@@ -65,7 +47,7 @@ def _deferring_interrupt() -> Iterator[threading.Event]:
 
     signal.signal(signal.SIGINT, note)
     try:
-        yield pressed
+        yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -90,178 +72,201 @@ class _Pace:
         return each
 
 
-def run(task: Task, plan: Plan, supervision: Supervision) -> Result:
-    last_iteration = int(plan.limits.last_iteration)
-    wanted = supervision.progress if supervision.team.is_leader else False
-    budget = last_iteration * plan.width * plan.num_starts
-    progress = Progress(wanted, budget if last_iteration < _limits.MAX_ITERATIONS else None)
-    forecast = Forecast(None if supervision.has_given_limit or supervision.max_time else budget)
-    with contextlib.closing(progress), task.supervised(), _deferring_interrupt() as pressed:
-        driver = _Driver(task, plan, supervision, progress, forecast, pressed)
-        search, settled, reason = driver.solve()
-        result = driver.result(search, settled)
-    if reason is None:
-        return result
-    if pressed.is_set():
-        warnings.warn("The search was interrupted; this is the best result so far.", stacklevel=5)
-    elif reason == Status.OUT_OF_TIME:
-        warnings.warn("max_time has passed; this is the best result so far.", stacklevel=5)
-    return _assembly.cut_short(result, reason, driver.has_given_up.is_set())
+class Driver:
+    """Carries one search from its beginning, or from its checkpoint, to a `Result`.
 
+    With several `processes`, each decision is shared before it is acted on, so that all of them
+    take the same steps. `started` is when the call began, by `time.monotonic`.
+    """
 
-@dataclass(frozen=True)
-class _Driver:
-    task: Task
-    plan: Plan
-    supervision: Supervision
-    progress: Progress
-    forecast: Forecast
-    pressed: threading.Event
-    has_given_up: threading.Event = field(default_factory=threading.Event)
+    def __init__(
+        self,
+        call: Call,
+        spec: SpaceSpec,
+        evaluator: Evaluator,
+        checkpoint: Checkpoint | None,
+        processes: Processes,
+        started: float,
+    ) -> None:
+        self._call, self._spec, self._evaluator = call, spec, evaluator
+        self._plan, self._checkpoint, self._processes = evaluator.plan, checkpoint, processes
+        self._deadline = started + float(call.stop.max_time or np.inf)
+        self._progress = Progress(call.progress if processes.is_leader else False, self._plan)
+        is_open_ended = not (call.has_limit or call.stop.max_time or call.is_stepwise)
+        self._forecast = Forecast(self._plan.most_evals if is_open_ended else None)
+        self._pressed = threading.Event()  # Ctrl-C
+        self._has_given_up = False  # on a batch whose workers hang
 
-    @property
-    def _deadline(self) -> float:
-        return self.supervision.started + (self.supervision.max_time or np.inf)
+    def run(self) -> Result:
+        """The result. A search that is cut short gives the best so far, with a warning."""
+        evaluator = self._evaluator
+        with contextlib.closing(self._progress), evaluator.supervised():
+            with _deferring_interrupt(self._pressed):
+                search, reason = self._search()
+                result, reason = self._last_result(search, reason)
+            if reason is not None:
+                self._warn(reason)
+                result = self._cut_short(result, reason)
+            return evaluator.fitted(result) if self._call.is_fit else result
 
-    def solve(self) -> tuple[Search, Outcome | None, Status | None]:
-        """The search where it ended, what re-evaluating gave, and why it was stopped, if it was."""
-        task, plan, checkpoint = self.task, self.plan, self.supervision.checkpoint
-        with task.computing():
+    def _search(self) -> tuple[Search, Status | None]:
+        """The search where it ended, and why it was stopped, if it was."""
+        evaluator, plan = self._evaluator, self._plan
+        with evaluator.computing():
             search = _finalise.with_descent(plan, _finalise.on_host(_finalise.init, (), plan))
-        if checkpoint:
-            search = checkpoint.resume(task, plan, self.supervision.team, search)
+        if self._checkpoint:
+            search = self._checkpoint.resume(evaluator, self._processes, search)
         reason: Status | None = Status.RUNNING
-        if task.fused_from > 0:
-            search, reason = self._slices(Stepped(task, plan, search))
+        if evaluator.fused_from > 0:
+            search, reason = self._slices(Stepped(evaluator, search))
         if reason == Status.RUNNING:
-            assert isinstance(task, CompiledTask)
-            search, reason = self._slices(Fused(task, plan, search))
-        if not plan.repeats:
-            return search, None, reason
-        # A noisy result is not true until it is re-evaluated, so that is done even after a stop.
-        try:
-            return search, self._settle(search), reason
-        except OutOfTime:
-            self.has_given_up.set()
-            return search, None, Status.OUT_OF_TIME
+            search, reason = self._slices(Fused(evaluator, search))
+        return search, reason
 
-    def _slices(self, engine: Stepped | Fused) -> tuple[Search, Status | None]:
+    def _slices(self, engine: Engine) -> tuple[Search, Status | None]:
         """Go on with one engine. The status is RUNNING if it hands over to the next."""
-        plan, supervision, checkpoint = self.plan, self.supervision, self.supervision.checkpoint
+        plan, call, checkpoint = self._plan, self._call, self._checkpoint
+        agreed, is_alone = self._processes.largest, self._processes.is_alone
         # A watched search is seen from its first iteration.
-        is_watched = supervision.callback is not None or supervision.max_time is not None
+        is_watched = call.callback is not None or call.stop.max_time is not None
         pace = _Pace(None if is_watched else engine.seconds_per_step.get(plan.draws), plan.draws)
-        # Every process must take the same steps, so each decision is shared before it is acted on.
-        agreed, is_alone = supervision.team.largest, supervision.team.is_alone
-        (shortest,), began = agreed([-pace.steps]), time.monotonic()
+        (shortest,), began, shown_nit = agreed([-pace.steps]), time.monotonic(), 0
 
         def must_return() -> bool:
             if not is_alone:  # whose clocks differ
-                return self.task.is_fragile
+                return self._evaluator.may_raise
             end = min(began + 2 * pace.seconds, self._deadline)
-            return self.pressed.is_set() or time.monotonic() >= end
+            return self._pressed.is_set() or time.monotonic() >= end
 
         while True:
-            pace.steps, began = -shortest, time.monotonic()
+            pace.steps = 1 if call.is_stepwise and call.callback else -shortest
+            began = time.monotonic()
             try:
                 steps, running, hands_over = engine.advance(pace.steps, must_return)
             except KeyboardInterrupt:
-                if not self.task.is_fragile or not is_alone:
+                if not self._evaluator.may_raise or not is_alone:
                     raise
-                self.pressed.set()
+                self._pressed.set()
                 steps, running, hands_over = 1, 1, False
             except OutOfTime:
                 return self._give_up(engine), Status.OUT_OF_TIME
             except Exception as error:
-                if self.task.is_fragile and is_alone:
+                if self._evaluator.may_raise and is_alone:
                     self._rescue(engine, error)
                 raise
-            now = time.monotonic()
             if running:
+                now = time.monotonic()
                 each = pace.record(now - began, steps, self._deadline - now)
-                self.forecast.note(self.task.seconds_per_point(), each / (plan.width * running))
+                known = self._evaluator.seconds_per_point()
+                self._forecast.note(known, each / (plan.width * running))
                 if running == plan.num_starts:  # as the next call will begin
                     engine.seconds_per_step[plan.draws] = each
 
-            shows = self.progress.is_due(is_last=not running)
-            looks = shows or supervision.callback is not None
+            shows = self._progress.is_due(is_last=not running)
+            calls_back = call.callback is not None
+            if calls_back and call.is_stepwise:
+                assert isinstance(engine, Stepped)
+                calls_back, shown_nit = engine.nit > shown_nit, engine.nit
             saves = checkpoint is not None and checkpoint.is_due()
-            must_look, must_save, shortest = agreed([looks, saves, -pace.steps])
-            reason = self._reason(bool(must_look) and self._look(engine.search(), running, shows))
+            must_look, must_save, shortest = agreed([shows or calls_back, saves, -pace.steps])
+            is_called_off = False
+            if must_look:
+                so_far = self._result(engine.search())
+                if shows:
+                    self._progress.show(so_far, running)
+                is_called_off = calls_back and self._calls_off(so_far)
+            reason = self._reason(is_called_off)
             is_last = reason is not None or not running
             if checkpoint and (must_save or is_last):
-                checkpoint.save(self.task, plan, engine.search(), is_last)
+                checkpoint.save(self._evaluator, engine.search(), is_last)
             if is_last or hands_over:
                 return engine.search(), (reason or Status.RUNNING) if running else None
 
+    def _calls_off(self, so_far: Result) -> bool:
+        """Call the user's callback, and return whether it wants the search to stop."""
+        assert self._call.callback is not None
+        try:
+            return bool(self._call.callback(so_far))
+        except StopIteration:  # SciPy's way
+            return True
+        except KeyboardInterrupt:
+            self._pressed.set()
+            return True
+
     def _reason(self, is_called_off: bool) -> Status | None:
         """Why all processes must stop now, if they must."""
-        own = [is_called_off or self.pressed.is_set(), time.monotonic() >= self._deadline]
-        is_stopped, is_late = self.supervision.team.largest(own)
+        here = [is_called_off or self._pressed.is_set(), time.monotonic() >= self._deadline]
+        is_stopped, is_late = self._processes.largest(here)
         return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
 
-    def _give_up(self, engine: Stepped | Fused) -> Search:
+    def _give_up(self, engine: Engine) -> Search:
         """Save the search from before the batch that hangs, and then take in what it did answer."""
-        self.has_given_up.set()
-        if self.supervision.checkpoint:
-            self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
-        if self.task.memory is not None:
-            with self.task.memory.closed(2 + self.plan.setting.num_constraints):
+        self._has_given_up = True
+        if self._checkpoint:
+            self._checkpoint.save(self._evaluator, engine.search(), is_last=True)
+        if (memory := self._evaluator.memory) is not None:
+            with memory.closed(2 + self._plan.setting.num_constraints):
                 engine.advance(1, bool)
         return engine.search()
 
-    def _rescue(self, engine: Stepped | Fused, error: Exception) -> None:
-        if self.supervision.checkpoint:
-            self.supervision.checkpoint.save(self.task, self.plan, engine.search(), is_last=True)
-        if self.task.recorder is not None:
-            so_far = _assembly.cut_short(self.result(engine.search()), Status.INTERRUPTED)
+    def _rescue(self, engine: Engine, error: Exception) -> None:
+        """Keep the search from before the user's function raised `error`."""
+        if self._checkpoint:
+            self._checkpoint.save(self._evaluator, engine.search(), is_last=True)
+        if self._evaluator.recorder is not None:
+            so_far = self._cut_short(self._result(engine.search()), Status.INTERRUPTED)
             vars(error)["partial_result"] = so_far
             error.add_note(
                 "The search so far, with its trials, is this exception's partial_result."
             )
 
+    def _last_result(self, search: Search, reason: Status | None) -> tuple[Result, Status | None]:
+        """The result at the end. A noisy one is re-evaluated first, even after a stop."""
+        try:
+            settled = self._settle(search) if self._plan.repeats else None
+        except OutOfTime:
+            self._has_given_up, settled, reason = True, None, Status.OUT_OF_TIME
+        return self._result(search, settled), reason
+
     def _settle(self, search: Search) -> Outcome:
-        task, plan, everyone = self.task, self.plan, np.ones(self.plan.num_starts, bool)
-        search = _finalise.collected(task.placement, search)
+        evaluator, plan = self._evaluator, self._plan
+        search = _finalise.collected(evaluator.placement, search)
+        everyone, nit = np.ones(plan.num_starts, bool), np.asarray(search.state.nit)
 
         def repeat(points: Any, keys: Any) -> Any:
             tables = []
             for key in np.asarray(keys):
-                tables.append(task.evaluate(points, np.tile(key, (len(everyone), 1)), everyone))
-                if task.recorder is not None:
-                    task.recorder.add(points, tables[-1], everyone, np.asarray(search.state.nit))
+                by_start = np.tile(key, (plan.num_starts, 1))
+                tables.append(evaluator.evaluate(points, by_start, everyone))
+                if evaluator.recorder is not None:
+                    evaluator.recorder.add(points, tables[-1], everyone, nit)
             return np.stack(jax.device_get(tables), axis=1)
 
-        with task.computing():
+        with evaluator.computing():
             found = _finalise.on_host(_finalise.outcomes, (Placement.of(None, plan),), plan, search)
-        return _reevaluation.settle(plan, repeat, search.state, found, task.computing)
+        return _reevaluation.settle(plan, repeat, search.state, found, evaluator.computing)
 
-    def result(self, search: Search, settled: Outcome | None = None) -> Result:
-        task, statics = self.task, (self.task.placement, self.task.signature)
-        operands = self.plan, search, jax.device_get(settled)
-        with task.computing():
-            if task.placement.mesh is None:
+    def _result(self, search: Search, settled: Outcome | None = None) -> Result:
+        evaluator = self._evaluator
+        statics = evaluator.placement, evaluator.signature
+        operands = self._plan, search, jax.device_get(settled)
+        with evaluator.computing():
+            if evaluator.placement.mesh is None:
                 answer = jax.device_put(_finalise.on_host(_finalise.report, statics, *operands))
             else:
                 answer = _finalise.compiled(_finalise.report, *statics)(*operands)
-            result = task.complete(answer._replace(result=_assembly.trimmed(answer.result)))
-        if isinstance(task, DirectTask):
-            result = _assembly.for_default_precision(result)
-        return _assembly.combined(result, self.supervision.spec)
+            answer = answer._replace(result=_assembly.trimmed(answer.result))
+        with evaluator.placing():
+            return _assembly.combined(evaluator.complete(answer), self._spec)
 
-    def _look(self, search: Search, running: int, shows: bool) -> bool:
-        """Show the result so far, and return whether the callback wants to stop."""
-        so_far, callback = self.result(search), self.supervision.callback
-        if shows:
-            self.progress.show(so_far, running)
-        return callback is not None and _calls_off(callback, so_far, self.pressed)
+    def _cut_short(self, result: Result, reason: Status) -> Result:
+        with self._evaluator.placing():
+            return _assembly.cut_short(result, reason, self._has_given_up)
 
-
-def _calls_off(callback: Callable[[Result], Any], result: Result, pressed: threading.Event) -> bool:
-    try:
-        return bool(callback(result))
-    except StopIteration:  # SciPy's way
-        return True
-    except KeyboardInterrupt:
-        pressed.set()
-        return True
+    def _warn(self, reason: Status) -> None:
+        if self._call.is_stepwise:
+            return
+        if self._pressed.is_set():
+            _checks.warn("The search was interrupted; this is the best result so far.")
+        elif reason == Status.OUT_OF_TIME:
+            _checks.warn("max_time has passed; this is the best result so far.")

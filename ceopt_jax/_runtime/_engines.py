@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._search._plan import DESCENDING, ENDED, Plan
+from .._search._plan import DESCENDING, ENDED
 from .._search._state import Search
 from . import _finalise
+from ._evaluator import Evaluator
 from ._stepping import WAITING, PendingRuns, Stepper
-from ._tasks import CompiledTask, Task
+from ._traced_evaluator import TracedEvaluator
 
 _LONGEST_STRIDE = 16
 
@@ -21,18 +22,25 @@ class Slice(NamedTuple):
 
 
 class Stepped:
-    def __init__(self, task: Task, plan: Plan, search: Search) -> None:
-        self._task, self._plan = task, plan
+    """Python alternates between the compiled steps of the search and the user's functions."""
+
+    def __init__(self, evaluator: Evaluator, search: Search) -> None:
+        self._evaluator, self._plan = evaluator, evaluator.plan
         self.seconds_per_step: dict[int, float] = {}
         self._runs: PendingRuns | None = None
-        with task.computing():
-            self._stepper = Stepper(plan, consumes=True, last_step=task.fused_from)
+        with evaluator.computing():
+            self._stepper = Stepper(self._plan, consumes=True, last_step=evaluator.fused_from)
             self._stepper.keep_on_device()
             self._pending = self._stepper.ask(search)
         self._unfinished = search.descent  # which a checkpoint was saved in the middle of
 
+    @property
+    def nit(self) -> int:
+        """The most iterations that a start has made."""
+        return int(np.asarray(self._pending.counters)[1].max())
+
     def advance(self, steps: int, must_return: Callable[[], bool]) -> Slice:
-        """At least one step. An exception loses only its own."""
+        """Take one step or more, up to `steps`. An exception loses only the step that it ends."""
         taken = 0
         while True:
             stages, nit, batches_left = np.asarray(self._pending.counters)
@@ -45,62 +53,69 @@ class Stepped:
                 return Slice(taken, running)
             # Starts wait for each other, so that their local searches share the steps.
             if has_batch.any():
-                stride = 1 if self._task.is_watched else max((steps - taken) // 16, 1)
+                stride = 1 if self._evaluator.is_watched else max((steps - taken) // 16, 1)
                 stride = min(stride, _LONGEST_STRIDE, int(batches_left[has_batch].max()))
                 taken += self._sample(has_batch, nit, stride)
             else:
                 taken += self._descend(nit)
 
     def _sample(self, has_batch: np.ndarray, nit: np.ndarray, stride: int) -> int:
-        """Steps past the end change nothing, so a quick objective need not wait to hear of it."""
-        task = self._task
+        """Evaluate `stride` batches. Those past the end change nothing, so none is waited for."""
+        evaluator = self._evaluator
         for _ in range(stride):
-            table = task.evaluate(self._pending.points, self._pending.keys, has_batch)
-            if task.recorder is not None:
-                task.recorder.add(self._pending.points, table, has_batch, nit + 1)
-            with task.computing():
+            table = evaluator.evaluate(self._pending.points, self._pending.keys, has_batch)
+            if evaluator.recorder is not None:
+                evaluator.recorder.add(self._pending.points, table, has_batch, nit + 1)
+            with evaluator.computing():
                 self._pending = self._stepper.tell(self._pending, table)
         return stride
 
     def _descend(self, nit: np.ndarray) -> int:
         """One step of the local searches, or the end of their generation."""
-        task = self._task
+        evaluator = self._evaluator
         if self._runs is None:
-            with task.computing():
+            with evaluator.computing():
                 self._runs = self._stepper.begin_runs(self._pending, self._unfinished)
             self._unfinished = None
         requests = self._runs.requests
         if not (is_running := np.asarray(requests.is_running)).any():
-            with task.computing():
+            with evaluator.computing():
                 self._pending, self._runs = self._stepper.finish(self._pending, self._runs), None
             return 0
-        replies = task.linearise(requests)
-        if task.recorder is not None:
+        replies = evaluator.linearise(requests)
+        if evaluator.recorder is not None:
             if self._plan.is_local:  # whose steps are its iterations
                 nit = nit + self._runs.descent().steps + 1
-            task.recorder.add(requests.points, replies.table, is_running, nit)
-        with task.computing():
+            evaluator.recorder.add(requests.points, replies.table, is_running, nit)
+        with evaluator.computing():
             self._pending, self._runs = self._stepper.tell_runs(self._pending, self._runs, replies)
         return 1
 
     def search(self) -> Search:
         descent = self._unfinished if self._runs is None else self._runs.descent()
-        with self._task.computing():
+        with self._evaluator.computing():
             return _finalise.with_descent(
                 self._plan, self._pending.search()._replace(descent=descent)
             )
 
 
 class Fused:
-    def __init__(self, task: CompiledTask, plan: Plan, search: Search) -> None:
-        self._task, self._plan, self._search = task, plan, task.placement.distribute(search)
-        self.seconds_per_step = task.program.seconds_per_step
+    """The search and the user's functions run together, in one compiled loop."""
+
+    def __init__(self, evaluator: Evaluator, search: Search) -> None:
+        assert isinstance(evaluator, TracedEvaluator)
+        self._evaluator, self._plan = evaluator, evaluator.plan
+        self._search = evaluator.placement.distribute(search)
+        self.seconds_per_step = evaluator.program.seconds_per_step
 
     def advance(self, steps: int, must_return: Callable[[], bool]) -> Slice:
-        self._search, is_running = self._task.program.advance(
-            self._plan, self._task.data, self._search, np.int32(steps)
+        self._search, is_running = self._evaluator.program.advance(
+            self._plan, self._evaluator.data, self._search, np.int32(steps)
         )
         return Slice(steps, int(np.count_nonzero(np.asarray(is_running))))
 
     def search(self) -> Search:
         return self._search
+
+
+Engine = Stepped | Fused

@@ -40,7 +40,7 @@ _cache_lock = threading.Lock()
 _LONG_ARRAY = 256
 
 
-class Settings(NamedTuple):
+class ProgramOptions(NamedTuple):
     """What shapes a program, besides the problem and the static parts of the plan."""
 
     placement: Placement
@@ -55,13 +55,15 @@ class Settings(NamedTuple):
     judges_noise: bool  # in the residuals of a fit
 
 
-def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept: bool) -> "Program":
+def program_for(
+    problem: Problem, options: ProgramOptions, derivatives: Any, is_kept: bool
+) -> "Program":
     """`derivatives` is the fingerprint of those that the program takes."""
     if not is_kept:
-        return Program(problem, settings)
-    key = (problem.fingerprint, settings, derivatives)
+        return Program(problem, options)
+    key = (problem.fingerprint, options, derivatives)
     with _cache_lock:
-        program = _cache.pop(key, None) or Program(problem, settings)
+        program = _cache.pop(key, None) or Program(problem, options)
         _cache[key] = program
         while len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
@@ -71,24 +73,24 @@ def program_for(problem: Problem, settings: Settings, derivatives: Any, is_kept:
 class Program:
     """Each method is jitted by its first caller, and so compiles once for a problem."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.placement, self._settings = problem, settings.placement, settings
+    def __init__(self, problem: Problem, options: ProgramOptions) -> None:
+        self.problem, self.placement, self._options = problem, options.placement, options
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self._unbatched = jax.jit(self._solve)
-        self.solve = jax.jit(_batching.mappable(self._unbatched, settings.draws))
+        self.solve = jax.jit(_batching.mappable(self._unbatched, options.draws))
         self.attach = jax.jit(self.attach_anew)
-        self.by_differences = settings.is_forward is None
+        self.by_differences = options.is_forward is None
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
-        return tuned_jit(method, self._settings.is_small, self._has_long_arrays)
+        return tuned_jit(method, self._options.is_small, self._has_long_arrays)
 
     @functools.cached_property
     def solve_by_itself(self) -> Any:
         """Under `vmap` or `grad` alone, where it is not part of a program of the user's."""
         is_on_cpu = jax.default_backend() == "cpu"
-        return self._by_itself(_batching.mappable(self._unbatched, self._settings.draws, is_on_cpu))
+        return self._by_itself(_batching.mappable(self._unbatched, self._options.draws, is_on_cpu))
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -113,12 +115,12 @@ class Program:
     @functools.cached_property
     def advance(self) -> Any:
         # A short loop is quick to compile, even for the faster code.
-        is_small = self._settings.is_small and not self._settings.is_short
+        is_small = self._options.is_small and not self._options.is_short
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
     def with_projection(self, plan: Plan, data: Data) -> Plan:
         """For an eager call."""
-        if not (rows := self._settings.linear_rows):
+        if not (rows := self._options.linear_rows):
             return plan
         table = self.measure_equalities(data, _projection.origin(plan.domain))
         return _finalise.projecting(plan, rows, table)
@@ -140,7 +142,7 @@ class Program:
     def _linearise_fit(
         self, domain: Domain, data: Data, points: Array
     ) -> tuple[Array, _factors.Factored]:
-        problem, own = self.problem, self._settings
+        problem, own = self.problem, self._options
         assert isinstance(problem, FitProblem)
         return _factors.linearise(
             problem, own.is_forward, data, points, domain, own.keeps_aux, own.batch_size
@@ -168,19 +170,19 @@ class Program:
         return self.problem.has_effects or bool(self.problem.hosts)
 
     def _each_start(self, fun: Callable[[Any], Any], plan: Plan, by_start: Any) -> Any:
-        count, batch_size = len(jax.tree.leaves(by_start)[0]), self._settings.batch_size
+        count, batch_size = len(jax.tree.leaves(by_start)[0]), self._options.batch_size
         if count == 1:
             return each(fun, by_start)
         if self._can_be_seen or batch_size is not None:  # a batch evaluates ended starts too
             size = 1 if self._can_be_seen else max((batch_size or 1) // plan.width, 1)
             return _batching.in_groups(fun, size, (True,), by_start)
-        size = _batching.group_size(count, self._settings.draws and plan.draws)
+        size = _batching.group_size(count, self._options.draws and plan.draws)
         return _batching.to_suit_the_hardware(fun, size, (True,), count, by_start)
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
-        if rows := self._settings.linear_rows:
+        if rows := self._options.linear_rows:
             table = self._measure_equalities(data, _projection.origin(plan.domain))
             plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
 
@@ -252,11 +254,11 @@ class Program:
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
         """From starts x variables x samples and a key per start, to starts x values x samples."""
-        (starts, size, samples), batch_size = points.shape, self._settings.batch_size
+        (starts, size, samples), batch_size = points.shape, self._options.batch_size
         keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 
         def evaluate(point: Array, key: Array) -> Array:
-            return self.problem.values(data, point, key, self._settings.keeps_aux)
+            return self.problem.values(data, point, key, self._options.keeps_aux)
 
         if batch_size is None or batch_size >= starts * samples:
             return each(jax.vmap(evaluate, (1, None), -1), points, keys)
@@ -266,19 +268,19 @@ class Program:
 
     def _linearise(self, domain: Any, data: Data, requests: Request) -> Reply:
         """The reply to each local search, along the first axis. A fit needs the `domain`."""
-        problem, settings = self.problem, self._settings
+        problem, options = self.problem, self._options
 
         def reply(request: Request) -> Reply:
             points, weights, _ = request
-            if settings.form == "factor":
+            if options.form == "factor":
                 table, factored = self._linearise_fit(domain, data, points)
                 return Reply(
-                    table, factored.factor, factored.is_noise if settings.judges_noise else None
+                    table, factored.factor, factored.is_noise if options.judges_noise else None
                 )
-            if settings.is_forward is None:
+            if options.is_forward is None:
                 return Reply(self._evaluate(data, points[None], None)[0])
             values, derivative = _derivatives.linearise(
-                problem, settings.is_forward, data, points[:, 0], settings.keeps_aux, weights
+                problem, options.is_forward, data, points[:, 0], options.keeps_aux, weights
             )
             return Reply(values[:, None], derivative)
 
@@ -287,10 +289,10 @@ class Program:
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
             return when(request.is_running, lambda _: reply(request), blank)
 
-        in_turn = self._can_be_seen or settings.batch_size is not None
+        in_turn = self._can_be_seen or options.batch_size is not None
         return lax.map(if_wanted, requests) if in_turn else each(reply, requests)
 
     def _measure_equalities(self, data: Data, point: Array) -> Array:
         """A row for each linear equality: its value, then its gradient."""
-        part, rows = _derivatives.constraints_alone(self.problem), self._settings.linear_rows
+        part, rows = _derivatives.constraints_alone(self.problem), self._options.linear_rows
         return jnp.column_stack(_derivatives.linearise(part, True, data, point))[1 + np.array(rows)]

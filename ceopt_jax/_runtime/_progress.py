@@ -6,6 +6,8 @@ import warnings
 from typing import Any
 
 from .._answer._result import Result
+from .._base import _checks, _limits
+from .._search._plan import Plan
 
 _QUIET_SECONDS = 2.0
 _LONG_SECONDS = 600
@@ -19,10 +21,13 @@ def _is_interactive() -> bool:
 class Progress:
     """`wanted=None` shows the bar only to someone who is watching a run that takes a while."""
 
-    def __init__(self, wanted: bool | None, total: int | None) -> None:
+    def __init__(self, wanted: bool | None, plan: Plan) -> None:
         self._is_enabled = _is_interactive() if wanted is None else wanted
         self._delay = _QUIET_SECONDS if wanted is None else 0.0
-        self._total = total
+        # Any other search may end long before its limit, which would make a useless estimate.
+        runs_to_limit = plan.method in ("Grid", "Surrogate") or (plan.has_restarts and plan.repeats)
+        is_finite = plan.limits.last_iteration < _limits.MAX_ITERATIONS
+        self._total = plan.most_evals if runs_to_limit and is_finite else None
         self._due: float | None = None
         self._bar: Any = None
 
@@ -73,8 +78,7 @@ class Forecast:
         budget, self._budget = self._budget, None
         if (total := each * budget) > _LONG_SECONDS:
             wait = f"{total / 3600:,.1f} hours" if total > 7200 else f"{total / 60:.0f} minutes"
-            warnings.warn(
+            _checks.warn(
                 f"An evaluation takes {each:.2g} s, so the default budget of {budget:,} may take "
-                f"{wait}. To choose, pass stop=ce.Stop(max_evals=...) or ce.Stop(max_time=...).",
-                stacklevel=9,
+                f"{wait}. To choose, pass stop=ce.Stop(max_evals=...) or ce.Stop(max_time=...)."
             )

@@ -1,4 +1,4 @@
-"""The traced functions of a direct search, for rows of points in any number."""
+"""The traced functions of a search that Python evaluates, for rows of points in any number."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from .._objective._direct import Answers
 from .._objective._problem import Data
 from .._space._domain import Domain
 from .._space._spec import SpaceSpec
+from . import _devices
 from ._program import Program
 
 Statics = tuple[Any, ...]
@@ -24,22 +25,28 @@ def in_chunks(program: Program, data: Data, points: np.ndarray, keys: np.ndarray
     return np.concatenate(jax.device_get(tables))[: len(points), :, 0]
 
 
-class TracedRows:
-    """Groups the points by their static values, and has a program for each such group."""
+class ProgramsByStatics:
+    """Evaluates rows of points, with a program for each combination of their static values.
+
+    `batch_size` gives the points of a batch that holds a certain one.
+    """
 
     def __init__(
         self,
         program_for: Callable[[Statics], tuple[Program, Data]],
         spec: SpaceSpec,
         domain: Domain,
-        chunk: int,
+        batch_size: Callable[[np.ndarray], int],
     ) -> None:
-        self._program_for, self._spec, self._chunk = program_for, spec, chunk
+        self._program_for, self._spec, self._batch_size = program_for, spec, batch_size
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         first = self._statics(np.asarray(domain.first))
         self._uploaded: dict[Any, Any] = {}
         self._programs = {first: self._prepared(first)}
         self.problem = self._programs[first][0].problem
+        # Static variables split a batch, and on a CPU its padding costs as much as its points do.
+        is_split = len(first) > (spec.fidelity is not None)
+        self._parts = 2 if is_split and _devices.capacity(None, [], 1) is None else 1
 
     def _prepared(self, statics: Statics) -> tuple[Program, Data]:
         program, data = self._program_for(statics)
@@ -70,8 +77,9 @@ class TracedRows:
         table, auxes = np.zeros((len(points), width)), [None] * len(points)
         for statics, rows in groups.items():
             program, data = self._program(statics)
-            values = in_chunks(program, data, points[rows], keys[rows], self._chunk)
+            size = -(-self._batch_size(points[rows[0]]) // self._parts)
+            values = in_chunks(program, data, points[rows], keys[rows], size)
             table[rows] = values[:, :width]
             for row, columns in zip(rows, values[:, width:], strict=True):
                 auxes[row] = program.problem.aux.read(columns) if len(columns) else None
-        return Answers(table, auxes)
+        return Answers(table, auxes, [])

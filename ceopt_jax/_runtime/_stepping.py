@@ -18,6 +18,7 @@ from .._base._trees import each, select
 from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
+from .._methods._surrogate import Screening
 from .._search import _descent, _generations, _state, loop
 from .._search._descent import Descent
 from .._search._log import Log
@@ -149,9 +150,8 @@ class Stepper:
             consumes,
         )
         size = plan.domain.layout.size + plan.setting.num_constraints
-        is_tiny = (
-            plan.num_starts * (plan.width + size) * size <= _TINY and plan.method != "Surrogate"
-        )
+        has_model = isinstance(plan.sampler, Screening)
+        is_tiny = plan.num_starts * (plan.width + size) * size <= _TINY and not has_model
         self._options = plan.is_small or plan.has_restarts, is_tiny
         # A program that runs once a generation is seldom worth optimising.
         self._is_light = plan.num_starts * plan.num_runs * size**2 <= _LIGHT

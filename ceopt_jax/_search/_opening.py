@@ -33,7 +33,7 @@ def points(plan: Plan, state: State) -> Array:
 
 def keep_best(plan: Plan, state: State, points: Array, table: Array) -> State:
     """The state after a batch of the opening."""
-    state, values = _population.keep_best(plan, state, points, table)
+    state, values = _population.keep_best(plan, state, Batch(points), table)
     population = state.population
     if population.average is not None:
         is_leader = (values.fun == values.leader.fun).astype(table.dtype)

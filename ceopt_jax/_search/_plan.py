@@ -79,14 +79,19 @@ class Plan:
         return self.has_restarts and not self.repeats
 
     @property
+    def has_distribution(self) -> bool:
+        """Whether its sampler refits a distribution, where a grid or a model would pick points."""
+        return isinstance(self.sampler, Sampler)
+
+    @property
     def has_penalties(self) -> bool:
-        """A grid and a model deal with constraints in their own ways."""
-        return isinstance(self.sampler, Sampler) and self.setting.num_constraints > 0
+        """A grid and a model deal with constraints in other ways."""
+        return self.has_distribution and self.setting.num_constraints > 0
 
     @property
     def given_batches(self) -> int:
         """The iterations that the user's initial points take before a distribution is sampled."""
-        has_given = isinstance(self.sampler, Sampler) and self.domain.given is not None
+        has_given = self.has_distribution and self.domain.given is not None
         return -(-self.domain.num_given // self.width) if has_given else 0
 
     @property
@@ -109,6 +114,11 @@ class Plan:
     def num_values(self) -> int:
         """For each point."""
         return 1 + self.setting.num_constraints + self.num_aux
+
+    @property
+    def most_evals(self) -> int:
+        """The evaluations of all starts, if a concrete plan runs to its last iteration."""
+        return int(self.limits.last_iteration) * self.width * self.num_starts
 
     @property
     def draws(self) -> int:

@@ -20,10 +20,10 @@ from .._space._domain import Domain
 from .._space._read import per_coordinate
 from .._strategy._setting import Setting, Tolerances
 from . import _assurance, _choice, _sizes, _solvers
-from ._options import Options
+from ._call import Call
 from ._plan import Limits, Plan
 from ._sizes import Saved, Sizes
-from ._solvers import Structure
+from ._solvers import ProblemStructure
 from ._stopping import check_atol
 
 _MOST_LOCAL_EVALS = 2**30
@@ -40,114 +40,114 @@ class Hardware(NamedTuple):
 def make_plan(
     domain: Domain,
     is_domain_valid: Any,
-    options: Options,
-    structure: Structure,
+    call: Call,
+    structure: ProblemStructure,
     hardware: Hardware = Hardware(),
     saved: Saved | None = None,
     is_traced: bool = False,
 ) -> Plan:
-    stop, dtype = options.stop, domain.dtype
-    starts = _sizes.num_starts(domain, options, hardware.capacity, saved)
-    budget = _sizes.without_repeats(options, _sizes.budget_of(options, starts))
-    has_derivatives = options.may_use_derivatives and (
+    stop, dtype = call.stop, domain.dtype
+    starts = _sizes.num_starts(domain, call, hardware.capacity, saved)
+    budget = _sizes.without_repeats(call, _sizes.budget_of(call, starts))
+    has_derivatives = call.may_use_derivatives and (
         structure.has_derivatives or _solvers.differences_pay(domain, budget)
     )
-    method = _choice.choose(domain, options, budget, has_derivatives, saved and saved.method)
+    method = _choice.choose(domain, call, budget, has_derivatives, saved and saved.method)
     defaults = method._defaults(domain)
-    solver = _solvers.choose(domain, options, method, structure, budget)
-    sizes = _sizes_of(domain, options, method, structure, solver, starts, hardware, saved)
+    solver = _solvers.choose(domain, call, method, structure, budget)
+    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved)
 
-    has_restarts = options.has_restarts and isinstance(method, Adaptive)
+    has_restarts = call.has_restarts and isinstance(method, Adaptive)
     sampler = (
-        None if _is_plain_fit(domain, options, structure) else method._strategy(domain, sizes.width)
+        None if _is_plain_fit(domain, call, structure) else method._strategy(domain, sizes.width)
     )
     if isinstance(sampler, Screening):
-        sampler = replace(sampler, is_noisy=options.stochastic)
+        sampler = replace(sampler, is_noisy=call.stochastic)
     calibrates = isinstance(sampler, Sampler) and domain.has_guess and sizes.width > 1
-    limits = _limits_of(domain, options, method, defaults, sizes, solver)
+    limits = _limits_of(domain, call, method, defaults, sizes, solver)
     is_limited = any(limit not in (None, np.inf) for limit in (stop.max_iter, stop.max_evals))
-    tolerances, is_atol_valid = _tolerances(domain, options, defaults)
+    tolerances, is_atol_valid = _tolerances(domain, call, defaults)
     are_valid = _checks.all_hold(
-        (is_atol_valid, method._check(), stop._check(), options.penalty._check())
+        (is_atol_valid, method._check(), stop._check(), call.penalty._check())
     )
     sampled = sizes.last_iteration * sizes.width
     most = sampled + sizes.repeats * (_sizes.SHORTLIST_SIZE + 1) + int(limits.spare_evals)
-    is_wide = has_restarts and sizes.width >= _FIRM_WIDTH and not options.stochastic
+    is_wide = has_restarts and sizes.width >= _FIRM_WIDTH and not call.stochastic
     plan = Plan(
         setting=Setting(domain, tolerances, structure.num_ineq, structure.num_eq),
         sampler=sampler,
         limits=limits,
         assurance=_assurance.wanted(sizes.runs if solver else 1, sampled if is_limited else 0),
-        lagrangian=Lagrangian.of(options.penalty, defaults.penalty_factor, dtype),
-        key=key_words(options.key),
+        lagrangian=Lagrangian.of(call.penalty, defaults.penalty_factor, dtype),
+        key=key_words(call.key),
         is_valid=cast(are_valid & is_domain_valid, bool),
         is_searchable=cast(are_valid & _is_searchable(domain), bool),
         solver=solver,
-        method=type(method).__name__,
+        method=method._name or type(method).__name__,
         num_starts=starts,
         width=sizes.width,
         num_runs=sizes.runs,
-        num_optima=int(options.num_optima or 0),
+        num_optima=int(call.num_optima or 0),
         has_restarts=has_restarts,
-        has_firm_penalties=cast(is_wide and options.penalty.factor is None, bool),
+        has_firm_penalties=cast(is_wide and call.penalty.factor is None, bool),
         calibrates=calibrates and not has_restarts,
         repeats=sizes.repeats,
         counts_past_int32=starts * most >= 2**31,
-        history_length=sizes.last_iteration if options.history else 0,
-        trials_length=most if options.trials and is_traced else 0,
-        num_aux=structure.num_aux if options.trials else 0,
+        history_length=sizes.last_iteration if call.history else 0,
+        trials_length=most if call.trials and is_traced else 0,
+        num_aux=structure.num_aux,
     )
     plan = replace(plan, limits=limits._replace(opening=_opening(plan)))
     _check_sizes(plan, method, hardware.num_devices)
     # An eager table grows as it is filled, so only a limit of the user's says how far.
-    if options.trials and (is_traced or stop.max_evals or stop.max_iter):
+    if call.trials and (is_traced or stop.max_evals or stop.max_iter):
         _check_trials(plan, most)
     return plan
 
 
-def _is_plain_fit(domain: Domain, options: Options, structure: Structure) -> bool:
+def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bool:
     """Whether it is a smooth fit of reals within bounds, with no more asked than the default.
 
     Levenberg-Marquardt needs no population to narrow its starts, which leaves far less to compile
     and to carry through a batch.
     """
-    is_default = options.method == Adaptive() and options.width is None
-    is_asked = options.num_optima or domain.given or not isinstance(options.polish, bool | None)
-    is_smooth = structure.has_derivatives and options.may_use_derivatives
+    is_default = call.method == Adaptive() and call.width is None
+    is_asked = call.num_optima or domain.given or not isinstance(call.polish, bool | None)
+    is_smooth = structure.has_derivatives and call.may_use_derivatives
     is_free = not (structure.num_constraints or domain.layout.num_discrete)
-    return options.is_fit and is_default and is_smooth and is_free and not is_asked
+    return call.is_fit and is_default and is_smooth and is_free and not is_asked
 
 
 def _sizes_of(
     domain: Domain,
-    options: Options,
+    call: Call,
     method: Method,
-    structure: Structure,
+    structure: ProblemStructure,
     solver: Solver | None,
     starts: int,
     hardware: Hardware,
     saved: Saved | None,
 ) -> Sizes:
-    kept, capacity = saved and options.width is None and saved.width, hardware.capacity
+    kept, capacity = saved and call.width is None and saved.width, hardware.capacity
     runs, iterations = 1, None
     if isinstance(method, Local):
         assert solver is not None
         width, iterations = solver.evals_per_step, 4 * solver.most_steps(domain.layout.size)
-    elif _is_plain_fit(domain, options, structure):
-        width = kept or _sizes.fit_width(starts, _sizes.budget_of(options, starts), capacity)
+    elif _is_plain_fit(domain, call, structure):
+        width = kept or _sizes.fit_width(starts, _sizes.budget_of(call, starts), capacity)
         runs = _sizes.fit_runs(width)
     else:
-        has_runs = isinstance(method, Adaptive) and options.may_use_derivatives
+        has_runs = isinstance(method, Adaptive) and call.may_use_derivatives
         if has_runs and capacity is None:
-            capacity = _sizes.cheap_width(domain, options, solver, structure)
+            capacity = _sizes.cheap_width(domain, call, solver, structure)
         kept = kept if method._given_samples is None else None
-        width = kept or _sizes.width(domain, options, method, starts, capacity)
-        if isinstance(method, Adaptive) and options.has_restarts and not options.stochastic:
+        width = kept or _sizes.width(domain, call, method, starts, capacity)
+        if isinstance(method, Adaptive) and call.has_restarts and not call.stochastic:
             runs = _sizes.runs(width, _solvers.numbers_held(solver, domain, structure))
         usual = method._given_samples or method._default_samples(domain, None)
-        if isinstance(method, Adaptive) and width > usual and options.workers == 1:
+        if isinstance(method, Adaptive) and width > usual and call.workers == 1:
             iterations = _sizes.wide_iterations(domain)
-    return _sizes.limited(domain, options, method, starts, width, runs, iterations)
+    return _sizes.limited(domain, call, method, starts, width, runs, iterations)
 
 
 def _opening(plan: Plan) -> Any:
@@ -170,13 +170,13 @@ def _is_searchable(domain: Domain) -> Any:
 
 def _limits_of(
     domain: Domain,
-    options: Options,
+    call: Call,
     method: Method,
     defaults: Defaults,
     sizes: Sizes,
     solver: Solver | None,
 ) -> Limits:
-    stop, sampled, size = options.stop, sizes.last_iteration * sizes.width, domain.layout.size
+    stop, sampled, size = call.stop, sizes.last_iteration * sizes.width, domain.layout.size
     spare, reserve = 0, 0
     if solver is not None and not isinstance(method, Local):
         budget = sizes.budget or sampled
@@ -186,12 +186,12 @@ def _limits_of(
         reserve = min(budget // 4, one_run)
         if isinstance(method, Surrogate):  # so that it nears what the next larger budget does
             reserve = max(budget // 6, budget - _MODEL_FIRST)
-        elif options.has_restarts:  # which has refined its best point all along
+        elif call.has_restarts:  # which has refined its best point all along
             reserve = min(budget // 8, one_run // 8)
     # Under noise, the best value is a lucky one that a sound search may never beat.
-    default_stall = None if options.stochastic else defaults.max_stall
+    default_stall = None if call.stochastic else defaults.max_stall
     max_stall = stop._limit("max_stall") or default_stall or _limits.MAX_ITERATIONS
-    target = -options.sign * np.inf if stop.target is None else stop.target
+    target = -call.sign * np.inf if stop.target is None else stop.target
     return Limits(
         last_iteration=cast(sizes.last_iteration, np.int32),
         status=cast(sizes.limit_status, np.int32),
@@ -200,12 +200,12 @@ def _limits_of(
         reserve=cast(reserve, np.int32),
         opening=cast(0, np.int32),
         max_stall=cast(min(max_stall, _limits.MAX_ITERATIONS), np.int32),
-        target=cast(options.sign * cast(target, domain.dtype), domain.dtype),
+        target=cast(call.sign * cast(target, domain.dtype), domain.dtype),
     )
 
 
-def _tolerances(domain: Domain, options: Options, defaults: Defaults) -> tuple[Tolerances, Any]:
-    stop, dtype = options.stop, domain.dtype
+def _tolerances(domain: Domain, call: Call, defaults: Defaults) -> tuple[Tolerances, Any]:
+    stop, dtype = call.stop, domain.dtype
 
     def number(given: Any, default: float) -> Any:
         return cast(default if given is None else given, dtype)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._status import Status
+from .._base._trees import select
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point, unevaluated
 from .._strategy import _sameness
@@ -93,9 +94,10 @@ def _constraint_scales(setting: Setting, state: State, points: Array, constraint
     return _tolerance.scales_from_jacobian(domain, x, jacobian, scales)
 
 
-def keep_best(plan: Plan, state: State, points: Array, table: Array) -> tuple[State, Values]:
+def keep_best(plan: Plan, state: State, batch: Batch, table: Array) -> tuple[State, Values]:
     """Judge a batch, and keep its best point if that is the best: feasibility first, then value."""
     setting, best, (highest, scales) = plan.setting, state.population.best, state.scales
+    points = batch.points
     fun, constraints, allowed = table[0], table[1 : 1 + setting.num_constraints], scales
     if setting.num_constraints:
         scales = _constraint_scales(setting, state, points, constraints)
@@ -107,7 +109,9 @@ def keep_best(plan: Plan, state: State, points: Array, table: Array) -> tuple[St
     judged = _feasibility.judge(points, fun, constraints, setting.num_ineq, allowed)
     leader = _feasibility.best_of(judged)
     highest = jnp.maximum(highest, jnp.where(leader.violation < jnp.inf, leader.fun, -jnp.inf))
-    population = state.population._replace(best=_feasibility.better(leader, best))
+    kept = _feasibility.better(leader, best)
+    kept = kept if batch.is_at_high is None else select(batch.is_at_high, kept, best)
+    population = state.population._replace(best=kept)
     state = state._replace(population=population, scales=Scales(highest, scales))
     return state, Values(fun, constraints, None, judged.violation, leader, highest)
 

@@ -19,8 +19,8 @@ from .._methods._protocol import Method
 from .._methods._surrogate import Surrogate
 from .._space._domain import Domain
 from . import _solvers
-from ._options import Options
-from ._solvers import Structure
+from ._call import Call
+from ._solvers import ProblemStructure
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 _MOST_REPEATS = 64
@@ -43,7 +43,6 @@ class Saved(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    starts: int
     width: int  # the points of one start in one iteration
     runs: int  # of one start in one generation
     last_iteration: int
@@ -52,45 +51,45 @@ class Sizes(NamedTuple):
     repeats: int
 
 
-def num_starts(domain: Domain, options: Options, capacity: int | None, saved: Saved | None) -> int:
+def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | None) -> int:
     """`capacity` is the width that would fill the accelerators, if there are any."""
-    if options.num_starts is not None:
-        starts = _checks.count("num_starts", options.num_starts)
+    if call.num_starts is not None:
+        starts = _checks.count("num_starts", call.num_starts)
         _limits.at_most("num_starts", starts, _limits.MAX_STARTS, "Split the work into calls")
         return starts
     if saved:
         return saved.starts
-    max_evals, method = options.stop.max_evals, options.method
-    if capacity or options.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
+    max_evals, method = call.stop.max_evals, call.method
+    if capacity or call.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
         return 1
     # The runs of one start learn from each other, so only a lavish budget is split.
     lavish = max(10 * (method._defaults(domain).max_evals or 0), 1_000_000)
     return min(max(int(max_evals or 0) // lavish, 1), _MOST_DEFAULT_STARTS)
 
 
-def repeats(options: Options, budget: int | None) -> int:
+def repeats(call: Call, budget: int | None) -> int:
     """Fresh evaluations of each shortlisted point."""
     affordable = _MOST_REPEATS if budget is None else budget // (10 * (SHORTLIST_SIZE + 1))
-    return min(max(affordable, 1), _MOST_REPEATS) if options.stochastic else 0
+    return min(max(affordable, 1), _MOST_REPEATS) if call.stochastic else 0
 
 
-def without_repeats(options: Options, budget: int | None) -> int | None:
-    return None if budget is None else budget - repeats(options, budget) * (SHORTLIST_SIZE + 1)
+def without_repeats(call: Call, budget: int | None) -> int | None:
+    return None if budget is None else budget - repeats(call, budget) * (SHORTLIST_SIZE + 1)
 
 
-def budget_of(options: Options, starts: int) -> int | None:
+def budget_of(call: Call, starts: int) -> int | None:
     """The share of the user's `max_evals` that each start gets."""
-    max_evals = options.stop._limit("max_evals")
+    max_evals = call.stop._limit("max_evals")
     return None if max_evals is None else max_evals // starts
 
 
 def cheap_width(
-    domain: Domain, options: Options, solver: Solver | None, structure: Structure
+    domain: Domain, call: Call, solver: Solver | None, structure: ProblemStructure
 ) -> int | None:
     """The width at which the work of a step outweighs the cost of taking it, on any hardware."""
     if structure.operations is None:
         return None
-    wanted = max(_RUNS_PER_VARIABLE * domain.layout.num_variables, int(options.num_optima or 0))
+    wanted = max(_RUNS_PER_VARIABLE * domain.layout.num_variables, int(call.num_optima or 0))
     wanted = min(max(wanted, _FEWEST_RUNS), _MOST_RUNS)
     affordable = _OPERATIONS_PER_STEP // _solvers.operations(solver, domain, structure)
     return _DRAWS * min(_power_of_two(2 * wanted - 1), affordable)
@@ -113,31 +112,29 @@ def fit_runs(width: int) -> int:
     return max(width // _FIT_DRAWS, min(2 * width // _FIT_DRAWS, _FIT_RUNS), 1)
 
 
-def width(
-    domain: Domain, options: Options, method: Method, starts: int, capacity: int | None
-) -> int:
+def width(domain: Domain, call: Call, method: Method, starts: int, capacity: int | None) -> int:
     """The samples of one start in one iteration. `capacity` is what all starts could use."""
-    budget, given = budget_of(options, starts), method._given_samples
-    if options.width is not None:
-        return _asked_width(options, starts, given)
+    budget, given = budget_of(call, starts), method._given_samples
+    if call.width is not None:
+        return _asked_width(call, starts, given)
     if given:
         return given
     if capacity is not None and (wide := _wide(domain, method, starts, budget, capacity)):
         return wide
-    if budget is None and options.stop.max_iter is None:
+    if budget is None and call.stop.max_iter is None:
         budget = method._defaults(domain).max_evals
-    left = without_repeats(options, budget)
+    left = without_repeats(call, budget)
     usual = method._default_samples(domain, None if left is None else max(left, 1))
-    if options.workers == 1 or not isinstance(method, Adaptive | Surrogate | Grid):
+    if call.workers == 1 or not isinstance(method, Adaptive | Surrogate | Grid):
         return usual
-    filled = options.workers  # so that they are all busy
+    filled = call.workers  # so that they are all busy
     if isinstance(method, Adaptive):
-        filled = -(-starts * usual // options.workers) * options.workers // starts
+        filled = -(-starts * usual // call.workers) * call.workers // starts
     return filled if left is None or filled <= left else usual
 
 
-def _asked_width(options: Options, starts: int, given: int | None) -> int:
-    total = _checks.count("width", options.width, minimum=2)
+def _asked_width(call: Call, starts: int, given: int | None) -> int:
+    total = _checks.count("width", call.width, minimum=2)
     _limits.at_most("width", total, _limits.MAX_DRAWS, "Lower it")
     if total < 2 * starts:
         raise ValueError(
@@ -147,7 +144,7 @@ def _asked_width(options: Options, starts: int, given: int | None) -> int:
     share = total // starts
     if given is None:
         return share
-    if given > share or (given < share and (options.stochastic or not options.has_restarts)):
+    if given > share or (given < share and (call.stochastic or not call.has_restarts)):
         raise ValueError(
             f"width gives each start {share} samples, but the method's num_samples is "
             f"{given}. Leave one of them out"
@@ -178,7 +175,7 @@ def _power_of_two(most: int) -> int:
 
 def limited(
     domain: Domain,
-    options: Options,
+    call: Call,
     method: Method,
     starts: int,
     width: int,
@@ -186,13 +183,13 @@ def limited(
     default_iterations: int | None,
 ) -> Sizes:
     """The sizes with their limits. `default_iterations` takes the place of the method's default."""
-    max_iter, max_evals = options.stop._limit("max_iter"), options.stop._limit("max_evals")
-    budget, defaults = budget_of(options, starts), method._defaults(domain)
+    max_iter, max_evals = call.stop._limit("max_iter"), call.stop._limit("max_evals")
+    budget, defaults = budget_of(call, starts), method._defaults(domain)
     if max_iter is None and budget is None:
         max_iter, budget = defaults.max_iter, defaults.max_evals
         if default_iterations is not None:
             max_iter, budget = max((budget or 0) // width, default_iterations), None
-    left = without_repeats(options, budget)
+    left = without_repeats(call, budget)
     if left is not None and left < width:
         check_draws(width * domain.layout.point_size)  # which no budget would mend
         assert budget is not None
@@ -207,7 +204,7 @@ def limited(
     status = Status.MAX_ITER if last == max_iter else Status.MAX_EVALS
     if isinstance(method, Grid) and (needed := -(-int(_grid.count_turns(domain)) // width)) <= last:
         last, status = needed, Status.EXHAUSTED
-    return Sizes(starts, width, runs, last, status, left, repeats(options, budget))
+    return Sizes(width, runs, last, status, left, repeats(call, budget))
 
 
 def wide_iterations(domain: Domain) -> int:

@@ -16,7 +16,7 @@ from .._methods._local import Local
 from .._methods._protocol import Method
 from .._methods._surrogate import Surrogate
 from .._space._domain import Domain
-from ._options import Options
+from ._call import Call
 
 LARGEST_JACOBIAN = 1000  # variables and constraints together, of one that is held as a matrix
 # SQP takes a tenth of the steps of L-BFGS, but each costs the cube of that number. Runs in lock
@@ -26,7 +26,7 @@ _AMPLE_BUDGET = 10_000  # evaluations, which pay for the steps of L-BFGS
 _FEWEST_STEPS = 10  # which the budget must pay for, or differences are not worth taking
 
 
-class Structure(NamedTuple):
+class ProblemStructure(NamedTuple):
     """What is known of the user's functions."""
 
     num_ineq: int = 0
@@ -48,29 +48,29 @@ def differences_pay(domain: Domain, budget: int | None) -> bool:
     return budget is None or budget >= _FEWEST_STEPS * _differences.count(domain.layout)
 
 
-def for_problem(domain: Domain, options: Options, structure: Structure) -> Solver:
+def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solver:
     """The solver that a local search of this problem would use."""
     count = structure.num_constraints
     evals = 1 if structure.has_derivatives else _differences.count(domain.layout)
-    if not isinstance(options.polish, bool | None):
-        inner = Optax(optimizer=options.polish)
+    if not isinstance(call.polish, bool | None):
+        inner = Optax(optimizer=call.polish)
         return MethodOfMultipliers(inner=inner) if count else inner
     if not count:
-        return LevenbergMarquardt(evals) if options.is_fit else Bfgs(evals)
+        return LevenbergMarquardt(evals) if call.is_fit else Bfgs(evals)
     size, largest = domain.layout.size + count, _LARGEST_SQP
     is_cheap = structure.operations is not None and structure.operations < size**3
     if not structure.has_derivatives:  # a step is then so dear that the fewest are best
         largest = LARGEST_JACOBIAN
-    elif is_cheap and options.has_restarts and (options.stop.max_evals or math.inf) > _AMPLE_BUDGET:
+    elif is_cheap and call.has_restarts and (call.stop.max_evals or math.inf) > _AMPLE_BUDGET:
         largest = _LARGEST_SQP_IN_LOCK_STEP
     return Sqp(evals) if size <= largest else MethodOfMultipliers(evals)
 
 
 def choose(
-    domain: Domain, options: Options, method: Method, structure: Structure, budget: int | None
+    domain: Domain, call: Call, method: Method, structure: ProblemStructure, budget: int | None
 ) -> Solver | None:
     """The solver of this call, if it has one. `budget` is that of a start."""
-    solver = for_problem(domain, options, structure)
+    solver = for_problem(domain, call, structure)
     if isinstance(method, Local):
         if not has_reals(domain):
             raise ValueError(
@@ -78,18 +78,18 @@ def choose(
                 "method, or ce.Grid()"
             )
         return solver
-    is_unasked = options.may_use_derivatives and isinstance(method, Adaptive | Surrogate)
+    is_unasked = call.may_use_derivatives and isinstance(method, Adaptive | Surrogate)
     # A model of a mixed space is worth more than the last digits of its reals.
     if isinstance(method, Surrogate):
         is_unasked &= structure.has_derivatives and not domain.layout.num_discrete
-    if isinstance(method, Grid) or not has_reals(domain) or not (options.polish or is_unasked):
+    if isinstance(method, Grid) or not has_reals(domain) or not (call.polish or is_unasked):
         return None
     is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN
     is_affordable = structure.has_derivatives or (is_small and differences_pay(domain, budget))
     return solver if is_affordable else None
 
 
-def numbers_held(solver: Solver | None, domain: Domain, structure: Structure) -> int:
+def numbers_held(solver: Solver | None, domain: Domain, structure: ProblemStructure) -> int:
     """About how many numbers a run works on, besides those of the user's functions."""
     size = domain.layout.size
     if solver is None:
@@ -99,7 +99,7 @@ def numbers_held(solver: Solver | None, domain: Domain, structure: Structure) ->
     return size * min(size, LARGEST_DENSE) + structure.num_constraints
 
 
-def operations(solver: Solver | None, domain: Domain, structure: Structure) -> int:
+def operations(solver: Solver | None, domain: Domain, structure: ProblemStructure) -> int:
     """About how many operations one step of one run takes, with the user's functions."""
     assert structure.operations is not None
     size, held = domain.layout.size, numbers_held(solver, domain, structure)

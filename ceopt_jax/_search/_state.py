@@ -13,7 +13,7 @@ from .._constraints._feasibility import Point, beats, better
 from .._kernels import _random
 from .._strategy import _sameness
 from .._strategy._convergence import code, is_converged
-from .._strategy._protocol import Clock, Draw, Scales
+from .._strategy._protocol import Batch, Clock, Draw, Scales
 from . import _assurance
 from ._archive import Archive
 from ._plan import DESCENDING, ENDED, OPENING, PROPOSING, SAMPLING, Plan
@@ -159,8 +159,10 @@ def counted(plan: Plan, old: State, new: State, iterations: Array | int, steps: 
     )
 
 
-def after_iteration(plan: Plan, old: State, new: State) -> State:
-    return counted(plan, old, new, 1, 1)
+def after_batch(plan: Plan, old: State, new: State, batch: Batch) -> State:
+    """`new`, which came from `old` by one evaluated batch, with its counters and stage."""
+    iterations = 1 if batch.is_at_high is None else batch.is_at_high.astype(jnp.int32)
+    return counted(plan, old, new, iterations, 1)
 
 
 def steps_taken(state: State, descent: Any) -> Array:

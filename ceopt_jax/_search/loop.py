@@ -43,10 +43,10 @@ def cross_entropy(functions: Functions, plan: Plan, state: State, log: Log) -> t
 
 def learn(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Array]:
     """Refit the population to an evaluated batch. Also returns the weights of the elite."""
-    state, values = _population.keep_best(plan, old, batch.points, table)
+    state, values = _population.keep_best(plan, old, batch, table)
     merit = _penalties.penalised(plan, state.population, values)
     state, elite = _population.refit(plan, state, batch, values._replace(merit=merit))
-    return _state.after_iteration(plan, old, state), elite
+    return _state.after_batch(plan, old, state, batch), elite
 
 
 def advance(functions: Functions, plan: Plan, search: Search) -> Search:
@@ -122,7 +122,7 @@ def _evaluate_at(
     def step(old: State, log: Log, is_moving: Array) -> tuple[State, Log]:
         batch = Batch(draw(plan, old))
         table = functions.evaluate(batch.points, _state.noise_key(plan, old))
-        state = _state.after_iteration(plan, old, take_in(plan, old, batch.points, table))
+        state = _state.after_batch(plan, old, take_in(plan, old, batch.points, table), batch)
         return state, _log.with_iteration(plan, log, state, batch, table, None, is_moving)
 
     if stage == OPENING or functions.has_effects:
@@ -156,7 +156,7 @@ def tell(
     for stage in plan.other_batches:
 
         def instead(_: Any, take_in: Any = _OTHER_BATCHES[stage][1]) -> tuple[State, Array]:
-            new = _state.after_iteration(plan, old, take_in(plan, old, batch.points, table))
+            new = _state.after_batch(plan, old, take_in(plan, old, batch.points, table), batch)
             return new, jnp.zeros_like(table[0])
 
         state, elite = sometimes(old.stage == stage, instead, (state, elite))

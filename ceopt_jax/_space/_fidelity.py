@@ -2,14 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NoReturn
 
-import jax
 import numpy as np
 
-from .._base import _checks, _limits
-from ._scipy_bounds import is_variable
-from ._variables import Choice
+from .._base import _checks
 
 REDUCTION = 3  # from one rung to the next, as in Hyperband (Li et al., 2018)
 _MOST_RUNGS = 5  # each compiles the function once more
@@ -48,15 +44,12 @@ class Fidelity:
         vars(self).update(low=low, high=high)
 
 
-def _refuse(fidelity: Fidelity, *_: Any) -> NoReturn:
-    raise TypeError(
+def misplaced(fidelity: Fidelity) -> TypeError:
+    """The error for a `Fidelity` anywhere but in the space of an eager call."""
+    return TypeError(
         f"space: {fidelity} works only as a leaf of the space of ce.minimize or ce.maximize, "
         f"outside any Choice, and not under jit, vmap or grad"
     )
-
-
-# Whatever else walks a space would take it for a constant, and hand it to the function as it is.
-jax.tree_util.register_pytree_node(Fidelity, _refuse, _refuse)
 
 
 def rungs(fidelity: Fidelity) -> list[int]:
@@ -64,28 +57,3 @@ def rungs(fidelity: Fidelity) -> list[int]:
     low, high = fidelity.low, fidelity.high
     count = min(1 + max(round(math.log(high / low, REDUCTION)), 1), _MOST_RUNGS)
     return sorted({low, high, *map(round, np.geomspace(low, high, count)[1:-1].tolist())})
-
-
-def _is_leaf(node: Any) -> bool:
-    return isinstance(node, Fidelity) or is_variable(node)
-
-
-def find(space: Any) -> tuple[str, Fidelity] | None:
-    """The path to the space's `Fidelity`, and itself."""
-    _limits.check_nesting("space", space)
-    named = jax.tree.leaves_with_path(space, _is_leaf)
-    found = [(jax.tree_util.keystr(path), own) for path, own in named if isinstance(own, Fidelity)]
-    if len(found) > 1:
-        raise ValueError(f"space: expected one Fidelity, got {found[0][0]} and {found[1][0]}")
-    if found and not any(is_variable(own) for _, own in named):
-        raise ValueError("space: expected a variable to search beside the Fidelity")
-    return found[0] if found else None
-
-
-def as_choice(space: Any) -> Any:
-    """The space with a static choice among the rungs in the place of its `Fidelity`."""
-
-    def swapped(leaf: Any) -> Any:
-        return Choice(rungs(leaf), static=True) if isinstance(leaf, Fidelity) else leaf
-
-    return jax.tree.map(swapped, space, is_leaf=_is_leaf)

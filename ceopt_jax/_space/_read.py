@@ -11,7 +11,6 @@ from .._base import _border, _checks, _limits
 from .._base._checks import cast, require
 from . import _steps
 from ._domain import Condition, Domain, Layout, Leaf
-from ._scipy_bounds import is_variable
 from ._spec import SpaceSpec
 from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
 
@@ -34,11 +33,17 @@ class _Columns(NamedTuple):
 
 
 def read_space(
-    spec: SpaceSpec, x0: Any, sigma0: Any, initial_points: Any = None, for_host: bool = False
+    spec: SpaceSpec,
+    x0: Any,
+    sigma0: Any,
+    initial_points: Any = None,
+    for_host: bool = False,
+    dtype: np.dtype | None = None,
 ) -> tuple[Domain, Any]:
     """The domain, and whether its traced parts are valid.
 
-    One `for_host` functions keeps its options exact, and takes float64 if it needs that.
+    One `for_host` functions keeps its options exact, and takes float64 if it needs that. Without
+    a `dtype`, the bounds and `x0` decide it.
     """
     _limits.check_nesting("sigma0", sigma0)
     if not isinstance(initial_points, list | tuple | np.ndarray | jax.Array | None):
@@ -51,14 +56,13 @@ def read_space(
     starts = [(name, spec.partition(name, x, has_options=True)) for name, x in named]
 
     def read(dtype: np.dtype | None) -> list[tuple[Domain, Any]]:
-        return [
-            _read(space, spec.conditions(), name, x, sigma0, dtype, for_host) for name, x in starts
-        ]
+        return [_read(space, name, x, sigma0, dtype, for_host) for name, x in starts]
 
     try:
-        domains, verdicts = zip(*read(None), strict=True)
+        domains, verdicts = zip(*read(dtype), strict=True)
     except _border.TooNarrow:
-        if not for_host or _checks.is_traced((space, starts, sigma0)):
+        variables = [leaf.variable for leaf in jax.tree.leaves(space)]
+        if not for_host or _checks.is_traced((variables, starts, sigma0)):
             raise
         domains, verdicts = zip(*read(np.dtype(np.float64)), strict=True)
     rest = [(domains[0].canonical(own.first[:, None])[:, 0], own.placed) for own in domains[1:]]
@@ -67,19 +71,19 @@ def read_space(
 
 def _read(
     space: Any,
-    conditions: list[Condition],
     name: str,
     x0: Any,
     sigma0: Any,
     dtype: np.dtype | None,
     for_host: bool,
 ) -> tuple[Domain, Any]:
-    named, tree = jax.tree_util.tree_flatten_with_path(space, is_leaf=is_variable)
+    named, tree = jax.tree_util.tree_flatten_with_path(space)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
-    variables = [variable for _, variable in named]
-    layout = Layout(tree, tuple(map(_leaf, variables, conditions)))
+    variables = [leaf.variable for _, leaf in named]
+    layout = Layout(tree, tuple(_leaf(leaf.variable, leaf.condition) for _, leaf in named))
     if layout.num_variables == 0:
-        raise ValueError(f"space: expected at least one variable, got {space!r}")
+        given = jax.tree.unflatten(tree, variables)
+        raise ValueError(f"space: expected at least one variable, got {given!r}")
     _limits.at_most(
         "the number of variables", layout.size, _limits.MAX_VARIABLES, "Check the shapes in space"
     )

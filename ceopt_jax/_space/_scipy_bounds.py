@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from .._base import _checks
+from ._fidelity import Fidelity
 from ._variables import Box, Choice, Range, full_shape
 
 
 def is_variable(node: Any) -> bool:
-    return isinstance(node, Range | Choice)
+    return isinstance(node, Range | Choice | Fidelity)
 
 
 def as_variables(space: Any, x0: Any) -> Any:

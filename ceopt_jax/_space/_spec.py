@@ -6,6 +6,7 @@ this way, and combines it again.
 """
 
 import contextlib
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
@@ -13,15 +14,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._base import _checks, _limits
+from .._base import _checks
 from .._base._trees import take
 from . import _cells
 from ._domain import Condition
-from ._scipy_bounds import as_variables, is_variable
-from ._variables import Box, Choice, Integer, Range, frozen, full_shape
+from ._fidelity import Fidelity, misplaced
+from ._variables import Choice, Integer, Range, frozen, full_shape
 
 
 class Constant(NamedTuple):
@@ -43,6 +43,14 @@ class Conditional(NamedTuple):
         return {index: spec for index, spec in enumerate(self.specs) if spec.has_variables}
 
 
+@dataclass(frozen=True, eq=False)
+class SpaceLeaf:
+    """One variable of the numeric space, and the options that must be chosen for it to count."""
+
+    variable: Any
+    condition: Condition
+
+
 def _is_static(part: Any) -> bool:
     return isinstance(part, Conditional) or (isinstance(part, Choice | Integer) and part.static)
 
@@ -55,9 +63,12 @@ def _kind(variable: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class SpaceSpec:
+    """A space that has been read: its structure, and what each of its leaves is."""
+
     tree: Any
     parts: tuple[Any, ...]  # a variable, a `Conditional` or a `Constant` for each leaf
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # the path to each leaf
+    fidelity: tuple[str, Fidelity] | None = None  # with the path to the choice that stands for it
 
     @property
     def has_statics(self) -> bool:
@@ -75,21 +86,27 @@ class SpaceSpec:
     def kinds(self) -> tuple[str, ...]:
         """What each leaf of `combine_rows` is."""
 
-        def no_rows(variable: Any) -> np.ndarray:
+        def no_rows(leaf: SpaceLeaf) -> np.ndarray:
+            variable = leaf.variable
             is_choice = isinstance(variable, Choice)
             shape = variable.options.shape[1:] if is_choice else full_shape(variable)
             return np.zeros((0, *shape), variable.options.dtype if is_choice else float)
 
         kinds: list[str] = []
-        blank = jax.tree.map(no_rows, self.numeric_space, is_leaf=is_variable)
-        for part, leaf in self._leaves(blank):
-            if isinstance(part, Conditional):
+        blank = jax.tree.map(no_rows, self.numeric_space)
+        for name, (part, leaf) in zip(self.names, self._leaves(blank), strict=True):
+            if self.fidelity and name == self.fidelity[0]:
+                kinds.append("fidelity")
+            elif isinstance(part, Conditional):
                 kinds += _cells.merged(_cells_of(part, leaf, "", np.True_))[1]
             elif not isinstance(part, Constant):
                 kinds.append(_kind(part))
         return tuple(kinds)
 
     def refuse_statics(self) -> None:
+        """Raise if Python must know the value of a variable, which under tracing it cannot."""
+        if self.fidelity is not None:
+            raise misplaced(self.fidelity[1])
         for name, part in zip(self.names, self.parts, strict=True):
             if isinstance(part, Conditional):
                 raise TypeError(
@@ -106,25 +123,45 @@ class SpaceSpec:
 
     @functools.cached_property
     def numeric_space(self) -> Any:
+        """The space as the search sees it: a pytree with a `SpaceLeaf` for each variable."""
+        return self._walk((), itertools.count())
+
+    def _walk(self, condition: Condition, numbers: Iterator[int]) -> Any:
+        """The numeric form of variables that count under `condition`. Choices take `numbers`."""
+
         def numeric(part: Any) -> Any:
-            if isinstance(part, Conditional):
-                inner = {index: spec.numeric_space for index, spec in part.branches.items()}
-                return {"choice": Choice(range(len(part.options))), "options": inner}
-            if isinstance(part, Choice) and part.static:
-                return Choice(range(len(part.options)))
-            return None if isinstance(part, Constant) else part
+            if not isinstance(part, Choice | Conditional):
+                return None if isinstance(part, Constant) else SpaceLeaf(part, condition)
+            number = next(numbers)
+            leaf = SpaceLeaf(
+                Choice(range(len(part.options))) if _is_static(part) else part, condition
+            )
+            if isinstance(part, Choice):
+                return leaf
+            inner = {
+                index: spec._walk((*condition, (number, index)), numbers)
+                for index, spec in part.branches.items()
+            }
+            return {"choice": leaf, "options": inner}
 
         return jax.tree.unflatten(self.tree, map(numeric, self.parts))
 
-    def conditions(self, outer: Condition = (), numbers: Any = None) -> list[Condition]:
-        """For each leaf of the numeric space."""
-        found, numbers = [], numbers or itertools.count()
-        for part in self.parts:
-            found += [] if isinstance(part, Constant) else [outer]
-            number = next(numbers) if isinstance(part, Choice | Conditional) else -1
-            for index, spec in part.branches.items() if isinstance(part, Conditional) else ():
-                found += spec.conditions((*outer, (number, index)), numbers)
-        return found
+    def in_numpy(self) -> "SpaceSpec":
+        """The same with NumPy's arrays in its variables, for a process that must not start JAX."""
+
+        def moved(part: Any) -> Any:
+            if isinstance(part, Conditional):
+                pairs = zip(part.options, part.specs, strict=True)
+                options = tuple(None if spec.has_variables else option for option, spec in pairs)
+                return Conditional(options, tuple(spec.in_numpy() for spec in part.specs))
+            if isinstance(part, Constant) or (isinstance(part, Choice) and part.static):
+                return part
+            variable = copy.copy(part)
+            for name in {"lower", "upper", "options", "_given"} & set(vars(part)):
+                vars(variable)[name] = jax.device_get(vars(part)[name])
+            return variable
+
+        return SpaceSpec(self.tree, tuple(map(moved, self.parts)), self.names, self.fidelity)
 
     def _leaves(self, x: Any) -> Any:
         return zip(self.parts, self.tree.flatten_up_to(x), strict=True)
@@ -143,11 +180,11 @@ class SpaceSpec:
             ) from error
 
     def _filled(self, value: Any) -> Any:
-        return jax.tree.map(lambda _: value, self.numeric_space, is_leaf=is_variable)
+        return jax.tree.map(lambda _: value, self.numeric_space)
 
     def partition(self, name: str, value: Any, has_options: bool = False) -> Any:
         """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
-        if value is None or (self.tree.num_nodes > 1 and _is_number(value)):
+        if value is None or (self.tree.num_nodes > 1 and is_number(value)):
             return value
 
         def strip(path: str, part: Any, leaf: Any) -> Any:
@@ -283,7 +320,7 @@ def _lengths(name: str, part: Conditional, given: Any) -> Any:
     """A spread or a tolerance: a number, a result's `sigma`, or shaped like some options."""
     if isinstance(given, dict) and set(given) == {"choice", "options"}:
         return given
-    is_shared = given is None or given is _OMITTED or _is_number(given)
+    is_shared = given is None or given is _OMITTED or is_number(given)
     shared = given if is_shared and given is not _OMITTED else None
     options, is_used = {i: spec._filled(shared) for i, spec in part.branches.items()}, is_shared
     for index, spec in () if is_shared else part.branches.items():
@@ -301,7 +338,7 @@ class _UnknownEntry(ValueError):
     pass
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
@@ -330,8 +367,8 @@ def _is_equal(option: Any, wanted: Any) -> bool:
 
 def _is_near(option: Any, wanted: Any) -> bool:
     """A number may have come back from a search in float32."""
-    is_number = isinstance(option, np.ndarray | np.generic | jax.Array)
-    if is_number and hasattr(wanted, "dtype") and wanted.dtype.kind == "f":
+    is_array = isinstance(option, np.ndarray | np.generic | jax.Array)
+    if is_array and hasattr(wanted, "dtype") and wanted.dtype.kind == "f":
         option = np.asarray(option, wanted.dtype)
     return _is_equal(bool(option) if isinstance(option, np.bool_) else option, wanted)
 
@@ -355,113 +392,3 @@ def _index(name: str, choice: Choice, wanted: Any) -> int | None:
     if wanted is _OMITTED or wanted is None:
         return None
     raise ValueError(f"{name} = {wanted!r} is not among the options {list(choice.options)}")
-
-
-def _is_model(node: Any) -> bool:
-    """As Equinox and Flax both call theirs."""
-    return any(kind.__name__ == "Module" for kind in type(node).__mro__)
-
-
-def _like(x0: Any) -> tuple[list[Any], Any]:
-    """Unbounded reals for the floats of `x0`. In a model, only its arrays of floats count."""
-    named, tree = jax.tree_util.tree_flatten_with_path(x0)
-    models = [path for path, node in jax.tree.leaves_with_path(x0, _is_model) if _is_model(node)]
-
-    def part(path: Any, leaf: Any) -> Any:
-        if not isinstance(leaf, int | float | np.number | np.ndarray | jax.Array):
-            return Constant(leaf)
-        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-        is_in_model = any(path[: len(model)] == model for model in models)
-        is_float = jnp.issubdtype(dtype, np.floating) and (
-            hasattr(leaf, "dtype") or not is_in_model
-        )
-        if is_float or (jnp.issubdtype(dtype, np.integer) and not is_in_model):
-            return Box(-np.inf, np.inf, shape=np.shape(leaf))
-        return Constant(leaf)
-
-    return [(path, part(path, leaf)) for path, leaf in named], tree
-
-
-def _holds_no_variable(node: Any) -> bool:
-    return not any(map(is_variable, jax.tree.leaves(node, is_leaf=is_variable)))
-
-
-def read(space: Any, x0: Any) -> SpaceSpec:
-    for name, given in (("space", space), ("x0", x0)):
-        _limits.check_nesting(name, given)
-    if space is None:
-        if x0 is None:
-            raise TypeError("space: expected variables such as ce.Box(lower, upper), or else an x0")
-        is_vector = isinstance(x0, list) and all(map(_is_number, x0))
-        named, tree = _like(_checks.real_array("x0", x0) if is_vector else x0)
-    else:
-        named, tree = jax.tree_util.tree_flatten_with_path(
-            as_variables(space, x0), lambda node: is_variable(node) or _holds_no_variable(node)
-        )
-        if isinstance(space, dict) and space and _holds_no_variable(space):
-            name, value = next(iter(space.items()))
-            raise TypeError(
-                f"space[{name!r}] = {value!r} is a constant, as all entries are. Expected a "
-                f"variable: ce.Box(lower, upper), ce.Integer or ce.Choice. For a starting point, "
-                f"pass it as x0="
-            )
-        named = [(path, _part(path, leaf)) for path, leaf in named]
-    return _spec_of(named, tree)
-
-
-def _spec_of(named: list[Any], tree: Any) -> SpaceSpec:
-    names = tuple(jax.tree_util.keystr(path) for path, _ in named)
-    return SpaceSpec(tree, tuple(part for _, part in named), names)
-
-
-def _variable(name: str, variable: Any) -> Any:
-    if not isinstance(variable, Choice) or not variable.static:
-        return variable
-    if all(_is_constant(name, option) for option in variable.options):
-        return variable
-    return Conditional(variable.options, tuple(_option(name, own) for own in variable.options))
-
-
-def _is_constant(name: str, option: Any) -> bool:
-    """Refuses a variable that JAX cannot see, since the function would get it as it is."""
-    _limits.check_nesting(f"an option of space{name}", option)
-    try:
-        leaves = jax.tree.leaves(option, is_leaf=is_variable)
-    except ValueError:  # a dict whose keys cannot be sorted
-        return True
-    for leaf in leaves:
-        is_partial = isinstance(leaf, functools.partial)
-        held = (*leaf.args, *leaf.keywords.values()) if is_partial else ()
-        attributes = {} if hasattr(leaf, "__name__") else getattr(leaf, "__dict__", {})
-        if any(map(is_variable, (*held, *attributes.values()))):
-            raise TypeError(
-                f"space{name}: an option holds a variable inside a {type(leaf).__name__}, which "
-                f"is not a pytree. Put it in a dict, and build the object in your function"
-            )
-    return not any(map(is_variable, leaves))
-
-
-def _option(name: str, option: Any) -> SpaceSpec:
-    """The entries of a dict are parts of their own, so that options can share a column."""
-
-    def is_leaf(node: Any) -> bool:
-        is_open = node is option and isinstance(node, dict) and all(type(k) is str for k in node)
-        return is_variable(node) or (not (is_open and node) and _is_constant(name, node))
-
-    def part(path: Any, leaf: Any) -> Any:
-        inner = name + jax.tree_util.keystr(path)
-        return _variable(inner, leaf) if is_variable(leaf) else Constant(leaf)
-
-    named, tree = jax.tree_util.tree_flatten_with_path(option, is_leaf)
-    return _spec_of([(path, part(path, leaf)) for path, leaf in named], tree)
-
-
-def _part(path: Any, leaf: Any) -> Any:
-    if is_variable(leaf):
-        return _variable(jax.tree_util.keystr(path), leaf)
-    if (path and isinstance(path[-1], jax.tree_util.DictKey)) or not jax.tree.leaves(leaf):
-        return Constant(leaf)
-    raise TypeError(
-        f"space{jax.tree_util.keystr(path)}: expected ce.Box(lower, upper), ce.Integer or "
-        f"ce.Choice, got {leaf!r}" + ("" if path else ". For a starting point, pass it as x0=")
-    )

@@ -46,12 +46,16 @@ class Draw(NamedTuple):
         points = jnp.where(is_exact, domain.first[:, None], batch.points)
         return batch._replace(points=points, is_given=self.is_first & domain.placed.any())
 
-    def with_given(self, domain: Domain, batch: "Batch") -> "Batch":
-        """The batch with the user's initial points, which follow the first of the first start."""
+    def with_given(self, domain: Domain, batch: "Batch", earlier: Array | None = None) -> "Batch":
+        """The batch with the user's initial points, which follow the first of the first start.
+
+        `earlier` is the number of points before this batch, unless all batches were full.
+        """
         if domain.given is None:
             return batch
         (given, masks), width = domain.given, self.bits.shape[1]
-        earlier = jnp.minimum(self.clock.nit, len(given) // width + 1) * width
+        if earlier is None:
+            earlier = jnp.minimum(self.clock.nit, len(given) // width + 1) * width
         turns = earlier + lax.iota(jnp.int32, width) - 1
         is_given = (turns >= 0) & (turns < len(given)) & (self.clock.start == 0)
         rows = jnp.clip(turns, 0, len(given) - 1)
@@ -80,6 +84,8 @@ class Batch(NamedTuple):
     latents: Any = None  # what the sampler drew them from
     is_given: Any = False  # for each point: it is the user's, and must stay as it is
     shift: Array | None = None  # by which the samples were moved onto linear equalities
+    # With a `Fidelity`: only a batch at `high` can hold the answer, and ends an iteration.
+    is_at_high: Any = None
 
 
 class Values(NamedTuple):

@@ -61,24 +61,31 @@ def start(domain: Domain, key: Array, num_points: int, num_constraints: int) -> 
     )
 
 
-def _added(
-    old: Observations, points: Array, values: Array, violation: Array, nit: Array
+def added(
+    old: Observations, points: Array, values: Array, violation: Array, iterations: Array
 ) -> Observations:
-    rows = points.T, values.T, violation, jnp.full(len(violation), nit)
+    """The observations with these columns. Beyond their capacity, the worst old ones go."""
+    rows = points.T, values.T, violation, jnp.broadcast_to(iterations, violation.shape)
     points, values, violation, iterations = (
         jnp.concatenate(pair) for pair in zip(old[:4], rows, strict=True)
     )
-    keys = (_selection.last_if_not_finite(values[:, 0]), violation, iterations == 0)
-    order = jnp.lexsort(keys)[:CAPACITY]
+    order = jnp.lexsort((_selection.last_if_not_finite(values[:, 0]), violation, iterations == 0))
+    order = order[_latest_and_best(iterations[order], CAPACITY)]
     return Observations(points[order], values[order], violation[order], iterations[order], *old[4:])
 
 
-def _modelled_rows(iterations: Array) -> Array:
-    """Those of the latest points and the best of the rest, in order."""
+def is_known(seen: Observations, points: Array) -> Array:
+    """For each column of `points`, whether it has been observed."""
+    is_same = hashes(points)[:, None] == hashes(seen.points.T)[None]
+    return (is_same & (seen.iterations > 0)[None]).any(axis=1)
+
+
+def _latest_and_best(iterations: Array, count: int) -> Array:
+    """`count` rows, in order: those of the latest points, and the first of the rest."""
     is_recent = (iterations[:, None] >= iterations[None]).sum(axis=0) <= PARAMS.num_recent
-    room = PARAMS.num_modelled - is_recent.sum(dtype=jnp.int32)
-    is_kept = is_recent | (jnp.cumsum(~is_recent, dtype=jnp.int32) <= room)
-    return _positions(is_kept, PARAMS.num_modelled)
+    others = count - is_recent.sum(dtype=jnp.int32)
+    is_kept = is_recent | (jnp.cumsum(~is_recent, dtype=jnp.int32) <= others)
+    return _positions(is_kept, count)
 
 
 def _positions(is_marked: Array, count: int) -> Array:
@@ -103,7 +110,7 @@ def _log_feasibility(means: Array, stds: Array, num_ineq: int, is_held: Array | 
     return log_ndtr(-jnp.where(is_eq[None], abs(means), means) / stds).sum(axis=1)
 
 
-def _hashes(points: Array) -> Array:
+def hashes(points: Array) -> Array:
     """One word for each column, so that comparing all pairs does not grow with the dimension."""
     words = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32)
     words = jnp.moveaxis(words, 1, -1).reshape(-1, points.shape[1])
@@ -137,7 +144,7 @@ def learn(
     Also returns the elite as rows, best first, and its spread in search coordinates.
     """
     cube = _cube.of(domain, repair)
-    seen = _added(old, domain.canonical(points), values, violation, nit)
+    seen = added(old, domain.canonical(points), values, violation, nit)
     seen, elite, spread = propose(
         cube, seen, key, nit, progress, num_ineq=num_ineq, is_noisy=is_noisy, is_held=is_held
     )
@@ -183,7 +190,7 @@ def _greedily(
     cube: Cube,
     model: _Model,
     choose: Callable[[Array, Array, Array], Array],
-    hashes: Array,
+    names: Array,
     is_open: Array,
     turns: tuple[Any, int],
 ) -> Array:
@@ -200,19 +207,19 @@ def _greedily(
         shared -= matvec(prediction.explained, prediction.known[index])
         shared -= matvec(earlier, earlier[index])
         shared /= jnp.sqrt(jnp.maximum(variances[index], 0) + process.noise)
-        is_open &= hashes != hashes[index]
+        is_open &= names != names[index]
         earlier, picked = earlier.at[:, turn].set(shared), picked.at[turn].set(index)
         return variances - shared**2, is_open, earlier, picked
 
-    blanks = jnp.zeros((len(hashes), turns[1]), at.dtype), jnp.zeros(turns[1], jnp.int32)
+    blanks = jnp.zeros((len(names), turns[1]), at.dtype), jnp.zeros(turns[1], jnp.int32)
     first = prediction.variances, is_open, *blanks
     return lax.fori_loop(turns[0], np.int32(turns[1]), pick, vary(first, varying_axes(first)))[-1]
 
 
 def _is_repeat(table: Array, is_used: Array) -> Array:
     """Which rows have the very values of an earlier one."""
-    hashes, is_finite = _hashes(table.T), is_used & jnp.isfinite(table[:, 0])
-    is_same = (hashes[:, None] == hashes[None]) & is_finite[:, None] & is_finite[None]
+    names, is_finite = hashes(table.T), is_used & jnp.isfinite(table[:, 0])
+    is_same = (names[:, None] == names[None]) & is_finite[:, None] & is_finite[None]
     return jnp.tril(is_same, -1).any(axis=1)
 
 
@@ -233,7 +240,8 @@ def propose(
 
     `is_restricted` says that the cube holds some variables fixed which varied in `seen`.
     """
-    rows, count = _modelled_rows(seen.iterations), (seen.iterations > 0).sum(dtype=jnp.int32)
+    rows = _latest_and_best(seen.iterations, PARAMS.num_modelled)
+    count = (seen.iterations > 0).sum(dtype=jnp.int32)
     points, table, is_used = seen.points[rows].T, seen.values[rows], seen.iterations[rows] > 0
     is_feasible, dtype = seen.violation[rows] == 0, points.dtype
     objective = _warping.objective(table[:, 0], is_used)
@@ -273,7 +281,7 @@ def propose(
     skipped = 0 if pending is None else pending.points.shape[1]
     if pending is not None:
         candidates = candidates.at[:, :skipped].set(pending.points)
-    at, hashes = cube.units(candidates), _hashes(candidates)
+    at, names = cube.units(candidates), hashes(candidates)
     values = jnp.column_stack([objective, constraints])
     best = jnp.min(jnp.where(is_feasible, levels, jnp.inf))
     prediction = _process.predict(cube, process, values, at)
@@ -281,7 +289,6 @@ def propose(
     best = jnp.where(is_restricted, jnp.maximum(best, prediction.means[:, 0].min()), best)
     model = _Model(process, at, prediction, best)
 
-    is_known = (hashes[:, None] == _hashes(seen.points.T)[None]) & (seen.iterations > 0)[None]
     is_near = _process.clearances(cube, process, at) <= PARAMS.clearance
     is_near &= count > PARAMS.clearance_from
     boldness = PARAMS.boldness[0] + (PARAMS.boldness[1] - PARAMS.boldness[0]) * progress
@@ -296,6 +303,6 @@ def propose(
         return jnp.where(turn < skipped, turn, skipped + index)
 
     turns = skipped - waiting, skipped + seen.picks.shape[1]
-    picked = _greedily(cube, model, choose, hashes, ~is_known.any(axis=1) | is_noisy, turns)
+    picked = _greedily(cube, model, choose, names, ~is_known(seen, candidates) | is_noisy, turns)
     picks = candidates[:, picked[skipped:]]
     return seen._replace(hyperparameters=fitted, picks=picks), elite.T, spread

@@ -22,6 +22,24 @@ def evaluate(
     return ce.Evaluation(np.concatenate(funs), _joined("G", ineqs), _joined("H", eqs))
 
 
+def example(
+    nonlcon: Callable[..., Any] | None, vectors: dict[str, np.ndarray], options: dict[str, Any]
+) -> ce.Evaluation:
+    """What `evaluate` gives for one point. The number of constraints takes a call of `nonlcon`."""
+    if nonlcon is None:
+        return ce.Evaluation(np.zeros(()))
+    lower, upper = vectors["lb"], vectors["ub"]
+    is_closed = np.isfinite(lower) & np.isfinite(upper)
+    centre = np.where(is_closed, lower, 0) / 2 + np.where(is_closed, upper, 0) / 2
+    point = np.clip(vectors.get("xmean0", centre), lower, upper)
+    block = np.tile(point, (int(options["Nsamp"]) if options["isVectorized"] else 1, 1))
+    with np.errstate(all="ignore"):
+        pair = _constraints(nonlcon, block)
+    return ce.Evaluation(
+        np.zeros(()), *(np.zeros(rows.shape[1]) if rows.size else None for rows in pair)
+    )
+
+
 def _call(
     fun: Callable[..., Any], nonlcon: Callable[..., Any] | None, block: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,12 +50,18 @@ def _call(
             f"fun: expected one value for each row of x, which has shape {block.shape}, got shape "
             f"{values.shape}. Variable i is x[:, i]"
         )
+    return values.ravel(), *_constraints(nonlcon, block)
+
+
+def _constraints(
+    nonlcon: Callable[..., Any] | None, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     pair = (None, None) if nonlcon is None else nonlcon(block.copy())
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(
             f"nonlcon: expected a pair (G, H), with None or [] for an absent one, got {pair!r}"
         )
-    return values.ravel(), _matrix("G", pair[0], len(block)), _matrix("H", pair[1], len(block))
+    return _matrix("G", pair[0], len(block)), _matrix("H", pair[1], len(block))
 
 
 def _real(name: str, value: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""`CEopt`: the paper's call, driving `ce.Optimizer` from Python."""
+"""`CEopt`: the paper's call, which runs `ce.Classic` on functions written as in MATLAB."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 import ceopt_jax as ce
 
+from .._api import _bridges
 from . import _calls, _inputs, _report
 
 
@@ -61,16 +62,15 @@ def CEopt(
     def evaluate(points: np.ndarray) -> ce.Evaluation:
         return _calls.evaluate(fun, nonlcon, points, options["isVectorized"])
 
-    optimizer = _inputs.make_optimizer(vectors, options)
-    state = optimizer.init(options["Seed"])
-    while True:
-        state = optimizer.tell(state, evaluate(optimizer.ask(state)))
-        if options["Verbose"]:
-            _report.print_iteration(optimizer.result(state), options["isConstrained"])
-        if optimizer.done(state):
-            break
+    def show(so_far: ce.Result) -> None:
+        _report.print_iteration(so_far, options["isConstrained"])
 
-    result = optimizer.result(state)
+    with _inputs.errors_in_matlab_terms():
+        arguments = _inputs.arguments(vectors, options)
+        example = _calls.example(nonlcon, vectors, options)
+        result = _bridges.solve_in_float64(
+            evaluate, show if options["Verbose"] else None, example, **arguments
+        )
     if options["Verbose"]:
         _report.print_ending(result)
     struct = _report.Struct(options | _report.outputs(result))

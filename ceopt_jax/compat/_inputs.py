@@ -1,8 +1,9 @@
-"""Reads MATLAB-style vectors and the `CEstr` of options, and turns them into an `Optimizer`."""
+"""Reads MATLAB-style vectors and the `CEstr` of options into the arguments of a search."""
 
+import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, Literal
 
@@ -10,7 +11,6 @@ import numpy as np
 
 import ceopt_jax as ce
 
-from .._api._host_optimizer import HostOptimizer
 from ._method import PortedClassic
 
 _DEFAULTS: dict[str, Any] = {
@@ -143,23 +143,33 @@ def _fields(struct: Any) -> dict[str, Any]:
     return fields
 
 
-def make_optimizer(vectors: dict[str, np.ndarray], options: dict[str, Any]) -> HostOptimizer:
+def arguments(vectors: dict[str, np.ndarray], options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `ce.minimize` that stand for these vectors and options."""
+
     def keywords(kind: str) -> dict[str, Any]:
         return {keyword: options[name] for keyword, name in _KEYWORDS[kind].items()}
 
+    return {
+        "space": ce.Box(vectors["lb"], vectors["ub"]),
+        "x0": vectors.get("xmean0"),
+        "sigma0": vectors.get("sigma0"),
+        "key": options["Seed"],
+        "num_starts": 1,
+        "method": PortedClassic(**keywords("Classic")),
+        "stop": ce.Stop(**keywords("Stop")),
+        "penalty": ce.Penalty(_FORMS[options["NonlconAlgorithm"]], **keywords("Penalty")),
+        "history": True,
+    }
+
+
+@contextlib.contextmanager
+def errors_in_matlab_terms() -> Iterator[None]:
+    """Reword the solver's complaints about its options. Any other error stays as it is."""
     try:
-        return HostOptimizer(
-            ce.Box(vectors["lb"], vectors["ub"]),
-            x0=vectors.get("xmean0"),
-            sigma0=vectors.get("sigma0"),
-            num_starts=1,
-            method=PortedClassic(**keywords("Classic")),
-            stop=ce.Stop(**keywords("Stop")),
-            penalty=ce.Penalty(_FORMS[options["NonlconAlgorithm"]], **keywords("Penalty")),
-            history=True,
-        )
+        yield
     except (TypeError, ValueError) as error:
-        error.args = (in_matlab_terms(str(error)),)
+        if (reworded := in_matlab_terms(str(error))) != str(error):
+            error.args = (reworded,)
         raise
 
 

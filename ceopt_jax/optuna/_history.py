@@ -8,8 +8,7 @@ import numpy as np
 from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from .._surrogate import _records
-from . import _encoding
+from . import _encoding, _records
 
 _POOR = 0.9  # the share of the complete trials that rank before all pruned ones
 _STEADY_FOR = 5  # trials in which a range must be the same to be expected again

@@ -11,12 +11,11 @@ from optuna.distributions import BaseDistribution
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from .._base import _checks
-from .._surrogate import _records
+from .._base import _checks, _precision
 from .._surrogate._params import PARAMS
 from .._surrogate._process import Hyperparameters
 from .._surrogate._proposals import Pending
-from . import _conditions, _encoding, _history, _program
+from . import _conditions, _encoding, _history, _program, _records
 
 _LEAST_SIZE = 8  # of a padded point, which doubles from there
 _MOST_PENDING = 32
@@ -102,7 +101,9 @@ class Sampler(optuna.samplers.BaseSampler):
                 if own.state == TrialState.RUNNING and own.number != trial.number
             ]
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-            point = self._propose(space, finished, running, given, asked, sign, rng)
+            # JAX would reserve most of an accelerator's memory, which the user's model needs.
+            with _precision.beside_python():
+                point = self._propose(space, finished, running, given, asked, sign, rng)
             found = {
                 name: _encoding.decode(wanted[name], float(entry))
                 for name, entry in zip(space, point, strict=False)

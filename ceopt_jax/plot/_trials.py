@@ -14,7 +14,6 @@ import ceopt_jax as ce
 from . import _axes, _records
 
 _MOST_PARAMETERS, _COLUMNS, _LONGEST_LABEL = 15, 3, 18
-_VIOLATION = 1e-4  # beyond that of the result, which a trial may have and count as feasible
 
 
 def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) -> tuple[Axes, ...]:
@@ -37,7 +36,7 @@ def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) 
     is_made = np.asarray(result.trials.iteration) > 0
     values = np.asarray(result.trials.fun, float)[is_made]
     values[~np.isfinite(values)] = np.nan
-    is_feasible = np.asarray(result.trials.maxcv)[is_made] <= _allowed_violation(result)
+    is_feasible = result.trials._feasible[is_made]
     parameters = _parameters(result.trials, is_made)[:_MOST_PARAMETERS]
     count = 1 + len(parameters)
     panels = list(np.ravel(np.asarray(_new_panels(count) if ax is None else ax, dtype=object)))
@@ -56,10 +55,6 @@ def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) 
         _scatter(panel, _positions(panel, kind, column), values, is_feasible, sign)
         panel.set_xlabel(_records.literal(name))
     return tuple(panels[:count])
-
-
-def _allowed_violation(result: ce.Result) -> float:
-    return 0 if result.status == ce.Status.INFEASIBLE else float(result.maxcv) + _VIOLATION
 
 
 def _new_panels(count: int) -> list[Axes]:
@@ -93,7 +88,7 @@ def _positions(ax: Axes, kind: str, column: np.ndarray) -> np.ndarray:
         ax.set_xscale("log")
     elif kind == "integer":
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    if kind != "choice":
+    if kind not in ("choice", "fidelity"):
         return column
     keys = [id(option) if column.dtype == object else option for option in column]
     options = sorted(dict(zip(keys, column, strict=True)).items(), key=lambda own: _order(own[1]))

@@ -1,18 +1,15 @@
-"""A custom method for `scipy.optimize.minimize`, driving `ce.Optimizer` from Python."""
+"""A custom method for `scipy.optimize.minimize`, which runs the search of `ce.minimize`."""
 
-import dataclasses
 import inspect
-import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 import ceopt_jax as ce
 
-from .._api._host_optimizer import HostOptimizer
+from .._api import _bridges
 from . import _constraints, _options
 
 
@@ -32,7 +29,7 @@ def cross_entropy(
     maxfev: float | None = None,
     disp: bool = False,
     seed: Any = 0,
-    method: ce.Adaptive | ce.Classic | None = None,
+    method: Any = None,
     num_starts: int | None = None,
     sigma0: Any = None,
     stop: ce.Stop | None = None,
@@ -48,7 +45,8 @@ def cross_entropy(
         fun: `fun(x, *args)`, returning a number.
         x0: The initial mean, which is evaluated first. It is clipped to the bounds.
         args: Further arguments of `fun`.
-        jac: `True` if `fun` returns a value and a gradient. No derivative is used.
+        jac: `True` if `fun` returns a value and a gradient, which is dropped. The local solver
+            takes differences.
         hess: Ignored.
         hessp: Ignored.
         bounds: `Bounds`, or `(min, max)` pairs with `None` for no bound, or `None`.
@@ -73,52 +71,45 @@ def cross_entropy(
         >>> minimize(rosen, [0, 0], method=cross_entropy, bounds=[(-2, 2), (-2, 2)]).x.round(2)
         array([1., 1.])
     """
-    started = time.monotonic()
     _options.warn_of_unknown(unknown_options, cross_entropy.__kwdefaults__ or ())
     stop = _options.read_stop(stop, maxiter, maxfev, tol)
     x0 = np.array(x0, float).ravel()
     lower, upper = _options.read_bounds(bounds, x0.size)
     space, x0 = ce.Box(lower, upper), np.clip(x0, lower, upper)
 
-    def objective(x: np.ndarray) -> Any:
-        return fun(x, *args)[0] if jac is True else fun(x, *args)
+    limits, observe = _constraints.read(constraints), _observer(callback)
 
-    problem = _Problem(objective, _constraints.read(constraints))
-    optimizer = HostOptimizer(
-        space,
+    def evaluate(x: np.ndarray) -> ce.Evaluation:
+        returned = fun(x.copy(), *args)
+        value = _scalar(returned[0] if jac is True else returned)
+        rows = [(constraint, constraint.values(x)) for constraint in limits]
+
+        def joined(kind: str) -> np.ndarray | None:
+            parts = [one.residuals(kind, values) for one, values in rows if one.has(kind)]
+            return np.concatenate(parts) if parts else None
+
+        return ce.Evaluation(value, joined("ineq"), joined("eq"))
+
+    def show(so_far: ce.Result) -> None:
+        assert observe is not None
+        observe(_outcome(so_far))
+
+    result = _bridges.solve_in_float64(
+        evaluate,
+        show if observe else None,
+        space=space,
         x0=x0,
         sigma0=sigma0,
+        key=_options.read_seed(seed),
         num_starts=num_starts,
         method=ce.Adaptive() if method is None else method,
-        stop=dataclasses.replace(stop, max_time=None),
+        stop=stop,
         penalty=ce.Penalty() if penalty is None else penalty,
-        like=jax.tree.map(lambda rows: rows[0], problem.constrained(np.zeros(1), x0[None])),
     )
-    deadline = started + (stop.max_time or np.inf)
-    outcome = _search(optimizer, _options.read_seed(seed), problem, _observer(callback), deadline)
+    outcome = _outcome(result)
     if disp:
         print(outcome)
     return outcome
-
-
-@dataclasses.dataclass(frozen=True)
-class _Problem:
-    """The user's side of the search, all in float64."""
-
-    fun: Callable[[np.ndarray], Any]
-    limits: list[_constraints.Limits]
-
-    def evaluate(self, points: np.ndarray) -> ce.Evaluation:
-        return self.constrained(np.array([_scalar(self.fun(x.copy())) for x in points]), points)
-
-    def constrained(self, fun: np.ndarray, points: np.ndarray) -> ce.Evaluation:
-        values = [(one, np.stack([one.values(x) for x in points])) for one in self.limits]
-
-        def joined(kind: str) -> np.ndarray | None:
-            parts = [one.residuals(kind, rows) for one, rows in values if one.has(kind)]
-            return np.hstack(parts) if parts else None
-
-        return ce.Evaluation(fun, joined("ineq"), joined("eq"))
 
 
 def _scalar(value: Any) -> float:
@@ -141,36 +132,14 @@ def _observer(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult],
     return lambda outcome: callback(outcome.x)
 
 
-def _search(
-    optimizer: HostOptimizer,
-    key: Any,
-    problem: _Problem,
-    observe: Callable[[OptimizeResult], Any] | None,
-    deadline: float,
-) -> OptimizeResult:
-    state = optimizer.init(key)
-    while True:
-        state = optimizer.tell(state, problem.evaluate(optimizer.ask(state)))
-        if observe is not None:
-            try:
-                observe(_outcome(optimizer.result(state)))
-            except StopIteration:
-                stopped = _outcome(optimizer.result(state), ce.Status.INTERRUPTED)
-                return OptimizeResult(stopped, success=False)
-        if optimizer.done(state):
-            return _outcome(optimizer.result(state))
-        if time.monotonic() >= deadline:
-            return _outcome(optimizer.result(state), ce.Status.OUT_OF_TIME)
-
-
-def _outcome(result: Any, status: ce.Status | None = None) -> OptimizeResult:
-    result = result if status is None else dataclasses.replace(result, status=np.array(status))
+def _outcome(result: ce.Result) -> OptimizeResult:
+    """The result in SciPy's form, with the names of its options in the message."""
     message = result.message.replace("Stop(max_iter=...)", "maxiter")
     return OptimizeResult(
         x=np.array(result.x, float),
         fun=float(result.fun),
         maxcv=float(result.maxcv),
-        success=bool(result.success),
+        success=bool(result.success) and int(result.status) != ce.Status.INTERRUPTED,
         status=int(result.status),
         message=message.replace("Stop(max_evals=...)", "maxfev"),
         nit=int(result.nit),

@@ -1,5 +1,7 @@
 """`polish` and `batch_size`."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +94,7 @@ def test_polishing_stops_on_time(monkeypatch):
     """The clock passes the deadline as polishing begins."""
 
     def late(so_far):
-        monkeypatch.setattr(_driver._Driver, "_deadline", 0.0)
+        monkeypatch.setattr(_driver, "time", SimpleNamespace(monotonic=lambda: 1e12))
 
     options = {"method": ce.Classic(), "stop": ce.Stop(max_iter=1, max_time=1e6)}
     with pytest.warns(UserWarning, match="max_time"):

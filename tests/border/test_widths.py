@@ -10,7 +10,7 @@ from support import assert_near
 
 import ceopt_jax as ce
 from ceopt_jax._objective import _problem
-from ceopt_jax._space import _read, _spec
+from ceopt_jax._space import _parse, _read
 
 CLASSIC = {"method": ce.Classic()}
 DAYS = 1_700_000_000_000 + 86_400_000 * np.arange(50)
@@ -19,8 +19,8 @@ RNG = np.random.default_rng(0)
 
 def trace(fun, space, args=()):
     """All that `minimize` checks, without the search."""
-    spec = _spec.read(space, None)
-    functions = _problem.Functions(fun, None, None, 1, False, spec)
+    spec = _parse.read(space, None)
+    functions = _problem.UserFunctions(fun, None, None, 1, False, spec)
     return _problem.trace(functions, args, _read.read_space(spec, None, None)[0], frozenset())
 
 
@@ -201,3 +201,17 @@ def test_integers_told_to_an_optimizer():
         optimizer.tell(state, (points - 60000) ** 2)
     values = (np.asarray(points, np.int64) - 60000) ** 2
     assert optimizer.result(optimizer.tell(state, values)).x == points[values.argmin()]
+
+
+def test_an_integer_select_among_many_cases():
+    def fun(n):
+        return lax.select_n(n, *(n * 0 + (case - 70) ** 2 for case in range(100)))
+
+    assert ce.minimize(fun, ce.Integer(0, 99)).x == 70
+
+
+def test_a_raw_key_of_another_generator():
+    with jax.default_prng_impl("rbg"):
+        raw, typed = jax.random.PRNGKey(3), jax.random.key(3)
+    found = [ce.minimize(abs, ce.Box(-1, 2), key=key, **CLASSIC).x for key in (raw, typed, 3)]
+    assert found[0] == found[1] != found[2]

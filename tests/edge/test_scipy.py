@@ -235,3 +235,26 @@ def test_constraints_go_into_our_minimize(xp, on_host):
     )
     assert result.success
     np.testing.assert_allclose(result.x, [-(0.5**0.5)] * 2, atol=1e-3)
+
+
+def test_it_is_the_search_of_minimize_with_its_local_solver(x64):
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    bridged = minimize(rosen, [0, 0], method=cross_entropy, bounds=BOX, constraints=disc)
+    direct = ce.minimize(ce.on_host(rosen), BOX, x0=[0, 0], **constraints(disc, on_host=True))
+    assert (bridged.nit, bridged.nfev, bridged.fun) == (direct.nit, direct.nfev, direct.fun)
+    local = solve(rosen, constraints=disc, options={"method": ce.Local()})
+    assert local.nfev < 400
+    expected = minimize(rosen, [0, 0], method="SLSQP", constraints=disc, tol=1e-12)
+    for result in (bridged, local):
+        assert result.success
+        assert result.x == pytest.approx(expected.x, abs=1e-5)
+
+
+def test_ctrl_c_raises_as_in_scipy():
+    def fun(x):
+        if x[0] > 1:
+            raise KeyboardInterrupt
+        return bowl(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(fun)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ceopt_jax as ce
-from ceopt_jax._space import _spec
+from ceopt_jax._space import _parse
 from ceopt_jax._space._read import read_space
 
 T = np.linspace(0, 5, 40)
@@ -18,7 +18,7 @@ def decay(x):
 
 
 def domain_of(space):
-    return read_space(_spec.read(space, None), None, None, None, False)[0]
+    return read_space(_parse.read(space, None), None, None, None, False)[0]
 
 
 def box(lower=-np.inf, upper=np.inf, **settings):

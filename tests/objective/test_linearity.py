@@ -8,7 +8,7 @@ from jax import lax
 
 import ceopt_jax as ce
 from ceopt_jax._objective import _derivatives, _problem
-from ceopt_jax._space import _read, _spec
+from ceopt_jax._space import _parse, _read
 
 SPACE = {"x": ce.Box(-1, 1, shape=4), "n": ce.Integer(0, 3)}
 MATRIX = np.arange(8, dtype="float32").reshape(2, 4)
@@ -58,9 +58,9 @@ def test_rows(name):
     if name == "a broadcast that transposes" and jax.__version_info__ < (0, 8):
         pytest.skip("this JAX has no such broadcast")
     eq, expected = CASES[name]
-    spec = _spec.read(SPACE, None)
+    spec = _parse.read(SPACE, None)
     domain = _read.read_space(spec, None, None)[0]
-    functions = _problem.Functions(lambda p: 0.0, None, lambda p: eq(**p), 1, False, spec)
+    functions = _problem.UserFunctions(lambda p: 0.0, None, lambda p: eq(**p), 1, False, spec)
     problem, data = _problem.trace(functions, (), domain, frozenset())
     rows = _derivatives.linear_rows(problem, domain, data)
     assert rows == expected

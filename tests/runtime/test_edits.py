@@ -12,7 +12,8 @@ from jax import lax
 from support import assert_near, assert_same, solve
 
 import ceopt_jax as ce
-from ceopt_jax._runtime import _program, _tasks
+from ceopt_jax._objective._footprint import bytes_per_point
+from ceopt_jax._runtime import _program, _traced_evaluator
 
 TARGET = 1
 
@@ -131,7 +132,7 @@ def test_the_objective_is_traced_once_a_call(method):
 
 
 def test_the_switch_to_the_fused_loop_depends_on_the_call_alone(monkeypatch, tmp_path):
-    monkeypatch.setattr(_tasks, "_STEPPED_STEPS", 30)
+    monkeypatch.setattr(_traced_evaluator, "_STEPPED_STEPS", 30)
     fused, advance = [], _program.Program._advance
     monkeypatch.setattr(_program.Program, "_advance", lambda *own: fused.append(1) or advance(*own))
     monkeypatch.setattr(_program, "_cache", type(_program._cache)())
@@ -142,3 +143,18 @@ def test_the_switch_to_the_fused_loop_depends_on_the_call_alone(monkeypatch, tmp
     assert fused
     assert_same(solve("rastrigin", **options), first)
     assert_same(solve("rastrigin", checkpoint=tmp_path / "run.npz", **options), first)
+
+
+@pytest.mark.core
+def test_a_custom_root_is_cached_and_its_memory_is_seen(compilations):
+    def fun(x):
+        def newton(equation, y):
+            return jnp.mean(y - equation(y) * jnp.linspace(0.5, 0.5, 2**19, dtype=x.dtype))
+
+        return (lax.custom_root(lambda y: 2 * y - x, x, newton, lambda g, y: y / g(1.0)) - 1) ** 2
+
+    assert bytes_per_point(jax.make_jaxpr(fun)(1.0).jaxpr) >= 2**21
+    assert_near(ce.minimize(fun, ce.Box(-5, 5), method=ce.Local()).x, 2, 1e-2)
+    compilations.clear()
+    ce.minimize(fun, ce.Box(-5, 5), method=ce.Local())
+    assert not compilations

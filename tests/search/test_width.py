@@ -105,7 +105,7 @@ def test_a_wrong_width_is_refused(options, message):
 @pytest.fixture
 def planned(monkeypatch):
     """The plan of an eager call on a platform, which is not run."""
-    monkeypatch.setattr(_driver, "run", lambda task, plan, supervision: plan)
+    monkeypatch.setattr(_driver.Driver, "run", lambda driver: driver._plan)
     monkeypatch.setattr(_platform, "memory", lambda *device: 2**30)
 
     def plan(platform, fun=rastrigin, **options):

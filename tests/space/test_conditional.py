@@ -10,7 +10,7 @@ import pytest
 from support import assert_near
 
 import ceopt_jax as ce
-from ceopt_jax._space import _finite, _read, _spec
+from ceopt_jax._space import _finite, _parse, _read
 
 CLASSIC = {"method": ce.Classic(), "stop": ce.Stop(max_iter=25)}
 KERNEL = ce.Choice(["linear", {"degree": ce.Integer(2, 4)}])
@@ -45,7 +45,7 @@ def cost(x):
 
 
 def domain_of(space, x0=None):
-    spec = _spec.read(space, x0)
+    spec = _parse.read(space, x0)
     return spec, _read.read_space(spec, x0, None)[0]
 
 

@@ -1,8 +1,10 @@
 """Successive halving, for a space with a `Fidelity`."""
 
 import collections
+import gc
 import itertools
 import math
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,8 +13,9 @@ import numpy as np
 import pytest
 
 import ceopt_jax as ce
+from ceopt_jax._methods._halving import brackets
+from ceopt_jax._runtime import _program
 from ceopt_jax._space._fidelity import rungs
-from ceopt_jax._surrogate._halving import brackets
 
 SPACE = {"x": ce.Box(-5, 5), "y": ce.Box(1e-3, 10, log=True), "steps": ce.Fidelity(1, 9)}
 STOP = ce.Stop(max_evals=30)
@@ -144,7 +147,6 @@ def test_a_search_that_is_cut_short_keeps_what_it_has():
         ({"num_starts": 2}, "num_starts cannot be combined"),
         ({"history": True}, "history cannot be combined"),
         ({"stochastic": True}, "stochastic cannot be combined"),
-        ({"checkpoint": "file"}, "checkpoint cannot be combined"),
         ({"width": 1000}, "width"),
         ({"space": SPACE | {"more": ce.Fidelity(1, 2)}}, "expected one Fidelity"),
         ({"space": ce.Fidelity(1, 2)}, "a variable to search"),
@@ -178,3 +180,56 @@ def test_a_conditional_space_with_workers():
     assert result.x == {"a": pytest.approx(0.3, abs=0.05), "b": 0, "n": 9}
     with pytest.raises(TypeError, match="outside any Choice"):
         on_host(space={"a": ce.Choice([None, {"b": ce.Box(0, 1), "n": SPACE["steps"]}])})
+
+
+@pytest.mark.parametrize("wrap", [ce.on_host, lambda fun: fun], ids=["host", "traced"])
+def test_a_checkpoint_resumes_to_the_unbroken_result_and_then_to_a_larger_budget(wrap, tmp_path):
+    def solve(stop=STOP, **options):
+        return ce.minimize(wrap(loss), SPACE, stop=stop, trials=True, **options)
+
+    whole, path = solve(), tmp_path / "search.npz"
+    assert solve(checkpoint=path, callback=lambda so_far: so_far.nit == 2).nit == 2
+    resumed = solve(checkpoint=path)
+    assert (resumed.x, resumed.nfev, resumed.status) == (whole.x, whole.nfev, whole.status)
+    np.testing.assert_array_equal(resumed.trials.fun, whole.trials.fun)
+    longer = solve(ce.Stop(max_evals=45), checkpoint=path)
+    assert 44 * 9 < longer.trials.x["steps"].sum() <= 45 * 9
+    assert longer.fun <= whole.fun
+
+
+def test_a_checkpoint_inside_a_bracket_repeats_no_call(tmp_path):
+    calls = []
+
+    def fun(p):
+        calls.append(tuple(p.values()))
+        if len(calls) == 11:
+            raise KeyboardInterrupt
+        return loss(p)
+
+    assert on_host(fun, checkpoint=tmp_path / "search.npz").nfev == 10
+    resumed = on_host(fun, checkpoint=tmp_path / "search.npz")
+    np.testing.assert_array_equal(resumed.trials.fun, on_host().trials.fun)
+    assert len(calls) == resumed.nfev + 3  # the call that was cut short, and two to recognise fun
+
+
+def test_the_callback_sees_every_bracket():
+    seen = []
+    result = on_host(callback=seen.append)
+    assert [int(so_far.nit) for so_far in seen] == list(range(1, result.nit + 1))
+    assert all(so_far.x["steps"] == 9 for so_far in seen)
+
+
+def test_edited_objectives_take_bounded_memory(monkeypatch):
+    monkeypatch.setattr(_program, "_cache", type(_program._cache)())
+    monkeypatch.setattr(_program, "_CACHE_SIZE", 4)
+    programs = []
+    for edit in range(4):
+        ce.minimize(lambda p, edit=edit: loss(p) + edit, SPACE, stop=ce.Stop(max_evals=4))
+        programs += map(weakref.ref, _program._cache.values())
+    gc.collect()
+    assert len({id(program()) for program in programs if program()}) == 4
+
+
+def test_the_best_trial_of_the_study_is_the_answer():
+    result = on_host()
+    assert result.trials.to_optuna().best_value == result.fun > result.trials.fun.min()

@@ -6,7 +6,7 @@ import numpy as np
 from support import assert_near
 
 import ceopt_jax as ce
-from ceopt_jax._space import _spec
+from ceopt_jax._space import _parse
 from ceopt_jax._space._read import read_space
 from ceopt_jax._surrogate import _cube, _process
 from ceopt_jax._surrogate._params import PARAMS
@@ -21,7 +21,7 @@ def covariance(a, b, own):
 
 
 def test_the_fit_reaches_the_posteriors_mode_and_predicts_as_the_textbook_does(dtype):
-    cube = _cube.of(read_space(_spec.read(ce.Box(0, 1, shape=2), None), None, None)[0])
+    cube = _cube.of(read_space(_parse.read(ce.Box(0, 1, shape=2), None), None, None)[0])
     rng = np.random.default_rng(0)
     points, at = rng.random((2, 30)).astype(dtype), rng.random((2, 5)).astype(dtype)
     values = np.sin(5 * points[0]) * points[1] + rng.normal(0, 0.1, 30).astype(dtype)

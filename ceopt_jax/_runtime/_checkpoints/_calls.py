@@ -47,4 +47,4 @@ def restore(memory: Memory, entries: dict[str, np.ndarray], auxes: list[Any], wi
     rows = entries["calls.values"].reshape(len(names), -1) if len(names) else ()
     memory.rows = {name.tobytes(): row.tobytes() for name, row in zip(names, rows, strict=True)}
     memory.calls, memory.auxes = entries["calls.count"].copy(), list(map(_decoded, auxes))
-    memory.witnesses = list(entries["probe.points"][memory.knows(entries["probe.points"])])
+    memory.first_points = list(entries["probe.points"][memory.knows(entries["probe.points"])])

@@ -5,23 +5,22 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._methods._protocol import Method
+from ..._base import _checks
+from ..._search._call import Call
 from ..._search._log import Evaluations
-from ..._search._plan import Plan
 from ..._search._sizes import Saved
 from ..._search._state import Search
 from ..._space._domain import Domain
 from ..._space._spec import SpaceSpec
 from .. import _finalise
-from .._tasks import Task
-from .._team import Team
+from .._evaluator import Evaluator
+from .._processes import Processes
 from . import _calls, _entries, _file, _identity
 from ._migration import migrated
 
@@ -32,11 +31,13 @@ _LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for thi
 
 
 class Checkpoint:
-    def __init__(self, path: Any, args: Any, spec: SpaceSpec, method: Method) -> None:
-        self._method = method
+    """The file that a call names as its `checkpoint`. One that exists is read at once."""
+
+    def __init__(self, call: Call, spec: SpaceSpec) -> None:
+        path = call.checkpoint
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint: expected a path, got {path!r}")
-        self._path, self._args, self._spec = Path(path).expanduser(), args, spec
+        self._path, self._call, self._spec = Path(path).expanduser(), call, spec
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
         if self._path.is_dir():
@@ -61,10 +62,10 @@ class Checkpoint:
         except (KeyError, TypeError, ValueError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
-    def probes(self, domain: Domain, own: list[Any]) -> list[Any]:
-        """The points that the saved search tried first, because its first calls failed."""
+    def probes(self, domain: Domain) -> list[Any] | None:
+        """The points that a saved search tried first, because its first calls failed."""
         if self._saved is None:
-            return own
+            return None
         with self._reading():
             return _identity.saved_probes(domain, self._saved[0]["problem"])
 
@@ -78,32 +79,36 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def resume(self, task: Task, plan: Plan, team: Team, fresh: Search) -> Search:
+    def resume(self, evaluator: Evaluator, processes: Processes, fresh: Search) -> Search:
         """The saved search, or `fresh` if there is no file yet."""
-        self._description = _identity.describe(task, plan, self._args, self._spec, self._method)
-        self._probes = _identity.probes(task, plan) | {"probe.sigma0": plan.domain.widest_spread}
+        self._description = _identity.describe(evaluator, self._call, self._spec)
+        self._probes = _identity.probes(evaluator) | {
+            "probe.sigma0": evaluator.plan.domain.widest_spread
+        }
         search, nit = fresh, -1
         if self._saved is not None:
             (header, entries), self._saved = self._saved, None
             with self._reading():
-                if task.memory is not None:
-                    _calls.restore(task.memory, entries, header.get("aux", []), plan.width)
-                self._check(task, plan, header["problem"], entries)
+                if evaluator.memory is not None:
+                    _calls.restore(
+                        evaluator.memory, entries, header.get("aux", []), evaluator.plan.width
+                    )
+                self._check(evaluator, header["problem"], entries)
                 search = _entries.restore(fresh, entries, header.get("scratch"))
                 nit = int(entries["nit"].max())
-                if task.recorder is not None:
-                    task.recorder.restore(Evaluations._make(entries[name] for name in _TRIALS))
-        highest, lowest = team.largest([nit, -nit])
+                if evaluator.recorder is not None:
+                    evaluator.recorder.restore(Evaluations._make(entries[name] for name in _TRIALS))
+        highest, lowest = processes.largest([nit, -nit])
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
         name = json.dumps([str(self._path.resolve()), self._description])
-        self._is_writer = team.may_write(hashlib.sha256(name.encode()).hexdigest())
+        self._is_writer = processes.may_write(hashlib.sha256(name.encode()).hexdigest())
         if self._is_writer:
             _file.remove_partials(self._path)
         return search
 
     def _check(
-        self, task: Task, plan: Plan, saved: dict[str, Any], entries: dict[str, np.ndarray]
+        self, evaluator: Evaluator, saved: dict[str, Any], entries: dict[str, np.ndarray]
     ) -> None:
         def refuse(name: str) -> ValueError:
             return ValueError(
@@ -113,33 +118,33 @@ class Checkpoint:
 
         if name := _identity.difference(saved, self._description):
             raise refuse(name)
-        if not _identity.has_same_spread(plan, entries["probe.sigma0"]):
+        if not _identity.has_same_spread(evaluator.plan, entries["probe.sigma0"]):
             raise refuse("sigma0")
-        if not _identity.has_same_functions(task, plan, entries, self._probes):
+        if not _identity.has_same_functions(evaluator, entries, self._probes):
             raise refuse("objective or a constraint")
         if (
-            plan.history_length
-            and (rows := entries["history.fun_best"].shape[1]) > plan.history_length
+            evaluator.plan.history_length
+            and (rows := entries["history.fun_best"].shape[1]) > evaluator.plan.history_length
         ):
             raise ValueError(
                 f"checkpoint: {self._path} holds {rows} iterations of history, more than the "
                 f"limits of this call allow. Raise them"
             )
 
-    def save(self, task: Task, plan: Plan, search: Search, is_last: bool) -> None:
+    def save(self, evaluator: Evaluator, search: Search, is_last: bool) -> None:
         """A write that fails costs a warning and never the search; the next one tries again."""
         began = time.monotonic()
-        entries, signature = _entries.of(_finalise.collected(task.placement, search))
-        if task.recorder is not None:
-            entries |= dict(zip(_TRIALS, task.recorder.by_start(), strict=True))  # type: ignore[arg-type]
+        entries, signature = _entries.of(_finalise.collected(evaluator.placement, search))
+        if evaluator.recorder is not None:
+            entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))  # type: ignore[arg-type]
         header: dict[str, Any] = {
             "problem": self._description,
             "scratch": signature,
-            "method": plan.method,
+            "method": evaluator.plan.method,
         }
-        if task.memory is not None:
-            calls, header["aux"] = _calls.of(task.memory)
-            entries |= calls | _identity.witnesses(task, plan)
+        if evaluator.memory is not None:
+            calls, header["aux"] = _calls.of(evaluator.memory)
+            entries |= calls | _identity.evaluated_probes(evaluator)
         for pause in (0, *(_LAST_SAVE_PAUSES if is_last else ())) if self._is_writer else ():
             time.sleep(pause)
             try:
@@ -148,7 +153,7 @@ class Checkpoint:
                 is_given_up = pause == _LAST_SAVE_PAUSES[-1]
                 if is_given_up or not self._is_failing:
                     outlook = "The result is not saved" if is_given_up else "It will be tried again"
-                    warnings.warn(f"{error.strerror}. {outlook}.", stacklevel=8)
+                    _checks.warn(f"{error.strerror}. {outlook}.")
                 self._is_failing = True
             else:
                 self._is_failing = False

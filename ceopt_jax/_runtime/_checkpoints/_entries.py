@@ -39,6 +39,7 @@ _NAMES = {
     **_under(f"{_SAMPLER}.observations", "model", "points", "values", "violation", "iterations"),
     **_under(f"{_SAMPLER}.observations", "model", "picks"),
     **_under(_SAMPLER, "model", "elite"),
+    **_under(_SAMPLER, "halving", "lowest", "evaluated", "picked", "rung"),
     **_under("state.archive.entries.point", "archive", *Point._fields),
     **_under("state.archive.entries", "archive", "status", "precision", "hits"),
     **_under("state.archive.entries", "archive", "multipliers", "sigma"),

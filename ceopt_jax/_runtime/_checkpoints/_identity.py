@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import _border
-from ..._methods._protocol import Method
+from ..._methods._halving import Halving
 from ..._objective import _arguments
 from ..._objective._direct import MOST_PROBES
+from ..._search._call import Call
 from ..._search._plan import Plan
 from ..._space._domain import Domain
 from ..._space._spec import Constant, SpaceSpec
 from ..._space._variables import Choice
-from .._tasks import Task
+from .._evaluator import Evaluator
 
 _PROBES = 4
 _REPEATS = 3  # further measurements, which show the noise of a function that seems to have changed
@@ -44,15 +45,17 @@ def _digest(*trees: Any, floats: Any = None) -> str:
     return digest.hexdigest()
 
 
-def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method) -> dict[str, Any]:
+def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, Any]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
+    plan = evaluator.plan
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
-    settings, numbers = method._describe(domain, plan.width)
+    settings, numbers = call.method._describe(domain, plan.width)
     leaves = [[leaf.kind, list(leaf.shape), leaf.log] for leaf in domain.layout.leaves]
     hosts = [
-        getattr(host.fun, "__name__", type(host.fun).__name__) for host in dict.fromkeys(task.hosts)
+        getattr(host.fun, "__name__", type(host.fun).__name__)
+        for host in dict.fromkeys(evaluator.hosts)
     ]
-    arrays, skeleton = _arguments.split(args)
+    arrays, skeleton = _arguments.split(call.args)
     bounds = (np.asarray(bound, dtype) for bound in (domain.low, domain.high))
     return {
         "dtype": dtype.name,
@@ -62,7 +65,7 @@ def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method)
         "width": plan.width,
         "key": _digest(plan.key),
         "args": [_digest(arrays), [repr(s) for s in skeleton.statics if isinstance(s, str | bool)]],
-        "direction": "minimize" if task.signature.sign > 0 else "maximize",
+        "direction": "minimize" if evaluator.signature.sign > 0 else "maximize",
         "number of constraints": [plan.setting.num_ineq, plan.setting.num_eq],
         "host function": hosts,
         "method": [*settings, _digest(numbers, floats=dtype)],
@@ -70,7 +73,7 @@ def describe(task: Task, plan: Plan, args: Any, spec: SpaceSpec, method: Method)
         "ctol": _digest(plan.setting.tolerances.ctol, floats=dtype),
         "stochastic": plan.repeats > 0,
         "history": plan.history_length > 0,
-        "trials": task.recorder is not None,
+        "trials": evaluator.recorder is not None,
         "num_optima": plan.num_optima,
         "initial_points": domain.given and _digest(domain.given, floats=dtype),
         "list of options and constants": [
@@ -166,28 +169,35 @@ def _label(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _has_witnesses(task: Task, plan: Plan) -> bool:
-    """A host function may be dear, so it is known by points that the search has evaluated."""
-    return bool(task.hosts) and task.memory is not None and not plan.repeats
+def _reuses_evaluations(evaluator: Evaluator) -> bool:
+    """Whether the functions may be dear, and so are known by points that the search evaluated."""
+    is_dear = bool(evaluator.hosts) or isinstance(evaluator.plan.sampler, Halving)
+    return is_dear and evaluator.memory is not None and not evaluator.plan.repeats
 
 
-def probes(task: Task, plan: Plan) -> dict[str, np.ndarray]:
+def probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
+    """Some points with their values, by which a later call recognises the functions."""
+    plan = evaluator.plan
     first = np.asarray(plan.domain.first, plan.domain.point_dtype)
-    points = np.vstack([first, plan.domain.scattered(0 if task.hosts else _PROBES - 1)])
-    if _has_witnesses(task, plan):
+    points = np.vstack([first, plan.domain.scattered(0 if evaluator.hosts else _PROBES - 1)])
+    if _reuses_evaluations(evaluator):
         return {
             "probe.points": points[:0],
             "probe.values": np.zeros((0, 1 + plan.setting.num_constraints)),
         }
-    return {"probe.points": points, "probe.values": task.measure(points)}
+    return {"probe.points": points, "probe.values": evaluator.measure(points)}
 
 
-def witnesses(task: Task, plan: Plan) -> dict[str, np.ndarray]:
+def evaluated_probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
     """What takes the place of `probes`, once the search has begun."""
-    if task.memory is None or not task.memory.witnesses or not _has_witnesses(task, plan):
+    if (
+        evaluator.memory is None
+        or not evaluator.memory.first_points
+        or not _reuses_evaluations(evaluator)
+    ):
         return {}
-    points = np.stack(task.memory.witnesses)
-    rows: Any = list(map(task.memory.row_of, points))
+    points = np.stack(evaluator.memory.first_points)
+    rows: Any = list(map(evaluator.memory.row_of, points))
     return {"probe.points": points, "probe.values": np.stack(rows)[:, :-1]}
 
 
@@ -210,19 +220,21 @@ def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, floa
 
 
 def has_same_functions(
-    task: Task, plan: Plan, entries: dict[str, np.ndarray], own: dict[str, np.ndarray]
+    evaluator: Evaluator, entries: dict[str, np.ndarray], own: dict[str, np.ndarray]
 ) -> bool:
-    """At the saved probes, and at the best point, since an edit may change little else."""
+    """Whether the values agree at the saved probes, and at the best point."""
+    plan = evaluator.plan
     points = entries.get("probe.points", own["probe.points"])
     values = entries.get("probe.values", own["probe.values"]).astype(float)
     x, fun, maxcv = _best_point(entries)
-    if _has_witnesses(task, plan) and len(points) > 1:  # one besides the best is all it pays for
+    if _reuses_evaluations(evaluator) and len(points) > 1:
+        # One point besides the best is all that a dear function pays for.
         kept = np.flatnonzero((points != x).any(axis=1))[:1]
         points, values = points[kept], values[kept]
     # A call that failed says nothing about the function.
-    is_known = ~np.isnan(values) | (not task.hosts)
+    is_known = ~np.isnan(values) | (not evaluator.hosts)
     if has_best := not plan.repeats and np.isfinite(fun):
-        row = task.memory.row_of(x) if task.memory else None
+        row = evaluator.memory.row_of(x) if evaluator.memory else None
         best = np.append(fun, np.full(values.shape[1] - 1, np.nan)) if row is None else row[:-1]
         points, values = np.vstack([points, x]), np.vstack([values, best])
         is_known = np.vstack([is_known, ~np.isnan(best)])
@@ -243,7 +255,7 @@ def has_same_functions(
     tables, is_same = [], np.zeros(values.shape, bool)
     with np.errstate(invalid="ignore"):
         for _ in range(1 + _REPEATS):
-            tables.append(task.measure(points))
+            tables.append(evaluator.measure(points))
             ranges = np.nan_to_num(np.fmax.reduce(tables) - np.fmin.reduce(tables), posinf=0)
             is_same |= agrees(tables[-1], slack + _NOISE_RANGES * ranges.max(axis=0))
             if is_same.all():

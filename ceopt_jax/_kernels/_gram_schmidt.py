@@ -11,24 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels._platform import on_cpu
+from ._platform import on_cpu
 
 _MOST_UNROLLED = 16
 
 
-def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
+def orthogonalise(
+    matrix: Array, count: int, riders: int = 0, shortest: float = 0
+) -> tuple[Array, Array]:
     """Take each of the first `count` columns out of all later ones.
 
     Returns the matrix, whose columns are not normalised, and `count` rows of the triangular
-    factor. Entries must be small enough to square.
+    factor. Entries must be small enough to square. The last `riders` rows are combined like the
+    others, but count in no inner product. A column shorter than `shortest` is taken out of none.
     """
     index = lax.iota(jnp.int32, matrix.shape[1])
+    least = max(shortest**2, float(jnp.finfo(matrix.dtype).tiny))
 
     def sweep(matrix: Array, turn: Any) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(matrix, turn, 1, allow_negative_indices=False)
-        products = jnp.sum(matrix * pivot, axis=0)
+        products = jnp.sum((matrix * pivot)[: len(matrix) - riders], axis=0)
         square = lax.dynamic_index_in_dim(products, turn, allow_negative_indices=False)
-        square = jnp.where(square < jnp.finfo(square.dtype).tiny, jnp.inf, square)
+        square = jnp.where(square < least, jnp.inf, square)
         shares = jnp.where(index > turn, products / square, 0)
         row = jnp.where(index >= turn, products / jnp.sqrt(square), 0)
         return matrix - pivot * shares[None], row
@@ -38,6 +42,24 @@ def orthogonalise(matrix: Array, count: int) -> tuple[Array, Array]:
 
     # A loop compiles sooner, but its counter and its slices each cost an accelerator a launch.
     return on_cpu(sweeps, functools.partial(sweeps, unroll=_MOST_UNROLLED), matrix)
+
+
+def orthonormal_rows(rows: Array, sides: Array, shortest: float) -> tuple[Array, Array]:
+    """The equations `rows @ x == sides` with orthonormal rows, and zeros for a redundant one.
+
+    A row is redundant if less than `shortest` of it is new, or if it is not finite.
+    """
+    table = jnp.column_stack([rows, sides]).T
+    table = jnp.where(jnp.isfinite(table).all(axis=0, keepdims=True), table, 0)
+    table /= jnp.maximum(abs(table[:-1]).max(axis=0, keepdims=True), jnp.finfo(rows.dtype).tiny)
+
+    def sweep(table: Array, _: None) -> tuple[Array, None]:
+        table, factor = orthogonalise(table, len(rows), riders=1, shortest=shortest)
+        lengths = jnp.diagonal(factor)[None]
+        return jnp.where(lengths > 0, table / jnp.where(lengths > 0, lengths, 1), 0), None
+
+    table = lax.scan(sweep, table, length=2)[0]  # the second restores what rounding has lost
+    return table[:-1].T, table[-1]
 
 
 def solve_damped(matrix: Array, residuals: Array, ridge: Array) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ _CLAIM_WAIT_MS = 3000
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     """The processes that own the devices of `mesh`; without one, this process alone."""
 
     mesh: Mesh | None

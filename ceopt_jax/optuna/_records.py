@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ._params import PARAMS
-from ._process import Hyperparameters
-from ._proposals import CAPACITY, Observations
+from .._surrogate._params import PARAMS
+from .._surrogate._process import Hyperparameters
+from .._surrogate._proposals import CAPACITY, Observations
 
 _LARGEST = 1e30
 

@@ -1,0 +1,74 @@
+"""The user's functions as an eager call sees them: from a batch of points to a table of values.
+
+There are two kinds. A `TracedEvaluator` runs one compiled program. A `HostEvaluator` calls the
+functions from Python, because some came from `on_host` or the space has static variables.
+"""
+
+import abc
+import contextlib
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._answer._assembly import Answer, Signature
+from .._answer._result import Result
+from .._base._limits import MAX_ITERATIONS
+from .._local._run import Reply, Request
+from .._objective._host import HostFunction
+from .._objective._memory import Memory
+from .._search._plan import Plan
+from ._devices import Placement
+from ._recorder import Recorder
+
+
+class Evaluator(abc.ABC):
+    """A table has a row for the objective, each constraint and any aux, and a column per point."""
+
+    plan: Plan
+    placement: Placement  # of the search's state
+    signature: Signature
+    hosts: tuple[HostFunction, ...]
+    recorder: Recorder | None  # with `trials=True`
+    memory: Memory | None = None  # of the answers so far, if no point is to be evaluated twice
+    device: Any = None  # where the result goes; `None` is JAX's default
+    is_watched = True  # an evaluation can be seen, so none may be made in vain
+    may_raise = True  # and then the search from before that batch must be kept
+    fused_from = MAX_ITERATIONS  # the step at which the fused loop takes over
+
+    @abc.abstractmethod
+    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
+        """The table of each start that `is_wanted`. `points` is starts x variables x samples."""
+
+    @abc.abstractmethod
+    def linearise(self, requests: Request) -> Reply:
+        """The values and derivatives for the local searches of all starts, along the first axis."""
+
+    @abc.abstractmethod
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        """The objective and the constraints for each row, without counting as evaluations."""
+
+    @abc.abstractmethod
+    def complete(self, answer: Answer) -> Result:
+        """The result so far, with its aux and its trials."""
+
+    @abc.abstractmethod
+    def fitted(self, result: Result) -> Result:
+        """The last result of a fit, with its residuals and errors."""
+
+    @abc.abstractmethod
+    def supervised(self) -> AbstractContextManager[Any]:
+        """Encloses the whole call, and ends any workers afterwards."""
+
+    def computing(self) -> AbstractContextManager[Any]:
+        """Encloses the search's programs, and none of the user's code."""
+        return contextlib.nullcontext()
+
+    def placing(self) -> AbstractContextManager[Any]:
+        """Encloses the making of arrays for the user."""
+        return contextlib.nullcontext() if self.device is None else jax.default_device(self.device)
+
+    def seconds_per_point(self) -> float | None:
+        """The time of one evaluation, if that is known by now."""
+        return None

@@ -1,0 +1,200 @@
+"""Evaluates the functions of an eager call from Python, and remembers their answers."""
+
+import contextlib
+import dataclasses
+import time
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._answer import _assembly, _fit, _trials
+from .._answer._assembly import Answer, Signature
+from .._answer._result import Result
+from .._base import _border, _precision
+from .._base._status import Status
+from .._local._run import Reply, Request
+from .._objective._deadline import OutOfTime
+from .._objective._direct import Answers, HostProblem
+from .._objective._memory import Memory
+from .._search._plan import Plan
+from . import _factors, _finalise
+from ._devices import Placement
+from ._evaluator import Evaluator
+from ._processes import Processes
+from ._recorder import Recorder
+
+_TIMED_BATCHES = 8
+
+
+class HostEvaluator(Evaluator):
+    """For host functions and static variables. Each process evaluates its share of a batch."""
+
+    def __init__(
+        self, problem: HostProblem, plan: Plan, processes: Processes, keeps_trials: bool
+    ) -> None:
+        self._problem, self.plan, self._processes = problem, plan, processes
+        self.placement, self.hosts = Placement.of(None, plan), problem.hosts
+        self.signature = Signature(problem.ineq, problem.eq, problem.sign)
+        self.recorder = Recorder(plan) if keeps_trials else None
+        if not problem.is_vectorized:
+            self.memory = Memory(plan.num_starts, plan.repeats > 0, plan.domain)
+        # JAX reserves most of an accelerator's memory for the first array that is put there.
+        self.device = None if problem.has_traced_part else _precision.device_beside_python()
+        self._seconds: list[float] = []  # for a point, in the first batches
+        self._unfinished: list[tuple[np.ndarray, ...]] = []  # of a batch that an exception ended
+        self._point = np.asarray(plan.domain.first)  # of the last result
+
+    def supervised(self) -> AbstractContextManager[Any]:
+        return contextlib.closing(self._problem)
+
+    def computing(self) -> AbstractContextManager[Any]:
+        return _precision.beside_python(in_float64=self.plan.domain.dtype == np.float64)
+
+    def seconds_per_point(self) -> float | None:
+        is_known = len(self._seconds) > (0 if self._problem.starts_at_once else 2)
+        return min(self._seconds) if is_known else None
+
+    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
+        plan, (groups, size, samples) = self.plan, points.shape
+        rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
+        rows = rows.astype(plan.domain.point_dtype)
+        keys = np.zeros((groups, 2), np.uint32) if keys is None else np.asarray(keys)
+        keys = np.repeat(keys[is_wanted], samples, axis=0)
+        starts = np.repeat(np.flatnonzero(is_wanted) // (groups // plan.num_starts), samples)
+        if self.memory is None:
+            values = self._problem(rows, keys).table
+        else:
+            values = self.memory.recall(
+                rows, starts, lambda new: self._new_rows(rows[new], keys[new], starts[new])
+            )
+        table = np.zeros((groups, plan.num_values, samples), plan.domain.dtype)
+        by_group = values[:, : plan.num_values].reshape(-1, samples, plan.num_values)
+        with np.errstate(over="ignore"):
+            table[is_wanted] = by_group.swapaxes(1, 2)
+        return table
+
+    def _new_rows(self, points: np.ndarray, keys: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The rows of the memory for points that it lacks. An exception loses no answer."""
+        assert self.memory is not None
+        began, shape = time.monotonic(), (len(points), 2 + self.plan.setting.num_constraints)
+        try:
+            table = self._processes.share_out(
+                lambda share: self._with_aux(self._problem(points[share], keys[share])), shape
+            )
+        except BaseException:
+            if self._processes.is_alone and (salvaged := self._problem.salvage(points, keys)):
+                done, table = salvaged[0], self._with_aux(salvaged[1])
+                self.memory.add(points[done], starts[done], table)
+                self._unfinished.append((points[done], table, starts[done].astype(np.int32)))
+            raise
+        if len(self._seconds) < _TIMED_BATCHES:
+            self._seconds.append((time.monotonic() - began) / len(points))
+        return table
+
+    def _with_aux(self, answers: Answers) -> np.ndarray:
+        assert self.memory is not None
+        return np.column_stack([answers.table, list(map(self.memory.place_of, answers.auxes))])
+
+    def linearise(self, requests: Request) -> Reply:
+        plan, (points, _, is_running) = self.plan, jax.device_get(requests)
+        assert plan.solver is not None
+        if plan.solver.derivative != "factor":
+            return Reply(self.evaluate(points, None, is_running))  # type: ignore[arg-type]
+        size = plan.domain.layout.size + 1
+        factors: Any = np.full((len(points), size, size), np.nan, plan.domain.dtype)
+        for run in np.flatnonzero(is_running):
+            if factored := self._factored(points[run], int(run) // plan.num_runs):
+                factors[run] = factored.factor
+        return Reply(self.evaluate(points, None, is_running), factors)  # type: ignore[arg-type]
+
+    def _factored(self, points: np.ndarray, start: int) -> _factors.Factored | None:
+        """The factor of a fit from the differences of these columns; `None` if the first fails."""
+        if (residuals := self._residuals(points, start)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            return _factors.by_differences(self.plan.domain.layout, points, residuals)
+
+    def _residuals(self, points: np.ndarray, start: int) -> Any:
+        """Each leaf with a row for each column of `points`; `None` if the first one fails.
+
+        The memory holds only their sums of squares, so a known point is evaluated again.
+        """
+        assert self.memory is not None
+        if self.memory.is_closed:
+            return None
+        rows = points.T.astype(self.plan.domain.point_dtype)
+        distinct, positions = np.unique(rows, axis=0, return_inverse=True)
+        answers = self._problem.anew(distinct)
+        self.memory.add(distinct, np.full(len(distinct), start), self._with_aux(answers))
+        found = [answers.residuals[position] for position in positions.ravel()]
+        if found[0] is None:
+            return None
+        failed = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), found[0])
+        try:
+            found = [failed if residuals is None else residuals for residuals in found]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        except ValueError as error:
+            raise ValueError(
+                f"residuals must return the same shapes at every point: {error}"
+            ) from None
+
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        return self._problem.measure(points.astype(self.plan.domain.point_dtype))
+
+    def complete(self, answer: Answer) -> Result:
+        result, self._point = answer.result, np.asarray(answer.best.x)
+        if (memory := self.memory) is not None:
+            # A point that was answered from memory is no evaluation, and no trial.
+            calls = memory.calls.astype(result.nfev.dtype)
+            fun: Any = result.fun
+            if np.asarray(result.nit) == 0 and np.isinf(fun):  # so nothing stands for the answer
+                fun = np.full_like(fun, np.nan)
+            result = dataclasses.replace(
+                result,
+                fun=fun,
+                nfev=calls.sum(dtype=calls.dtype),
+                starts=dataclasses.replace(result.starts, nfev=calls),
+                aux=memory.aux_of(self._point),
+                trials=None if self.recorder is None else self._trials(answer),
+            )
+        return _assembly.for_default_precision(result)
+
+    def _trials(self, answer: Answer) -> _trials.Trials:
+        assert self.memory is not None and self.recorder is not None
+        memory, nit = self.memory, np.asarray(answer.result.starts.nit, np.int32)
+        late = [(*chunk, nit[chunk[2]] + 1) for chunk in self._unfinished]
+        fields = [np.concatenate(parts) for parts in zip(self.recorder.rows(), *late, strict=True)]
+        kept = np.flatnonzero(memory.knows(fields[0]))
+        if not memory.is_noisy:
+            points = memory.canonical(fields[0][kept]) + 0.0
+            kept = kept[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+        def auxes(places: np.ndarray) -> Any:
+            return _trials.stacked([memory.aux_at(place) for place in places[:, 0]])
+
+        rows = tuple(field[kept] for field in fields)
+        return _trials.of(self.plan, rows, answer.best, answer.allowed, self.signature.sign, auxes)
+
+    def fitted(self, result: Result) -> Result:
+        """A search that was stopped calls no function again, and so has nothing to add."""
+        assert self.memory is not None
+        if int(result.status) in (Status.INTERRUPTED, Status.OUT_OF_TIME):
+            return result
+        domain, point, before = self.plan.domain, self._point, self.memory.calls.sum()
+        with self.computing():
+            points = _finalise.on_host(_factors.neighbourhood, (), domain, point)
+        try:
+            factored = self._factored(points, 0)
+        except OutOfTime:
+            return result
+        if factored is None:
+            return result
+        with self.computing():
+            factor = factored.factor.astype(domain.dtype)
+            errors = _finalise.on_host(_fit.errors, (True,), domain, point, factor, factored.count)
+        with self.placing():
+            parts = jax.tree.map(_border.outgoing, (factored.residuals, errors))
+            nfev = jax.device_put(np.asarray(result.nfev) + int(self.memory.calls.sum() - before))
+        return dataclasses.replace(_fit.fitted(result, *parts), nfev=nfev)
