@@ -3,8 +3,6 @@
 import importlib
 from typing import Any
 
-from ._answer._result import Result
-from ._answer._trials import Trials
 from ._api import _pickles
 from ._api._least_squares import least_squares
 from ._api._minimize import maximize, minimize
@@ -16,11 +14,13 @@ from ._methods._classic import Classic
 from ._methods._grid import Grid
 from ._methods._local import Local
 from ._methods._planner import Planner
-from ._methods._surrogate import Surrogate
+from ._methods._surrogate._screening import Surrogate
 from ._objective._evaluation import Evaluation
-from ._objective._host import on_host
+from ._objective._host._function import on_host
+from ._planning._stop import Stop
+from ._results._result import Result
+from ._results._trials import Trials
 from ._search._history import History
-from ._search._stopping import Stop
 from ._space._fidelity import Fidelity
 from ._space._variables import Box, Choice, Integer
 

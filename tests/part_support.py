@@ -6,9 +6,10 @@ import numpy as np
 
 import ceopt_jax as ce
 from ceopt_jax._constraints._feasibility import Point
-from ceopt_jax._search._call import Call
-from ceopt_jax._search._planning import make_plan
-from ceopt_jax._search._solvers import ProblemStructure
+from ceopt_jax._objective import _problem
+from ceopt_jax._planning._call import Call
+from ceopt_jax._planning._make_plan import make_plan
+from ceopt_jax._planning._solvers import ProblemStructure
 from ceopt_jax._space import _parse
 from ceopt_jax._space._read import read_space
 
@@ -24,6 +25,12 @@ def setting_of(space, num_ineq=0, num_eq=0, x0=None, initial_points=None, **stop
         domain_of(space, x0, initial_points), True, call, ProblemStructure()
     ).setting
     return dataclasses.replace(setting, num_ineq=num_ineq, num_eq=num_eq)
+
+
+def trace(fun, space, args=()):
+    """All that `minimize` checks, without the search."""
+    functions = _problem.UserFunctions(fun, None, None, 1, False, _parse.read(space, None))
+    return _problem.trace(functions, args, domain_of(space), frozenset())
 
 
 def point(dtype, x, fun, violation=0, constraints=()):

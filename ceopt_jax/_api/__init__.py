@@ -1,1 +1,1 @@
-"""The public calls and their checks."""
+"""The public calls, and `_solve`, which runs any of them."""

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._answer._result import Result
 from .._base._status import Status
-from .._objective._host import HostFunction
-from .._search._call import Call
+from .._objective._host._function import HostFunction
+from .._planning._call import Call
+from .._results._result import Result
 from ._solve import solve
 
 

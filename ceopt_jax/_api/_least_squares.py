@@ -6,12 +6,12 @@ from typing import Any, Never
 
 from jax.sharding import Mesh
 
-from .._answer._result import Result
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
-from .._methods._protocol import Method
-from .._search._call import Call
-from .._search._stopping import Stop
+from .._methods._method import Method
+from .._planning._call import Call
+from .._planning._stop import Stop
+from .._results._result import Result
 from ._solve import solve
 
 

@@ -12,9 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._answer import _assembly
-from .._answer._assembly import Signature
-from .._answer._result import Result
 from .._base import _checks, _precision
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Penalty
@@ -22,17 +19,20 @@ from .._kernels._packing import Packed
 from .._kernels._random import key_words
 from .._methods._adaptive import Adaptive
 from .._methods._local import Local
-from .._methods._protocol import Method
+from .._methods._method import Method
 from .._objective import _evaluation
 from .._objective._evaluation import Evaluation, Structure
+from .._planning._call import Call
+from .._planning._make_plan import make_plan
+from .._planning._solvers import ProblemStructure
+from .._planning._stop import Stop
+from .._results import _assembly
+from .._results._assembly import Signature
+from .._results._result import Result
 from .._runtime import _finalise
 from .._runtime._devices import Placement
 from .._runtime._stepping import Pending, Stepper
-from .._search._call import Call
 from .._search._plan import ENDED, Plan
-from .._search._planning import make_plan
-from .._search._solvers import ProblemStructure
-from .._search._stopping import Stop
 from .._space import _fidelity, _parse
 from .._space._read import read_space
 

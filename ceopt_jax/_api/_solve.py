@@ -8,18 +8,26 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._answer import _assembly, _gradients
-from .._answer._result import Result
 from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
 from .._kernels import _platform
-from .._objective import _deadline, _direct, _jaxprs, _problem
-from .._objective._fingerprint import fingerprint
-from .._objective._footprint import bytes_per_point
-from .._objective._jaxprs import equations
-from .._objective._problem import Data, Problem, UserFunctions
+from .._objective import _problem
+from .._objective._derivatives import not_differentiable
+from .._objective._host import _deadline, _host_problem
+from .._objective._problem import Data, TracedProblem, UserFunctions
 from .._objective._residuals import FitProblem
+from .._objective._tracing import _jaxprs
+from .._objective._tracing._fingerprint import fingerprint
+from .._objective._tracing._footprint import bytes_per_point
+from .._objective._tracing._jaxprs import equations
+from .._planning import _derivatives, _fidelity, _fits
+from .._planning._call import Call
+from .._planning._derivatives import Derivatives
+from .._planning._make_plan import Hardware, make_plan
+from .._planning._solvers import ProblemStructure
+from .._results import _assembly, _gradients
+from .._results._result import Result
 from .._runtime import _devices, _finalise
 from .._runtime._checkpoints._checkpoint import Checkpoint
 from .._runtime._devices import Placement
@@ -30,17 +38,12 @@ from .._runtime._processes import Processes
 from .._runtime._program import Program, ProgramOptions, program_for
 from .._runtime._rows import ProgramsByStatics
 from .._runtime._traced_evaluator import TracedEvaluator
-from .._search._call import Call
 from .._search._plan import Plan
-from .._search._planning import Hardware, make_plan
-from .._search._solvers import ProblemStructure
 from .._space import _parse
 from .._space._domain import Domain
 from .._space._read import read_space
-from . import _derivatives, _fidelity, _fits
-from ._derivatives import Derivatives
 
-Traced = tuple[Problem, Data]
+Traced = tuple[TracedProblem, Data]
 
 
 def solve(call: Call) -> Result:
@@ -90,14 +93,15 @@ class _Setup:
         if self.is_traced:
             return self._as_one_program()
         spec, domain, mesh = self.functions.spec, self.domain, self.mesh
-        part = _direct.traceable_part(self.functions) if self.call.hosts else self.functions
+        needs_python = bool(self.call.hosts) or spec.has_statics
+        part = _host_problem.traceable_part(self.functions) if needs_python else self.functions
         if spec.has_statics and part is not None:
             first = domain.layout.unflatten(np.asarray(domain.first), domain.options)
             part = part._replace(statics=spec.statics(first))
         traced = None if part is None else self._trace(part)
         if traced is not None and _checks.is_traced(traced[1]):  # they close over a tracer
             return self._as_one_program()
-        if self.call.hosts or spec.has_statics:
+        if needs_python:
             evaluator = self._host_evaluator(part, traced)
         else:
             assert traced is not None
@@ -158,7 +162,7 @@ class _Setup:
         device = next(iter(devices), None)
         return plan, self._program(plan, derivatives, traced, mesh, device, plan.num_aux > 0)
 
-    def _capacity(self, problem: Problem, mesh: Any, home: list[Any]) -> int | None:
+    def _capacity(self, problem: TracedProblem, mesh: Any, home: list[Any]) -> int | None:
         """The width that suits the accelerators. A host function gains nothing from any."""
         if problem.hosts or _devices.capacity(mesh, home, 1) is None:
             return None
@@ -167,7 +171,7 @@ class _Setup:
         working = 0 if self.call.batch_size else bytes_per_point(problem.jaxpr)
         return _devices.capacity(mesh, home, copies + working)
 
-    def _batch_size(self, plan: Plan, problem: Problem, mesh: Any, device: Any) -> int | None:
+    def _batch_size(self, plan: Plan, problem: TracedProblem, mesh: Any, device: Any) -> int | None:
         """The user's, or else what keeps the functions within the device's memory."""
         if self.call.batch_size is not None:
             return int(self.call.batch_size)
@@ -209,7 +213,7 @@ class _Setup:
         call, domain, spec = self.call, self.domain, self.functions.spec
         if call.polish:
             cause = "it is on the host" if call.hosts else "the space has static variables"
-            raise _gradients.not_differentiable("polish", cause)
+            raise not_differentiable("polish", cause)
         # The values of a host function keep all their digits, though its points may be float32.
         searched = domain.in_float64() if call.is_for_host else domain
         programs, derivatives = None, Derivatives()
@@ -227,7 +231,9 @@ class _Setup:
                 return draft.num_starts * call.method._distinct_samples(draft.width, point)
 
             programs = ProgramsByStatics(program_with, spec, domain, batch_size)
-        problem = _direct.HostProblem(self.functions, call.args, domain, programs, call.is_fit)
+        problem = _host_problem.HostProblem(
+            self.functions, call.args, domain, programs, call.is_fit
+        )
         probes = self.checkpoint.probes(domain) if self.checkpoint else None
         searched = searched.with_given(problem.probes if probes is None else probes)
         # The one column of aux holds the position of an object that the memory keeps.
@@ -240,7 +246,7 @@ class _Setup:
         return HostEvaluator(problem, plan, Processes(self.mesh), call.trials)
 
 
-def _holds_tracers(problem: Problem, data: Data) -> bool:
+def _holds_tracers(problem: TracedProblem, data: Data) -> bool:
     """Whether the trace keeps a tracer inside an inner program or a rule, and so must not last."""
     if not _checks.is_traced(data.closed_over):
         return False

@@ -25,7 +25,7 @@ class TooNarrow(ValueError):
 def copied(value: Any) -> Any:
     """With its own arrays and containers. Any other object stays the very one that it is."""
     if type(value) is dict:
-        return {key: copied(own) for key, own in value.items()}
+        return {key: copied(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(copied, value))
     if isinstance(value, tuple) and hasattr(value, "_make"):
@@ -38,12 +38,12 @@ def copied(value: Any) -> Any:
 def copied_numbers(tree: Any) -> Any:
     """For a pytree that should hold only numbers, in whatever kind of array or sequence."""
 
-    def own(leaf: Any) -> Any:
+    def numbers(leaf: Any) -> Any:
         is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
         is_fixed = isinstance(leaf, np.generic | str | bytes | jax.core.Tracer)
         return np.asarray(leaf).copy() if is_array and not is_fixed else leaf
 
-    return jax.tree.map(own, tree)
+    return jax.tree.map(numbers, tree)
 
 
 def narrowed(array: np.ndarray, dtype: Any = None) -> np.ndarray:
@@ -77,7 +77,7 @@ def loss(array: np.ndarray, dtype: Any = None, are_distinct: bool = False) -> st
     series = [array.ravel()]
     if array.ndim == 2 and min(array.shape) <= _MOST_COLUMNS and max(array.shape) >= _FEWEST_ROWS:
         series += list(array.T if len(array) >= array.shape[1] else array)
-    return next(filter(None, (_blurring(own, kind) for own in series)), None)
+    return next(filter(None, (_blurring(column, kind) for column in series)), None)
 
 
 def _blurring(series: np.ndarray, dtype: np.dtype) -> str | None:

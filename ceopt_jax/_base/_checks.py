@@ -134,10 +134,14 @@ def no_keywords(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
     """Refuse the keywords that `function` does not know, and say what may have been meant."""
     for name in unknown:
         parameters = inspect.signature(function).parameters.values()
-        known = [own.name for own in parameters if own.kind != own.VAR_KEYWORD]
+        known = [
+            parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD
+        ]
         needed, advice = _MEANT.get(name, ("", ""))
         if needed not in known:
-            advice = next((f"{own}=..." for own in difflib.get_close_matches(name, known, 1)), "")
+            advice = next(
+                (f"{match}=..." for match in difflib.get_close_matches(name, known, 1)), ""
+            )
         advice = f"Did you mean {advice}?" if advice else f"It takes {', '.join(known)}"
         raise TypeError(
             f"{function.__name__}() got an unexpected keyword argument {name!r}. {advice}"

@@ -20,8 +20,15 @@ def check_nesting(name: str, tree: Any) -> None:
     containers = dict | list | tuple
     level = [tree] if isinstance(tree, containers) else []
     for _ in range(MAX_NESTING):
-        children = (own.values() if isinstance(own, dict) else own for own in level)
-        inner = {id(one): one for own in children for one in own if isinstance(one, containers)}
+        children = (
+            container.values() if isinstance(container, dict) else container for container in level
+        )
+        inner = {
+            id(one): one
+            for container in children
+            for one in container
+            if isinstance(one, containers)
+        }
         if not (level := list(inner.values())):
             return
     raise ValueError(f"{name} is nested deeper than the limit of {MAX_NESTING} levels. Flatten it")

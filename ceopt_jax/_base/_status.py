@@ -1,6 +1,10 @@
 """Why a search ended."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -37,6 +41,15 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 11
     UNBOUNDED = 12
     EXHAUSTED = 13
+
+
+def code(condition: Array, status: Any, otherwise: Any) -> Array:
+    """`status` where `condition` holds and `otherwise` elsewhere, as an int32 array."""
+    return jnp.where(condition, jnp.asarray(status, jnp.int32), jnp.asarray(otherwise, jnp.int32))
+
+
+def is_converged(status: Array) -> Array:
+    return (status == int(Status.FUN_CONVERGED)) | (status == int(Status.SIGMA_CONVERGED))
 
 
 MESSAGES = {

@@ -46,13 +46,15 @@ class Projection:
         low, high = _limits(domain, self.anchor, self.unit)
         near = _nearest(self.basis, (values - anchor) / unit, 0, low, high, _STEPS)
         near -= matmul(self.basis.T, matmul(self.basis, near))
-        # A variable that the equalities hold at a bound has no room, and is only clipped.
-        room = jnp.where(near > 0, high, -low)
+        # A variable that the equalities hold at a bound cannot move, and is only clipped.
+        slack = jnp.where(near > 0, high, -low)
         widest = jnp.minimum(
             jnp.max(jnp.where(is_involved[:, None], jnp.minimum(high, -low), 0)), 1
         )
-        is_beyond = (abs(near) > room) & (room > float(jnp.finfo(near.dtype).eps) ** 0.75 * widest)
-        share = jnp.min(jnp.where(is_beyond, room / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
+        is_beyond = (abs(near) > slack) & (
+            slack > float(jnp.finfo(near.dtype).eps) ** 0.75 * widest
+        )
+        share = jnp.min(jnp.where(is_beyond, slack / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
         moved = domain.representable(anchor + unit * near * share[None])
         moved = jnp.clip(moved, domain.low[:, None], domain.high[:, None])
         return jnp.where(is_involved[:, None], moved, values)
@@ -99,7 +101,7 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     """`table` has the value of each of those constraints at the `origin`, then its jacobian."""
     values, jacobian = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
     first, guess = (
-        own[: domain.layout.size].astype(domain.dtype) for own in (origin(domain), domain.first)
+        point[: domain.layout.size].astype(domain.dtype) for point in (origin(domain), domain.first)
     )
     unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, guess, domain.scale), 1)
     jacobian = jnp.where(domain.is_real[None], jacobian, 0)
@@ -111,7 +113,7 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     scatter = (scatter * np.geomspace(1e-4, 0.3, _ANCHOR_POINTS)).astype(first.dtype)
 
     def improve(turn: Array, middle: Array) -> Array:
-        # The bounds may be far wider than the equalities leave room for.
+        # The bounds may be far wider than the equalities allow.
         reach = jnp.where(turn == 0, 1, jnp.minimum(10 * abs(middle).max(), 1))
         points = _nearest(
             basis, middle[:, None] + reach * scatter, wanted[:, None], low, high, _ANCHOR_STEPS

@@ -19,10 +19,10 @@ _CLOSEST_PAIR = 0.01
 
 def magnitudes(domain: Domain, x: Array) -> Array:
     """A variable near zero counts as a small share of the largest, in the box's proportions."""
-    is_linear, own = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])
-    largest = jnp.max(jnp.where(is_linear, own, 0) / jnp.where(is_linear, domain.scale, 1))
+    is_linear, sizes = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])
+    largest = jnp.max(jnp.where(is_linear, sizes, 0) / jnp.where(is_linear, domain.scale, 1))
     floor = jnp.clip(0.01 * largest, *_NEAR_ZERO) * domain.scale
-    return jnp.where(domain.is_real, own + jnp.where(is_linear, floor, 0), 0)
+    return jnp.where(domain.is_real, sizes + jnp.where(is_linear, floor, 0), 0)
 
 
 def scales_from_samples(domain: Domain, points: Array, constraints: Array, known: Array) -> Array:

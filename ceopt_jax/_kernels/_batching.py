@@ -56,7 +56,7 @@ def batched_with(inputs: Any, carry: Any) -> Any:
 
 @batched_with.def_vmap
 def _(size: int, is_batched: Any, inputs: Any, carry: Any) -> tuple[Any, Any]:
-    whole = jax.vmap(lambda own: own, (axes_of(is_batched[1]),), axis_size=size)(carry)
+    whole = jax.vmap(lambda tree: tree, (axes_of(is_batched[1]),), axis_size=size)(carry)
     return whole, jax.tree.map(lambda _: True, whole)
 
 
@@ -87,8 +87,8 @@ def in_groups(fun: Callable[..., T], size: int, is_batched: Any, *operands: Any)
     members = list(compress(leaves, flags))
     count = len(members[0])
 
-    def of_member(own: list[Array]) -> T:
-        supply = iter(own)
+    def of_member(member: list[Array]) -> T:
+        supply = iter(member)
         pairs = zip(leaves, flags, strict=True)
         return fun(
             *jax.tree.unflatten(tree, [next(supply) if flag else leaf for leaf, flag in pairs])
@@ -123,16 +123,16 @@ def mappable(fun: Callable[..., T], draws: int | None, is_on_cpu: bool = False) 
         # The rule runs in another context, where `jit` would trace `fun` all over again.
         closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
 
-        def traced(*own: Any) -> T:
-            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(own))
+        def traced(*values: Any) -> T:
+            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(values))
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-        def batched(count: int, is_batched: Any, *own: Any) -> tuple[T, Any]:
+        def batched(count: int, is_batched: Any, *batch: Any) -> tuple[T, Any]:
             size = group_size(count, draws)
             if is_on_cpu:
-                outputs = in_groups(traced, size, tuple(is_batched), *own)
+                outputs = in_groups(traced, size, tuple(is_batched), *batch)
             else:
-                outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *own)
+                outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *batch)
             return outputs, jax.tree.map(lambda _: True, outputs)
 
         wrapped = custom_vmap(traced)

@@ -21,7 +21,7 @@ def _opaque_true() -> Array:
     return lax.optimization_barrier(jnp.ones((), bool))
 
 
-def own_pass(fun: Callable[..., T], *operands: Any) -> T:
+def separate_kernel(fun: Callable[..., T], *operands: Any) -> T:
     """`fun(*operands)`, computed once and stored.
 
     Left alone, XLA fuses cheap operations into each consumer, where they run again and stop
@@ -36,7 +36,10 @@ def own_pass(fun: Callable[..., T], *operands: Any) -> T:
 
     def in_branch(*operands: Any) -> T:
         return lax.cond(
-            _opaque_true(), lambda *own: vary(shared(*own), varying_axes(own)), zeros, *operands
+            _opaque_true(),
+            lambda *values: vary(shared(*values), varying_axes(values)),
+            zeros,
+            *operands,
         )
 
     return on_cpu(in_branch, shared, *operands)
@@ -100,11 +103,11 @@ def count_ranks(values: Array) -> Array:
 
     def compare(count: Array, offset: Array) -> tuple[Array, None]:
         rivals = lax.dynamic_slice_in_dim(padded, offset, width, allow_negative_indices=False)
-        own = position - offset
+        within = position - offset
         for i in range(width):
             rival = lax.broadcast(lax.index_in_dim(rivals, i, keepdims=False), (size,))
             before = lax.select(
-                lax.gt(own, np.int32(i)), lax.le(rival, values), lax.lt(rival, values)
+                lax.gt(within, np.int32(i)), lax.le(rival, values), lax.lt(rival, values)
             )
             count = lax.add(count, lax.convert_element_type(before, jnp.int32))
         return count, None

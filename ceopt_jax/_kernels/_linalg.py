@@ -102,5 +102,5 @@ def _eliminate(matrix: Array, known: Array, unroll: int = 1) -> Array:
         )[:, -1]
     first = vary(table, varying_axes(table))
     return lax.fori_loop(
-        0, len(known), lambda i, own: clear(i.astype(jnp.int32), own), first, unroll=unroll
+        0, len(known), lambda i, carry: clear(i.astype(jnp.int32), carry), first, unroll=unroll
     )[:, -1]

@@ -57,7 +57,7 @@ class _Changes(Generic[T]):
 def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` where `holds`, else `value`."""
     value = vary(value, varying_axes((holds, value)))
-    changes = _Changes(lambda own: (change(own), None), value)
+    changes = _Changes(lambda state: (change(state), None), value)
 
     def skipping(holds: Array, old: list[Array], rest: list[Array]) -> list[Array]:
         fixed = pack(rest)

@@ -73,19 +73,19 @@ def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
     for leaf in leaves:
         leading, shape = leaf.shape[:leading_axes], leaf.shape[leading_axes:]
         size, dtype = math.prod(shape), np.dtype(np.int32 if leaf.dtype == bool else leaf.dtype)
-        room = _SMALL_BUFFER // dtype.itemsize
-        if not 0 < size <= room:
+        capacity = _SMALL_BUFFER // dtype.itemsize
+        if not 0 < size <= capacity:
             slots.append(_Slot(len(groups), None, shape, leaf.dtype))
             groups.append([leaf])
             continue
-        index, offset = open_groups.get((dtype, size > 1), (0, room + 1))
-        if offset + size > room or (size > 1 and len(groups[index]) == _LONGEST_FUSED_STACK):
+        index, offset = open_groups.get((dtype, size > 1), (0, capacity + 1))
+        if offset + size > capacity or (size > 1 and len(groups[index]) == _LONGEST_FUSED_STACK):
             index, offset = len(groups), 0
             groups.append([])
         open_groups[dtype, size > 1] = index, offset + size
         slots.append(_Slot(index, offset, shape, leaf.dtype))
         groups[index].append(xp.asarray(leaf).reshape(*leading, size).astype(dtype))
-    return Packed(tuple(_joined(own, xp) for own in groups), _contents(structure, tuple(slots)))
+    return Packed(tuple(_joined(group, xp) for group in groups), _contents(structure, tuple(slots)))
 
 
 def _joined(parts: list[Any], xp: Any) -> Any:

@@ -21,8 +21,8 @@ def on_cpu(cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -
     axes = varying_axes(operands)
     return lax.platform_dependent(
         *operands,
-        cpu=jax.named_scope("cpu_only")(lambda *own: vary(cpu(*own), axes)),
-        default=lambda *own: vary(elsewhere(*own), axes),
+        cpu=jax.named_scope("cpu_only")(lambda *values: vary(cpu(*values), axes)),
+        default=lambda *values: vary(elsewhere(*values), axes),
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import _checks
-from ._cpu import own_pass
+from ._cpu import separate_kernel
 from ._platform import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -102,8 +102,8 @@ def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any) -> Arra
         return jnp.where(is_first, first, second)
 
     if np.dtype(dtype).itemsize == 8:
-        return own_pass(wide, key, stream).reshape(shape)
-    hashed = on_cpu(functools.partial(own_pass, hashed_twice), hashed_once, key, stream)
+        return separate_kernel(wide, key, stream).reshape(shape)
+    hashed = on_cpu(functools.partial(separate_kernel, hashed_twice), hashed_once, key, stream)
     return hashed.reshape(shape)
 
 

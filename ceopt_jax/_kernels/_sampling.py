@@ -58,7 +58,7 @@ def normal(bits: Array, is_zero: Array) -> Array:
         below, above = 2 * uniform(words), 2 * uniform(~words)
         return jnp.where(is_zero[None], 0, _quantile(below - 1, below, above)).astype(dtype)
 
-    return _cpu.own_pass(draw, bits, is_zero)
+    return _cpu.separate_kernel(draw, bits, is_zero)
 
 
 class Truncation(NamedTuple):
@@ -76,7 +76,7 @@ def truncation(mean: Array, std: Array, lower: Array, upper: Array) -> Truncatio
         below, above = (mean - lower) / unit, (upper - mean) / unit
         return Truncation((lax.erf(below), lax.erf(above)), (lax.erfc(below), lax.erfc(above)))
 
-    return _cpu.own_pass(tails, mean, std, lower, upper)
+    return _cpu.separate_kernel(tails, mean, std, lower, upper)
 
 
 def truncated_normal(bits: Array, cut: Truncation) -> Array:

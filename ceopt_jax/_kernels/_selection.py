@@ -40,8 +40,8 @@ def _by_sorting(merit: Array) -> Array:
 def _by_comparing(merit: Array) -> Array:
     """All pairs at once: one kernel, where a sort and its scatter take several."""
     index = lax.iota(jnp.int32, len(merit))
-    rivals, own = merit[:, None], merit[None]
-    is_before = (rivals < own) | ((rivals == own) & (index[:, None] < index[None]))
+    rivals, merits = merit[:, None], merit[None]
+    is_before = (rivals < merits) | ((rivals == merits) & (index[:, None] < index[None]))
     return is_before.sum(axis=0, dtype=jnp.int32)
 
 
@@ -50,7 +50,7 @@ def ranks(merit: Array) -> Array:
     if len(merit) > _LONGEST_COMPARED:
         return _by_sorting(merit)
     on_a_cpu = _cpu.count_ranks if len(merit) <= _LONGEST_COUNTED else _by_comparing
-    return on_cpu(functools.partial(_cpu.own_pass, on_a_cpu), _by_comparing, merit)
+    return on_cpu(functools.partial(_cpu.separate_kernel, on_a_cpu), _by_comparing, merit)
 
 
 class Lowest(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 
 from .._base._trees import select
 from .._kernels._linalg import dots
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from . import _probe
 from ._inverse_hessian import Dense, Limited, scale_from
 from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial

@@ -43,8 +43,8 @@ def learn(old: Curvature, move: Array, change: Array) -> Curvature:
     seen = share * seen + (1 - share) * expected
     is_usable &= (seen > 0) & (expected > 0)
     gained, lost = (
-        own / jnp.sqrt(jnp.where(is_usable, norm, 1))
-        for own, norm in ((change, seen), (bent, expected))
+        vector / jnp.sqrt(jnp.where(is_usable, norm, 1))
+        for vector, norm in ((change, seen), (bent, expected))
     )
     matrix = factor * old.matrix + gained[:, None] * gained[None] - lost[:, None] * lost[None]
     is_usable &= (factor * diagonal(old.matrix) + gained**2 - lost**2 > 0).all()

@@ -17,15 +17,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select, vary, varying_axes
+from .._fits._compression import column_norms
 from .._kernels._gram_schmidt import solve_damped
 from .._kernels._linalg import matvec
-from .._least_squares._compression import column_norms
 from .._space._domain import Domain
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from ._protocol import Linearisation, Optimum, Solver
 
 
-class Params(NamedTuple):
+class MarquardtParams(NamedTuple):
     """Those marked "measured" were chosen on NIST's sets for nonlinear regression."""
 
     first_damping: float = 1e-2  # Marquardt (1963)
@@ -46,7 +46,7 @@ class Params(NamedTuple):
     progress: float = 0.02  # the share of the Gauss-Newton decrease that counts as such; measured
 
 
-PARAMS = Params()
+PARAMS = MarquardtParams()
 
 
 class Mark(NamedTuple):
@@ -57,7 +57,7 @@ class Mark(NamedTuple):
     slope: Array  # the most that one variable alone promised
 
 
-class State(NamedTuple):
+class MarquardtState(NamedTuple):
     x: Array  # the point to evaluate next; once done, `best`
     best: Array
     fun: Array  # at `best`
@@ -85,23 +85,27 @@ class LevenbergMarquardt(Solver):
 
     derivative = "factor"
 
-    def init(self, setting: Setting, x: Array, lengths: Array) -> State:
+    def init(self, setting: Setting, x: Array, lengths: Array) -> MarquardtState:
         return init(setting.domain, x, lengths)
 
-    def tell(self, setting: Setting, state: State, at: Linearisation, is_running: Array) -> State:
+    def tell(
+        self, setting: Setting, state: MarquardtState, at: Linearisation, is_running: Array
+    ) -> MarquardtState:
         return tell(setting.domain, state, at.values[0], at.derivative)
 
-    def optimum(self, setting: Setting, state: State) -> Optimum:
+    def optimum(self, setting: Setting, state: MarquardtState) -> Optimum:
         precision = jnp.where(state.is_converged, state.precision, 0)
         return Optimum(state.is_converged, state.fun, precision, state.x[:0])
 
 
-def init(domain: Domain, x: Array, lengths: Array, params: Params = PARAMS) -> State:
+def init(
+    domain: Domain, x: Array, lengths: Array, params: MarquardtParams = PARAMS
+) -> MarquardtState:
     """`lengths` is the size of the region in each search coordinate. A zero means unknown."""
     size, dtype = domain.layout.size, domain.dtype
     x, unknown, no = jnp.asarray(x, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool)
     x = x.at[:size].set(jnp.clip(x[:size], domain.low, domain.high))
-    state = State(
+    state = MarquardtState(
         x=x,
         best=x,
         fun=unknown,
@@ -121,7 +125,13 @@ def init(domain: Domain, x: Array, lengths: Array, params: Params = PARAMS) -> S
     return vary(state, varying_axes((domain, state)))
 
 
-def tell(domain: Domain, state: State, fun: Array, factor: Array, params: Params = PARAMS) -> State:
+def tell(
+    domain: Domain,
+    state: MarquardtState,
+    fun: Array,
+    factor: Array,
+    params: MarquardtParams = PARAMS,
+) -> MarquardtState:
     """Take the values at `state.x`, with the Jacobian in the user's units.
 
     A state that is done keeps its answer, so it can wait for the rest of its batch.
@@ -168,7 +178,7 @@ def tell(domain: Domain, state: State, fun: Array, factor: Array, params: Params
     # The cap is for those false promises: it is midway, in digits, between rounding and the value.
     precision = noise + origin_fun * jnp.minimum(2 * step.gain, jnp.sqrt(model.noise))
 
-    return State(
+    return MarquardtState(
         x=jnp.where(is_done, best, _moved(domain, origin, step.change)),
         best=best,
         fun=best_fun,
@@ -187,7 +197,9 @@ def tell(domain: Domain, state: State, fun: Array, factor: Array, params: Params
     )
 
 
-def _next_damping(state: State, ratio: Array, is_short: Array, params: Params) -> Array:
+def _next_damping(
+    state: MarquardtState, ratio: Array, is_short: Array, params: MarquardtParams
+) -> Array:
     """Nielsen's rule (1999) after a success, and a step of Hebden's (1973) after a failure."""
     fall = jnp.where(is_short, 0, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
     lowered = state.damping * jnp.maximum(fall, params.fastest_fall)
@@ -195,7 +207,7 @@ def _next_damping(state: State, ratio: Array, is_short: Array, params: Params) -
     return jnp.where((ratio > 0) | is_short, lowered, raised)
 
 
-class _Model(NamedTuple):
+class _LinearModel(NamedTuple):
     """The linear model with unit columns. Values are shares of the sum of squares."""
 
     matrix: Array  # zero in the columns of variables that cannot move
@@ -207,7 +219,9 @@ class _Model(NamedTuple):
     noise: Array  # the most rounding error of the sum of squares
 
 
-def _linearise(domain: Domain, point: Array, factor: Array, params: Params) -> _Model:
+def _linearise(
+    domain: Domain, point: Array, factor: Array, params: MarquardtParams
+) -> _LinearModel:
     x, finfo = point[: domain.layout.size], jnp.finfo(domain.point_dtype)
     norms = jnp.maximum(column_norms(factor), jnp.finfo(factor.dtype).tiny)
     unit = factor / norms[None]
@@ -221,7 +235,7 @@ def _linearise(domain: Domain, point: Array, factor: Array, params: Params) -> _
     eps = float(finfo.eps)
     error = jnp.minimum(eps * jnp.sqrt(jnp.sum(jnp.where(x == 0, 0, effects * x) ** 2)), 1)
     floor = max(params.tolerance, eps) + error**2
-    return _Model(
+    return _LinearModel(
         matrix=jnp.where(is_free[None], unit[:, :-1], 0),
         residuals=unit[:, -1],
         effects=effects * jnp.where(domain.layout.is_log, x, 1),
@@ -239,7 +253,7 @@ class _Step(NamedTuple):
     gain: Array  # the decrease without damping
 
 
-def _step(model: _Model, lengths: Array, damping: Array, ridge: float) -> _Step:
+def _step(model: _LinearModel, lengths: Array, damping: Array, ridge: float) -> _Step:
     # `D` is Marquardt's, the norms of the columns, but for a floor: without it a variable with
     # little effect would leap out of the region.
     scales = jnp.maximum(model.effects, 1 / lengths)

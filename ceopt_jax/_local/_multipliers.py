@@ -14,7 +14,7 @@ from jax import Array
 
 from .._base._trees import select
 from .._constraints._lagrangian import Weights, local_terms
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from . import _probe
 from ._bfgs import Bfgs
 from ._optax import Optax

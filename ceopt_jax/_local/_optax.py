@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from . import _probe
 from ._probe import Trial
 from ._protocol import Linearisation, Optimum, Solver

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._kernels._linalg import dots, matvec
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from ._protocol import Linearisation
 
 STEPPING, PROBING, FAILED, CONVERGED = range(4)  # the stages of a solver that ends with a probe

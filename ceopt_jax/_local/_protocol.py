@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 from jax import Array
 
 from .._constraints._lagrangian import Weights
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 
 
 class Linearisation(NamedTuple):

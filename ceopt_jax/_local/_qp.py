@@ -144,8 +144,8 @@ def minimize(
     first = _Iterate(
         jnp.zeros_like(gradient), above, below, sides, jnp.int32(0), jnp.logical_not(is_wanted)
     )
-    first = on_cpu(lambda own: own, solved_once, first)
-    last = while_loop(lambda own: ~own.is_done, improve, first)
+    first = on_cpu(lambda state: state, solved_once, first)
+    last = while_loop(lambda current: ~current.is_done, improve, first)
     return unit * last.step, _multipliers(last.above, last.below) / divisor
 
 

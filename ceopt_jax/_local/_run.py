@@ -14,8 +14,8 @@ from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._linalg import matvec
-from .._strategy import _sameness
-from .._strategy._setting import Setting
+from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 from . import _differences
 from ._protocol import Linearisation, Optimum, Solver
 

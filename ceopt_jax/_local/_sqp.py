@@ -16,13 +16,13 @@ from .._base._trees import select
 from .._constraints import _feasibility
 from .._kernels._cpu import stored
 from .._kernels._linalg import diagonal, diagonal_matrix, dots, matvec
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from . import _curvature, _probe, _qp
 from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial
 from ._protocol import Linearisation, Optimum, Solver
 
 
-class Params(NamedTuple):
+class SqpParams(NamedTuple):
     sufficient_decrease: float = 1e-4  # Armijo's, as in Nocedal and Wright
     # The rest were measured on CEC 2006 and on the large problems of `bench.quality`.
     most_shortenings: int = 6
@@ -37,7 +37,7 @@ class Params(NamedTuple):
     second_reach: float = 0.01  # of the box, for a variable that was held back
 
 
-PARAMS = Params()
+PARAMS = SqpParams()
 
 
 class SqpState(NamedTuple):
@@ -124,7 +124,8 @@ class Sqp(Solver):
         kept += ["probed_value", "probed_multipliers", "reach", "direction"]
         new = new._replace(
             **select(
-                is_stepping, *({name: getattr(own, name) for name in kept} for own in (new, probed))
+                is_stepping,
+                *({name: getattr(side, name) for name in kept} for side in (new, probed)),
             )
         )
         return new._replace(x=_next_point(setting, new))
@@ -156,10 +157,10 @@ def _line_search(
 ) -> tuple[SqpState, Array]:
     """Take the trial or shorten the step. Also returns whether a new direction is needed."""
     info, weights = jnp.finfo(old.gain.dtype), jnp.pad(old.weights, (1, 0), constant_values=1)
-    amounts = [_violations(setting, own) for own in (trial.values, old.values, old.lowest)]
+    amounts = [_violations(setting, values) for values in (trial.values, old.values, old.lowest)]
     is_broken = ~jnp.isfinite(trial.values)
     new, last, lowest, change, is_undefined, is_steep = dots(
-        *((weights, own) for own in amounts),
+        *((weights, amount) for amount in amounts),
         (old.lagrangian_weights, trial.values - old.values),
         (is_broken, is_broken),
         (~is_broken, ~jnp.isfinite(trial.jacobian).all(axis=1)),
@@ -214,7 +215,7 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
     is_ineq, count, hessian = setting.is_ineq, setting.num_constraints, old.curvature.matrix
     # A little inside, so that the last point violates no inequality at all.
     margin = 2 * setting.eps * matvec(abs(jacobian[1:]), _probe.sizes(setting, position))
-    room = -values[1:] - jnp.where(is_ineq, margin, 0)
+    headroom = -values[1:] - jnp.where(is_ineq, margin, 0)
     below, above = (jnp.where(domain.is_real, side - position, 0) for side in _bounds(setting, old))
     # A huge derivative would drown the others of its row, unless its variable is as stiff.
     stiffness = jnp.where(_is_at_singular_bound(setting, old, position), diagonal(hessian), 0)
@@ -222,8 +223,8 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
         hessian + diagonal_matrix(stiffness / setting.eps),
         jacobian[0],
         jacobian[1:],
-        jnp.concatenate([jnp.where(is_ineq, -jnp.inf, room), below]),
-        jnp.concatenate([room, above]),
+        jnp.concatenate([jnp.where(is_ineq, -jnp.inf, headroom), below]),
+        jnp.concatenate([headroom, above]),
     )
     # The last multipliers make the program exact. Those of one with no solution only mislead.
     guess = jnp.where(old.inconsistent_for <= 1, old.multipliers, 0)
@@ -231,7 +232,7 @@ def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array)
     direction = jnp.clip(direction, below, above)
     moves = jacobian * direction[None]
     change, extent = jnp.stack([moves, abs(moves)]).sum(axis=2)
-    before, after = (_violations(setting, own)[1:] for own in (values, values + change))
+    before, after = (_violations(setting, part)[1:] for part in (values, values + change))
     is_unmet = after > 0.1 * (before + extent[1:]) + setting.eps**0.45 * at.scales
     least = 1.5 * abs(multipliers[:count])
     kept = jnp.maximum(least, (old.weights + least) / 2)

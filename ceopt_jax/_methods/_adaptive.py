@@ -7,8 +7,8 @@ from typing import Any, Literal
 from .._base import _checks
 from .._space._domain import Domain
 from ._gaussian import Gaussian
-from ._protocol import Defaults, Method
-from ._sampler import Sampler
+from ._method import Defaults, Method
+from ._sampler import CrossEntropy
 
 _LARGEST_AUTO_FULL = 100
 _EVALS_PER_VARIABLE = 30_000
@@ -74,8 +74,8 @@ class Adaptive(Method):
         is_auto_full = self.covariance == "auto" and domain.layout.size <= _LARGEST_AUTO_FULL
         return (is_auto_full or self.covariance == "full") and domain.layout.size > 1
 
-    def _strategy(self, domain: Domain, num_samples: int) -> Sampler:
-        return Sampler(Gaussian(num_samples, domain.layout.size, self._is_full(domain)))
+    def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
+        return CrossEntropy(Gaussian(num_samples, domain.layout.size, self._is_full(domain)))
 
     def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
         shape = "full" if self._is_full(domain) else "diagonal"

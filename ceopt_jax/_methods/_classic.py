@@ -13,9 +13,9 @@ from .._base import _checks
 from .._base._trees import STATIC
 from .._kernels import _sampling, _selection
 from .._space._domain import Domain
-from .._strategy._protocol import Batch, Start
-from ._protocol import Defaults, Method
-from ._sampler import Distribution, Elite, Sampler
+from ._method import Defaults, Method
+from ._sampler import CrossEntropy, Distribution, Elite
+from ._strategy import Batch, Start
 
 _FEWEST_ITERATIONS = 10
 _LONGEST_CHASE = 12
@@ -91,8 +91,8 @@ class Classic(Method):
             return int(self.num_samples)
         return min(int(self.num_samples), budget, max(10, budget // _FEWEST_ITERATIONS))
 
-    def _strategy(self, domain: Domain, num_samples: int) -> Sampler:
-        return Sampler(self._distribution(num_samples, domain.dtype))
+    def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
+        return CrossEntropy(self._distribution(num_samples, domain.dtype))
 
     def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
         distribution = self._distribution(num_samples, domain.dtype)

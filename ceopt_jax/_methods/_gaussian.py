@@ -19,17 +19,17 @@ from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._space._domain import Domain
 from .._space._fold import confine, fold, margin_for, overshoot, unfold, unfold_spread
-from .._strategy._protocol import Batch, Start
 from ._sampler import Distribution, Elite
+from ._strategy import Batch, Start
 
 
-class Params(NamedTuple):
+class GaussianParams(NamedTuple):
     widest_std: float = 0.5  # of the box: the fold makes a wider one no different
     widest_widening: float = 0.05  # of the box, by the outer loop; measured on CEC 2006
     mirror_penalty: float = 3.0  # in bands of the merit; measured by `bench.ablation`
 
 
-PARAMS = Params()
+PARAMS = GaussianParams()
 
 
 class _Rates(NamedTuple):

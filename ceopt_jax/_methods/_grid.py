@@ -11,10 +11,10 @@ from .._base import _checks, _limits
 from .._base._trees import STATIC
 from .._space import _finite
 from .._space._domain import Domain
-from .._strategy._protocol import Batch, Clock, Draw, Start, Strategy, Summary, Values
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from . import _categorical
-from ._protocol import Defaults, Method
+from ._method import Defaults, Method
+from ._strategy import Batch, Clock, Draw, Start, Strategy, Summary, Values
 
 _LARGEST = 2**30
 

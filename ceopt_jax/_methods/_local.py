@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._space._domain import Domain
-from ._protocol import Defaults, Method
+from ._method import Defaults, Method
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,12 @@ from .._base._trees import STATIC
 from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._space._domain import Domain, Layout
-from .._strategy._protocol import Batch, Start
-from ._protocol import Defaults, Method
-from ._sampler import Distribution, Elite, Sampler
+from ._method import Defaults, Method
+from ._sampler import CrossEntropy, Distribution, Elite
+from ._strategy import Batch, Start
 
 
-class Params(NamedTuple):
+class PlannerParams(NamedTuple):
     """Correlated noise is iCEM's idea. The numbers were measured by `bench.planning`."""
 
     memories: tuple[float, ...] = (0.0, 0.04, 0.15, 0.5)  # of the noise, as shares of the axis
@@ -35,7 +35,7 @@ class Params(NamedTuple):
     default_budget: int = 1024
 
 
-PARAMS = Params()
+PARAMS = PlannerParams()
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Planner(Method):
         budget = min(budget or PARAMS.default_budget, 64 * PARAMS.default_budget)
         return max(budget // 2 ** max(round(math.log2(budget) / 2 - 1.6), 0), 2)
 
-    def _strategy(self, domain: Domain, num_samples: int) -> Sampler:
-        return Sampler(CorrelatedGaussian(num_samples))
+    def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
+        return CrossEntropy(CorrelatedGaussian(num_samples))
 
 
 class PlannerState(NamedTuple):
@@ -90,19 +90,19 @@ def _coloured(layout: Layout, noise: Array) -> Array:
     """Each share of the columns gets one of the memories."""
     parts, offset = [], 0
     for leaf in layout.leaves:
-        own, offset = noise[offset : offset + leaf.size], offset + leaf.size
+        part, offset = noise[offset : offset + leaf.size], offset + leaf.size
         if leaf.shape and leaf.size and 1 < (length := leaf.shape[0]) <= PARAMS.longest_axis:
-            white, *others = jnp.array_split(own, len(PARAMS.memories), axis=1)
+            white, *others = jnp.array_split(part, len(PARAMS.memories), axis=1)
             factors = (
-                _smoothing(length, memory).astype(own.dtype) for memory in PARAMS.memories[1:]
+                _smoothing(length, memory).astype(part.dtype) for memory in PARAMS.memories[1:]
             )
             smooth = (
                 matmul(jnp.asarray(factor), block.reshape(length, -1)).reshape(block.shape)
                 for factor, block in zip(factors, others, strict=True)
                 if block.size
             )
-            own = jnp.concatenate([white, *smooth], axis=1)
-        parts.append(own)
+            part = jnp.concatenate([white, *smooth], axis=1)
+        parts.append(part)
     return jnp.concatenate(parts)
 
 

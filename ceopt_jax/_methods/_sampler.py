@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select
-from .._kernels._cpu import own_pass
+from .._kernels._cpu import separate_kernel
 from .._space._domain import Domain
-from .._strategy import _convergence
-from .._strategy._convergence import Convergence
-from .._strategy._protocol import Batch, Clock, Draw, Start, Strategy, Summary, Trend, Values
-from .._strategy._setting import Setting
-from . import _categorical
+from .._tolerances._setting import Setting
+from . import _categorical, _convergence
+from ._convergence import Convergence
+from ._strategy import Batch, Clock, Draw, Start, Strategy, Summary, Trend, Values
 
 
 class Elite(NamedTuple):
@@ -67,7 +66,7 @@ class Distribution(abc.ABC):
         return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)
 
 
-class SamplerState(NamedTuple):
+class CrossEntropyState(NamedTuple):
     distribution: Any
     probs: Array | None
     convergence: Convergence
@@ -79,24 +78,24 @@ class SamplerState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sampler(Strategy):
+class CrossEntropy(Strategy):
     distribution: Distribution
 
     @property
     def num_samples(self) -> int:
         return self.distribution.num_samples
 
-    def init(self, setting: Setting, start: Start, clock: Clock) -> SamplerState:
+    def init(self, setting: Setting, start: Start, clock: Clock) -> CrossEntropyState:
         domain = setting.domain
         start = start._replace(std=domain.keep_integers_moving(start.mean, start.std))
         fresh = _convergence.start(domain.dtype)
-        return SamplerState(self.distribution.init(domain, start), start.probs, fresh)
+        return CrossEntropyState(self.distribution.init(domain, start), start.probs, fresh)
 
-    def ask(self, setting: Setting, state: SamplerState, draw: Draw) -> Batch:
+    def ask(self, setting: Setting, state: CrossEntropyState, draw: Draw) -> Batch:
         # The way through search coordinates rounds, and x0 must be evaluated exactly.
         is_exact = setting.domain.placed | (draw.clock.start == 0)
         parts = state.distribution, state.probs, draw.bits, draw.is_first, is_exact
-        points, latents = own_pass(Sampler._sample, self, setting.domain, *parts)
+        points, latents = separate_kernel(CrossEntropy._sample, self, setting.domain, *parts)
         is_given = draw.is_first & setting.domain.placed.any()
         return Batch(points, points if latents is None else latents, is_given=is_given)
 
@@ -121,8 +120,8 @@ class Sampler(Strategy):
         return jnp.where(is_first[None] & is_exact[:, None], domain.first[:, None], points), latents
 
     def tell(
-        self, setting: Setting, state: SamplerState, batch: Batch, values: Values, clock: Clock
-    ) -> tuple[SamplerState, Array]:
+        self, setting: Setting, state: CrossEntropyState, batch: Batch, values: Values, clock: Clock
+    ) -> tuple[CrossEntropyState, Array]:
         domain, old = setting.domain, state.distribution
         chex.assert_shape(values.merit, (self.num_samples,))
         new, elite = self.distribution.refit(old, domain, batch, values.merit)
@@ -132,7 +131,9 @@ class Sampler(Strategy):
             is_used = (domain.is_active(batch.points) & (elite.weights > 0)[None]).any(axis=1)
             is_used = is_used[: domain.layout.size]
             kept = {name: getattr(old, name) for name in ("mean", "std")}
-            new = new._replace(**select(is_used, {own: getattr(new, own) for own in kept}, kept))
+            new = new._replace(
+                **select(is_used, {field: getattr(new, field) for field in kept}, kept)
+            )
             is_real &= is_used
 
         atol = _convergence.absolute_tolerance(setting, new.mean, new.std)
@@ -142,10 +143,10 @@ class Sampler(Strategy):
         convergence = _convergence.observe(
             setting, state.convergence, values, elite.edge, error, window
         )
-        return SamplerState(new, probs, convergence), elite.weights
+        return CrossEntropyState(new, probs, convergence), elite.weights
 
     def _refit_choices(
-        self, domain: Domain, state: SamplerState, batch: Batch, elite: Elite
+        self, domain: Domain, state: CrossEntropyState, batch: Batch, elite: Elite
     ) -> Array | None:
         if state.probs is None:
             return None
@@ -156,11 +157,20 @@ class Sampler(Strategy):
             domain.layout, state.probs, batch.points[size:], weights, evidence
         )
 
-    def widen(self, setting: Setting, state: SamplerState, factor: Array) -> SamplerState:
+    def widen(self, setting: Setting, state: CrossEntropyState, factor: Array) -> CrossEntropyState:
         widened = self.distribution.widen(state.distribution, setting.domain, factor)
         return state._replace(distribution=widened)
 
-    def summary(self, setting: Setting, state: SamplerState) -> Summary:
-        own, mean = state.convergence, self.distribution.mean(state.distribution, setting.domain)
-        trend = Trend(own.level, own.band, own.sigma_error, own.infeasible_for, state.batches)
-        return Summary(mean, state.distribution.std, state.probs, own.status, trend)
+    def summary(self, setting: Setting, state: CrossEntropyState) -> Summary:
+        convergence, mean = (
+            state.convergence,
+            self.distribution.mean(state.distribution, setting.domain),
+        )
+        trend = Trend(
+            convergence.level,
+            convergence.band,
+            convergence.sigma_error,
+            convergence.infeasible_for,
+            state.batches,
+        )
+        return Summary(mean, state.distribution.std, state.probs, convergence.status, trend)

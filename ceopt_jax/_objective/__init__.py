@@ -1,1 +1,1 @@
-"""The user's functions."""
+"""The user's functions, as one function from a point to its values."""

@@ -13,7 +13,9 @@ def arrays(aux: Any) -> Any:
     def array(path: Any, leaf: Any) -> Array:
         if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             kind = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(float)
-            if any(jnp.issubdtype(kind, own) for own in (np.floating, np.integer, np.bool_)):
+            if any(
+                jnp.issubdtype(kind, allowed) for allowed in (np.floating, np.integer, np.bool_)
+            ):
                 return jnp.asarray(leaf)
         raise TypeError(
             f"aux{jax.tree_util.keystr(path)}: expected real numbers, got {leaf!r}. Only an "

@@ -12,11 +12,11 @@ from jax import Array
 from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._platform import fits
 from .._space._domain import Domain
-from . import _jaxprs, _linearity
-from ._fingerprint import fingerprint
-from ._footprint import bytes_per_point
-from ._jaxprs import equations
-from ._problem import Data, Problem
+from ._problem import Data, TracedProblem
+from ._tracing import _jaxprs, _linearity
+from ._tracing._fingerprint import fingerprint
+from ._tracing._footprint import bytes_per_point
+from ._tracing._jaxprs import equations
 
 
 class Jacobian(NamedTuple):
@@ -24,15 +24,23 @@ class Jacobian(NamedTuple):
     fingerprint: Any  # which covers custom rules for derivatives, as a problem's own does not
 
 
+def not_differentiable(purpose: str, cause: Any) -> TypeError:
+    """The error for a `purpose` that needs derivatives which JAX cannot give."""
+    return TypeError(
+        f"{purpose} needs gradients, but the objective or a constraint cannot be "
+        f"differentiated by jax.grad (ce.on_host and lax.while_loop cannot): {cause}"
+    )
+
+
 def linearise(
-    problem: Problem,
+    problem: TracedProblem,
     is_forward: bool,
     data: Data,
     point: Array,
     with_aux: bool = False,
     weights: Weights | None = None,
 ) -> tuple[Array, Array]:
-    """`Problem.values` at a point, and the Jacobian of the objective and the constraints.
+    """`TracedProblem.values` at a point, and the Jacobian of the objective and the constraints.
 
     Given `weights`, it has just one row instead: the gradient of the augmented Lagrangian.
     """
@@ -55,7 +63,7 @@ def linearise(
 
 
 def _traced(
-    problem: Problem, is_forward: bool, domain: Domain, data: Data, is_gradient: bool = False
+    problem: TracedProblem, is_forward: bool, domain: Domain, data: Data, is_gradient: bool = False
 ) -> Any:
     ones = np.ones(problem.ineq.size + problem.eq.size, domain.point_dtype)
 
@@ -69,7 +77,9 @@ def _traced(
         return None
 
 
-def choose(problem: Problem, domain: Domain, data: Data, count: int, form: str) -> Jacobian | None:
+def choose(
+    problem: TracedProblem, domain: Domain, data: Data, count: int, form: str
+) -> Jacobian | None:
     """The cheaper mode that works, and that fits in memory for `count` points at once.
 
     `form` is that of the derivative that the local solver takes.
@@ -86,7 +96,7 @@ def choose(problem: Problem, domain: Domain, data: Data, count: int, form: str) 
     return None
 
 
-def constraints_alone(problem: Problem) -> Problem:
+def constraints_alone(problem: TracedProblem) -> TracedProblem:
     """With zero for the objective, and without the work and the effects that only it needs."""
     jaxpr = problem.jaxpr
     kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
@@ -94,7 +104,7 @@ def constraints_alone(problem: Problem) -> Problem:
     return replace(problem, jaxpr=jaxpr.replace(eqns=kept, outvars=[zero, jaxpr.outvars[-1]]))
 
 
-def linear_rows(problem: Problem, domain: Domain, data: Data) -> tuple[int, ...]:
+def linear_rows(problem: TracedProblem, domain: Domain, data: Data) -> tuple[int, ...]:
     """The equalities, among all constraints, that are linear in the real variables."""
     if not problem.eq.size:
         return ()

@@ -60,7 +60,7 @@ class Evaluation(_Parts):
 def told(values: Any) -> Evaluation:
     """What `Optimizer.tell` was given, in arrays of our own that JAX will not wrap round."""
 
-    def own(leaf: Any) -> Any:
+    def array_of(leaf: Any) -> Any:
         if _checks.is_traced(leaf):
             return leaf
         kind = getattr(leaf, "dtype", None)
@@ -76,7 +76,7 @@ def told(values: Any) -> Evaluation:
 
     parts = values if isinstance(values, Evaluation) else Evaluation(values)
     fun = _checks.real_array("values", parts.fun)
-    return Evaluation(*jax.tree.map(own, (fun, parts.ineq, parts.eq)))
+    return Evaluation(*jax.tree.map(array_of, (fun, parts.ineq, parts.eq)))
 
 
 def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) -> Array:

@@ -20,12 +20,14 @@ from .._base import _border, _checks
 from .._base._trees import has_explicit_axes, vary, varying_axes
 from .._space._domain import Domain, Layout
 from .._space._spec import SpaceSpec
-from . import _arguments, _aux, _evaluation, _host, _jaxprs, _overflow
+from . import _arguments, _aux, _evaluation
 from ._arguments import Skeleton
 from ._aux import AuxStructure
 from ._evaluation import Evaluation, Structure
-from ._fingerprint import fingerprint
-from ._jaxprs import equations
+from ._host import _function
+from ._tracing import _jaxprs, _overflow
+from ._tracing._fingerprint import fingerprint
+from ._tracing._jaxprs import equations
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -82,14 +84,14 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class TracedProblem:
     jaxpr: Any
     fingerprint: Any  # equal for two problems that compute the same
     sign: int
     ineq: Structure
     eq: Structure
     aux: AuxStructure
-    hosts: tuple[_host.HostFunction, ...]  # which the program calls back
+    hosts: tuple[_function.HostFunction, ...]  # which the program calls back
     has_effects: bool  # so every evaluation can be seen from outside the program
     size: int  # of a point, without its choices
     longest_array: int  # that the functions work on at one point
@@ -117,7 +119,7 @@ class Problem:
 
 def trace(
     functions: UserFunctions, args: Any, domain: Domain, axes: frozenset[Any]
-) -> tuple[Problem, Data]:
+) -> tuple[TracedProblem, Data]:
     """`axes` are those of an enclosing `shard_map` along which the search is known to vary."""
     arrays, skeleton = _arguments.split(args)
     axes |= varying_axes(arrays)
@@ -127,7 +129,7 @@ def trace(
             f"jit with ce.on_host for all functions, or {_border.X64}"
         )
     _probe_hosts(functions, skeleton, domain, arrays)
-    options, arrays = jax.tree.map(_own, (domain.options, arrays))
+    options, arrays = jax.tree.map(_narrowed, (domain.options, arrays))
     inputs = vary((domain.first, np.zeros(2, np.uint32), options, arrays), axes)
     problem, closed_over = _trace(functions, skeleton, domain.layout, inputs)
     if has_explicit_axes(closed_over):
@@ -142,7 +144,7 @@ def trace(
     return problem, Data(closed_over, inputs[2], inputs[3])
 
 
-def _own(leaf: Any) -> Any:
+def _narrowed(leaf: Any) -> Any:
     return _border.narrowed(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
@@ -169,7 +171,7 @@ def _probe_hosts(
     if _checks.is_traced((domain, arrays)):
         return
     for position, function in enumerate(functions[:3]):
-        if isinstance(function, _host.HostFunction):
+        if isinstance(function, _function.HostFunction):
             x = domain.layout.unflatten(domain.first, jax.device_get(domain.options))
             x = functions.spec.combine(x, functions.statics)
             is_noisy = functions.stochastic and position == 0
@@ -206,7 +208,7 @@ def _constraints(
 
 def _trace(
     functions: UserFunctions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
-) -> tuple[Problem, list[Any]]:
+) -> tuple[TracedProblem, list[Any]]:
     structures: list[Any] = []
 
     def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Any, ...]:
@@ -230,11 +232,11 @@ def _trace(
         # The program will run inside a `shard_map`, where types that name this mesh are wrong.
         outside_any_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
         inputs = jax.tree.map(_without_mesh, inputs)
-    with _host.recording() as hosts, outside_any_mesh:
+    with _function.recording() as hosts, outside_any_mesh:
         closed = jax.make_jaxpr(flat)(*inputs)
-    jaxpr = _jaxprs.with_own_arrays(_jaxprs.at_full_precision(closed.jaxpr))
+    jaxpr = _jaxprs.with_copied_arrays(_jaxprs.at_full_precision(closed.jaxpr))
     sizes = (getattr(value.aval, "size", 0) for one in equations(jaxpr) for value in one.invars)
-    problem = Problem(
+    problem = TracedProblem(
         size=layout.size,
         jaxpr=jaxpr,
         fingerprint=(fingerprint(jaxpr), functions.sign, *structures),
@@ -247,5 +249,6 @@ def _trace(
         longest_array=max(sizes, default=0),
     )
     return problem, [
-        own if isinstance(own, jax.Array) else copy.deepcopy(own) for own in closed.consts
+        constant if isinstance(constant, jax.Array) else copy.deepcopy(constant)
+        for constant in closed.consts
     ]

@@ -12,8 +12,8 @@ from jax import Array
 
 from ._aux import AuxStructure
 from ._evaluation import Evaluation
-from ._host import HostFunction
-from ._problem import Data, Problem
+from ._host._function import HostFunction
+from ._problem import Data, TracedProblem
 
 
 class Outputs(NamedTuple):
@@ -69,7 +69,7 @@ def _squared(returned: Any, xp: Any) -> Evaluation:
     parts = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     residuals = _arrays(parts.fun, xp)
     leaves = jax.tree.leaves(residuals)
-    dtype = max((leaf.dtype for leaf in leaves), key=lambda own: own.itemsize)
+    dtype = max((leaf.dtype for leaf in leaves), key=lambda kind: kind.itemsize)
     residuals = jax.tree.map(lambda leaf: leaf.astype(dtype), residuals)
     with np.errstate(over="ignore"):
         squares = xp.sum(flatten(residuals, xp) ** 2)
@@ -103,13 +103,13 @@ def sum_of_squares(residuals: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class FitProblem(Problem):
+class FitProblem(TracedProblem):
     """Its aux is the user's own, so no table of values holds the residuals."""
 
-    whole: Problem
+    whole: TracedProblem
 
     @classmethod
-    def of(cls, whole: Problem) -> "FitProblem":
+    def of(cls, whole: TracedProblem) -> "FitProblem":
         """From a traced `sum_of_squares`."""
         if not whole.aux.size:
             raise TypeError(
@@ -118,11 +118,11 @@ class FitProblem(Problem):
             )
         residuals, aux = whole.aux.tree.children()
         count, (fun, *outputs) = residuals.num_leaves, whole.jaxpr.outvars
-        own = {
+        fields = {
             "jaxpr": whole.jaxpr.replace(outvars=[fun, *outputs[count:]]),
             "aux": AuxStructure(aux, whole.aux.kinds[count:]),
         }
-        return cls(**vars(whole) | own, whole=whole)
+        return cls(**vars(whole) | fields, whole=whole)
 
     def with_residuals(self, data: Data, point: Array, with_aux: bool) -> tuple[Array, Any]:
         """`values`, and the residuals in the user's structure, from one evaluation."""

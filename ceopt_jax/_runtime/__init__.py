@@ -1,1 +1,1 @@
-"""Where and how a search runs."""
+"""Where a search runs: the evaluators, the host driver, devices and checkpoints."""

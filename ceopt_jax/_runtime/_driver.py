@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._answer import _assembly, _reevaluation
-from .._answer._outcome import Outcome
-from .._answer._result import Result
 from .._base import _checks
 from .._base._status import Status
-from .._objective._deadline import OutOfTime
-from .._search._call import Call
+from .._objective._host._deadline import OutOfTime
+from .._planning._call import Call
+from .._results import _assembly, _reevaluation
+from .._results._outcome import Outcome
+from .._results._result import Result
 from .._search._state import Search
 from .._space._spec import SpaceSpec
 from . import _finalise

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._answer._assembly import Answer, Signature
-from .._answer._result import Result
 from .._base._limits import MAX_ITERATIONS
 from .._local._run import Reply, Request
-from .._objective._host import HostFunction
-from .._objective._memory import Memory
+from .._objective._host._function import HostFunction
+from .._objective._host._memory import Memory
+from .._results._assembly import Answer, Signature
+from .._results._result import Result
 from .._search._plan import Plan
 from ._devices import Placement
 from ._recorder import Recorder

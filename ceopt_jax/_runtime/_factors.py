@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._checks import namespace
-from .._least_squares._compression import column_norms, compress
-from .._least_squares._noise import is_noise
-from .._least_squares._statistics import count_residuals
+from .._fits._compression import column_norms, compress
+from .._fits._noise import is_noise
+from .._fits._statistics import count_residuals
 from .._local import _differences
 from .._objective._problem import Data
 from .._objective._residuals import FitProblem, flatten
@@ -69,6 +69,8 @@ def linearise(
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     jacobian, (values, residuals) = differentiate(flat, has_aux=True)(points[: layout.size, 0])
     jacobian = jnp.where(is_real[None], jacobian, 0)
-    own, series = _factored(residuals, jacobian), flatten(residuals).astype(values.dtype)
-    own = own._replace(is_noise=is_noise(series, jacobian, column_norms(own.factor), own.count))
-    return values[:, None], own
+    factored, series = _factored(residuals, jacobian), flatten(residuals).astype(values.dtype)
+    factored = factored._replace(
+        is_noise=is_noise(series, jacobian, column_norms(factored.factor), factored.count)
+    )
+    return values[:, None], factored

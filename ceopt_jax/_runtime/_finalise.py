@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._answer import _assembly, _outcome
-from .._answer._assembly import Answer, Signature
-from .._answer._outcome import Outcome
 from .._base._trees import each
 from .._constraints import _projection
 from .._kernels._packing import pack
 from .._kernels._platform import tuned_jit
+from .._results import _assembly, _outcome
+from .._results._assembly import Answer, Signature
+from .._results._outcome import Outcome
 from .._search import _descent, _generations
 from .._search._plan import Plan
 from .._search._state import Search, State

@@ -9,15 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._answer import _assembly, _fit, _trials
-from .._answer._assembly import Answer, Signature
-from .._answer._result import Result
 from .._base import _border, _precision
 from .._base._status import Status
 from .._local._run import Reply, Request
-from .._objective._deadline import OutOfTime
-from .._objective._direct import Answers, HostProblem
-from .._objective._memory import Memory
+from .._objective._host._deadline import OutOfTime
+from .._objective._host._host_problem import Answers, HostProblem
+from .._objective._host._memory import Memory
+from .._results import _assembly, _fit, _trials
+from .._results._assembly import Answer, Signature
+from .._results._result import Result
 from .._search._plan import Plan
 from . import _factors, _finalise
 from ._devices import Placement
@@ -126,7 +126,7 @@ class HostEvaluator(Evaluator):
             return None
         rows = points.T.astype(self.plan.domain.point_dtype)
         distinct, positions = np.unique(rows, axis=0, return_inverse=True)
-        answers = self._problem.anew(distinct)
+        answers = self._problem(distinct, np.zeros((len(distinct), 2), np.uint32))
         self.memory.add(distinct, np.full(len(distinct), start), self._with_aux(answers))
         found = [answers.residuals[position] for position in positions.ravel()]
         if found[0] is None:

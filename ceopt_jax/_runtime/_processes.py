@@ -32,12 +32,12 @@ class Processes:
         """Whether this is the one process that shows progress."""
         return self._owners[0] == jax.process_index()
 
-    def _by_device(self, own: np.ndarray) -> np.ndarray:
+    def _by_device(self, array: np.ndarray) -> np.ndarray:
         """The 32-bit array `own` of each device's process."""
         assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-        shape = (self.mesh.size, *own.shape)
-        rows = jax.make_array_from_callback(shape, sharding, lambda _: own[None])
+        shape = (self.mesh.size, *array.shape)
+        rows = jax.make_array_from_callback(shape, sharding, lambda _: array[None])
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         return np.asarray(jax.jit(_same, out_shardings=everywhere)(rows))
 
@@ -55,9 +55,9 @@ class Processes:
             return evaluate(slice(None))
         members = list(dict.fromkeys(self._owners))
         shares = {owner: slice(i, None, len(members)) for i, owner in enumerate(members)}
-        table, own = np.zeros(shape), shares[jax.process_index()]
-        if len(table[own]):
-            table[own] = evaluate(own)
+        table, mine = np.zeros(shape), shares[jax.process_index()]
+        if len(table[mine]):
+            table[mine] = evaluate(mine)
         tables = np.ascontiguousarray(self._by_device(table.view(np.uint32))).view(np.float64)
         for owner, theirs in zip(self._owners, tables, strict=True):
             table[shares[owner]] = theirs[shares[owner]]

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._answer import _assembly, _fit, _gradients, _outcome, _reevaluation
-from .._answer._assembly import Answer, Signature
-from .._answer._outcome import Outcome
-from .._answer._result import Result
 from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
 from .._objective import _derivatives
-from .._objective._problem import Data, Problem
+from .._objective._problem import Data, TracedProblem
 from .._objective._residuals import FitProblem
+from .._results import _assembly, _fit, _gradients, _outcome, _reevaluation
+from .._results._assembly import Answer, Signature
+from .._results._outcome import Outcome
+from .._results._result import Result
 from .._search import _generations, _log, _state, loop
 from .._search._functions import Functions
 from .._search._log import Log
@@ -56,7 +56,7 @@ class ProgramOptions(NamedTuple):
 
 
 def program_for(
-    problem: Problem, options: ProgramOptions, derivatives: Any, is_kept: bool
+    problem: TracedProblem, options: ProgramOptions, derivatives: Any, is_kept: bool
 ) -> "Program":
     """`derivatives` is the fingerprint of those that the program takes."""
     if not is_kept:
@@ -73,7 +73,7 @@ def program_for(
 class Program:
     """Each method is jitted by its first caller, and so compiles once for a problem."""
 
-    def __init__(self, problem: Problem, options: ProgramOptions) -> None:
+    def __init__(self, problem: TracedProblem, options: ProgramOptions) -> None:
         self.problem, self.placement, self._options = problem, options.placement, options
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
@@ -131,8 +131,10 @@ class Program:
         if not isinstance(self.problem, FitProblem):
             return result
         domain = lax.stop_gradient(plan.domain)
-        residuals, *own = self._factorise(domain, data, point)
-        return _fit.fitted(result, residuals, _fit.errors(self.by_differences, domain, point, *own))
+        residuals, *factor = self._factorise(domain, data, point)
+        return _fit.fitted(
+            result, residuals, _fit.errors(self.by_differences, domain, point, *factor)
+        )
 
     def _factorise(self, domain: Domain, data: Data, point: Array) -> tuple[Any, Array, Array]:
         """The residuals, the factor and the count at the answer."""
@@ -142,10 +144,10 @@ class Program:
     def _linearise_fit(
         self, domain: Domain, data: Data, points: Array
     ) -> tuple[Array, _factors.Factored]:
-        problem, own = self.problem, self._options
+        problem, options = self.problem, self._options
         assert isinstance(problem, FitProblem)
         return _factors.linearise(
-            problem, own.is_forward, data, points, domain, own.keeps_aux, own.batch_size
+            problem, options.is_forward, data, points, domain, options.keeps_aux, options.batch_size
         )
 
     def _functions(self, plan: Plan, data: Data, last_step: Array | None = None) -> Functions:

@@ -5,8 +5,8 @@ import time
 import warnings
 from typing import Any
 
-from .._answer._result import Result
 from .._base import _checks, _limits
+from .._results._result import Result
 from .._search._plan import Plan
 
 _QUIET_SECONDS = 2.0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answer import _trials
+from .._results import _trials
 from .._search._log import Evaluations
 from .._search._plan import Plan
 
@@ -28,9 +28,9 @@ class Recorder:
 
     def rows(self) -> tuple[np.ndarray, ...]:
         """The points, values, starts and iterations, in the order of iterations and starts."""
-        joined = tuple(np.concatenate(own) for own in zip(*self._chunks, strict=True))
+        joined = tuple(np.concatenate(parts) for parts in zip(*self._chunks, strict=True))
         self._chunks, order = [joined], np.lexsort(joined[2:])
-        return tuple(own[order] for own in joined)
+        return tuple(field[order] for field in joined)
 
     def by_start(self) -> Evaluations:
         """As a checkpoint holds them."""

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._objective._direct import Answers
+from .._objective._host._host_problem import Answers
 from .._objective._problem import Data
 from .._space._domain import Domain
 from .._space._spec import SpaceSpec

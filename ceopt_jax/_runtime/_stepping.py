@@ -18,13 +18,13 @@ from .._base._trees import each, select
 from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
-from .._methods._surrogate import Screening
+from .._methods._strategy import Batch
+from .._methods._surrogate._screening import Screening
 from .._search import _descent, _generations, _state, loop
 from .._search._descent import Descent
 from .._search._log import Log
 from .._search._plan import DESCENDING, ENDED, Plan
 from .._search._state import Search, State
-from .._strategy._protocol import Batch
 
 WAITING = -1  # as a stage: for the fused loop to take over
 _TINY = 400  # numbers that a step works on

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._answer import _fit, _trials
-from .._answer._assembly import Answer
-from .._answer._result import Result
 from .._base._trees import take
 from .._local._run import Reply, Request
 from .._objective._problem import Data
-from .._search._call import Call
+from .._planning._call import Call
+from .._results import _fit, _trials
+from .._results._assembly import Answer
+from .._results._result import Result
 from .._search._plan import Plan
 from . import _finalise
 from ._devices import Placement

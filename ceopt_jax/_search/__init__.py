@@ -1,1 +1,1 @@
-"""Composes a strategy for a call, and carries it forward in compiled loops."""
+"""The search as pure functions of a state. Begin with `loop.py`."""

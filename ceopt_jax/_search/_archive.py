@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base._status import is_converged
 from .._base._trees import select, take
 from .._constraints._feasibility import Point, unevaluated, violations
 from .._kernels._linalg import matmul
 from .._kernels._selection import argmin
-from .._strategy import _sameness
-from .._strategy._convergence import is_converged
-from .._strategy._setting import Setting
+from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 
 _SAME_PLACE_SLACK = 1e3  # times the precision: a slow run may have stopped a little short
 
@@ -130,10 +130,10 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     is_spare = ~has_converged & (rank > 0) & by_place
     kept = _first(jnp.where(leader == rank, is_spare.astype(jnp.int32), 2), rank, count)
     is_member = leader[None] == rank[kept][:, None]
-    vouches = is_member | ((rank[kept] == 0)[:, None] & is_level[kept])
+    may_decide = is_member | ((rank[kept] == 0)[:, None] & is_level[kept])
     order = rank[None] + jnp.where(has_converged[None], 0, total)
-    witnesses = jax.vmap(argmin)(jnp.where(vouches, order, 2 * total))
-    rows = take(entries, witnesses)._replace(
+    deciders = jax.vmap(argmin)(jnp.where(may_decide, order, 2 * total))
+    rows = take(entries, deciders)._replace(
         point=take(point, kept),
         hits=jnp.sum(jnp.where(is_member, entries.hits[None], 0), axis=1, dtype=jnp.int32),
         is_flat=(is_member & entries.is_flat[None]).any(axis=1),

@@ -10,8 +10,8 @@ from jax import Array
 
 from .._base._trees import select
 from .._constraints._feasibility import Point
-from .._strategy._protocol import Summary, Values
-from .._strategy._setting import Setting
+from .._methods._strategy import Summary, Values
+from .._tolerances._setting import Setting
 
 
 class Average(NamedTuple):

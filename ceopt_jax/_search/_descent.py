@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._status import Status, code, is_converged
 from .._base._trees import each, select, take
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point
 from .._local import _run
 from .._local._run import Reply, Request, Run
-from .._strategy import _sameness
-from .._strategy._convergence import by_derivatives, is_converged
+from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 from . import _log, _regions, _state
 from ._archive import Entry
 from ._log import Log
@@ -122,6 +123,12 @@ def tell(
     return new._replace(is_going=_is_going(plan, state, new)), log
 
 
+def _converged_status(setting: Setting) -> Array:
+    """The status of a local search that has converged. A user may have turned either test off."""
+    by_sigma = code(setting.tolerances.tests_sigma, Status.SIGMA_CONVERGED, Status.STALLED)
+    return code(setting.tolerances.ftol > 0, Status.FUN_CONVERGED, by_sigma)
+
+
 def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
     """Each run as an entry of the archive, and whether it ended by itself."""
     setting, domain, solver = plan.setting, plan.domain, plan.solver
@@ -141,7 +148,7 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_over = ~run.is_running | (not plan.is_local)
         return Entry(
             point=run.best,
-            status=jnp.where(found.is_converged & ~is_flat, by_derivatives(setting), 0),
+            status=jnp.where(found.is_converged & ~is_flat, _converged_status(setting), 0),
             precision=found.precision,
             hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,

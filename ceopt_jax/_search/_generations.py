@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._status import is_converged
 from .._base._trees import select
 from .._constraints._feasibility import unevaluated
 from .._kernels import _random
 from .._methods import _categorical
-from .._strategy import _sameness
-from .._strategy._convergence import is_converged
-from .._strategy._protocol import Scales, Start
+from .._methods._strategy import Scales, Start
+from .._tolerances import _sameness
 from . import _archive, _descent, _log, _population, _regions, _restarts, _state
 from ._archive import Entry
 from ._descent import Descent

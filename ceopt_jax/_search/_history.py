@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._constraints._feasibility import Point
-from .._strategy._protocol import Summary
+from .._methods._strategy import Summary
 from ._plan import Plan
 
 

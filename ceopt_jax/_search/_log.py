@@ -9,7 +9,7 @@ from .._base._trees import take
 from .._constraints._feasibility import Point, best_row, better
 from .._local._run import Request
 from .._methods import _categorical
-from .._strategy._protocol import Batch, Summary
+from .._methods._strategy import Batch, Summary
 from . import _history, _population, _state
 from ._history import History
 from ._plan import Plan
@@ -89,8 +89,8 @@ def with_trials(log: Log, nit: Array, points: Array, table: Array, is_new: Array
     if (old := log.trials) is None:
         return log
     points, values = (
-        own.swapaxes(-1, -2).reshape(-1, own.shape[-2])
-        for own in (points, table[..., : old.values.shape[1], : points.shape[-1]])
+        rows.swapaxes(-1, -2).reshape(-1, rows.shape[-2])
+        for rows in (points, table[..., : old.values.shape[1], : points.shape[-1]])
     )
     is_new = jnp.repeat(is_new.ravel(), len(points) // is_new.size)
     ends = old.used + jnp.cumsum(is_new, dtype=jnp.int32)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import select
-from .._strategy._protocol import Batch, Start
+from .._methods._strategy import Batch, Start
 from . import _averaging, _population, _regions, _state
 from ._plan import Plan
 from ._state import State
@@ -60,8 +60,8 @@ def _column_of_each_variable(plan: Plan, state: State) -> Array:
 
 def _probes(plan: Plan, state: State) -> Array:
     domain, size = plan.domain, plan.domain.layout.size
-    has_room = domain.centre + domain.spread <= domain.upper
-    moved = domain.centre + jnp.where(has_room, domain.spread, -domain.spread)
+    fits_above = domain.centre + domain.spread <= domain.upper
+    moved = domain.centre + jnp.where(fits_above, domain.spread, -domain.spread)
     moved = domain.values(jnp.clip(moved, domain.lower, domain.upper)[:, None])
     columns = lax.iota(jnp.int32, plan.width)[None]
     is_moved = (_column_of_each_variable(plan, state)[:, None] == columns) & (columns > 0)

@@ -10,10 +10,10 @@ from jax import Array, lax
 from .._constraints._lagrangian import Weights, terms
 from .._kernels import _cpu, _selection
 from .._kernels._loops import sometimes
-from .._methods._sampler import Sampler
-from .._strategy import _sameness
-from .._strategy._protocol import Trend, Values
-from .._strategy._setting import Setting
+from .._methods._sampler import CrossEntropy
+from .._methods._strategy import Trend, Values
+from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 from ._functions import ROUND
 from ._plan import Plan
 from ._state import State
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ._population import Population
 
 
-class Params(NamedTuple):
+class PenaltyParams(NamedTuple):
     """The update is Powell's and Hestenes's. The numbers were measured on CEC 2006."""
 
     first_stiffness: float = 10.0  # the first penalties, as a multiple of the balanced ones
@@ -33,7 +33,7 @@ class Params(NamedTuple):
     most_widenings: int = 40  # so that a search with no feasible point still closes in
 
 
-PARAMS = Params()
+PARAMS = PenaltyParams()
 
 
 class Penalties(NamedTuple):
@@ -134,7 +134,7 @@ def update_if_due(plan: Plan, state: State) -> State:
     population, sampler = state.population, plan.sampler
     if population.penalties is None:
         return state
-    assert isinstance(sampler, Sampler)
+    assert isinstance(sampler, CrossEntropy)
     trend = sampler.summary(plan.setting, population.sampler).trend
     penalties, widening = sometimes(
         is_due(plan, population),

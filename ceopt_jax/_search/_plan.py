@@ -12,14 +12,15 @@ from jax import Array
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Lagrangian
 from .._local._protocol import Solver
-from .._methods._sampler import Sampler
+from .._methods._sampler import CrossEntropy
+from .._methods._strategy import Strategy
 from .._space._domain import Domain
-from .._strategy._protocol import Strategy
-from .._strategy._setting import Setting
+from .._tolerances._setting import Setting
 from ._assurance import Assurance
 
 # The stages of a start. The last two evaluate batches that no population draws.
 ENDED, SAMPLING, DESCENDING, OPENING, PROPOSING = range(5)
+SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 
 
 class Limits(NamedTuple):
@@ -81,7 +82,7 @@ class Plan:
     @property
     def has_distribution(self) -> bool:
         """Whether its sampler refits a distribution, where a grid or a model would pick points."""
-        return isinstance(self.sampler, Sampler)
+        return isinstance(self.sampler, CrossEntropy)
 
     @property
     def has_penalties(self) -> bool:

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._status import Status
+from .._base._status import Status, code
 from .._base._trees import select
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point, unevaluated
-from .._strategy import _sameness
-from .._strategy._convergence import code
-from .._strategy._protocol import Batch, Clock, Scales, Start, Summary, Values
-from .._strategy._setting import Setting
+from .._methods._strategy import Batch, Clock, Scales, Start, Summary, Values
+from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 from . import _averaging, _penalties, _state
 from ._archive import Entry
 from ._averaging import Average

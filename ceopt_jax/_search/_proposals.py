@@ -17,8 +17,8 @@ from .._kernels import _random
 from .._kernels._cpu import stored
 from .._kernels._selection import is_least
 from .._local._bfgs import LARGEST_DENSE
+from .._methods._strategy import Batch
 from .._space._domain import Domain
-from .._strategy._protocol import Batch
 from . import _population, _regions, _state
 from ._plan import Plan
 from ._regions import Region

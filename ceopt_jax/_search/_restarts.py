@@ -10,16 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._status import Status
+from .._base._status import Status, code, is_converged
 from .._base._trees import select, take
 from .._constraints import _tolerance
 from .._constraints._feasibility import better
 from .._kernels import _random
 from .._kernels._selection import argmin
-from .._methods import _categorical
-from .._strategy import _convergence, _sameness
-from .._strategy._convergence import code, is_converged
-from .._strategy._protocol import Start, Summary
+from .._methods import _categorical, _convergence
+from .._methods._strategy import Start, Summary
+from .._tolerances import _sameness
 from . import _archive, _population, _regions, _state
 from ._archive import Entry
 from ._plan import Plan

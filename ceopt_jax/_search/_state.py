@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._status import code, is_converged
 from .._constraints._feasibility import Point, beats, better
 from .._kernels import _random
-from .._strategy import _sameness
-from .._strategy._convergence import code, is_converged
-from .._strategy._protocol import Batch, Clock, Draw, Scales
+from .._methods._strategy import Batch, Clock, Draw, Scales
+from .._tolerances import _sameness
 from . import _assurance
 from ._archive import Archive
 from ._plan import DESCENDING, ENDED, OPENING, PROPOSING, SAMPLING, Plan

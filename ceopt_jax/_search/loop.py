@@ -11,7 +11,7 @@ from jax import Array
 
 from .._base._trees import select
 from .._kernels._loops import sometimes, while_loop
-from .._strategy._protocol import Batch
+from .._methods._strategy import Batch
 from . import _descent, _generations, _log, _opening, _penalties, _population, _proposals, _state
 from ._functions import Functions
 from ._log import Log

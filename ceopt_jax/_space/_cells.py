@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_OWN_NAME = "option"  # for the options that are single values, beside others that have entries
+_OPTION_COLUMN = "option"  # for the options that are single values, beside others that have entries
 
 
 class Cells(NamedTuple):
@@ -27,11 +27,11 @@ def constant(name: str, is_filled: np.ndarray, value: Any) -> Cells:
 def merged(cells: Iterable[Cells]) -> tuple[Any, list[str]]:
     """One column, or a dict of them by name, and the kind of each."""
     groups: dict[str, list[Cells]] = {}
-    for own in cells:
-        groups.setdefault(own.name, []).append(own)
+    for part in cells:
+        groups.setdefault(part.name, []).append(part)
     if list(groups) == [""]:
         return _column(groups[""]), [_kind(groups[""])]
-    spare = _OWN_NAME
+    spare = _OPTION_COLUMN
     while spare in groups:
         spare += "_"
     named = sorted((name or spare, group) for name, group in groups.items() if _is_shown(group))
@@ -47,13 +47,13 @@ def _is_shown(group: list[Cells]) -> bool:
 
 
 def _is_numeric(group: list[Cells]) -> bool:
-    filled = [own for own in group if not _is_none(own)]
-    shapes = {own.values.shape for own in filled}
-    return len(shapes) == 1 and all(own.values.dtype.kind in "iuf" for own in filled)
+    filled = [part for part in group if not _is_none(part)]
+    shapes = {part.values.shape for part in filled}
+    return len(shapes) == 1 and all(part.values.dtype.kind in "iuf" for part in filled)
 
 
 def _kind(group: list[Cells]) -> str:
-    kinds = {own.kind for own in group} - {"none", "constant"}
+    kinds = {part.kind for part in group} - {"none", "constant"}
     if not _is_numeric(group):
         return "choice"
     return kinds.pop() if kinds in ({"log"}, {"integer"}) else "real"
@@ -61,14 +61,14 @@ def _kind(group: list[Cells]) -> str:
 
 def _column(group: list[Cells]) -> np.ndarray:
     """Floats with NaN where it is empty, or else objects with `None`."""
-    filled = [own for own in group if not _is_none(own)]
+    filled = [part for part in group if not _is_none(part)]
     if _is_numeric(group):
         column = np.full(filled[0].values.shape, np.nan)
-        for own in filled:
-            column[own.is_filled] = own.values[own.is_filled]
+        for part in filled:
+            column[part.is_filled] = part.values[part.is_filled]
         return column
     column = np.full(group[0].is_filled.shape, None, object)
-    for own in filled:
-        rows = own.values[own.is_filled]
-        column[own.is_filled] = np.fromiter(rows.tolist() if rows.ndim == 1 else rows, object)
+    for part in filled:
+        rows = part.values[part.is_filled]
+        column[part.is_filled] = np.fromiter(rows.tolist() if rows.ndim == 1 else rows, object)
     return column

@@ -184,7 +184,7 @@ class Domain:
         if not more:
             return self
         pairs = [*zip(*self.given or (), strict=True), *more]
-        points, masks = (namespace(pairs).stack(own) for own in zip(*pairs, strict=True))
+        points, masks = (namespace(pairs).stack(column) for column in zip(*pairs, strict=True))
         return replace(self, given=(points.astype(self.dtype), masks))
 
     def scattered(self, count: int) -> np.ndarray:

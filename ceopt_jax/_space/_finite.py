@@ -25,7 +25,7 @@ def count(domain: Domain) -> float:
         total: float = 1
         for rows, leaf, branches in _members(layout, condition):
             if leaf.kind == "choice":
-                total *= leaf.num_options + sum(under(own) - 1 for own in branches)
+                total *= leaf.num_options + sum(under(branch) - 1 for branch in branches)
             else:
                 free = widths[rows][widths[rows] > 1]
                 total *= math.prod(map(int, free)) if len(free) <= 64 else math.inf
@@ -73,7 +73,9 @@ def index_of(domain: Domain, point: Array) -> Array:
             else:
                 option = digit = jnp.asarray(point[rows.start]).astype(jnp.int32)
                 if branches:
-                    inner = (jnp.where(option == own[-1][1], under(own), 0) for own in branches)
+                    inner = (
+                        jnp.where(option == branch[-1][1], under(branch), 0) for branch in branches
+                    )
                     digit = sum(inner, _starts(domain, leaf, branches)[option])
             index, place = index + digit * place, place * _size(domain, rows, leaf, branches)
         return index
@@ -92,11 +94,11 @@ def _members(layout: Layout, condition: Condition) -> Iterator[tuple[slice, Leaf
     that hold further variables."""
     inner = sorted({leaf.condition[: len(condition) + 1] for leaf in layout.leaves} - {condition})
     for rows, leaf in sorted(
-        zip(layout.rows, layout.leaves, strict=True), key=lambda own: own[0].start
+        zip(layout.rows, layout.leaves, strict=True), key=lambda pair: pair[0].start
     ):
         if leaf.condition == condition:
             number = rows.start - layout.size if leaf.kind == "choice" else None
-            yield rows, leaf, [own for own in inner if own and own[-1][0] == number]
+            yield rows, leaf, [branch for branch in inner if branch and branch[-1][0] == number]
 
 
 def _widths(domain: Domain, rows: slice) -> Array:

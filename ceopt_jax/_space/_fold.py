@@ -26,9 +26,9 @@ def fold(domain: Domain, margin: Array, free: Array) -> Array:
     free = jnp.where(free > ceiling, 2 * ceiling - free, free)
     rise = jnp.minimum(abs(free - floor), 2 * margin)
     drop = jnp.minimum(ceiling - free, 2 * margin)
-    bend = 0.25 / margin
-    folded = jnp.where(free < lower + margin, lower + rise * (rise * bend), free)
-    folded = jnp.where(free > upper - margin, upper - drop * (drop * bend), folded)
+    curvature = 0.25 / margin
+    folded = jnp.where(free < lower + margin, lower + rise * (rise * curvature), free)
+    folded = jnp.where(free > upper - margin, upper - drop * (drop * curvature), folded)
     return jnp.clip(folded, lower, upper)
 
 

@@ -87,7 +87,9 @@ def _variable(name: str, variable: Any) -> Any:
         return variable
     if all(_is_constant(name, option) for option in variable.options):
         return variable
-    return Conditional(variable.options, tuple(_option(name, own) for own in variable.options))
+    return Conditional(
+        variable.options, tuple(_option(name, option) for option in variable.options)
+    )
 
 
 def _is_constant(name: str, option: Any) -> bool:

@@ -65,7 +65,9 @@ def read_space(
         if not for_host or _checks.is_traced((variables, starts, sigma0)):
             raise
         domains, verdicts = zip(*read(np.dtype(np.float64)), strict=True)
-    rest = [(domains[0].canonical(own.first[:, None])[:, 0], own.placed) for own in domains[1:]]
+    rest = [
+        (domains[0].canonical(other.first[:, None])[:, 0], other.placed) for other in domains[1:]
+    ]
     return domains[0].with_given(rest), _checks.all_hold(verdicts)
 
 
@@ -162,7 +164,9 @@ def _in_steps(name: str, length: Any, leaf: Leaf, dtype: np.dtype) -> Any:
     )
 
 
-def _on_grid(name: str, grid: _steps.Grid, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
+def _on_grid(
+    name: str, grid: _steps.StepGrid, start: Any, dtype: np.dtype, verdicts: list[Any]
+) -> Any:
     if start is None:
         return None
     value = _shaped(name, start, np.shape(grid.lower))
@@ -353,7 +357,7 @@ def _columns(
             )
         )
         spread = widest = spread / first if variable.log else spread
-    spread, widest = (xp.where(lower < upper, own, 0) for own in (spread, widest))
+    spread, widest = (xp.where(lower < upper, std, 0) for std in (spread, widest))
     scale = xp.where(is_closed, upper - lower, spread / _UNIFORM_STD)
     vectors = (low, high, lower, upper, scale, centre, spread, widest, first)
     placed = np.full(math.prod(shape), x0 is not None)

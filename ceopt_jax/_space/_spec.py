@@ -208,7 +208,7 @@ class SpaceSpec:
             if isinstance(part, Conditional):
                 return any(spec.holds(leaf) for spec in part.specs)
             if isinstance(part, Choice):
-                return any(own is leaf or _is_near(own, leaf) for own in part.options)
+                return any(option is leaf or _is_near(option, leaf) for option in part.options)
             return _is_within(part, leaf)
 
         try:
@@ -290,18 +290,18 @@ def _cells_of(part: Conditional, rows: Any, prefix: str, is_active: Any) -> Iter
         numeric = rows["options"].get(index, spec.numeric_space)
         template = jax.tree.unflatten(spec.tree, range(len(spec.parts)))
         paths = (path for path, _ in jax.tree.leaves_with_path(template))
-        for path, (own, leaf) in zip(paths, spec._leaves(numeric), strict=True):
+        for path, (inner, leaf) in zip(paths, spec._leaves(numeric), strict=True):
             name = ".".join(
                 filter(None, (prefix, jax.tree_util.keystr(path, simple=True, separator=".")))
             )
-            if isinstance(own, Conditional):
-                yield from _cells_of(own, leaf, name, is_chosen)
-            elif isinstance(own, Constant):
-                yield _cells.constant(name, is_chosen, own.value)
+            if isinstance(inner, Conditional):
+                yield from _cells_of(inner, leaf, name, is_chosen)
+            elif isinstance(inner, Constant):
+                yield _cells.constant(name, is_chosen, inner.value)
             else:
-                is_object = isinstance(own, Choice) and own.static
-                values = _options_at(own, leaf) if is_object else leaf
-                yield _cells.Cells(name, _kind(own), is_chosen, values)
+                is_object = isinstance(inner, Choice) and inner.static
+                values = _options_at(inner, leaf) if is_object else leaf
+                yield _cells.Cells(name, _kind(inner), is_chosen, values)
 
 
 def _chosen(name: str, part: Conditional, wanted: Any) -> Any:
@@ -353,7 +353,9 @@ def _completed(name: str, template: Any, value: Any) -> Any:
     if unknown := [key for key in value if key not in template]:
         raise _UnknownEntry(f"{name}: the space has no entry {unknown[0]!r}, only {list(template)}")
     whole = template.copy()
-    whole.update({k: _completed(name, own, value.get(k, _OMITTED)) for k, own in template.items()})
+    whole.update(
+        {k: _completed(name, entry, value.get(k, _OMITTED)) for k, entry in template.items()}
+    )
     return whole
 
 

@@ -13,7 +13,7 @@ from ._variables import Integer, Range, full_shape
 _MOST_DECIMALS = 15
 
 
-class Grid(NamedTuple):
+class StepGrid(NamedTuple):
     indices: Integer
     table: Any  # which `values` takes
     lower: Any
@@ -21,12 +21,12 @@ class Grid(NamedTuple):
     shift: Any  # the index of the lower bound
 
 
-def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[Grid, Any]:
+def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[StepGrid, Any]:
     """With whether its traced parts are valid. `name` is ready for `str.format`."""
     xp, shape, step = _checks.namespace(variable), full_shape(variable), np.asarray(variable.step)
     bounds, is_whole = (variable.lower, variable.upper), isinstance(variable, Integer)
     wide = dtype if xp is jnp else np.dtype(np.float64)
-    lower, upper, step = (xp.broadcast_to(cast(own, wide), shape) for own in (*bounds, step))
+    lower, upper, step = (xp.broadcast_to(cast(bound, wide), shape) for bound in (*bounds, step))
     size, eps = xp.maximum(abs(lower), abs(upper)), float(np.finfo(dtype).eps)
     largest = min(2.0 ** (8 * dtype.itemsize - 2), 2.0**52)
     verdict = require(
@@ -38,7 +38,7 @@ def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[G
         error=_border.TooNarrow,
     )
     # An upper bound that only rounding keeps off the grid is on it.
-    given = max(float(jnp.finfo(own).eps) for own in (wide, *map(_float_of, bounds)))
+    given = max(float(jnp.finfo(one).eps) for one in (wide, *map(_float_of, bounds)))
     slack = 0 if is_whole else xp.minimum(4 * given * size / step, 0.25)
     last = xp.floor((upper - lower) / step + slack)
     # With this shift, the logarithm of an index is about that of its value.
@@ -51,7 +51,7 @@ def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[G
         first, stride, scale = (lower, step, 1) if xp is jnp else _decimal(lower, step, size, kind)
         rows = [first - shift * stride, stride, scale + xp.zeros_like(lower), lower, upper]
     indices = Integer(shift, shift + last, shape, variable.log)
-    return Grid(indices, cast(xp.stack(rows), kind), lower, step, shift), verdict
+    return StepGrid(indices, cast(xp.stack(rows), kind), lower, step, shift), verdict
 
 
 def _float_of(bound: Any) -> Any:
@@ -70,19 +70,22 @@ def _decimal(lower: Any, step: Any, size: Any, dtype: np.dtype) -> tuple[Any, An
     return lower, step, 1.0
 
 
-def index_of(name: str, grid: Grid, value: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """For a value of the user's, with whether it is on the grid if that is traced."""
     xp = _checks.namespace((grid, value))
     kind = dtype if xp is jnp else np.float64
     value, lower, step, shift, last = (
-        cast(own, kind) for own in (value, grid.lower, grid.step, grid.shift, grid.indices.upper)
+        cast(number, kind)
+        for number in (value, grid.lower, grid.step, grid.shift, grid.indices.upper)
     )
     steps = xp.round((value - lower) / step)
     slack = 1e-6 * step + 2 * float(np.finfo(dtype).eps) * xp.maximum(abs(value), abs(lower))
     is_on = (abs(lower + steps * step - value) <= slack) & (steps >= 0) & (steps <= last - shift)
     message = name + "{at} = {0} is not on the grid from {1} to {2} in steps of {3}"
     top = lower + (last - shift) * step
-    return steps + shift, require(lambda *own: own[4] > 0, message, value, lower, top, step, is_on)
+    return steps + shift, require(
+        lambda *numbers: numbers[4] > 0, message, value, lower, top, step, is_on
+    )
 
 
 def values(table: Any, indices: Any) -> Any:

@@ -13,7 +13,7 @@ from .._base import _border, _checks, _limits
 ShapeLike = int | tuple[int, ...] | None
 
 
-def _own(name: str, value: Any) -> Any:
+def _copied_array(name: str, value: Any) -> Any:
     return _border.copied(_checks.real_array(name, value))
 
 
@@ -26,7 +26,7 @@ def _read_step(name: str, step: Any, is_whole: bool) -> Any:
         raise TypeError(f"{name} step cannot be traced; pass a Python number")
     array = np.asarray(_checks.real_array(f"{name} step", step))
     _checks.require(
-        lambda own: (own > 0) & (own < np.inf) & ((own % 1 == 0) | (not is_whole)),
+        lambda steps: (steps > 0) & (steps < np.inf) & ((steps % 1 == 0) | (not is_whole)),
         f"{name} step{{at}}: expected a positive {'whole ' * is_whole}number, got {{0}}",
         array,
     )
@@ -62,8 +62,8 @@ class Range:
             sizes = shape if isinstance(shape, tuple | list) else (shape,)
             shape = tuple(_checks.count(f"{name} shape", size, minimum=0) for size in sizes)
         vars(self).update(
-            lower=_own(f"{name} lower", -np.inf if lower is None else lower),
-            upper=_own(f"{name} upper", np.inf if upper is None else upper),
+            lower=_copied_array(f"{name} lower", -np.inf if lower is None else lower),
+            upper=_copied_array(f"{name} upper", np.inf if upper is None else upper),
             shape=shape,
             log=_checks.flag(f"{name} log", log),
             step=None if step is None else _read_step(name, step, isinstance(self, Integer)),
@@ -203,7 +203,7 @@ class Choice:
         if count == 0:
             raise ValueError(f"Choice options: expected a list of one or more, got {options!r}")
         try:
-            array = None if static else _own("Choice options", options)
+            array = None if static else _copied_array("Choice options", options)
         except (TypeError, ValueError):
             array = None
         if isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.ndim == 1:

@@ -34,11 +34,11 @@ def axis(distribution: Any) -> Axis:
 
 def encode(distribution: Any, values: list[Any]) -> np.ndarray:
     """A value outside the range, such as one that was enqueued, lies outside the axis."""
-    own = axis(distribution)
+    along = axis(distribution)
     numbers = np.array([distribution.to_internal_repr(value) for value in values], float)
-    if own.is_choice or own.is_log:
+    if along.is_choice or along.is_log:
         return numbers
-    if own.is_integer:
+    if along.is_integer:
         return (numbers - distribution.low) / distribution.step
     scale: Any = np.log if distribution.log else np.asarray
     low, high = scale(float(distribution.low)) / 2, scale(float(distribution.high)) / 2
@@ -46,12 +46,12 @@ def encode(distribution: Any, values: list[Any]) -> np.ndarray:
 
 
 def decode(distribution: Any, entry: float) -> Any:
-    own = axis(distribution)
-    if own.is_choice:
+    along = axis(distribution)
+    if along.is_choice:
         return distribution.choices[round(entry)]
     low, high, step = distribution.low, distribution.high, distribution.step
-    if own.is_integer:
-        value = entry if own.is_log else low + entry * step
+    if along.is_integer:
+        value = entry if along.is_log else low + entry * step
     elif distribution.log:
         value = math.exp((1 - entry) * math.log(low) + entry * math.log(high))
     else:
@@ -63,10 +63,10 @@ def decode(distribution: Any, entry: float) -> Any:
 
 def draw(distribution: Any, rng: np.random.Generator) -> Any:
     """Evenly over the distribution's own scale."""
-    own = axis(distribution)
+    along = axis(distribution)
     entry: float
-    if own.is_log:
-        entry = round(math.exp(rng.uniform(math.log(own.low - 0.5), math.log(own.high + 0.5))))
+    if along.is_log:
+        entry = round(math.exp(rng.uniform(math.log(along.low - 0.5), math.log(along.high + 0.5))))
     else:
-        entry = rng.integers(own.high + 1) if own.is_integer else rng.uniform()
+        entry = rng.integers(along.high + 1) if along.is_integer else rng.uniform()
     return decode(distribution, float(entry))

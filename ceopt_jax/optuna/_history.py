@@ -24,8 +24,8 @@ def distributions(trials: Sequence[FrozenTrial]) -> tuple[dict[str, Any], dict[s
     for name, all_of in sorted(met.items()):
         hulls[name] = hull = copy.copy(all_of[-1])
         if not isinstance(hull, CategoricalDistribution):
-            hull.low, hull.high = min(own.low for own in all_of), max(own.high for own in all_of)
-        if not all_of[-1].single() and all(own == all_of[-1] for own in all_of[-_STEADY_FOR:]):
+            hull.low, hull.high = min(one.low for one in all_of), max(one.high for one in all_of)
+        if not all_of[-1].single() and all(one == all_of[-1] for one in all_of[-_STEADY_FOR:]):
             steady[name] = all_of[-1]
     return {name: hull for name, hull in hulls.items() if not hull.single()}, steady
 
@@ -34,7 +34,7 @@ def table(space: dict[str, Any], params: Sequence[dict[str, Any]], size: int) ->
     """A column of `size` entries for each of `params`, with NaN for what it lacks."""
     entries = np.full((size, len(params)), np.nan)
     for row, (name, distribution) in zip(entries, space.items(), strict=False):
-        columns = [index for index, own in enumerate(params) if name in own]
+        columns = [index for index, trial in enumerate(params) if name in trial]
         row[columns] = _encoding.encode(distribution, [params[index][name] for index in columns])
     return entries
 
@@ -64,6 +64,6 @@ def losses(trials: Sequence[FrozenTrial], sign: int) -> np.ndarray:
 def constraints(trials: Sequence[FrozenTrial]) -> np.ndarray:
     """A row for each constraint that some trial has set, with NaN where a trial has not."""
     known = [trial.constraints for trial in trials]
-    names = sorted({name for own in known for name in own})
-    rows = [[own.get(name, np.nan) for own in known] for name in names]
+    names = sorted({name for trial in known for name in trial})
+    rows = [[trial.get(name, np.nan) for trial in known] for name in names]
     return np.reshape(rows, (len(names), len(trials)))

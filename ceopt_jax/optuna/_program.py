@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select
-from .._surrogate import _proposals
-from .._surrogate._cube import Cube
-from .._surrogate._process import Hyperparameters, prior_mean
-from .._surrogate._proposals import Observations, Pending
+from .._methods._surrogate import _proposals
+from .._methods._surrogate._cube import Cube
+from .._methods._surrogate._process import Hyperparameters, prior_mean
+from .._methods._surrogate._proposals import Observations, RunningPoints
 from ._conditions import Conditions
 from ._encoding import Axis
 
@@ -64,7 +64,12 @@ def placeholder(axes: Axis) -> Array:
 
 @jax.jit
 def propose(
-    space: Space, seen: Observations, pending: Pending, key: Array, is_warm: Array, progress: Array
+    space: Space,
+    seen: Observations,
+    pending: RunningPoints,
+    key: Array,
+    is_warm: Array,
+    progress: Array,
 ) -> tuple[Array, Hyperparameters]:
     """The next point, with NaN where it is inactive. `seen` and `pending` have NaN there too."""
     cube, filler = cube_of(space), placeholder(space.axes)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._surrogate._params import PARAMS
-from .._surrogate._process import Hyperparameters
-from .._surrogate._proposals import CAPACITY, Observations
+from .._methods._surrogate._params import PARAMS
+from .._methods._surrogate._process import Hyperparameters
+from .._methods._surrogate._proposals import CAPACITY, Observations
 
 _LARGEST = 1e30
 
@@ -15,10 +15,10 @@ def rescaled(fun: np.ndarray) -> np.ndarray:
     """The gaps to the best, in a unit in which float32 resolves them. A failure is infinite."""
     is_finite, gaps = np.isfinite(fun), np.full(len(fun), np.inf)
     if is_finite.any():
-        own = fun[is_finite] / 2 - fun[is_finite].min() / 2
+        halves = fun[is_finite] / 2 - fun[is_finite].min() / 2
         with np.errstate(over="ignore"):
             gaps[is_finite] = np.minimum(
-                own / (np.median(own[own > 0]) if own.any() else 1), _LARGEST
+                halves / (np.median(halves[halves > 0]) if halves.any() else 1), _LARGEST
             )
     return gaps
 

@@ -12,9 +12,9 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from .._base import _checks, _precision
-from .._surrogate._params import PARAMS
-from .._surrogate._process import Hyperparameters
-from .._surrogate._proposals import Pending
+from .._methods._surrogate._params import PARAMS
+from .._methods._surrogate._process import Hyperparameters
+from .._methods._surrogate._proposals import RunningPoints
 from . import _conditions, _encoding, _history, _program, _records
 
 _LEAST_SIZE = 8  # of a padded point, which doubles from there
@@ -92,13 +92,15 @@ class Sampler(optuna.samplers.BaseSampler):
             finished = _finished(trials)
             space = _history.distributions(finished)[0]
             if len(finished) < PARAMS.num_initial[0] or not space.keys() & wanted.keys():
-                return {name: _encoding.draw(own, rng) for name, own in wanted.items()}
+                return {
+                    name: _encoding.draw(distribution, rng) for name, distribution in wanted.items()
+                }
             space |= wanted
             given = trial.system_attrs.get("fixed_params", {}) | trial.params
             running = [
-                self._proposed.get(own.number, {}) | own.params
-                for own in trials
-                if own.state == TrialState.RUNNING and own.number != trial.number
+                self._proposed.get(other.number, {}) | other.params
+                for other in trials
+                if other.state == TrialState.RUNNING and other.number != trial.number
             ]
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
             # JAX would reserve most of an accelerator's memory, which the user's model needs.
@@ -128,15 +130,15 @@ class Sampler(optuna.samplers.BaseSampler):
         low, high, *masks = np.array(rows, dtype).T
         axes = _encoding.Axis(low, high, *(mask > 0 for mask in masks))
 
-        points = _history.table(space, [own.params for own in finished], size)
+        points = _history.table(space, [past.params for past in finished], size)
         fixed = _history.table(space, [{k: v for k, v in given.items() if k != asked}], size)[:, 0]
         # A trial that ended early may lack parameters that it would have asked for.
-        is_whole = [own.state == TrialState.COMPLETE for own in finished]
+        is_whole = [past.state == TrialState.COMPLETE for past in finished]
         is_asked = np.array([name == asked for name in names] + [False] * (size - len(names)))
         conditions = _conditions.infer(points[:, is_whole], axes.is_integer, is_asked)
         conditions = conditions._replace(edges=conditions.edges.astype(dtype))
 
-        running = [own for own in running if own][-_MOST_PENDING:]
+        running = [trial for trial in running if trial][-_MOST_PENDING:]
         waiting = _history.table(space, [{}] * (_MOST_PENDING - len(running)) + running, size)
         values = np.vstack([_history.losses(finished, sign), _history.constraints(finished)])
         blank = Hyperparameters(np.zeros(size, dtype), *np.zeros(2, dtype))  # type: ignore[arg-type]
@@ -151,7 +153,7 @@ class Sampler(optuna.samplers.BaseSampler):
                 _program.propose(
                     _program.Space(axes, conditions, fixed.astype(dtype)),
                     seen._replace(hyperparameters=last or blank),
-                    Pending(waiting.astype(dtype), np.int32(len(running))),
+                    RunningPoints(waiting.astype(dtype), np.int32(len(running))),
                     rng.integers(2**32, size=2, dtype=np.uint32),
                     last is not None,
                     dtype.type(len(finished) / (len(finished) + _HALFWAY)),

@@ -54,9 +54,13 @@ def fit(
     above, below = _two_axes(axes)
 
     order = np.argsort(t, kind="stable")
-    series = zip(*(own[order].reshape(len(t), -1).T for own in (y, residuals, scale)), strict=True)
+    series = zip(
+        *(values[order].reshape(len(t), -1).T for values in (y, residuals, scale)), strict=True
+    )
     for index, columns in enumerate(series):
-        at, data, misses, errors = (own[~np.isnan(columns[0])] for own in (t[order], *columns))
+        at, data, misses, errors = (
+            values[~np.isnan(columns[0])] for values in (t[order], *columns)
+        )
         dots: dict[str, Any] = {"color": f"C{index}", "marker": ".", "linestyle": "none"}
         bars = None if sigma is None else errors
         above.errorbar(at, data, bars, alpha=0.6, label=None if index else "data", **dots)

@@ -14,7 +14,7 @@ from . import _records
 _BATCH_SIZE = 1024  # bounds the memory that a large objective takes
 
 
-class Axis(NamedTuple):
+class PlotAxis(NamedTuple):
     """One free variable."""
 
     column: int
@@ -51,7 +51,7 @@ def _ranges(space: Any) -> list[ce.Box | ce.Integer]:
     return [ce.Box(lower, upper)]
 
 
-def free_axes(space: Any, history: ce.History, resolution: int) -> list[Axis]:
+def free_axes(space: Any, history: ce.History, resolution: int) -> list[PlotAxis]:
     """The one or two variables whose bounds differ."""
     ranges, leaves = _ranges(space), jax.tree.leaves(history.x_mean)
     try:
@@ -75,7 +75,7 @@ def free_axes(space: Any, history: ce.History, resolution: int) -> list[Axis]:
     names = _records.column_names(history.x_mean)
     visited = np.vstack([_records.table(history.x_mean), _records.table(history.x_best)])
     return [
-        Axis(i, names[i], bounds[i][0].log, _ticks(*bounds[i], visited[:, i], resolution))
+        PlotAxis(i, names[i], bounds[i][0].log, _ticks(*bounds[i], visited[:, i], resolution))
         for i in free
     ]
 
@@ -101,7 +101,7 @@ def _as_jax(leaf: Any) -> Any:
 
 
 def evaluate(
-    axes: list[Axis],
+    axes: list[PlotAxis],
     x: Any,
     fun: Callable[..., Any],
     ineq: Callable[..., Any] | None,

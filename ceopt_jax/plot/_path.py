@@ -11,7 +11,7 @@ from matplotlib.colors import BoundaryNorm
 import ceopt_jax as ce
 
 from . import _axes, _landscape, _records
-from ._landscape import Axis, Landscape
+from ._landscape import Landscape, PlotAxis
 
 _RESTART_GROWTH = 4  # within a run, sigma does not grow this much in one iteration
 _MOST_RUNS = 6
@@ -109,7 +109,7 @@ def _runs(sigma: np.ndarray, is_sampling: np.ndarray) -> list[np.ndarray]:
     return [stretch for stretch in stretches if is_sampling[stretch[0]]]
 
 
-def _on_page(axes: list[Axis], points: np.ndarray) -> np.ndarray:
+def _on_page(axes: list[PlotAxis], points: np.ndarray) -> np.ndarray:
     """Coordinates in units of the picture's width and height."""
     columns = []
     for axis, values in zip(axes, points.T, strict=True):
@@ -171,7 +171,7 @@ def _draw_curve(ax: Axes, ticks: np.ndarray, landscape: Landscape) -> None:
     _name_equalities(ax, landscape)
 
 
-def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
+def _draw_surface(ax: Axes, axes: list[PlotAxis], landscape: Landscape) -> None:
     grid = [axis.ticks for axis in axes]
     finite = landscape.fun[np.isfinite(landscape.fun)]
     if finite.size and np.ptp(finite) > 0:
@@ -197,8 +197,8 @@ def _draw_surface(ax: Axes, axes: list[Axis], landscape: Landscape) -> None:
 def _rounded(levels: np.ndarray) -> np.ndarray:
     """Each to the first digit of its distance from the others, and the ends outwards."""
     gaps = np.diff(levels)
-    room = np.maximum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
-    units = 10 ** np.floor(np.log10(room.astype(float)))
+    spacing = np.maximum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
+    units = 10 ** np.floor(np.log10(spacing.astype(float)))
     steps = levels / units
     whole = [np.floor(steps[0]), *np.round(steps[1:-1]), np.ceil(steps[-1])]
     return np.unique([float(f"{level:.12g}") + 0.0 for level in whole * units])

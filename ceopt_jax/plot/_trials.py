@@ -75,7 +75,7 @@ def _parameters(trials: ce.Trials, is_made: np.ndarray) -> list[tuple[str, str, 
         for column in leaf.reshape(len(leaf), -1).T
     ]
     names = _records.column_names(trials.x)
-    return [(name, *own) for name, own in zip(names, columns, strict=True)]
+    return [(name, *pair) for name, pair in zip(names, columns, strict=True)]
 
 
 def _label(option: Any) -> str:
@@ -91,7 +91,7 @@ def _positions(ax: Axes, kind: str, column: np.ndarray) -> np.ndarray:
     if kind not in ("choice", "fidelity"):
         return column
     keys = [id(option) if column.dtype == object else option for option in column]
-    options = sorted(dict(zip(keys, column, strict=True)).items(), key=lambda own: _order(own[1]))
+    options = sorted(dict(zip(keys, column, strict=True)).items(), key=lambda pair: _order(pair[1]))
     places = {key: place for place, (key, _) in enumerate(options)}
     labels = [_records.literal(_label(option)) for _, option in options]
     ax.set_xticks(range(len(labels)), labels, rotation=30 * (len("".join(labels)) > 30))

@@ -55,7 +55,7 @@ def constraints(constraints: Any, *, on_host: bool = False) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Limits:
+class RangeConstraint:
     """The constraint `lower <= fun(x) <= upper`, for NumPy and for JAX arrays."""
 
     name: str
@@ -96,7 +96,7 @@ class Limits:
         return xp.concatenate([-excess(lower, lower < upper), excess(upper, lower < upper)], -1)
 
 
-def read(given: Any) -> list[Limits]:
+def read(given: Any) -> list[RangeConstraint]:
     if given is None:
         return []
     if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
@@ -104,7 +104,7 @@ def read(given: Any) -> list[Limits]:
     return [_read_one(f"constraints[{index}]", one) for index, one in enumerate(given)]
 
 
-def _read_one(name: str, constraint: Any) -> Limits:
+def _read_one(name: str, constraint: Any) -> RangeConstraint:
     fun: Callable[[Any], Any]
     if isinstance(constraint, Mapping):
         return _read_dict(name, constraint)
@@ -128,10 +128,10 @@ def _read_one(name: str, constraint: Any) -> Limits:
     )
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"{name}: no number lies between lb = {lower} and ub = {upper}")
-    return Limits(name, fun, lower, upper)
+    return RangeConstraint(name, fun, lower, upper)
 
 
-def _read_dict(name: str, constraint: Mapping[str, Any]) -> Limits:
+def _read_dict(name: str, constraint: Mapping[str, Any]) -> RangeConstraint:
     kind, fun = str(constraint.get("type")).lower(), constraint.get("fun")
     if kind not in ("eq", "ineq"):
         raise ValueError(f"{name}['type']: expected 'eq' or 'ineq', got {constraint.get('type')!r}")
@@ -139,7 +139,7 @@ def _read_dict(name: str, constraint: Mapping[str, Any]) -> Limits:
         raise TypeError(f"{name}['fun']: expected a function, got {fun!r}")
     args = constraint.get("args", ())
     upper = np.array([0.0 if kind == "eq" else np.inf])
-    return Limits(name, lambda x: fun(x, *args), np.zeros(1), upper)
+    return RangeConstraint(name, lambda x: fun(x, *args), np.zeros(1), upper)
 
 
 def _itself(x: Any) -> Any:

@@ -7,7 +7,7 @@ from part_support import domain_of, setting_of
 
 import ceopt_jax as ce
 from ceopt_jax._constraints import _tolerance
-from ceopt_jax._strategy._setting import Setting
+from ceopt_jax._tolerances._setting import Setting
 
 magnitudes, from_samples, from_jacobian, rounding, allowed = map(
     jax.jit,

@@ -9,8 +9,8 @@ from support import assert_near, assert_same, bowl
 
 import ceopt_jax as ce
 from ceopt_jax._kernels import _sampling, _selection
-from ceopt_jax._methods._protocol import Defaults, Method
-from ceopt_jax._methods._sampler import Distribution, Elite, Sampler
+from ceopt_jax._methods._method import Defaults, Method
+from ceopt_jax._methods._sampler import CrossEntropy, Distribution, Elite
 
 
 class Moments(NamedTuple):
@@ -47,7 +47,7 @@ class Textbook(Method):
         return 64
 
     def _strategy(self, domain, num_samples):
-        return Sampler(Gaussians(num_samples))
+        return CrossEntropy(Gaussians(num_samples))
 
 
 def corner(x, _centre):

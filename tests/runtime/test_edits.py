@@ -12,7 +12,7 @@ from jax import lax
 from support import assert_near, assert_same, solve
 
 import ceopt_jax as ce
-from ceopt_jax._objective._footprint import bytes_per_point
+from ceopt_jax._objective._tracing._footprint import bytes_per_point
 from ceopt_jax._runtime import _program, _traced_evaluator
 
 TARGET = 1

@@ -1,12 +1,12 @@
-"""The entries that hold what a direct search's functions have answered."""
+"""The entries that hold what functions called from Python have answered."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._answer._tables import plain
-from ..._objective._memory import Memory
+from ..._objective._host._memory import Memory
+from ..._results._tables import plain
 
 
 def _encoded(aux: Any) -> Any:

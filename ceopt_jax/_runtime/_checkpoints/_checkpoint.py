@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._base import _checks
-from ..._search._call import Call
+from ..._planning._call import Call
+from ..._planning._sizes import Saved
 from ..._search._log import Evaluations
-from ..._search._sizes import Saved
 from ..._search._state import Search
 from ..._space._domain import Domain
 from ..._space._spec import SpaceSpec

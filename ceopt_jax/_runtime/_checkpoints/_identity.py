@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import _border
-from ..._methods._halving import Halving
+from ..._methods._surrogate._halving import Halving
 from ..._objective import _arguments
-from ..._objective._direct import MOST_PROBES
-from ..._search._call import Call
+from ..._objective._host._host_problem import MOST_PROBES
+from ..._planning._call import Call
 from ..._search._plan import Plan
 from ..._space._domain import Domain
 from ..._space._spec import Constant, SpaceSpec
@@ -90,18 +90,18 @@ def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, Any
         ),
         "64-bit data in args": _hash(
             [
-                _contents(own)
-                for own in arrays
-                if not isinstance(own, jax.Array) and _border.loss(np.asarray(own))
+                _contents(array)
+                for array in arrays
+                if not isinstance(array, jax.Array) and _border.loss(np.asarray(array))
             ]
         ),
     }
 
 
-def difference(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
+def difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
     """The name of the first part in which two descriptions differ."""
-    compared = (name for name in own if name in saved or name not in _ADDED_LATER)
-    return next((name for name in compared if saved[name] != own[name]), None)
+    compared = (name for name in current if name in saved or name not in _ADDED_LATER)
+    return next((name for name in compared if saved[name] != current[name]), None)
 
 
 def saved_probes(domain: Domain, saved: dict[str, Any]) -> list[Any]:
@@ -122,7 +122,7 @@ def _contents(value: Any, depth: int = _DEEPEST) -> Any:
     """What an option or a constant holds, in a form that is the same in every process."""
 
     def of(values: Any) -> list[Any]:
-        return [_contents(own, depth - 1) for own in values] if depth else []
+        return [_contents(item, depth - 1) for item in values] if depth else []
 
     if isinstance(value, str | bytes | int | float | complex | range | enum.Enum | None):
         return repr(value)
@@ -144,9 +144,15 @@ def _contents(value: Any, depth: int = _DEEPEST) -> Any:
     if hasattr(value, "__name__"):
         return value.__name__, of(_numbers_in(value))
     if dataclasses.is_dataclass(value):
-        fields = {own.name: getattr(value, own.name, None) for own in dataclasses.fields(value)}
+        fields = {
+            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
+        }
     else:  # an underscore at either end marks what an object has computed
-        fields = {k: own for k, own in getattr(value, "__dict__", {}).items() if k.strip("_") == k}
+        fields = {
+            k: attribute
+            for k, attribute in getattr(value, "__dict__", {}).items()
+            if k.strip("_") == k
+        }
     return type(value).__name__, of([fields])
 
 
@@ -157,7 +163,7 @@ def _numbers_in(function: Any) -> list[Any]:
         return []
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     held = (*code.co_consts, *(function.__defaults__ or ()), *cells)
-    return [own for own in held if isinstance(own, int | float)]
+    return [item for item in held if isinstance(item, int | float)]
 
 
 def _label(value: Any) -> Any:
@@ -220,12 +226,12 @@ def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, floa
 
 
 def has_same_functions(
-    evaluator: Evaluator, entries: dict[str, np.ndarray], own: dict[str, np.ndarray]
+    evaluator: Evaluator, entries: dict[str, np.ndarray], current: dict[str, np.ndarray]
 ) -> bool:
     """Whether the values agree at the saved probes, and at the best point."""
     plan = evaluator.plan
-    points = entries.get("probe.points", own["probe.points"])
-    values = entries.get("probe.values", own["probe.values"]).astype(float)
+    points = entries.get("probe.points", current["probe.points"])
+    values = entries.get("probe.values", current["probe.values"]).astype(float)
     x, fun, maxcv = _best_point(entries)
     if _reuses_evaluations(evaluator) and len(points) > 1:
         # One point besides the best is all that a dear function pays for.

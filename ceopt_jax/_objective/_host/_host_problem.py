@@ -1,0 +1,242 @@
+"""An eager call's `on_host` functions, called straight from Python, beside any that JAX traces."""
+
+import contextlib
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from ..._space._domain import Domain
+from .. import _arguments, _evaluation
+from .._evaluation import Evaluation, Structure
+from .._problem import TracedProblem, UserFunctions
+from . import _function, _workers
+from ._deadline import OutOfTime
+from ._function import HostFunction
+from ._guarded import Guarded, has_failed
+from ._transport import Unanswered
+
+MOST_PROBES = 16  # further points, until one does not fail and so shows the form of an answer
+
+
+class Answers(NamedTuple):
+    table: np.ndarray  # for each point, the objective and the constraints
+    auxes: list[Any]
+    residuals: list[Any]  # of a fit: for each point, `None` where it failed
+
+
+class TracedPart(Protocol):
+    problem: TracedProblem
+
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers: ...
+
+
+def hosts_of(functions: UserFunctions) -> tuple[HostFunction, ...]:
+    return tuple(function for function in functions if isinstance(function, HostFunction))
+
+
+def traceable_part(functions: UserFunctions) -> UserFunctions | None:
+    """The functions that are not on the host, with nothing in the place of those that are."""
+    fun, ineq, eq = (None if isinstance(one, HostFunction) else one for one in functions[:3])
+    if fun is ineq is eq is None:
+        return None
+    return functions._replace(fun=fun or (lambda *_: 0.0), ineq=ineq, eq=eq, sign=1)
+
+
+def _without_aux(answer: Any) -> Any:
+    return Evaluation(*answer) if isinstance(answer, Evaluation) else answer
+
+
+class _Caller:
+    """One host function during one search."""
+
+    def __init__(
+        self,
+        host: HostFunction,
+        functions: UserFunctions,
+        args: Any,
+        domain: Domain,
+        takes_seed: bool,
+    ) -> None:
+        spec = functions.spec.in_numpy()
+        guarded = Guarded(host.fun, host.catch, spec)
+        self._workers = _workers.Workers(
+            guarded, host.workers, host.timeout, args, functions.stochastic
+        )
+        self._layout, self._options = domain.layout, jax.device_get(domain.options)
+        self._takes_seed, self.close = takes_seed, self._workers.close
+        self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
+        self.answered: list[Any] = []  # in the last batch
+        self.probes: list[np.ndarray] = []  # beyond the points that the user gave
+        example = _without_aux(self._probe(domain) if host.returns is None else host.returns)
+        self._shapes = _function.shapes_of(example, np.float64)
+        self.example = jax.tree.map(lambda leaf: np.zeros(leaf.shape), self._shapes)
+
+    def _probe(self, domain: Domain) -> Any:
+        """The search begins with these points, so their answers need not be asked for twice."""
+        given = [point for point, mask in zip(*domain.given or (), strict=True) if mask.all()]
+        points = np.vstack([domain.first, *given, domain.scattered(MOST_PROBES)])
+        for count, point in enumerate(points):
+            try:
+                answer = self._workers.one(self._calls(point[None], np.zeros((1, 2), np.uint32))[0])
+            except OutOfTime:
+                break
+            if not self._takes_seed:
+                self.known[point.tobytes()] = answer
+                self.probes += [point] * (count > len(given))
+            if not has_failed(answer):
+                return _function.require_answer(answer)
+        return 0.0
+
+    def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[Any, ...]]:
+        """The arguments are views of a copy, so the function may keep or change them."""
+        leaves, tree = jax.tree.flatten(self._layout.unflatten(points.copy(), self._options))
+        xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
+        return list(zip(xs, keys.copy(), strict=True) if self._takes_seed else zip(xs, strict=True))
+
+    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
+        self.answered = [self.known.pop(point.tobytes(), Unanswered) for point in points]
+        new = [row for row, answer in enumerate(self.answered) if answer is Unanswered]
+        fresh = [Unanswered] * len(new)
+        try:
+            self._workers.fill(fresh, self._calls(points[new], keys[new]))
+        finally:
+            for row, answer in zip(new, fresh, strict=True):
+                self.answered[row] = answer
+
+    def stacked(self, rows: np.ndarray) -> Any:
+        return _function.stack(self._shapes, [_without_aux(self.answered[row]) for row in rows])
+
+
+class _VectorizedCaller:
+    """A host function that takes all the points of a batch at once, as the rows of a matrix."""
+
+    def __init__(self, host: HostFunction) -> None:
+        self._fun, self.example = host.fun, host.returns
+        self.answered: list[Any] = []
+        self.probes: list[np.ndarray] = []
+
+    def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
+        self._answer = self._fun(points.astype(float))
+        shapes = jax.tree.map(lambda rows: rows.shape[1:], self._answer)
+        if shapes != (expected := jax.tree.map(np.shape, self.example)):
+            raise ValueError(f"expected the shapes {expected} at every point, got {shapes}")
+
+    def stacked(self, rows: np.ndarray) -> Any:
+        return self._answer
+
+    def close(self) -> None:
+        pass
+
+
+class HostProblem:
+    """The function from rows of points to their values, in float64, as Python evaluates it.
+
+    `traced` evaluates those of the `functions` that are not on the host, if there are any.
+    """
+
+    def __init__(
+        self,
+        functions: UserFunctions,
+        args: Any,
+        domain: Domain,
+        traced: TracedPart | None,
+        is_fit: bool,
+    ) -> None:
+        self.has_traced_part, self._is_fit = traced is not None, is_fit
+        self.sign, self.hosts, self._evaluate = functions.sign, hosts_of(functions), traced
+        self._traced = None if traced is None else traced.problem
+        # With no process to start and nothing to compile, the first batch shows the cost of all.
+        self.starts_at_once = traced is None and all(
+            host.workers == 1 and not host.timeout for host in self.hosts
+        )
+        self.is_vectorized = any(host.is_vectorized for host in self.hosts)
+        args = _arguments.as_tuple(args)
+        self._callers = {
+            name: _VectorizedCaller(host)
+            if host.is_vectorized
+            else _Caller(host, functions, args, domain, functions.stochastic and name == "fun")
+            for name, host in functions._asdict().items()
+            if isinstance(host, HostFunction)
+        }
+        probes = max((caller.probes for caller in self._callers.values()), key=len, default=[])
+        self.probes = [(point, np.ones(len(point), bool)) for point in probes]
+        fun, ineq, eq = self._marked()
+        _evaluation.require_scalar(fun)
+        self.ineq, self.eq = Structure.of(ineq), Structure.of(eq)
+
+    def _marked(self) -> Evaluation:
+        """An answer whose traced values are their positions, and whose others are zero."""
+        examples = {name: caller.example for name, caller in self._callers.items()}
+        width = 1 if self._traced is None else 1 + self._traced.ineq.size + self._traced.eq.size
+        return self._joined(examples, np.arange(width))
+
+    def _joined(self, answers: dict[str, Any], table: np.ndarray) -> Evaluation:
+        """In the structure that tracing all three functions would give."""
+        returned = answers.get("fun", table[..., 0])
+        parts = (returned if isinstance(returned, Evaluation) else Evaluation(returned))._asdict()
+        offset = 1
+        for kind in ("ineq", "eq"):
+            pieces = [parts[kind], answers.get(kind)]
+            if self._traced is not None:
+                structure = getattr(self._traced, kind)
+                traced = structure.unflatten(table[..., offset : offset + structure.size])
+                # Constraints that `fun` returns come before those of their own function.
+                pieces.insert(1, traced)
+                offset += structure.size
+            present = tuple(piece for piece in pieces if piece is not None)
+            parts[kind] = present if len(present) > 1 else next(iter(present), None)
+        return Evaluation(**parts)
+
+    def rows_of(self, traced_rows: tuple[int, ...]) -> tuple[int, ...]:
+        """Where those constraints of the traced part lie among all."""
+        marks = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self._marked())])
+        return tuple(marks[1:].tolist().index(1 + row) for row in traced_rows)
+
+    def __call__(self, points: np.ndarray, keys: np.ndarray) -> Answers:
+        for caller in self._callers.values():
+            caller.answered = [Unanswered] * len(points)
+        late = None
+        for caller in self._callers.values():
+            try:
+                caller.ask(points, keys)
+            except OutOfTime as error:  # the other functions may still complete some points
+                late = error
+        if late is not None:
+            raise late
+        return self._answers(points, keys, np.arange(len(points)))
+
+    def _answers(self, points: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> Answers:
+        count = len(rows)
+        table, auxes = np.zeros((count, 1)), [None] * count
+        if self._evaluate is not None:
+            table, auxes, _ = self._evaluate(points[rows], keys[rows])
+        if "fun" in self._callers and not self.is_vectorized:
+            auxes = [getattr(self._callers["fun"].answered[row], "aux", None) for row in rows]
+        answers = {name: caller.stacked(rows) for name, caller in self._callers.items()}
+        leaves = jax.tree.leaves(self._joined(answers, table))
+        table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
+        table[:, 0] *= self.sign
+        if not self._is_fit:
+            return Answers(table, auxes, [])
+        users, residuals = (
+            [outputs and getattr(outputs, name) for outputs in auxes]
+            for name in ("aux", "residuals")
+        )
+        return Answers(table, users, residuals)
+
+    def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
+        """The rows that all functions had answered when an exception ended their batch."""
+        by_row = zip(*(caller.answered for caller in self._callers.values()), strict=True)
+        rows = np.flatnonzero([all(one is not Unanswered for one in row) for row in by_row])
+        with contextlib.suppress(Exception):  # the first exception is the one to report
+            return (rows, self._answers(points, keys, rows)) if len(rows) else None
+        return None
+
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        """Values from outside the search. Asked again, they show a function's noise."""
+        return self(points, np.zeros((len(points), 2), np.uint32)).table
+
+    def close(self) -> None:
+        for caller in self._callers.values():
+            caller.close()

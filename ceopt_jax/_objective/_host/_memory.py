@@ -1,0 +1,100 @@
+"""What functions called from Python have answered, so that no point is evaluated twice."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._space._domain import Domain
+
+_FIRST_POINTS = 2
+
+
+def digests(points: np.ndarray) -> list[bytes]:
+    rows = np.asarray(points, np.float64) + 0.0  # which makes -0 and 0 one number
+    return [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows]
+
+
+class Memory:
+    """A row of values ends with the position of its aux in `auxes`, or -1."""
+
+    def __init__(self, num_starts: int, is_noisy: bool, domain: Domain | None = None) -> None:
+        self._domain = domain
+        self.rows: dict[bytes, bytes] = {}
+        self.auxes: list[Any] = []
+        self.calls = np.zeros(num_starts, np.int64)
+        self.is_noisy = is_noisy
+        self.first_points: list[np.ndarray] = []  # the first points that did not fail
+        self._width: int | None = None  # of a row, while nothing more may be evaluated
+
+    @contextlib.contextmanager
+    def closed(self, width: int) -> Iterator[None]:
+        """Meanwhile a point that is not known has failed, and is neither counted nor kept."""
+        self._width = width
+        try:
+            yield
+        finally:
+            self._width = None
+
+    @property
+    def is_closed(self) -> bool:
+        return self._width is not None
+
+    def canonical(self, points: np.ndarray) -> np.ndarray:
+        """For rows. Points that differ only in inactive variables are one point."""
+        return points if self._domain is None else np.asarray(self._domain.canonical(points.T)).T
+
+    def _names(self, points: np.ndarray) -> list[bytes]:
+        return digests(self.canonical(np.asarray(points)))
+
+    def knows(self, points: np.ndarray) -> np.ndarray:
+        return np.array([name in self.rows for name in self._names(points)], bool)
+
+    def row_of(self, point: np.ndarray) -> np.ndarray | None:
+        row = self.rows.get(self._names(point[None])[0])
+        return None if row is None else np.frombuffer(row)
+
+    def recall(
+        self, points: np.ndarray, starts: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The rows for `points`. `evaluate` gets the positions of those that are new."""
+        names = self._names(points)
+        if self._width is not None:
+            failed = np.append(np.full(self._width - 1, np.nan), -1).tobytes()
+            return np.stack([np.frombuffer(self.rows.get(name, failed)) for name in names])
+        if self.is_noisy:
+            table = evaluate(np.arange(len(points)))
+            self.add(points, starts, table, names)
+            return table
+        firsts: dict[bytes, int] = {}
+        for position, name in enumerate(names):
+            if name not in self.rows:
+                firsts.setdefault(name, position)
+        if firsts:
+            new = np.array(list(firsts.values()))
+            self.add(points[new], starts[new], evaluate(new), list(firsts))
+        return np.frombuffer(b"".join(map(self.rows.__getitem__, names))).reshape(len(names), -1)
+
+    def add(
+        self, points: np.ndarray, starts: np.ndarray, table: np.ndarray, names: Any = None
+    ) -> None:
+        if (missing := _FIRST_POINTS - len(self.first_points)) > 0:
+            self.first_points += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
+        names = names or self._names(points)
+        self.rows.update(zip(names, (row.tobytes() for row in table), strict=True))
+        np.add.at(self.calls, starts, 1)
+
+    def place_of(self, aux: Any) -> int:
+        if aux is None:
+            return -1
+        self.auxes.append(aux)
+        return len(self.auxes) - 1
+
+    def aux_at(self, place: float) -> Any:
+        return self.auxes[int(place)] if 0 <= place < len(self.auxes) else None
+
+    def aux_of(self, point: np.ndarray) -> Any:
+        row = self.row_of(point)
+        return None if row is None else self.aux_at(row[-1])

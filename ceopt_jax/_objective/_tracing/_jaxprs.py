@@ -1,0 +1,192 @@
+"""Reading and rewriting traced programs."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
+
+_HIGHEST = (lax.Precision.HIGHEST,) * 2
+
+
+def parameters(equation: Any) -> dict[str, Any]:
+    """The parameters of an equation. From JAX 0.12, some operations hold theirs in an object."""
+    if not hasattr(operation := equation.params.get("_prim"), "params"):
+        return dict(equation.params)
+    found = {"operation": type(operation).__name__, **operation.params}
+    if "solve_jaxpr" not in found:
+        return found
+    # The functions of `lax.custom_root` are made anew at each trace, as rules for derivatives are.
+    return {name: value for name, value in found.items() if not callable(value) or _is_jaxpr(value)}
+
+
+def has_rules(equation: Any) -> bool:
+    """Whether it carries the user's rules for derivatives, which its trace does not show."""
+    return "custom" in parameters(equation).get("operation", equation.primitive.name).lower()
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """The jaxprs that an equation runs, such as the body of a loop."""
+    values = jax.tree.leaves(list(parameters(equation).values()))
+    return [getattr(value, "jaxpr", value) for value in values if _is_jaxpr(value)]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those of inner programs too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for program in inner_programs(equation):
+            yield from equations(program)
+
+
+def needed_for(jaxpr: Any, outputs: Iterable[Any]) -> tuple[list[Any], set[int]]:
+    """The equations that `outputs` depend on, and the `id` of each variable that they do."""
+    needed, kept = set(map(id, outputs)), []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in needed for variable in equation.outvars):
+            kept.append(equation)
+            needed.update(map(id, equation.invars))
+    return kept[::-1], needed
+
+
+def rearranged(equation: Any, array: np.ndarray) -> np.ndarray | None:
+    """The result in NumPy, for the operations that take a point apart and put values together."""
+    name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    if name == "slice":
+        strides = params["strides"] or [1] * array.ndim
+        return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+    if name == "transpose":
+        return array.transpose(params["permutation"])
+    if name == "rev":
+        return np.flip(array, params["dimensions"])
+    if name == "broadcast_in_dim":
+        axes = list(params["broadcast_dimensions"])
+        added = tuple(axis for axis in range(len(shape)) if axis not in axes)
+        return np.broadcast_to(np.expand_dims(array.transpose(np.argsort(axes)), added), shape)
+    if name in ("reshape", "squeeze", "expand_dims"):
+        is_permuted = name == "reshape" and params["dimensions"] is not None
+        return (array.transpose(params["dimensions"]) if is_permuted else array).reshape(shape)
+    return None
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many that follow are carried."""
+    params = equation.params
+    if "num_consts" in params:  # before JAX 0.11
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
+def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(one is other for one, other in zip(new, old, strict=True))
+
+
+class _Rewriter:
+    """Goes through inner programs too. Whatever does not change stays the same object."""
+
+    def __init__(self, edit: Callable[[Any], Any], constant: Callable[[Any], Any]) -> None:
+        self._edit, self._constant = edit, constant
+        self._done: dict[int, Any] = {}
+
+    def equation(self, equation: Any) -> Any:
+        params = {name: self._value(value) for name, value in equation.params.items()}
+        invars = list(map(self._atom, equation.invars))
+        if not (
+            _same(params.values(), equation.params.values()) and _same(invars, equation.invars)
+        ):
+            equation = equation.replace(params=params, invars=invars)
+        return self._edit(equation)
+
+    def _atom(self, atom: Any) -> Any:
+        if not hasattr(atom, "val") or (value := self._constant(atom.val)) is atom.val:
+            return atom
+        return type(atom)(value, atom.aval)
+
+    def _value(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            parts = tuple(map(self._value, value))
+            return value if _same(parts, value) else getattr(value, "_make", tuple)(parts)
+        if not hasattr(value, "eqns"):
+            return value
+        if id(value) not in self._done:
+            self._done[id(value)] = self.program(value)
+        return self._done[id(value)]
+
+    def program(self, program: Any) -> Any:
+        jaxpr = getattr(program, "jaxpr", program)
+        eqns, outvars = list(map(self.equation, jaxpr.eqns)), list(map(self._atom, jaxpr.outvars))
+        old = getattr(program, "consts", ())
+        consts = list(map(self._constant, old))
+        if _same([*eqns, *outvars, *consts], [*jaxpr.eqns, *jaxpr.outvars, *old]):
+            return program
+        rewritten = jaxpr.replace(eqns=eqns, outvars=outvars)
+        if jaxpr is program and not old:
+            return rewritten
+        return program.replace(jaxpr=rewritten, consts=consts)
+
+
+def _copied_array(value: Any) -> Any:
+    if isinstance(value, jax.Array):  # which may share a NumPy array's memory, or be donated
+        is_plain = isinstance(value.dtype, np.dtype) and not isinstance(value, jax.core.Tracer)
+        is_readable = is_plain and value.is_fully_addressable and not value.weak_type
+        return np.array(value) if is_readable else value
+    is_array = hasattr(value, "__array__") and not isinstance(value, np.generic)
+    return copy.deepcopy(value) if is_array else value
+
+
+def with_copied_arrays(jaxpr: Any) -> Any:
+    """With copies of the arrays that a `jit` in the user's code has captured."""
+    if getattr(jaxpr, "consts", None):  # in later versions of JAX; these are passed in as data
+        jaxpr = jaxpr.replace(consts=[None] * len(jaxpr.consts))
+    return _Rewriter(lambda equation: equation, _copied_array).program(jaxpr)
+
+
+def _is_unset_product(equation: Any) -> bool:
+    return (
+        equation.primitive.name in ("dot_general", "conv_general_dilated")
+        and equation.params["precision"] is None
+        and all(atom.aval.dtype in (np.float32, np.complex64) for atom in equation.invars)
+    )
+
+
+def _has_a_vector(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
+    sides = zip(equation.invars, *equation.params["dimension_numbers"], strict=True)
+    return any(
+        all(size == 1 or axis in (*summed, *batch) for axis, size in enumerate(atom.aval.shape))
+        for atom, summed, batch in sides
+    )
+
+
+def at_full_precision(jaxpr: Any) -> Any:
+    """Accelerators round the operands of a matrix product, unless it asks them not to.
+
+    All products of the constraints, the last output, ask. So do the objective's products with a
+    vector, which only `vmap` makes into matrix products. A precision of the user's own stands.
+    """
+
+    def raising(applies: Callable[[Any], bool]) -> _Rewriter:
+        def edit(equation: Any) -> Any:
+            if not (_is_unset_product(equation) and applies(equation)):
+                return equation
+            return equation.replace(params={**equation.params, "precision": _HIGHEST})
+
+        return _Rewriter(edit, lambda value: value)
+
+    everywhere, with_vectors = raising(lambda _: True), raising(_has_a_vector)
+    of_constraints = set(map(id, needed_for(jaxpr, jaxpr.outvars[-1:])[0]))
+    eqns = [
+        (everywhere if id(one) in of_constraints else with_vectors).equation(one)
+        for one in jaxpr.eqns
+    ]
+    return jaxpr.replace(eqns=eqns)

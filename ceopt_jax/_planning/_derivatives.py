@@ -1,0 +1,61 @@
+"""Decides which derivatives a call takes: an exact Jacobian, and those of linear equalities."""
+
+from typing import NamedTuple
+
+from .._methods._local import Local
+from .._objective import _derivatives
+from .._objective._problem import Data, TracedProblem
+from .._objective._tracing._footprint import operations_per_point
+from .._objective._tracing._jaxprs import equations
+from .._space._domain import Domain
+from . import _solvers
+from ._call import Call
+from ._solvers import LARGEST_JACOBIAN, ProblemStructure
+
+# The derivative of an adaptive loop, as in an ODE solver, takes many times as long to compile and
+# to run as the loop. Up to so many variables, differences in one batch are the cheaper.
+_MOST_DIFFERENCED = 20
+
+
+class Derivatives(NamedTuple):
+    jacobian: _derivatives.Jacobian | None = None
+    linear_rows: tuple[int, ...] = ()  # the equalities to hold
+
+
+def _is_dear(problem: TracedProblem) -> bool:
+    has_loop = any(equation.primitive.name == "while" for equation in equations(problem.jaxpr))
+    return has_loop and problem.size <= _MOST_DIFFERENCED
+
+
+def structure_of(problem: TracedProblem) -> ProblemStructure:
+    """What the trace of the functions shows, before any derivative is taken."""
+    is_watched = problem.hosts or problem.has_effects
+    operations = None if is_watched else operations_per_point(problem.jaxpr)
+    return ProblemStructure(problem.ineq.size, problem.eq.size, operations=operations)
+
+
+def choose(
+    call: Call, domain: Domain, problem: TracedProblem, data: Data, is_whole: bool
+) -> Derivatives:
+    """`problem` holds all of the functions if it `is_whole`, and else those not on the host."""
+    is_for_errors = call.is_fit and call.polish is not False
+    is_wanted = call.may_use_derivatives or call.polish or is_for_errors
+    if not (is_wanted and _solvers.has_reals(domain)):
+        return Derivatives()
+    structure = structure_of(problem)._replace(has_derivatives=True)
+    is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN
+    # Only samples need to be moved onto the equalities, since a local solver steps onto them.
+    holds_equalities = is_small and call.may_use_derivatives and call.method != Local()
+    rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
+    if not is_whole or (_is_dear(problem) and not call.polish):
+        return Derivatives(None, rows)
+    form = _solvers.for_problem(domain, call, structure).derivative
+    form = "factor" if call.is_fit else form  # which its errors need in any case
+    jacobian = _derivatives.choose(problem, domain, data, call.num_starts or 1, form)
+    if jacobian and call.is_fit and not (jacobian.is_forward or call.polish):
+        jacobian = None  # reverse mode takes a pass for each residual
+    if jacobian is None and call.polish:
+        raise _derivatives.not_differentiable(
+            "polish", "JAX found no derivative that fits in memory"
+        )
+    return Derivatives(jacobian, rows)

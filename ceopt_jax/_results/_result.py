@@ -1,0 +1,172 @@
+"""The `Result`, and its assembly from the outcomes of all starts."""
+
+import html
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._base import _checks
+from .._base._status import LOCAL_MESSAGES, MESSAGES, Status
+from .._base._trees import STATIC, take
+from .._search._history import History
+from . import _diagnosis, _evidence, _tables
+from ._trials import Trials
+
+_SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
+
+
+class Optima(NamedTuple):
+    """Distinct local optima, best first, along the first axis of each field.
+
+    Attributes:
+        x: The points, with the structure of the space. Constants are left out.
+        fun: Your objective at each; NaN in a row that is not used.
+        count: The independent runs that ended at each; 0 in a row that is not used.
+    """
+
+    x: Any
+    fun: Array
+    count: Array  # type: ignore[assignment]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a search: a pytree of arrays, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point evaluated, with the structure of the space. A feasible point comes
+            before any infeasible one, then the better `fun`; among infeasible ones, the least
+            violation.
+        fun: Your objective at `x`, never a penalised value.
+        success: `x` is feasible and finite, and the run that found it converged or met `target`.
+        status: A `Status` code; `message` puts it in words.
+        nit: Iterations of the start that found `x`.
+        nfev: Evaluations over all starts. Without x64, a float if the limits allow 2**31 or more.
+        maxcv: The largest constraint violation at `x`.
+        multipliers: `{"ineq": ..., "eq": ...}`, each with the structure of those constraints,
+            or `None`. They make the gradient of `f + sum(multiplier * constraint)` vanish, where
+            `f` is the objective as minimised: `-fun` for `maximize`.
+        mean: The last mean of the run that found `x`. It is a valid `x0`.
+        sigma: That run's last spread. For a `Choice`, the chance of any but the likeliest option.
+        history: A `History` if it was asked for, else `None`.
+        starts: The same fields for every start, along a leading axis.
+        aux: What the objective returned as `aux` at `x`, or `None`.
+        trials: The `Trials` if they were asked for, else `None`.
+        method: What ran: `"Adaptive"`, `"Local"`, `"Classic"`, `"Planner"`, `"Surrogate"` or
+            `"Grid"`; with a `Fidelity`, `"Surrogate with successive halving"`.
+        optima: With `num_optima`, the distinct optima as `.x`, `.fun` and `.count`; else `None`.
+        residuals: From `least_squares`, what your function returned at `x`; else `None`.
+        covariance: From `least_squares`, that of the entries of `x` in the order of its leaves,
+            scaled by the residuals' variance as in SciPy's `curve_fit`; else `None`.
+        stderr: From `least_squares`, the standard errors, with the structure of `x`; else `None`.
+            They are infinite for a parameter that the data do not determine or that rests on a
+            bound, and NaN for a discrete one.
+    """
+
+    x: Any
+    fun: Array
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    maxcv: Array
+    multipliers: dict[str, Any]
+    mean: Any
+    sigma: Any
+    history: History | None
+    starts: Any
+    _doubts: Any = None  # only in a result that an earlier release has pickled
+    aux: Any = None
+    trials: Trials | None = None
+    method: str = field(default="", metadata=STATIC)
+    optima: Optima | None = None
+    _evidence: Any = None  # which `message` puts in words
+    residuals: Any = None
+    covariance: Any = None
+    stderr: Any = None
+    _diagnosis: Any = None
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with what to do about it; for a batch, an array of strings."""
+        if _checks.is_traced(self.status):
+            return "The status is traced; read the message outside jit and vmap."
+
+        names, batch_axes = self.sigma, np.ndim(self.status)
+
+        def words(status: int, *evidence: int) -> str:
+            text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
+            if self._evidence is not None:
+                return _evidence.words(text, _evidence.Evidence(*evidence), names, batch_axes)  # type: ignore[arg-type]
+            return text + "".join(
+                _evidence.former_words(count, names, batch_axes) for count in evidence
+            )
+
+        numbers = jax.tree.leaves((self.status, self._evidence, self._doubts))
+        texts = np.vectorize(words, otypes=[object])(
+            *(np.asarray(number, int) for number in numbers)
+        )
+        if self._diagnosis is not None:
+            fit = jax.device_get((self._diagnosis, self.stderr, self.residuals, self.status))
+            fit = jax.tree.map(np.asarray, fit)
+            for index in np.ndindex(texts.shape):
+                texts[index] += _diagnosis.words(*take(fit, index))
+        return texts[()]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main fields as plain values that `json.dumps` takes. A function goes by its name."""
+        names: tuple[str, ...] = (*_SHOWN, "method", "multipliers", "aux")
+        if self.stderr is not None:
+            names += ("stderr", "covariance")
+        return {name: _tables.plain(getattr(self, name)) for name in names}
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each problem of a batch, or else for each start."""
+        is_whole = np.ndim(self.status) > 0 or self.starts is None
+        rows = self if is_whole else self.starts
+        columns = {
+            name: getattr(rows, name) for name in (*_SHOWN[3:], *_SHOWN[2::-1]) if name != "x"
+        }
+        return _tables.frame(columns, rows.x, rows.aux, np.shape(rows.status))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
+            return [(name, repr(getattr(self, name))) for name in _SHOWN[1:]]
+        with np.printoptions(threshold=20, edgeitems=3, linewidth=88):
+            names = _SHOWN[1:] if self.stderr is None else (*_SHOWN[1:5], "stderr", *_SHOWN[5:])
+            rows = {name: _text(getattr(self, name)) for name in names}
+        rows |= {"method": self.method} if self.method else {}
+        if self.status.ndim:
+            solved = f"{np.count_nonzero(self.success)} of {self.status.size} succeeded"
+            return [("batch", solved), *rows.items()]
+        rows["status"] += f" ({Status(int(self.status)).name})"
+        return [("message", self.message), *rows.items()]
+
+    def __repr__(self) -> str:
+        indent = "\n" + " " * 9
+        return "\n".join(f"{name:>7}: " + text.replace("\n", indent) for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left;white-space:pre-wrap">'
+        rows = (
+            f"<tr><th>{name}</th>{cell}{html.escape(text)}</td></tr>" for name, text in self._rows()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+class _Verbatim(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _text(tree: Any) -> str:
+    def shown(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return _Verbatim(leaf)
+        return _Verbatim(leaf.__name__) if hasattr(leaf, "__name__") else leaf
+
+    return repr(jax.tree.map(shown, tree))

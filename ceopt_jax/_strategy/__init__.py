@@ -1,1 +1,0 @@
-"""What strategies have in common: their protocol, their setting, and the tests of sameness."""

@@ -1,0 +1,1 @@
+"""The tolerances of one problem, and the tests of "the same value" and "the same place"."""

@@ -1,0 +1,66 @@
+"""The one test of "the same value", and the one of "the same place"."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._constraints._feasibility import Point
+from .._space._domain import Domain
+from ._setting import Setting
+
+# Two ends of one basin lie within these shares of a variable's own size and of its range. Float32
+# values place a smooth minimum to about 3e-4 of its range.
+_OF_ITSELF, _OF_THE_RANGE = 0.02, 2e-3
+
+
+def scale_of(fun: Array, highest: Array) -> Array:
+    """The size of a value, without any offset that all values share."""
+    return jnp.minimum(abs(fun), abs(highest - fun))
+
+
+def rounding(
+    setting: Setting, fun: Array, highest: Array, power: float = 0.7, roundings: int = 16
+) -> Array:
+    """How far rounding may move `fun`: in its last digits, or in those past `eps**power`."""
+    last_digits = roundings * float(jnp.finfo(setting.domain.dtype).eps) * abs(fun)
+    return jnp.maximum(setting.eps**power * scale_of(fun, highest), last_digits)
+
+
+def flatness(setting: Setting, fun: Array, highest: Array) -> Array:
+    """The band within which `ftol` lets values count as equal."""
+    ftol, eps = setting.tolerances.ftol, float(jnp.finfo(setting.domain.dtype).eps)
+    is_given = setting.tolerances.unit > 0
+    size = jnp.where(is_given, jnp.maximum(abs(fun), 1), scale_of(fun, highest))
+    return jnp.maximum(ftol * size, jnp.minimum(ftol, 16 * eps) * abs(fun))
+
+
+def precision(setting: Setting, fun: Array, highest: Array) -> Array:
+    """By how much `fun` may miss the optimum that it stands for. Two values add theirs."""
+    return jnp.maximum(flatness(setting, fun, highest), rounding(setting, fun, highest) / 2)
+
+
+def feasible_value(point: Point) -> Array:
+    """Finite in any case, so that arithmetic on it makes no NaN."""
+    return jnp.where(point.violation == 0, point.fun, 0)
+
+
+def leads(new: Point, old: Point, precision: Array) -> Array:
+    """Whether `new` is clearly better."""
+    are_feasible = (new.violation == 0) & (old.violation == 0)
+    is_lower = feasible_value(new) < feasible_value(old) - precision
+    return (are_feasible & is_lower) | (new.violation < 0.999 * old.violation)
+
+
+def place_tolerance(domain: Domain, x: Array) -> Array:
+    """In the user's units, for each entry of the point `x`. Discrete ones must be equal."""
+    sizes = abs(x[: domain.layout.size])
+    linear = _OF_ITSELF * jnp.minimum(sizes, domain.scale / 2) + _OF_THE_RANGE * domain.scale
+    tolerance = jnp.where(domain.layout.is_log, _OF_ITSELF * sizes, linear)
+    return jnp.pad(jnp.where(domain.is_real, tolerance, 0), (0, len(x) - len(sizes)))
+
+
+def differences(domain: Domain, others: Array, x: Array) -> Array:
+    """For each entry of `others`, whether it is not in the same place as in `x`."""
+    x, tolerance = (
+        jnp.broadcast_to(side, others.shape) for side in (x, place_tolerance(domain, x))
+    )
+    return abs(others - x) > tolerance
