@@ -3,7 +3,7 @@
 nist: the certified sets. batch: a thousand small fits in float32, drawn in docs/img/fits.png.
 guess: 2,000 of them from a good guess, by ce.Local() and by Optimistix.
 hard: fits on which it is easy to stop too soon.
-growth: ten times the residuals, and ten times the problems.
+coverage: how often the 95% intervals hold the truth.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import jax
 
 from ..tables import markdown
 from ..timing import hardware
-from . import batches, certified, figure, hard, nist
+from . import batches, certified, coverage, figure, hard, nist
 from .families import FAMILIES, HARD
 from .fitters import FITTERS, FROM_A_GUESS
 
@@ -25,14 +25,13 @@ _ROOT = Path(__file__).parents[2]
 _SIZES = {  # problems, residuals
     "batch": [(1000, 64)],
     "guess": [(2000, 64)],
-    "growth": [(1, 10_000), (1, 100_000), (1000, 64), (10_000, 64)],
 }
 _FITTERS = {
     "nist": list(certified.SOLVERS),
     "batch": [name for name in FITTERS if name not in ("NLSQ x1", *FROM_A_GUESS)],
     "guess": list(FROM_A_GUESS),
     "hard": ["ours"],
-    "growth": ["ours", "Optimistix x1"],
+    "coverage": ["ours"],
 }
 _IDENTITY = ("Set", "Family", "Problems", "Residuals", "Fitter")
 
@@ -45,7 +44,10 @@ def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
     if options.part == "hard":
         yield from map(hard.measure, HARD)
         return
-    for family in options.family or (["peak"] if options.part == "growth" else FAMILIES):
+    if options.part == "coverage":
+        yield from (coverage.measure(*case) for case in coverage.CASES)
+        return
+    for family in options.family or FAMILIES:
         for size in _SIZES[options.part]:
             yield batches.measure(options.python, fitter, family, *size)
 

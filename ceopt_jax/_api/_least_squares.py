@@ -41,6 +41,9 @@ def least_squares(
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    absolute_sigma: bool = False,
     **unknown: Never,
 ) -> Result:
     """Find the parameters with the least sum of squared residuals, and their standard errors.
@@ -52,11 +55,18 @@ def least_squares(
         residuals: `residuals(x, *args)`, written for one point. Returns an array such as
             `model - y`, or a pytree of arrays, or an `Evaluation` whose `fun` is one of those.
             Divide by each observation's standard deviation to weight it. A residual that is
-            always zero is masked, and does not count as an observation.
+            always zero is masked, and does not count as an observation. So is one that a NumPy
+            masked array hides.
+        loss: `"linear"`, or one of SciPy's robust losses, which give outliers less weight:
+            `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`.
+        f_scale: The size of a residual from which a robust loss treats it as an outlier.
+        absolute_sigma: Whether the residuals are already in standard deviations, as in SciPy's
+            `curve_fit`. Otherwise their variance is estimated from them, and scales the errors.
 
     Returns:
-        A `Result` whose `fun` is the sum of squares, with `residuals`, `covariance` and `stderr`.
-        The errors take no account of `ineq` and `eq`.
+        A `Result` whose `fun` is the sum of squares, or twice SciPy's `cost` for a robust loss.
+        It has `residuals`, `covariance`, `stderr` and `dof`. The errors are those within `eq`, and
+        take no account of `ineq`.
 
     Examples:
         >>> import jax.numpy as jnp

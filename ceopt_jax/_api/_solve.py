@@ -11,12 +11,12 @@ from jax import lax
 from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
 from .._constraints import _projection
+from .._fits._residuals import FitProblem
 from .._kernels import _platform
 from .._objective import _problem
 from .._objective._derivatives import not_differentiable
 from .._objective._host import _deadline, _host_problem
 from .._objective._problem import Data, TracedProblem, UserFunctions
-from .._objective._residuals import FitProblem
 from .._objective._tracing import _jaxprs
 from .._objective._tracing._fingerprint import fingerprint
 from .._objective._tracing._footprint import bytes_per_point
@@ -34,6 +34,7 @@ from .._runtime._devices import Placement
 from .._runtime._driver import Driver
 from .._runtime._evaluator import Evaluator
 from .._runtime._host_evaluator import HostEvaluator
+from .._runtime._host_fit import HostFitEvaluator
 from .._runtime._processes import Processes
 from .._runtime._program import Program, ProgramOptions, program_for
 from .._runtime._rows import ProgramsByStatics
@@ -50,7 +51,12 @@ def solve(call: Call) -> Result:
     """The result of any public call."""
     started = time.monotonic()
     with _deadline.until(call.deadline(started)):
-        return _Setup.of(call).solve(started)
+        try:
+            return _Setup.of(call).solve(started)
+        except TypeError as error:
+            if (clearer := call.explained(error)) is error:
+                raise
+            raise clearer from error
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class _Setup:
         )
         call = call.partitioned(spec)
         settings = [vars(part) for part in (call.method, call.stop, call.penalty)]
+        is_valid &= _checks.number("f_scale", call.f_scale, _is_positive, "a positive number")
         inputs = (domain, is_valid, call.args, call.key, settings)
         is_traced, checkpoint = _checks.is_traced(inputs) or _checks.is_staging(), None
         if is_traced:
@@ -113,6 +120,14 @@ class _Setup:
     def _trace(self, functions: UserFunctions) -> Traced:
         return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
+    def _with_loss(self, traced: Traced) -> Traced:
+        """For a fit, the problem whose objective is the loss of the traced residuals."""
+        if not self.call.is_fit:
+            return traced
+        problem = FitProblem.of(traced[0], self.call.loss)
+        fit = self.call.fit_data(self.domain.dtype, problem.num_residuals)
+        return problem, traced[1]._replace(fit=fit)
+
     def _plan(
         self,
         domain: Domain,
@@ -127,7 +142,7 @@ class _Setup:
         """The whole search as a pure function, with the rules for the answer's derivatives."""
         self.call.refuse_host_features()
         self.functions.spec.refuse_statics()
-        problem, data = traced = self._trace(self.functions)
+        problem, data = traced = self._with_loss(self._trace(self.functions))
         plan, program = self._whole_program(traced, self.mesh, [], is_traced=True)
         run = program.solve if _checks.is_staging() or self.axes else program.solve_by_itself
         if has_explicit_axes((plan, data)):
@@ -139,15 +154,16 @@ class _Setup:
         return _assembly.combined(result, self.functions.spec)
 
     def _traced_evaluator(self, traced: Traced, mesh: Any, home: list[Any]) -> Evaluator:
+        traced = self._with_loss(traced)
         plan, program = self._whole_program(traced, mesh, home, is_traced=False)
         plan = program.with_projection(plan, traced[1])
-        return TracedEvaluator(program, traced[1], plan, home, self.call)
+        unit = self.checkpoint.unit if self.checkpoint else None
+        return TracedEvaluator(program, traced[1], plan, home, self.call, unit)
 
     def _whole_program(
         self, traced: Traced, mesh: Any, home: list[Any], is_traced: bool
     ) -> tuple[Plan, Program]:
         """The plan and the program of a call whose functions are all in the trace."""
-        traced = (FitProblem.of(traced[0]), traced[1]) if self.call.is_fit else traced
         problem, devices = traced[0], list(mesh.devices.flat) if mesh else home
         _precision.require_supported(self.domain.dtype, devices)
         capacity = None if is_traced else self._capacity(problem, mesh, home)
@@ -204,6 +220,7 @@ class _Setup:
             keeps_aux=keeps_aux,
             form=plan.solver.derivative if plan.solver else None,
             judges_noise=plan.has_restarts and plan.sampler is None,
+            absolute_sigma=bool(self.call.absolute_sigma),
         )
         is_kept = not _holds_tracers(problem, data)
         return program_for(problem, options, (gradient, jacobian), is_kept)
@@ -215,7 +232,9 @@ class _Setup:
             cause = "it is on the host" if call.hosts else "the space has static variables"
             raise not_differentiable("polish", cause)
         # The values of a host function keep all their digits, though its points may be float32.
-        searched = domain.in_float64() if call.is_for_host else domain
+        # So do the squares of a fit, which could leave the range of float32.
+        is_wide = call.is_for_host or (call.is_fit and _precision.has_float64_beside_python())
+        searched = domain.in_float64() if is_wide else domain
         programs, derivatives = None, Derivatives()
         if part is not None and traced is not None:
             if not spec.has_statics:
@@ -231,9 +250,7 @@ class _Setup:
                 return draft.num_starts * call.method._distinct_samples(draft.width, point)
 
             programs = ProgramsByStatics(program_with, spec, domain, batch_size)
-        problem = _host_problem.HostProblem(
-            self.functions, call.args, domain, programs, call.is_fit
-        )
+        problem = _host_problem.HostProblem(self.functions, call.args, domain, programs)
         probes = self.checkpoint.probes(domain) if self.checkpoint else None
         searched = searched.with_given(problem.probes if probes is None else probes)
         # The one column of aux holds the position of an object that the memory keeps.
@@ -241,9 +258,14 @@ class _Setup:
         plan = self._plan(searched, structure)
         if traced is not None and (rows := derivatives.linear_rows):
             table = program_with(())[0].measure_equalities(traced[1], _projection.origin(domain))
-            with _precision.beside_python(call.is_for_host):
+            with _precision.beside_python(is_wide):
                 plan = _finalise.projecting(plan, problem.rows_of(rows), table)
-        return HostEvaluator(problem, plan, Processes(self.mesh), call.trials)
+        kind = HostFitEvaluator if call.is_fit else HostEvaluator
+        return kind(problem, plan, Processes(self.mesh), call)
+
+
+def _is_positive(number: Any) -> Any:
+    return (number > 0) & (number < np.inf)
 
 
 def _holds_tracers(problem: TracedProblem, data: Data) -> bool:

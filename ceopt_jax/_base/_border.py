@@ -35,13 +35,20 @@ def copied(value: Any) -> Any:
     return copy.deepcopy(value) if is_array and not is_fixed else value
 
 
+def unmasked(value: Any) -> np.ndarray:
+    """`value` as an array, with NaN where it is masked. NumPy would reveal the hidden entries."""
+    if np.ma.is_masked(value) and value.dtype.kind in "biuf":
+        return np.asarray(value.astype(np.promote_types(value.dtype, np.float32)).filled(np.nan))
+    return np.asarray(value)
+
+
 def copied_numbers(tree: Any) -> Any:
     """For a pytree that should hold only numbers, in whatever kind of array or sequence."""
 
     def numbers(leaf: Any) -> Any:
         is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
         is_fixed = isinstance(leaf, np.generic | str | bytes | jax.core.Tracer)
-        return np.asarray(leaf).copy() if is_array and not is_fixed else leaf
+        return unmasked(leaf).copy() if is_array and not is_fixed else leaf
 
     return jax.tree.map(numbers, tree)
 

@@ -118,6 +118,9 @@ def flag(name: str, value: Any) -> bool:
 # What other libraries call our arguments.
 _MEANT = {
     **dict.fromkeys(("seed", "random_state", "rng"), ("key", "key=...")),
+    "sigma": ("absolute_sigma", "to return (model - y) / sigma from residuals"),
+    "p0": ("x0", "x0=..."),
+    **dict.fromkeys(("xdata", "ydata"), ("absolute_sigma", "args=(xdata, ydata)")),
     "bounds": ("space", "space=ce.Box(lower, upper), or SciPy's bounds as space=..."),
     "constraints": ("ineq", "ineq=... and eq=..., or **ceopt_jax.scipy.constraints(...)"),
     **dict.fromkeys(("maxiter", "max_iter"), ("stop", "stop=ce.Stop(max_iter=...)")),

@@ -125,5 +125,5 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     anchor = jnp.clip(first + unit * middle, domain.low, domain.high)
     terms = matvec(abs(jacobian), abs(anchor) + abs(first)) + abs(values)
     error = abs(values + matvec(jacobian, anchor - first))
-    is_usable = jnp.all(error <= 64 * jnp.finfo(domain.point_dtype).eps * terms)
+    is_usable = jnp.all(error <= 64 * float(jnp.finfo(domain.point_dtype).eps) * terms)
     return Projection(rows, jacobian, basis, unit, jnp.where(is_usable, anchor, first), is_usable)

@@ -1,5 +1,6 @@
-"""The local solver and the statistics of a fit, which see its residuals only as a small factor.
+"""What `least_squares` adds to a search: residuals, losses, their Jacobian, and error bars.
 
-Optimistix's Levenberg-Marquardt calls the function itself and knows no bounds, so it cannot be
-driven by ask and tell. Lineax solves a system, where a fit needs the factor itself.
+The local solver sees the residuals only as a small triangular factor. Optimistix's
+Levenberg-Marquardt calls the function itself and knows no bounds, so it cannot be driven by ask and
+tell. Lineax solves a system, where a fit needs the factor itself.
 """

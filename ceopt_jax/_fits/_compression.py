@@ -46,8 +46,11 @@ def _by_gram_schmidt(matrix: Array) -> Array:
 def column_norms(factor: Array) -> Array:
     """Those of `[J r]`, even where their squares would overflow or underflow."""
     sizes = _largest(factor)
-    return sizes * jnp.sqrt(jnp.sum((factor / sizes[None]) ** 2, axis=0))
+    squares = jnp.sum((factor / sizes[None]) ** 2, axis=0)
+    return jnp.where(squares == 0, 0, sizes * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 def _largest(matrix: Array) -> Array:
-    return jnp.maximum(jnp.max(abs(matrix), axis=0), jnp.finfo(matrix.dtype).tiny)
+    """A scale for each column. It cancels, so it needs no derivative."""
+    sizes = lax.stop_gradient(jnp.max(abs(matrix), axis=0))
+    return jnp.maximum(sizes, jnp.finfo(matrix.dtype).tiny)

@@ -1,7 +1,5 @@
 """Whether residuals look like independent noise, which leaves a better basin little to explain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,16 +16,17 @@ def _correlation(series: Array) -> Array:
     return jnp.sum((jnp.stack(products[1:]) / products[0]) ** 2)
 
 
-def is_noise(residuals: Array, jacobian: Array, norms: Array, count: Any) -> Array:
-    """`norms` are those of the columns of `[J r]`, and `count` residuals are not masked.
+def is_noise(residuals: Array, jacobian: Array, norms: Array) -> Array:
+    """Whether the residuals pass for noise. `norms` are those of the columns of `[J r]`.
 
     What a model misses shows as a correlation only if neighbouring observations are alike. They
     are if their rows of the Jacobian are, so shuffled or few data never pass.
     """
-    count, norms = count.astype(norms.dtype), jnp.where(norms > 0, norms, 1)
+    norms = jnp.where(norms > 0, norms, 1)
     unit = residuals / norms[-1]
     sizes = jnp.sum((jacobian / norms[None, :-1]) ** 2, axis=1)
     is_masked = (sizes == 0) & (residuals == 0)
+    count = (~is_masked).sum().astype(norms.dtype)
     order = _correlation(jnp.where(is_masked, 0, sizes - jnp.sum(sizes) / count))
     is_ordered = (count * order > _MOST_CORRELATION) & (order > 0.1)
     has_outlier = count * jnp.max(unit**2) > 2 * jnp.log(count) + _OUTLIER

@@ -1,80 +1,93 @@
-"""The covariance and standard errors of a fit, from its factor at the answer."""
+"""The standard errors and correlations of a fit, from its summary at the answer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._kernels._gram_schmidt import solve_damped
-from .._kernels._linalg import matmul
+from .._kernels._gram_schmidt import orthonormal_rows, solve_damped
+from .._kernels._linalg import matmul, matvec
 from .._space._domain import Domain
 from ._compression import column_norms
+from ._summary import FitSummary
 
-# A variance that the data determine does not depend on a ridge near the Jacobian's own error. One
-# with a part in the null space falls with the ridge's square.
+# A variance that the data determine does not depend on a ridge near the Jacobian's error. One with
+# a part in the null space falls with the ridge's square.
 _RIDGES = (10.0, 40.0)  # in units of that error
 _MOST_FALL = 1.5
 _ROUNDINGS_FROM_BOUND = 4
 
 
 class Statistics(NamedTuple):
-    """In the user's units, with an entry for each search coordinate.
+    """In the user's units, with an entry for each search coordinate. All numbers are finite."""
 
-    A flagged variable has inf for its error and throughout its row and column of the covariance.
-    A fixed variable has an error of 0. An integer has NaN, since it has no derivative.
-    """
-
-    covariance: Array
-    stderr: Array
+    stderr: Array  # 0 for a variable that is not free, or that is undetermined
+    correlation: Array
+    is_free: Array  # real, not fixed, and in no option that was not chosen
     is_undetermined: Array
     is_on_bound: Array
-    degrees_of_freedom: Array  # with fewer than one, every real variable is undetermined
+    num_residuals: Array  # that no mask has removed
+    dof: Array  # those, less the free parameters, plus the independent equalities
+    distance: Array  # from the point to the minimum of the linear model, in standard errors
 
 
-def count_residuals(residuals: Any, jacobian: Any) -> Any:
-    """Those that no mask has removed: a masked one is zero, and so is its row of the Jacobian."""
-    return ((residuals != 0) | (jacobian != 0).any(axis=1)).sum(dtype="int32")
+def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary) -> Statistics:
+    """`inv(J.T @ J)` within the equalities, times the residuals' variance unless `is_absolute`.
 
-
-def statistics(
-    domain: Domain, x: Array, factor: Array, num_residuals: Any, accuracy: float | None = None
-) -> Statistics:
-    """`inv(J.T @ J)` times the residuals' variance, as SciPy's `curve_fit` has it by default.
-
-    `accuracy` is the relative error of the Jacobian's columns. It is eps by default, and must be
-    given for differences, whose errors would hide a dependence between columns. A variable on a
-    bound still counts as free in the errors of the others, which can only widen them.
+    That is the covariance of SciPy's `curve_fit`. A variable on a bound still counts as free in
+    the errors of the others, which can only widen them.
     """
-    x, is_real = x[: domain.layout.size], jnp.asarray(domain.is_real)
-    eps = float(jnp.finfo(domain.point_dtype).eps)
-    norms = column_norms(factor)
-    scales = jnp.where(is_real & (norms[:-1] > 0), norms[:-1], 1)
-    unit = jnp.where(is_real[None], factor[:, :-1] / scales[None], 0)
-    ridges = jnp.array(_RIDGES, factor.dtype) * (eps if accuracy is None else accuracy)
-    roots = jax.vmap(solve_damped, (None, None, 0))(unit, jnp.zeros_like(norms), ridges)[2]
+    size, dtype = domain.layout.size, fit.factor.dtype
+    x, eps = point[:size], float(jnp.finfo(domain.point_dtype).eps)
+    is_free = domain.is_real & domain.is_active(point[:, None])[:size, 0]
+    norms, accuracy = column_norms(fit.factor), jnp.maximum(fit.accuracy, eps)
+    sizes = jnp.where(is_free & (norms[:-1] > 0), norms[:-1], 1)
+
+    def in_errors(rows: Array) -> Array:
+        """With each column in units of its error, so that one ridge suits all."""
+        return jnp.where(is_free[None], rows / sizes[None] / accuracy[None], 0)
+
+    roots, rank = _roots(in_errors(fit.factor[:, :-1]), in_errors(fit.equalities), accuracy)
     variances = jnp.sum(roots**2, axis=1)
+    dof = fit.num_residuals - is_free.sum(dtype=jnp.int32) + rank
+    deviation = jnp.ones((), dtype)
+    if not is_absolute:
+        deviation = fit.inflation * norms[-1] / jnp.sqrt(jnp.maximum(dof, 0).astype(dtype))
 
-    freedom = jnp.asarray(num_residuals, jnp.int32) - jnp.sum(is_real, dtype=jnp.int32)
-    sizes = norms[-1] / jnp.sqrt(freedom.astype(factor.dtype)) / scales
-    stderr = jnp.sqrt(variances[0]) * sizes
-    is_determined = (variances[0] < _MOST_FALL * variances[1]) & jnp.isfinite(stderr)
-    is_undetermined = is_real & ~is_determined
+    has_spread = is_free & (variances[0] > 0)
+    spreads = jnp.sqrt(jnp.where(has_spread, variances[0], 1))
+    stderr = jnp.where(has_spread, spreads / accuracy * (deviation / sizes), 0)
+    is_determined = (variances[0] <= _MOST_FALL * variances[1]) & jnp.isfinite(stderr + deviation)
+    directions = jnp.where((has_spread & is_determined)[None], roots[0] / spreads[None], 0)
     margin = _ROUNDINGS_FROM_BOUND * eps * abs(x)
-    is_on_bound = is_real & ((x - domain.low <= margin) | (domain.high - x <= margin))
-
-    is_flagged = is_undetermined | is_on_bound
-    is_integer = ~is_real & (domain.low < domain.high)
-    root = roots[0] * sizes[None]
-
-    def marked(values: Array, real: Array, flagged: Array, integer: Array) -> Array:
-        return jnp.where(integer, jnp.nan, jnp.where(real, jnp.where(flagged, jnp.inf, values), 0))
-
-    covariance = marked(
-        matmul(root.T, root),
-        is_real[:, None] & is_real[None],
-        is_flagged[:, None] | is_flagged[None],
-        jnp.diag(is_integer),
+    step = matvec(roots[0], in_errors(fit.gradient[None])[0]) * (fit.largest / deviation)
+    distance = lax.stop_gradient(jnp.sqrt(jnp.sum(step**2)))
+    return Statistics(
+        stderr=jnp.where(is_determined, stderr, 0),
+        correlation=matmul(directions.T, directions),
+        is_free=is_free,
+        is_undetermined=is_free & ~is_determined,
+        is_on_bound=is_free & ((x - domain.low <= margin) | (domain.high - x <= margin)),
+        num_residuals=fit.num_residuals,
+        dof=dof,
+        distance=jnp.where(jnp.isfinite(distance), distance, 0),
     )
-    stderr = marked(stderr, is_real, is_flagged, is_integer)
-    return Statistics(covariance, stderr, is_undetermined, is_on_bound, freedom)
+
+
+def _roots(matrix: Array, equalities: Array, accuracy: Array) -> tuple[Array, Array]:
+    """For each ridge, `W` with `W.T @ W = inv(A.T @ A)` in the null space of the equalities.
+
+    Also returns their rank.
+    """
+    projector, rank = None, jnp.zeros((), jnp.int32)
+    if len(equalities):
+        shortest = float(jnp.finfo(matrix.dtype).eps) ** 0.4
+        basis = orthonormal_rows(equalities, jnp.zeros_like(equalities[:, 0]), shortest)[0]
+        projector = jnp.eye(len(accuracy), dtype=matrix.dtype) - matmul(basis.T, basis)
+        rank = (basis != 0).any(axis=1).sum(dtype=jnp.int32)
+        # The rows of the basis keep the directions that are projected out from being singular.
+        matrix = jnp.concatenate([matmul(matrix, projector), basis / accuracy.min()])
+    ridges, zeros = jnp.array(_RIDGES, matrix.dtype), jnp.zeros_like(matrix[:, 0])
+    roots = jax.vmap(solve_damped, (None, None, 0))(matrix, zeros, ridges)[2]
+    return roots if projector is None else jax.vmap(matmul, (0, None))(roots, projector), rank

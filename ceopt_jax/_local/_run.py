@@ -14,9 +14,9 @@ from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._linalg import matvec
+from .._objective import _differences
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
-from . import _differences
 from ._protocol import Linearisation, Optimum, Solver
 
 
@@ -34,6 +34,7 @@ class Reply(NamedTuple):
     table: Array  # (values, p): the objective, the constraints and any aux
     derivative: Array | None = None  # as in `Linearisation`; `None` leaves it to differences
     is_noise: Array | None = None  # of a fit: its residuals look like independent noise
+    nonlinearity: Array | None = None  # (n,), of a fit by differences: see `_differences`
 
 
 class Run(NamedTuple):
@@ -43,6 +44,7 @@ class Run(NamedTuple):
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
     last_step: Array | None  # (n,): differences close in as the steps do
+    longest: Array | None  # (n,): over which a fit's residuals are straight, as far as is known
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     is_noise: Array  # at `best`
     evals: Array
@@ -52,13 +54,15 @@ class Run(NamedTuple):
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
     """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
     domain, no = setting.domain, jnp.zeros((), bool)
+    unknown = jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None
     return Run(
         solver=solver.init(setting, start.x, lengths),
         best=start,
         scales=scales,
         are_sampled=scales > 0,
         allowed=scales,
-        last_step=jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None,
+        last_step=unknown,
+        longest=unknown if solver.derivative == "factor" else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
         is_noise=no,
         evals=jnp.zeros((), jnp.int32),
@@ -70,7 +74,8 @@ def ask(setting: Setting, solver: Solver, run: Run) -> Request:
     """The points of the run's next step."""
     points = setting.domain.canonical(run.solver.x[:, None])
     if run.last_step is not None:
-        points = _differences.points(setting.domain, points[:, 0], run.last_step)
+        steps = _differences.usual_steps(setting.domain, points[:, 0], run.last_step, run.longest)
+        points = _differences.points(setting.domain, points[:, 0], steps)
     return Request(points, solver.weights(run.solver), run.is_running)
 
 
@@ -90,9 +95,12 @@ def tell(
         derivative = _differences.jacobian(domain.layout, points, rows)
     if solver.derivative != "factor":
         derivative = jnp.where(domain.is_real[None], derivative, 0)
-    has_slope = jnp.ones_like(run.has_slope)  # only a whole Jacobian can show that one has none
+    has_slope = jnp.ones_like(run.has_slope)  # a gradient alone cannot show that one has none
     if solver.derivative == "jacobian":
         has_slope = run.has_slope | (derivative != 0).any(axis=0)
+    elif solver.derivative == "factor":  # where it is now, and beyond rounding
+        sizes = abs(derivative).max(axis=0)
+        has_slope = sizes[:-1] * _tolerance.magnitudes(domain, x) >= setting.eps * sizes[-1]
     known = _known_scales(setting, run, x, rows[1:, 0])
     scales, allowed = _tolerances(setting, x, derivative[1:] if has_jacobian else None, known)
     if has_jacobian and request.weights is not None:
@@ -111,18 +119,38 @@ def tell(
 
     at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate)
     state = solver.tell(setting, run.solver, at, run.is_running)
+    last_step = None if run.last_step is None else (state.x - x)[: domain.layout.size]
+    longest = run.longest
+    if reply.nonlinearity is not None:
+        # A Jacobian from steps that were too long is taken again, and the solver never sees it.
+        longest, is_too_long = _straight_lengths(setting, run, x, reply.nonlinearity)
+        state, last_step = select(is_too_long, (run.solver, run.last_step), (state, last_step))
     return Run(
         solver=state,
         best=best,
         scales=known,
         are_sampled=run.are_sampled,
         allowed=best_allowed,
-        last_step=None if run.last_step is None else (state.x - x)[: domain.layout.size],
+        last_step=last_step,
+        longest=longest,
         has_slope=has_slope,
         is_noise=is_noise,
         evals=run.evals + solver.evals_per_step + solver.extra_evals(state),
         is_running=~state.is_done,
     )
+
+
+def _straight_lengths(
+    setting: Setting, run: Run, x: Array, nonlinearity: Array
+) -> tuple[Array, Array]:
+    """The next `Run.longest`, and whether it makes the steps at `x` much shorter."""
+    assert run.last_step is not None and run.longest is not None
+    steps = _differences.usual_steps(setting.domain, x, run.last_step, run.longest)
+    is_curved, is_straight = nonlinearity > setting.eps**0.25, nonlinearity < setting.eps**0.25 / 4
+    longest = jnp.where(is_straight, 2 * run.longest, run.longest)
+    longest = jnp.where(is_curved, steps / jnp.where(is_curved, nonlinearity, 1), longest)
+    shorter = _differences.usual_steps(setting.domain, x, run.last_step, longest)
+    return longest, (shorter < steps / 2).any()
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:

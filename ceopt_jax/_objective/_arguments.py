@@ -52,7 +52,7 @@ def _as_data(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex):
         return float(leaf) if _is_too_long(leaf) else leaf
     if hasattr(leaf, "__array__") and not isinstance(leaf, type):
-        array = np.asarray(leaf)
+        array = _border.unmasked(leaf)
         return array if array.dtype.kind in "biufc" else None
     return None
 
@@ -84,13 +84,18 @@ def split(args: Any) -> tuple[list[Any], Skeleton]:
     return _parted(tree, leaves, list(map(_as_data, leaves)))
 
 
-def require_held(args: Any, is_used: list[bool]) -> None:
+def require_held(args: Any, is_used: list[bool], honours_masks: bool) -> None:
     """Refuse data that tracing would change. `is_used` has a flag for each array of `split`."""
     named = jax.tree.leaves_with_path(as_tuple(args))
     named = [(path, leaf) for path, leaf in named if _as_data(leaf) is not None]
     sequences: dict[Any, list[float]] = {}
     for path, leaf in itertools.compress(named, is_used):
         name = f"args{jax.tree_util.keystr(path)}"
+        if np.ma.is_masked(leaf) and not honours_masks:
+            raise ValueError(
+                f"{name} is a masked array, and tracing would drop its mask. Pass its data and its "
+                f"mask apart, or make the call outside jit with ce.on_host"
+            )
         if _is_too_long(leaf):
             # It is traced as a float, which will do for a round number such as 10**12.
             traced = float(_border.narrowed(np.asarray(float(leaf))))
@@ -100,7 +105,7 @@ def require_held(args: Any, is_used: list[bool]) -> None:
                     f"If rounding does no harm, pass it as a float"
                 )
         elif not isinstance(leaf, jax.Array):
-            _border.require_held(name, np.asarray(leaf))
+            _border.require_held(name, _border.unmasked(leaf))
         if isinstance(leaf, float) and len(path) > 1 and hasattr(path[-1], "idx"):
             sequences.setdefault(path[:-1], []).append(leaf)
     for path, numbers in sequences.items():

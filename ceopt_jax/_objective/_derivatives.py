@@ -1,7 +1,6 @@
 """The values and the Jacobian of the user's functions at a point, if JAX can give them."""
 
 import contextlib
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -101,7 +100,7 @@ def constraints_alone(problem: TracedProblem) -> TracedProblem:
     jaxpr = problem.jaxpr
     kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
     zero = jax.make_jaxpr(lambda: np.zeros((), jaxpr.outvars[0].aval.dtype)[()])().jaxpr.outvars[0]
-    return replace(problem, jaxpr=jaxpr.replace(eqns=kept, outvars=[zero, jaxpr.outvars[-1]]))
+    return problem.with_jaxpr(jaxpr.replace(eqns=kept, outvars=[zero, jaxpr.outvars[-1]]))
 
 
 def linear_rows(problem: TracedProblem, domain: Domain, data: Data) -> tuple[int, ...]:

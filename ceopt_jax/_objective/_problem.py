@@ -7,8 +7,9 @@ Every call traces anew, so it solves the functions as they are now.
 import contextlib
 import copy
 import hashlib
+import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -48,9 +49,12 @@ class UserFunctions(NamedTuple):
 
 
 class Data(NamedTuple):
+    """The arrays that a traced program takes besides a point. New values compile nothing."""
+
     closed_over: list[Any]
-    options: tuple[Any, ...]
+    options: tuple[Any, ...]  # as in `Domain`
     args: list[Any]
+    fit: Any = None  # a `FitData`, for a fit
 
     def uploaded(self, mesh: Any = None, known: dict[Any, Array] | None = None) -> "Data":
         """With what is on the host put on the default device, or on each device of `mesh`.
@@ -110,6 +114,10 @@ class TracedProblem:
     def aux_at(self, data: Data, point: Array, key: Array) -> Any:
         return jax.tree.unflatten(self.aux.tree, self._outputs(data, point, key)[1:-1])
 
+    def with_jaxpr(self, jaxpr: Any) -> "TracedProblem":
+        """The problem that another jaxpr with the same inputs computes."""
+        return replace(self, jaxpr=jaxpr)
+
     def _outputs(self, data: Data, point: Array, key: Array) -> list[Array]:
         inputs = (point, key, *data.options, *data.args)
         inputs = vary(inputs, varying_axes(inputs))
@@ -139,7 +147,7 @@ def trace(
         )
     if varying_axes(closed_over) - axes:
         return trace(functions, args, domain, axes | varying_axes(closed_over))
-    _require_held(problem.jaxpr, args, domain)
+    _require_held(problem.jaxpr, args, domain, hasattr(functions.fun, "honours_masks"))
     _overflow.refuse(problem.jaxpr, closed_over, domain, arrays)
     return problem, Data(closed_over, inputs[2], inputs[3])
 
@@ -148,7 +156,7 @@ def _narrowed(leaf: Any) -> Any:
     return _border.narrowed(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _require_held(jaxpr: Any, args: Any, domain: Domain) -> None:
+def _require_held(jaxpr: Any, args: Any, domain: Domain, honours_masks: bool) -> None:
     """What only a host function reads need not suit JAX."""
     needed = _jaxprs.needed_for(jaxpr, jaxpr.outvars)[1]
     is_used = [id(variable) in needed for variable in jaxpr.invars[2:]]
@@ -157,7 +165,7 @@ def _require_held(jaxpr: Any, args: Any, domain: Domain) -> None:
     ):
         if used and isinstance(options, np.ndarray):
             _border.require_options_held(f"space{name}", options)
-    _arguments.require_held(args, is_used[len(domain.options) :])
+    _arguments.require_held(args, is_used[len(domain.options) :], honours_masks)
 
 
 def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -185,6 +193,13 @@ def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         hints = ("JAX arrays are immutable", "Shapes must be 1D sequences of concrete values")
         is_hinted = isinstance(error, TypeError) and any(hint in str(error) for hint in hints)
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        is_in_ma = any(frame.f_globals.get("__name__") == "numpy.ma.core" for frame in frames)
+        if "masked arrays" in str(error) or (is_in_ma and isinstance(error, _UNTRACEABLE)):
+            raise TypeError(
+                f"{name} closes over a NumPy masked array, whose mask JAX cannot trace. Pass it "
+                f"in the args of ce.least_squares, or wrap the function as ce.on_host({name})"
+            ) from error
         causes = (error, error.__cause__, error.__context__)
         if not is_hinted and not any(isinstance(cause, _UNTRACEABLE) for cause in causes):
             raise

@@ -1,5 +1,6 @@
 """What the user asked for: the arguments of a public call, and the checks on them."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable
@@ -7,17 +8,20 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from .._base import _checks, _limits, _precision
 from .._constraints._lagrangian import Penalty
+from .._fits._losses import LOSSES
+from .._fits._residuals import FitData, as_objective
 from .._methods._adaptive import Adaptive
 from .._methods._local import Local
 from .._methods._method import Method
 from .._methods._surrogate._screening import Surrogate
+from .._objective import _arguments
 from .._objective._host import _workers
 from .._objective._host._function import HostFunction
 from .._objective._problem import UserFunctions
-from .._objective._residuals import sum_of_squares
 from .._space._spec import SpaceSpec
 from ._stop import Stop
 
@@ -52,6 +56,9 @@ class Call:
     progress: bool | None = None
     callback: Callable[[Any], Any] | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    loss: str = "linear"  # these three are for `least_squares`
+    f_scale: Any = 1.0
+    absolute_sigma: bool = False
 
     # These say which public function was called.
     sign: int = 1  # -1 for `maximize`
@@ -59,6 +66,7 @@ class Call:
     in_float64: bool = False  # its host functions get float64 points, whatever JAX's setting
     # The callback sees every iteration, and only the status tells of a search that was cut short.
     is_stepwise: bool = False
+    evals_for_errors: int = 0  # of a fit, which have been taken out of `stop.max_evals`
 
     def __post_init__(self) -> None:
         self._check_types()
@@ -85,7 +93,7 @@ class Call:
         for name in ("ineq", "eq", "callback"):
             if (function := getattr(self, name)) is not None and not callable(function):
                 raise TypeError(f"{name}: expected a function, got {function!r}")
-        for name in ("history", "trials", "stochastic"):
+        for name in ("history", "trials", "stochastic", "absolute_sigma"):
             _checks.flag(name, getattr(self, name))
         if self.progress is not None:
             _checks.flag("progress", self.progress)
@@ -94,6 +102,7 @@ class Call:
         if self.num_optima is not None:
             count = _checks.count("num_optima", self.num_optima)
             _limits.at_most("num_optima", count, _MOST_OPTIMA, "Ask for fewer")
+        _checks.one_of("loss", self.loss, tuple(LOSSES))
         _limits.check_nesting("args", self.args)
         is_optimiser = hasattr(self.polish, "init") and hasattr(self.polish, "update")
         if not isinstance(self.polish, bool | None) and not is_optimiser:
@@ -146,8 +155,35 @@ class Call:
     def functions(self, spec: SpaceSpec) -> UserFunctions:
         """The objective and the constraints, for the space that `spec` describes."""
         assert self.fun is not None
-        fun = sum_of_squares(self.fun) if self.is_fit else self.fun
+        fun = as_objective(self.fun, self.args) if self.is_fit else self.fun
         return UserFunctions(fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
+
+    def fit_data(self, dtype: Any, num_residuals: int) -> FitData:
+        """What is known of a fit before any residual has been seen."""
+        f_scale, unseen = _checks.cast(self.f_scale, dtype), np.zeros(num_residuals, bool)
+        return FitData(f_scale, np.ones((), dtype), unseen, np.True_)
+
+    def explained(self, error: TypeError) -> TypeError:
+        """A clearer error, if this one arose because a function does not take its arguments."""
+        count = len(_arguments.as_tuple(self.args))
+        for name in ("fun", "ineq", "eq") if "argument" in str(error) else ():
+            function, takes_key = getattr(self, name), self.stochastic and name == "fun"
+            name = "residuals" if self.is_fit and name == "fun" else name
+            try:
+                signature = inspect.signature(getattr(function, "fun", function))
+            except (TypeError, ValueError):
+                continue
+            try:
+                signature.bind(*range(1 + takes_key + count))
+            except TypeError as cause:
+                remedy = "Every function gets all of args, so accept them, if only as *_"
+                if "missing" in str(cause):
+                    remedy = "x holds all parameters, so unpack it inside, and pass data in args"
+                called = ", ".join(["x", *["key"] * takes_key, *["*args"] * bool(count)])
+                return TypeError(
+                    f"{name} is called as {name}({called}), but takes {signature}. {remedy}"
+                )
+        return error
 
     def partitioned(self, spec: SpaceSpec) -> Self:
         """The call with its `atol` in the numeric form of the space."""

@@ -23,6 +23,7 @@ class Derivatives(NamedTuple):
 
 
 def _is_dear(problem: TracedProblem) -> bool:
+    """Whether differences cost less than the exact derivative would."""
     has_loop = any(equation.primitive.name == "while" for equation in equations(problem.jaxpr))
     return has_loop and problem.size <= _MOST_DIFFERENCED
 

@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from .._local import _differences
+from .._fits import _ladder
+from .._objective import _differences
 from .._objective._host._function import HostFunction
 from .._space._domain import Domain
 from .._space._spec import SpaceSpec
@@ -33,4 +34,6 @@ def prepared(call: Call, spec: SpaceSpec, domain: Domain) -> Call:
             f"Stop max_evals = {budget} is too small: the errors of this fit alone take {count} "
             f"calls of residuals. Raise it"
         )
-    return replace(call, stop=replace(call.stop, max_evals=budget - count))
+    rounds = min(max(int(budget) // (4 * count), 1), _ladder.USUAL_ROUNDS)
+    stop = replace(call.stop, max_evals=budget - rounds * count)
+    return replace(call, stop=stop, evals_for_errors=rounds * count)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from .._local import _differences
 from .._local._bfgs import LARGEST_DENSE, Bfgs
 from .._local._levenberg_marquardt import LevenbergMarquardt
 from .._local._multipliers import MethodOfMultipliers
@@ -15,6 +14,7 @@ from .._methods._grid import Grid
 from .._methods._local import Local
 from .._methods._method import Method
 from .._methods._surrogate._screening import Surrogate
+from .._objective import _differences
 from .._space._domain import Domain
 from ._call import Call
 

@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     best: Point  # with `result.x` as a flat point, and its value in the minimised sign
     allowed: Array  # as in `Outcome`
     trials: Evaluations | None
+    fit: Any = None  # the `FitData` of a fit that was searched in one program
 
 
 def _points(plan: Plan, flat: Array) -> Any:

@@ -6,17 +6,24 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base._border import X64
 from .._base._status import Status
 from ._evidence import name_of
 
 _MOST_NAMED = 6
+_FARTHEST = 2.0  # standard errors between `x` and the minimum, beyond which the errors mislead
+
+NO_DATA = "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted."
 
 
 class Diagnosis(NamedTuple):
-    is_undetermined: Array  # for each entry of the leaves of `x`
+    is_undetermined: Array  # for each entry of the leaves of `stderr`
     is_on_bound: Array
     num_residuals: Array  # that no mask has removed
     degrees_of_freedom: Array
+    # A result that release 0.3.0 has pickled lacks these.
+    distance: Any = None  # from `x` to the minimum of the linear model, in standard errors
+    has_data: Any = None  # false if the search was not even begun
 
 
 def _names(flags: Any, x: Any, root: str = "x") -> str:
@@ -27,31 +34,71 @@ def _names(flags: Any, x: Any, root: str = "x") -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def words(diagnosis: Diagnosis, x: Any, residuals: Any, status: int) -> str:
-    """What one fit adds to its message. `x` shows the names of the variables."""
-    is_missing = ~np.isfinite(
-        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(residuals)])
-    )
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+
+
+def words(text: str, fit: Any) -> str:
+    """The message of one `fit`, a `Result` of NumPy arrays, whose status alone gives `text`."""
+    diagnosis, residuals = fit._diagnosis, _flat(fit.residuals)
+    is_missing = ~np.isfinite(residuals)
+    was_refused = diagnosis.has_data is not None and not diagnosis.has_data
+    if was_refused and (is_missing | (residuals == 0)).all():
+        return NO_DATA
     if is_missing.any():
-        which = "every residual" if is_missing.all() else _names(is_missing, residuals, "residuals")
+        which = _names(is_missing, fit.residuals, "residuals")
         return (
-            f" At x, NaN or infinity is in {which}. If the data have NaN there, drop those "
-            f"observations, or mask them with jnp.where(jnp.isnan(y), 0, model - y)."
+            f"{text} At x, NaN or infinity is in {'every residual' if is_missing.all() else which}"
+            f". If the data have NaN there, drop those observations, or mask them with "
+            f"jnp.where(jnp.isnan(y), 0, model - y)."
         )
-    count, freedom = int(diagnosis.num_residuals), int(diagnosis.degrees_of_freedom)
-    text = ""
-    if freedom < 1 and diagnosis.is_undetermined.any():
-        relation = "fewer residuals than" if freedom else "only as many residuals as"
-        text = (
-            f" There are {relation} parameters ({count:,} for {count - freedom:,}), so every "
-            f"standard error is infinite. Add data, or fix some parameters."
-        )
-    elif diagnosis.is_undetermined.any():
-        names = _names(diagnosis.is_undetermined, x)
-        text = f" The data do not determine {names}, so stderr is infinite there."
-    if status == Status.STALLED:
+    text += _of_the_errors(diagnosis, fit.stderr)
+    if fit.status == Status.STALLED:
         text += " If the residuals have a kink or a jump here, pass polish=False."
     if diagnosis.is_on_bound.any():
         verb = "rests" if diagnosis.is_on_bound.sum() == 1 else "rest"
-        text += f" {_names(diagnosis.is_on_bound, x)} {verb} on a bound, where stderr is infinite."
-    return text
+        names = _names(diagnosis.is_on_bound, fit.stderr)
+        text += f" {names} {verb} on a bound, where stderr is infinite."
+    elif diagnosis.distance is not None:
+        text += _of_the_minimum(fit)
+    return text if diagnosis.distance is None else text + _of_the_range(fit, residuals)
+
+
+def _of_the_errors(diagnosis: Diagnosis, stderr: Any) -> str:
+    if not diagnosis.is_undetermined.any():
+        return ""
+    count, freedom = int(diagnosis.num_residuals), int(diagnosis.degrees_of_freedom)
+    if freedom < 1 and not np.any((_flat(stderr) > 0) & (_flat(stderr) < np.inf)):
+        relation = "fewer residuals than" if freedom else "only as many residuals as"
+        return (
+            f" There are {relation} parameters ({count:,} for {count - freedom:,}), so every "
+            f"standard error is infinite. Add data, or fix some parameters."
+        )
+    names = _names(diagnosis.is_undetermined, stderr)
+    return f" The data do not determine {names}, so stderr is infinite there."
+
+
+def _of_the_minimum(fit: Any) -> str:
+    if (_flat(fit.multipliers["ineq"]) > 0).any():
+        return " An inequality holds x back. The errors ignore it, and so may be too large."
+    if not (fit.success and fit._diagnosis.distance > _FARTHEST):
+        return ""
+    remedy = f", or {X64}" if fit.covariance.dtype == np.float32 else ""
+    return (
+        f" The minimum may lie {fit._diagnosis.distance:.2g} standard errors from x, so trust x "
+        f"only that far. If rounding is the cause, shift the variables nearer to zero{remedy}."
+    )
+
+
+def _of_the_range(fit: Any, residuals: np.ndarray) -> str:
+    """Squares can leave the range of a float, and inside `jit` they cannot be made wider."""
+
+    def is_lost(squares: np.ndarray, roots: np.ndarray) -> bool:
+        is_held = (squares >= np.finfo(squares.dtype).tiny) & (squares < np.inf)
+        return bool(np.any((roots > 0) & (roots < np.inf) & ~is_held))
+
+    lost = ["fun"] * is_lost(fit.fun, abs(residuals).max())
+    lost += ["covariance"] * is_lost(np.diagonal(fit.covariance), _flat(fit.stderr))
+    if not (lost and fit.success):
+        return ""
+    return f" The squares in {' and '.join(lost)} leave the range of a float. Scale, or {X64}."

@@ -1,56 +1,97 @@
-"""Adds a fit's residuals and error bars to its result."""
+"""Adds a fit's residuals and error bars to its result. The arrays may be NumPy's or JAX's."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
-from .._fits._statistics import statistics
+from .._base import _border
+from .._base._checks import namespace
+from .._fits._statistics import Statistics
 from .._space._domain import Domain
 from ._diagnosis import Diagnosis
 from ._result import Result
 
 
-class Errors(NamedTuple):
-    covariance: Array
-    stderr: Any
-    diagnosis: Diagnosis
+def fitted(
+    result: Result,
+    domain: Domain,
+    residuals: Any,
+    found: Statistics,
+    has_data: Any,
+    positions: Any = None,
+) -> Result:
+    """The result with these. `positions` is shaped like `x`, and says where each entry is found.
+
+    A flagged variable has inf for its error and throughout its row and column of the covariance.
+    A fixed one has 0. A discrete one has NaN, and so has the position -1.
+    """
+    xp, layout, dtype = namespace((domain, found)), domain.layout, domain.point_dtype
+    positions = layout.positions if positions is None else positions
+    order = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(positions)])
+    padding = (0, len(layout.option_counts) + 1)
+
+    def ordered(vector: Any, filler: bool = False) -> Any:
+        return xp.pad(vector, padding, constant_values=filler)[order]
+
+    is_free, is_flagged = ordered(found.is_free), ordered(found.is_undetermined | found.is_on_bound)
+    is_discrete = ordered((domain.low < domain.high) & layout.is_integer, True)
+    # On the host, a square that the dtype cannot hold is kept in float64.
+    stderr = ordered(found.stderr.astype(float) if xp is np else found.stderr)
+    covariance = xp.pad(found.correlation, padding)[order][:, order] * stderr[None]
+    covariance = covariance * stderr[:, None]
+    is_unknown = (is_flagged[:, None] | is_flagged[None]) & is_free[:, None] & is_free[None]
+    covariance = xp.where(xp.diag(is_discrete), np.nan, xp.where(is_unknown, np.inf, covariance))
+    stderr = xp.where(is_discrete, np.nan, xp.where(is_flagged, np.inf, stderr)).astype(dtype)
+
+    leaves, tree = jax.tree.flatten(positions)
+    parts = xp.split(stderr, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    shaped = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
+    flags = ordered(found.is_undetermined), ordered(found.is_on_bound)
+    fields = {
+        "stderr": jax.tree.unflatten(tree, shaped),
+        "covariance": covariance if xp is not np else _narrowed_if_held(covariance, dtype),
+        "_diagnosis": Diagnosis(*flags, found.num_residuals, found.dof, found.distance, has_data),
+    }
+    if xp is np:
+        fields = jax.tree.map(_border.outgoing, fields)
+    return replace(result, residuals=residuals, **fields)
 
 
-def errors(by_differences: bool, domain: Domain, point: Array, factor: Array, count: Any) -> Errors:
-    """From the factor at `point` of `count` residuals, in the order of the user's leaves."""
-    layout, dtype = domain.layout, domain.point_dtype
-    x, choices = point[: layout.size], len(layout.option_counts)
-    if layout.is_conditional:  # a variable of an option that was not chosen is no parameter
-        is_active = domain.is_active(point[:, None])[: layout.size, 0]
-        low, high = (jnp.where(is_active, bound, x) for bound in (domain.low, domain.high))
-        domain = replace(domain, low=low, high=high)
-    accuracy = float(jnp.finfo(dtype).eps) ** (2 / 3) if by_differences else None
-    found = statistics(domain, x, factor, count, accuracy)
-
-    stderr = jnp.pad(found.stderr, (0, choices), constant_values=jnp.nan)
-    covariance = jnp.pad(found.covariance, (0, choices))
-    covariance = jnp.where(np.diag(np.arange(len(point)) >= layout.size), jnp.nan, covariance)
-    unused = layout.point_size - layout.num_variables
-    order = unused + np.argsort(layout.positions_among_leaves[unused:])
-    diagnosis = Diagnosis(
-        is_undetermined=jnp.pad(found.is_undetermined, (0, choices))[order],
-        is_on_bound=jnp.pad(found.is_on_bound, (0, choices))[order],
-        num_residuals=jnp.asarray(count, jnp.int32),
-        degrees_of_freedom=found.degrees_of_freedom,
-    )
-    return Errors(
-        covariance[order][:, order].astype(dtype), layout.unflatten(stderr.astype(dtype)), diagnosis
-    )
+def _narrowed_if_held(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """`values` in `dtype`, unless the diagonal of a matrix or any other entry leaves its range."""
+    sizes, info = abs(np.diagonal(values) if values.ndim == 2 else values), np.finfo(dtype)
+    is_lost = (sizes > 0) & (sizes < np.inf) & ((sizes < info.tiny) | (sizes > info.max))
+    return values if is_lost.any() else _border.narrowed(values, dtype)
 
 
-def fitted(result: Result, residuals: Any, found: Errors) -> Result:
+def in_users_unit(result: Result, unit: Any) -> Result:
+    """The result of a search that measured the residuals in `unit`."""
+    if namespace((unit, result.fun)) is not np:
+        return _with_values(result, lambda values: values * unit * unit)
+    if unit == 1:
+        return result
+
+    def scaled(values: Any) -> Any:
+        wide = np.asarray(values, float) * float(unit) * float(unit)
+        return _border.outgoing(_narrowed_if_held(wide.ravel(), values.dtype).reshape(wide.shape))
+
+    return _with_values(result, scaled)
+
+
+def _with_values(result: Result, change: Callable[[Any], Any]) -> Result:
+    """The result with `change` applied to all that is in the unit of the objective."""
+    history, optima, trials = result.history, result.optima, result.trials
+    names = ("fun_mean", "fun_median", "fun_best")
     return replace(
         result,
-        residuals=residuals,
-        covariance=found.covariance,
-        stderr=found.stderr,
-        _diagnosis=found.diagnosis,
+        fun=change(result.fun),
+        multipliers=jax.tree.map(change, result.multipliers),
+        history=history
+        and history._replace(**{name: change(getattr(history, name)) for name in names}),
+        starts=None if result.starts is None else _with_values(result.starts, change),
+        optima=optima and optima._replace(fun=change(optima.fun)),
+        trials=None if trials is None else replace(trials, fun=change(trials.fun)),
     )

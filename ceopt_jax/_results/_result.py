@@ -1,7 +1,7 @@
 """The `Result`, and its assembly from the outcomes of all starts."""
 
 import html
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +37,8 @@ class Optima(NamedTuple):
 class Result:
     """The outcome of a search: a pytree of arrays, so it passes through `jit` and `vmap`.
 
+    Of a batch, `results[i]` is one member, and `results[mask]` or `results[a:b]` are some.
+
     Attributes:
         x: The best point evaluated, with the structure of the space. A feasible point comes
             before any infeasible one, then the better `fun`; among infeasible ones, the least
@@ -61,7 +63,7 @@ class Result:
         optima: With `num_optima`, the distinct optima as `.x`, `.fun` and `.count`; else `None`.
         residuals: From `least_squares`, what your function returned at `x`; else `None`.
         covariance: From `least_squares`, that of the entries of `x` in the order of its leaves,
-            scaled by the residuals' variance as in SciPy's `curve_fit`; else `None`.
+            as SciPy's `curve_fit` has it; else `None`.
         stderr: From `least_squares`, the standard errors, with the structure of `x`; else `None`.
             They are infinite for a parameter that the data do not determine or that rests on a
             bound, and NaN for a discrete one.
@@ -111,11 +113,34 @@ class Result:
             *(np.asarray(number, int) for number in numbers)
         )
         if self._diagnosis is not None:
-            fit = jax.device_get((self._diagnosis, self.stderr, self.residuals, self.status))
-            fit = jax.tree.map(np.asarray, fit)
+            unread = dict.fromkeys(("x", "mean", "starts", "aux", "trials", "history", "optima"))
+            fits = jax.tree.map(np.asarray, replace(self, **unread))  # type: ignore[arg-type]
             for index in np.ndindex(texts.shape):
-                texts[index] += _diagnosis.words(*take(fit, index))
+                texts[index] = _diagnosis.words(texts[index], take(fits, index))
         return texts[()]
+
+    @property
+    def dof(self) -> Any:
+        """From `least_squares`, the observations less the free parameters; else `None`.
+
+        A masked residual is no observation, and each independent equality takes away a parameter.
+        """
+        return None if self._diagnosis is None else self._diagnosis.degrees_of_freedom
+
+    def __getitem__(self, index: Any) -> "Result":
+        """One member of a batch, such as `vmap` returns, or a slice of it."""
+        if not np.ndim(self.status):
+            raise TypeError("this Result is not a batch, so it cannot be indexed. Use result.x")
+        if not _checks.is_traced(index):
+            np.broadcast_to(0, np.shape(self.status))[index]  # JAX would take any index in silence
+        index = np.array(index) if isinstance(index, list) else index
+        # The fields have further axes, so an ellipsis must not reach beyond those of the batch.
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(part is Ellipsis for part in parts):
+            at = [part is Ellipsis for part in parts].index(True)
+            taken = sum(part is not None for part in parts) - 1
+            index = (*parts[:at], *[slice(None)] * (np.ndim(self.status) - taken), *parts[at + 1 :])
+        return take(self, index)
 
     def to_dict(self) -> dict[str, Any]:
         """The main fields as plain values that `json.dumps` takes. A function goes by its name."""

@@ -107,7 +107,7 @@ class Driver:
             if reason is not None:
                 self._warn(reason)
                 result = self._cut_short(result, reason)
-            return evaluator.fitted(result) if self._call.is_fit else result
+            return evaluator.fitted(result)
 
     def _search(self) -> tuple[Search, Status | None]:
         """The search where it ended, and why it was stopped, if it was."""

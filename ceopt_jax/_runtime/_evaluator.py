@@ -33,6 +33,7 @@ class Evaluator(abc.ABC):
     recorder: Recorder | None  # with `trials=True`
     memory: Memory | None = None  # of the answers so far, if no point is to be evaluated twice
     device: Any = None  # where the result goes; `None` is JAX's default
+    unit = 1.0  # in which the search measures the residuals of a fit
     is_watched = True  # an evaluation can be seen, so none may be made in vain
     may_raise = True  # and then the search from before that batch must be kept
     fused_from = MAX_ITERATIONS  # the step at which the fused loop takes over
@@ -53,9 +54,9 @@ class Evaluator(abc.ABC):
     def complete(self, answer: Answer) -> Result:
         """The result so far, with its aux and its trials."""
 
-    @abc.abstractmethod
     def fitted(self, result: Result) -> Result:
-        """The last result of a fit, with its residuals and errors."""
+        """The last result, with the residuals and errors that a fit adds."""
+        return result
 
     @abc.abstractmethod
     def supervised(self) -> AbstractContextManager[Any]:

@@ -6,20 +6,17 @@ import time
 from contextlib import AbstractContextManager
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._base import _border, _precision
-from .._base._status import Status
+from .._base import _precision
 from .._local._run import Reply, Request
-from .._objective._host._deadline import OutOfTime
 from .._objective._host._host_problem import Answers, HostProblem
 from .._objective._host._memory import Memory
-from .._results import _assembly, _fit, _trials
+from .._planning._call import Call
+from .._results import _assembly, _trials
 from .._results._assembly import Answer, Signature
 from .._results._result import Result
 from .._search._plan import Plan
-from . import _factors, _finalise
 from ._devices import Placement
 from ._evaluator import Evaluator
 from ._processes import Processes
@@ -31,13 +28,11 @@ _TIMED_BATCHES = 8
 class HostEvaluator(Evaluator):
     """For host functions and static variables. Each process evaluates its share of a batch."""
 
-    def __init__(
-        self, problem: HostProblem, plan: Plan, processes: Processes, keeps_trials: bool
-    ) -> None:
+    def __init__(self, problem: HostProblem, plan: Plan, processes: Processes, call: Call) -> None:
         self._problem, self.plan, self._processes = problem, plan, processes
         self.placement, self.hosts = Placement.of(None, plan), problem.hosts
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
-        self.recorder = Recorder(plan) if keeps_trials else None
+        self.recorder = Recorder(plan) if call.trials else None
         if not problem.is_vectorized:
             self.memory = Memory(plan.num_starts, plan.repeats > 0, plan.domain)
         # JAX reserves most of an accelerator's memory for the first array that is put there.
@@ -81,11 +76,11 @@ class HostEvaluator(Evaluator):
         began, shape = time.monotonic(), (len(points), 2 + self.plan.setting.num_constraints)
         try:
             table = self._processes.share_out(
-                lambda share: self._with_aux(self._problem(points[share], keys[share])), shape
+                lambda share: self._rows(self._problem(points[share], keys[share])), shape
             )
         except BaseException:
             if self._processes.is_alone and (salvaged := self._problem.salvage(points, keys)):
-                done, table = salvaged[0], self._with_aux(salvaged[1])
+                done, table = salvaged[0], self._rows(salvaged[1])
                 self.memory.add(points[done], starts[done], table)
                 self._unfinished.append((points[done], table, starts[done].astype(np.int32)))
             raise
@@ -93,52 +88,14 @@ class HostEvaluator(Evaluator):
             self._seconds.append((time.monotonic() - began) / len(points))
         return table
 
-    def _with_aux(self, answers: Answers) -> np.ndarray:
+    def _rows(self, answers: Answers) -> np.ndarray:
+        """The answers as the memory keeps them: the values, and the position of the aux."""
         assert self.memory is not None
         return np.column_stack([answers.table, list(map(self.memory.place_of, answers.auxes))])
 
     def linearise(self, requests: Request) -> Reply:
-        plan, (points, _, is_running) = self.plan, jax.device_get(requests)
-        assert plan.solver is not None
-        if plan.solver.derivative != "factor":
-            return Reply(self.evaluate(points, None, is_running))  # type: ignore[arg-type]
-        size = plan.domain.layout.size + 1
-        factors: Any = np.full((len(points), size, size), np.nan, plan.domain.dtype)
-        for run in np.flatnonzero(is_running):
-            if factored := self._factored(points[run], int(run) // plan.num_runs):
-                factors[run] = factored.factor
-        return Reply(self.evaluate(points, None, is_running), factors)  # type: ignore[arg-type]
-
-    def _factored(self, points: np.ndarray, start: int) -> _factors.Factored | None:
-        """The factor of a fit from the differences of these columns; `None` if the first fails."""
-        if (residuals := self._residuals(points, start)) is None:
-            return None
-        with np.errstate(all="ignore"):
-            return _factors.by_differences(self.plan.domain.layout, points, residuals)
-
-    def _residuals(self, points: np.ndarray, start: int) -> Any:
-        """Each leaf with a row for each column of `points`; `None` if the first one fails.
-
-        The memory holds only their sums of squares, so a known point is evaluated again.
-        """
-        assert self.memory is not None
-        if self.memory.is_closed:
-            return None
-        rows = points.T.astype(self.plan.domain.point_dtype)
-        distinct, positions = np.unique(rows, axis=0, return_inverse=True)
-        answers = self._problem(distinct, np.zeros((len(distinct), 2), np.uint32))
-        self.memory.add(distinct, np.full(len(distinct), start), self._with_aux(answers))
-        found = [answers.residuals[position] for position in positions.ravel()]
-        if found[0] is None:
-            return None
-        failed = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), found[0])
-        try:
-            found = [failed if residuals is None else residuals for residuals in found]
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-        except ValueError as error:
-            raise ValueError(
-                f"residuals must return the same shapes at every point: {error}"
-            ) from None
+        table: Any = self.evaluate(requests.points, None, np.asarray(requests.is_running))
+        return Reply(table)
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self.plan.domain.point_dtype))
@@ -176,25 +133,3 @@ class HostEvaluator(Evaluator):
 
         rows = tuple(field[kept] for field in fields)
         return _trials.of(self.plan, rows, answer.best, answer.allowed, self.signature.sign, auxes)
-
-    def fitted(self, result: Result) -> Result:
-        """A search that was stopped calls no function again, and so has nothing to add."""
-        assert self.memory is not None
-        if int(result.status) in (Status.INTERRUPTED, Status.OUT_OF_TIME):
-            return result
-        domain, point, before = self.plan.domain, self._point, self.memory.calls.sum()
-        with self.computing():
-            points = _finalise.on_host(_factors.neighbourhood, (), domain, point)
-        try:
-            factored = self._factored(points, 0)
-        except OutOfTime:
-            return result
-        if factored is None:
-            return result
-        with self.computing():
-            factor = factored.factor.astype(domain.dtype)
-            errors = _finalise.on_host(_fit.errors, (True,), domain, point, factor, factored.count)
-        with self.placing():
-            parts = jax.tree.map(_border.outgoing, (factored.residuals, errors))
-            nfev = jax.device_put(np.asarray(result.nfev) + int(self.memory.calls.sum() - before))
-        return dataclasses.replace(_fit.fitted(result, *parts), nfev=nfev)

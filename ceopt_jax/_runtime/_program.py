@@ -1,5 +1,6 @@
 """The compiled programs that hold the user's functions, kept by what those compute."""
 
+import dataclasses
 import functools
 import threading
 from collections import OrderedDict
@@ -13,12 +14,13 @@ from jax import Array, lax
 
 from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
+from .._fits import _factors, _statistics, _summary, _survey
+from .._fits._residuals import FitData, FitProblem
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
 from .._objective import _derivatives
 from .._objective._problem import Data, TracedProblem
-from .._objective._residuals import FitProblem
 from .._results import _assembly, _fit, _gradients, _outcome, _reevaluation
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
@@ -29,7 +31,7 @@ from .._search._log import Log
 from .._search._plan import ENDED, Plan
 from .._search._state import Search
 from .._space._domain import Domain
-from . import _factors, _finalise
+from . import _finalise
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
@@ -53,6 +55,14 @@ class ProgramOptions(NamedTuple):
     keeps_aux: bool  # in the table of values
     form: str | None  # of the derivative that the local solver takes
     judges_noise: bool  # in the residuals of a fit
+    absolute_sigma: bool
+
+
+def surveyed(plan: Plan, fit: FitData) -> Plan:
+    """The plan of a fit, with its target in the unit of the search, and no search without data."""
+    target = plan.limits.target / fit.unit / fit.unit
+    limits, is_searchable = plan.limits._replace(target=target), plan.is_searchable & fit.has_data
+    return dataclasses.replace(plan, limits=limits, is_searchable=is_searchable)
 
 
 def program_for(
@@ -74,23 +84,22 @@ class Program:
     """Each method is jitted by its first caller, and so compiles once for a problem."""
 
     def __init__(self, problem: TracedProblem, options: ProgramOptions) -> None:
-        self.problem, self.placement, self._options = problem, options.placement, options
+        self.problem, self.placement, self.options = problem, options.placement, options
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self._unbatched = jax.jit(self._solve)
         self.solve = jax.jit(_batching.mappable(self._unbatched, options.draws))
         self.attach = jax.jit(self.attach_anew)
-        self.by_differences = options.is_forward is None
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
-        return tuned_jit(method, self._options.is_small, self._has_long_arrays)
+        return tuned_jit(method, self.options.is_small, self._has_long_arrays)
 
     @functools.cached_property
     def solve_by_itself(self) -> Any:
         """Under `vmap` or `grad` alone, where it is not part of a program of the user's."""
         is_on_cpu = jax.default_backend() == "cpu"
-        return self._by_itself(_batching.mappable(self._unbatched, self._options.draws, is_on_cpu))
+        return self._by_itself(_batching.mappable(self._unbatched, self.options.draws, is_on_cpu))
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -101,8 +110,13 @@ class Program:
         return self._by_itself(self._linearise)
 
     @functools.cached_property
-    def factorise(self) -> Any:
-        return self._by_itself(self._factorise)
+    def summarise(self) -> Any:
+        return self._by_itself(self._summarise)
+
+    @functools.cached_property
+    def survey(self) -> Any:
+        assert isinstance(self.problem, FitProblem)
+        return tuned_jit(functools.partial(_survey.survey, self.problem), True, is_tiny=True)
 
     @functools.cached_property
     def measure_equalities(self) -> Any:
@@ -115,40 +129,35 @@ class Program:
     @functools.cached_property
     def advance(self) -> Any:
         # A short loop is quick to compile, even for the faster code.
-        is_small = self._options.is_small and not self._options.is_short
+        is_small = self.options.is_small and not self.options.is_short
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
     def with_projection(self, plan: Plan, data: Data) -> Plan:
         """For an eager call."""
-        if not (rows := self._options.linear_rows):
+        if not (rows := self.options.linear_rows):
             return plan
         table = self.measure_equalities(data, _projection.origin(plan.domain))
         return _finalise.projecting(plan, rows, table)
 
     def attach_anew(self, plan: Plan, data: Data, answer: Answer) -> Result:
         """The result of a traced call, with its rules for derivatives."""
-        result, point = _gradients.attach(self.problem, plan, data, answer)
         if not isinstance(self.problem, FitProblem):
-            return result
+            return _gradients.attach(self.problem, plan, data, answer)[0]
+        data = data._replace(fit=answer.fit._replace(f_scale=data.fit.f_scale))
+        result, point = _gradients.attach(self.problem, plan, data, answer)
         domain = lax.stop_gradient(plan.domain)
-        residuals, *factor = self._factorise(domain, data, point)
-        return _fit.fitted(
-            result, residuals, _fit.errors(self.by_differences, domain, point, *factor)
-        )
+        residuals, summary = self._summarise(domain, data, point, is_differentiable=True)
+        found = _statistics.statistics(self.options.absolute_sigma, domain, point, summary)
+        result = _fit.in_users_unit(result, data.fit.unit)
+        return _fit.fitted(result, domain, residuals, found, data.fit.has_data)
 
-    def _factorise(self, domain: Domain, data: Data, point: Array) -> tuple[Any, Array, Array]:
-        """The residuals, the factor and the count at the answer."""
-        points = _factors.neighbourhood(domain, point) if self.by_differences else point[:, None]
-        return self._linearise_fit(domain, data, points)[1][:3]
-
-    def _linearise_fit(
-        self, domain: Domain, data: Data, points: Array
-    ) -> tuple[Array, _factors.Factored]:
-        problem, options = self.problem, self._options
-        assert isinstance(problem, FitProblem)
-        return _factors.linearise(
-            problem, options.is_forward, data, points, domain, options.keeps_aux, options.batch_size
-        )
+    def _summarise(
+        self, domain: Domain, data: Data, point: Array, is_differentiable: bool = False
+    ) -> tuple[Any, _summary.FitSummary]:
+        """The residuals at a fit's answer, and what its errors depend on."""
+        assert isinstance(self.problem, FitProblem)
+        mode = self.options.is_forward, self.options.batch_size
+        return _summary.at_answer(self.problem, *mode, domain, data, point, is_differentiable)
 
     def _functions(self, plan: Plan, data: Data, last_step: Array | None = None) -> Functions:
         def evaluate(points: Array, key: Array | None) -> Array:
@@ -172,19 +181,22 @@ class Program:
         return self.problem.has_effects or bool(self.problem.hosts)
 
     def _each_start(self, fun: Callable[[Any], Any], plan: Plan, by_start: Any) -> Any:
-        count, batch_size = len(jax.tree.leaves(by_start)[0]), self._options.batch_size
+        count, batch_size = len(jax.tree.leaves(by_start)[0]), self.options.batch_size
         if count == 1:
             return each(fun, by_start)
         if self._can_be_seen or batch_size is not None:  # a batch evaluates ended starts too
             size = 1 if self._can_be_seen else max((batch_size or 1) // plan.width, 1)
             return _batching.in_groups(fun, size, (True,), by_start)
-        size = _batching.group_size(count, self._options.draws and plan.draws)
+        size = _batching.group_size(count, self.options.draws and plan.draws)
         return _batching.to_suit_the_hardware(fun, size, (True,), count, by_start)
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
-        if rows := self._options.linear_rows:
+        if isinstance(self.problem, FitProblem):
+            data = data._replace(fit=_survey.survey(self.problem, plan.domain, data))
+            plan = surveyed(plan, data.fit)
+        if rows := self.options.linear_rows:
             table = self._measure_equalities(data, _projection.origin(plan.domain))
             plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
 
@@ -208,7 +220,8 @@ class Program:
         placement = self.placement
         numbers = lax.iota(jnp.int32, placement.padded_starts)
         found = placement.per_device(on_a_device, (plan, data), numbers)
-        return _assembly.assemble(plan, *placement.collect(found), self.signature)
+        answer = _assembly.assemble(plan, *placement.collect(found), self.signature)
+        return answer._replace(fit=data.fit)
 
     def _settled(
         self, plan: Plan, data: Data, state: Any, outcome: Outcome, log: Log
@@ -256,11 +269,11 @@ class Program:
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
         """From starts x variables x samples and a key per start, to starts x values x samples."""
-        (starts, size, samples), batch_size = points.shape, self._options.batch_size
+        (starts, size, samples), batch_size = points.shape, self.options.batch_size
         keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 
         def evaluate(point: Array, key: Array) -> Array:
-            return self.problem.values(data, point, key, self._options.keeps_aux)
+            return self.problem.values(data, point, key, self.options.keeps_aux)
 
         if batch_size is None or batch_size >= starts * samples:
             return each(jax.vmap(evaluate, (1, None), -1), points, keys)
@@ -270,14 +283,18 @@ class Program:
 
     def _linearise(self, domain: Any, data: Data, requests: Request) -> Reply:
         """The reply to each local search, along the first axis. A fit needs the `domain`."""
-        problem, options = self.problem, self._options
+        problem, options = self.problem, self.options
 
         def reply(request: Request) -> Reply:
             points, weights, _ = request
             if options.form == "factor":
-                table, factored = self._linearise_fit(domain, data, points)
+                assert isinstance(problem, FitProblem)
+                mode, keeps_aux = options.is_forward, options.keeps_aux
+                table, (factor, is_noise, nonlinearity) = _factors.linearise(
+                    problem, mode, data, points, domain, keeps_aux, options.batch_size
+                )
                 return Reply(
-                    table, factored.factor, factored.is_noise if options.judges_noise else None
+                    table, factor, is_noise if options.judges_noise else None, nonlinearity
                 )
             if options.is_forward is None:
                 return Reply(self._evaluate(data, points[None], None)[0])
@@ -296,5 +313,5 @@ class Program:
 
     def _measure_equalities(self, data: Data, point: Array) -> Array:
         """A row for each linear equality: its value, then its gradient."""
-        part, rows = _derivatives.constraints_alone(self.problem), self._options.linear_rows
+        part, rows = _derivatives.constraints_alone(self.problem), self.options.linear_rows
         return jnp.column_stack(_derivatives.linearise(part, True, data, point))[1 + np.array(rows)]

@@ -82,4 +82,4 @@ class ProgramsByStatics:
             table[rows] = values[:, :width]
             for row, columns in zip(rows, values[:, width:], strict=True):
                 auxes[row] = program.problem.aux.read(columns) if len(columns) else None
-        return Answers(table, auxes, [])
+        return Answers(table, auxes)

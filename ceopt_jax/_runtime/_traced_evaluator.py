@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._base._trees import take
+from .._fits import _statistics
 from .._local._run import Reply, Request
 from .._objective._problem import Data
 from .._planning._call import Call
@@ -19,7 +20,7 @@ from .._search._plan import Plan
 from . import _finalise
 from ._devices import Placement
 from ._evaluator import Evaluator
-from ._program import Program
+from ._program import Program, surveyed
 from ._recorder import Recorder
 from ._rows import in_chunks
 
@@ -29,10 +30,19 @@ _LONG_CALL = 2**19  # random draws
 
 
 class TracedEvaluator(Evaluator):
-    """For functions that JAX traces. `home` holds the devices on which the user has put data."""
+    """For functions that JAX traces. `home` holds the devices on which the user has put data.
+
+    A fit that is resumed keeps the `unit` in which its values were saved.
+    """
 
     def __init__(
-        self, program: Program, data: Data, plan: Plan, home: list[Any], call: Call
+        self,
+        program: Program,
+        data: Data,
+        plan: Plan,
+        home: list[Any],
+        call: Call,
+        unit: float | None = None,
     ) -> None:
         problem, mesh = program.problem, program.placement.mesh
         self.program, self.plan, self.signature = program, plan, program.signature
@@ -52,6 +62,12 @@ class TracedEvaluator(Evaluator):
         with self.placing():
             self.data = data.uploaded(mesh)
             self._domain = jax.device_put(plan.domain) if call.is_fit else None
+        if call.is_fit:
+            with self.supervised():
+                fit = jax.device_get(self._checked(program.survey(plan.domain, self.data)))
+                fit = fit if unit is None else fit._replace(unit=np.array(unit, fit.unit.dtype))
+                self.data = self.data._replace(fit=fit).uploaded(mesh)
+            self.plan, self.unit = surveyed(plan, fit), float(fit.unit)
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -104,14 +120,19 @@ class TracedEvaluator(Evaluator):
                 problem.sign,
                 problem.aux.read,
             )
-        return dataclasses.replace(answer.result, aux=self._aux[1], trials=trials)
+        result = dataclasses.replace(answer.result, aux=self._aux[1], trials=trials)
+        return _fit.in_users_unit(result, self.unit)
 
     def fitted(self, result: Result) -> Result:
-        domain, statics = self.plan.domain, (self.program.by_differences,)
-        residuals, *factor = self.program.factorise(domain, self.data, self._point)
-        errors = _finalise.compiled(_fit.errors, *statics)(domain, self._point, *factor)
-        self._checked(errors)
-        return _fit.fitted(result, residuals, errors)
+        if self.data.fit is None:
+            return result
+        domain, has_data = self.plan.domain, np.asarray(self.plan.is_searchable)
+        residuals, summary = self.program.summarise(domain, self.data, self._point)
+        statics = (self.program.options.absolute_sigma,)
+        found = _finalise.on_host(
+            _statistics.statistics, statics, domain, self._point, self._checked(summary)
+        )
+        return _fit.fitted(result, domain, residuals, found, has_data)
 
 
 def _is_worth_fusing(plan: Plan, call: Call) -> bool:

@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     hits: Array  # the independent runs that ended there
     multipliers: Array  # (m,)
     sigma: Array  # (point size,): the run's last spread, in the user's units
-    is_flat: Array  # a run there never saw a slope along some variable
+    is_flat: Array  # a run there saw no slope along some variable
     is_noise: Array  # of a fit: only noise is left in its residuals
 
 

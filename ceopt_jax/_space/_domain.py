@@ -121,12 +121,13 @@ class Layout:
         return self._mask([leaf.log for leaf in self.leaves])
 
     @property
-    def positions_among_leaves(self) -> np.ndarray:
-        """Where each entry of a point lies among the entries of all leaves, choices too."""
-        sizes = [1 if leaf.kind == "choice" else leaf.size for leaf in self.leaves]
-        is_choice = np.repeat([leaf.kind == "choice" for leaf in self.leaves], sizes)
-        others = np.flatnonzero(~is_choice)
-        return np.append(others if others.size else 0, np.flatnonzero(is_choice)).astype(np.int32)
+    def positions(self) -> Any:
+        """The user's pytree, with the position in a point of each entry of each leaf."""
+        leaves = [
+            np.arange(rows.start, rows.stop).reshape(() if leaf.kind == "choice" else leaf.shape)
+            for rows, leaf in zip(self.rows, self.leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self.tree, leaves)
 
     def unflatten(self, point: Any, options: Any = None) -> Any:
         """The user's pytree, along any leading axes. Without `options`, entries are spreads."""
@@ -250,6 +251,8 @@ class Domain:
     def representable(self, values: Array) -> Array:
         if self.point_dtype == self.dtype:
             return values
+        if isinstance(values, np.ndarray):
+            return values.astype(self.point_dtype).astype(values.dtype)
         narrow = jnp.finfo(self.point_dtype)
         return jax.lax.reduce_precision(values, narrow.nexp, narrow.nmant)
 

@@ -253,6 +253,28 @@ class SpaceSpec:
 
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(x)])
 
+    def chosen(self, positions: Any, x: Any) -> Any:
+        """`Layout.positions` with only the option that the numeric point `x` has chosen.
+
+        What is no variable inside that option gets the position -1.
+        """
+
+        def of(part: Any, position: Any, leaf: Any) -> Any:
+            if not isinstance(part, Conditional):
+                return position
+            spec = part.specs[index := int(leaf["choice"])]
+            if not spec.has_variables:
+                return jax.tree.map(lambda _: np.array(-1), part.options[index])
+            inner = spec.chosen(position["options"][index], leaf["options"][index])
+            leaves = [
+                jax.tree.map(lambda _: np.array(-1), one.value) if isinstance(one, Constant) else at
+                for one, at in spec._leaves(inner)
+            ]
+            return jax.tree.unflatten(spec.tree, leaves)
+
+        leaves = map(of, self.parts, self.tree.flatten_up_to(positions), self.tree.flatten_up_to(x))
+        return jax.tree.unflatten(self.tree, leaves)
+
     def combine_rows(self, xs: Any, with_constants: bool = False) -> Any:
         """Points along leading axes. Options come as arrays of objects.
 

@@ -75,7 +75,7 @@ def test_more_residuals_compile_only_the_programs_that_hold_them(compilations):
     assert_agrees(
         ce.least_squares(misses, SPACE, args=(T[:31], Y[:31])), *reference(T[:31], Y[:31])
     )
-    assert len(compilations) == 3  # to evaluate, to linearise, and for the answer
+    assert len(compilations) == 4  # to survey, to evaluate, to linearise, and for the answer
 
 
 def test_a_search_ends_sooner_once_only_noise_is_left():
@@ -212,7 +212,11 @@ def test_a_constraint_holds():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"polish": False}, {"method": ce.Classic(), "polish": True}, {"num_starts": 2, "devices": 2}],
+    [
+        {"polish": False},
+        {"method": ce.Classic(), "polish": True},
+        pytest.param({"num_starts": 2, "devices": 2}, marks=pytest.mark.devices),
+    ],
     ids=["no derivatives", "classic", "devices"],
 )
 def test_other_searches_give_the_same_errors(options):

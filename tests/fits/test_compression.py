@@ -14,12 +14,6 @@ FORMS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _one_device(monkeypatch):
-    """A CPU that is split into devices never uses LAPACK."""
-    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
-
-
 @pytest.fixture(params=FORMS)
 def factor_of(request, dtype):
     def factor(matrix):

@@ -9,8 +9,9 @@ from part_support import point, setting_of
 from scipy import optimize
 
 import ceopt_jax as ce
-from ceopt_jax._local import _differences, _run
+from ceopt_jax._local import _run
 from ceopt_jax._local._sqp import Sqp
+from ceopt_jax._objective import _differences
 
 init, ask, tell, optimum = (
     jax.jit(step, static_argnums=1) for step in (_run.init, _run.ask, _run.tell, _run.optimum)

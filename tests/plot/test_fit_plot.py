@@ -47,3 +47,16 @@ def test_each_column_is_a_series_without_its_missing_points():
 def test_bad_input_is_named(residuals, change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         plot.fit(result_with(residuals), **{"t": T, "y": Y} | change)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("has_amplitude", [True, False])
+def test_the_curve_is_right_for_either_sign_of_the_residuals(sign, has_amplitude):
+    t = np.linspace(0, 5, 30)
+    model = 30 + np.sin(t)
+    y = model + 0.1 * np.random.default_rng(0).normal(size=30)
+    model = model * (model @ y) / (model @ model) if has_amplitude else model
+    for given in (None, sign):
+        axes = Figure().subplots(2)
+        above, _ = plot.fit(result_with(sign * (model - y)), t, y, sign=given, axes=axes)
+        np.testing.assert_allclose(above.lines[-1].get_ydata(), model)

@@ -188,7 +188,7 @@ def test_under_vmap_each_problem_descends_for_itself(x64):
 
 
 @pytest.mark.slow
-def test_starts_that_descend_in_groups_keep_their_own_trials(fused):
+def test_starts_that_descend_in_groups_keep_their_own_trials():
     stop = ce.Stop(max_evals=71 * 500)
     result = solve("bowl", under="disc", num_starts=71, stop=stop, trials=True)
     assert_near(result.starts.fun, (5**0.5 - 1) ** 2, 1e-3)

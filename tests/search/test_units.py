@@ -13,7 +13,7 @@ import ceopt_jax as ce
 from ceopt_jax.compat import CEopt
 from ceopt_jax.scipy import cross_entropy
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("fused")]
+pytestmark = pytest.mark.slow
 
 
 def scaled(x, unit, gain, shift, weights):

@@ -22,7 +22,6 @@ MOST_PROBES = 16  # further points, until one does not fail and so shows the for
 class Answers(NamedTuple):
     table: np.ndarray  # for each point, the objective and the constraints
     auxes: list[Any]
-    residuals: list[Any]  # of a fit: for each point, `None` where it failed
 
 
 class TracedPart(Protocol):
@@ -141,9 +140,8 @@ class HostProblem:
         args: Any,
         domain: Domain,
         traced: TracedPart | None,
-        is_fit: bool,
     ) -> None:
-        self.has_traced_part, self._is_fit = traced is not None, is_fit
+        self.spec, self.has_traced_part = functions.spec, traced is not None
         self.sign, self.hosts, self._evaluate = functions.sign, hosts_of(functions), traced
         self._traced = None if traced is None else traced.problem
         # With no process to start and nothing to compile, the first batch shows the cost of all.
@@ -164,6 +162,12 @@ class HostProblem:
         fun, ineq, eq = self._marked()
         _evaluation.require_scalar(fun)
         self.ineq, self.eq = Structure.of(ineq), Structure.of(eq)
+
+    @property
+    def first_aux(self) -> Any:
+        """What a host objective gave as aux when it was probed, if it was."""
+        known = getattr(self._callers.get("fun"), "known", {})
+        return getattr(next(iter(known.values()), None), "aux", None)
 
     def _marked(self) -> Evaluation:
         """An answer whose traced values are their positions, and whose others are zero."""
@@ -210,20 +214,14 @@ class HostProblem:
         count = len(rows)
         table, auxes = np.zeros((count, 1)), [None] * count
         if self._evaluate is not None:
-            table, auxes, _ = self._evaluate(points[rows], keys[rows])
+            table, auxes = self._evaluate(points[rows], keys[rows])
         if "fun" in self._callers and not self.is_vectorized:
             auxes = [getattr(self._callers["fun"].answered[row], "aux", None) for row in rows]
         answers = {name: caller.stacked(rows) for name, caller in self._callers.items()}
         leaves = jax.tree.leaves(self._joined(answers, table))
         table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
         table[:, 0] *= self.sign
-        if not self._is_fit:
-            return Answers(table, auxes, [])
-        users, residuals = (
-            [outputs and getattr(outputs, name) for outputs in auxes]
-            for name in ("aux", "residuals")
-        )
-        return Answers(table, users, residuals)
+        return Answers(table, auxes)
 
     def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
         """The rows that all functions had answered when an exception ended their batch."""

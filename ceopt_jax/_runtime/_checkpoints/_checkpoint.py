@@ -62,6 +62,11 @@ class Checkpoint:
         except (KeyError, TypeError, ValueError) as error:
             raise _file.damaged(self._path, f"no size {error}") from error
 
+    @property
+    def unit(self) -> float | None:
+        """In which a saved fit measured its residuals."""
+        return None if self._saved is None else float(self._saved[0].get("unit", 1))
+
     def probes(self, domain: Domain) -> list[Any] | None:
         """The points that a saved search tried first, because its first calls failed."""
         if self._saved is None:
@@ -141,6 +146,7 @@ class Checkpoint:
             "problem": self._description,
             "scratch": signature,
             "method": evaluator.plan.method,
+            "unit": evaluator.unit,
         }
         if evaluator.memory is not None:
             calls, header["aux"] = _calls.of(evaluator.memory)

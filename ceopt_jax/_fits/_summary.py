@@ -1,0 +1,119 @@
+"""The residuals and the Jacobian at a fit's answer, reduced to what its errors depend on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._checks import namespace
+from .._base._trees import vary, varying_axes, while_loop
+from .._objective import _differences
+from .._objective._problem import Data
+from .._space._domain import Domain
+from . import _ladder, _losses
+from ._compression import compress
+from ._residuals import FitData, FitProblem, flatten
+
+
+class FitSummary(NamedTuple):
+    """Its sizes do not depend on the number of residuals."""
+
+    factor: Any  # (n + 1, n + 1): of the weighted Jacobian, and of the residuals' pulls
+    gradient: Any  # (n,): of the loss, for pulls whose largest is 1
+    largest: Any  # of the pulls
+    num_residuals: Any  # that no mask has removed
+    inflation: Any  # of the errors by a robust loss; 1 for a plain fit
+    equalities: Any  # (k, n): their Jacobian
+    accuracy: Any  # (n,): the relative error of each column of the Jacobian
+
+
+def summarise(
+    domain: Domain, loss: str, fit: FitData, residuals: Any, jacobian: Any, accuracy: Any
+) -> FitSummary:
+    """From NumPy or JAX arrays. `jacobian` has a row for each residual, and then the equalities.
+
+    A robust fit gets the second covariance of Huber ("Robust Statistics", 1981, section 7.6):
+    `K * sum(psi**2) / dof / mean(psi') * inv(J.T @ diag(psi') @ J)`, where `K` is his correction
+    for small samples. A negative `psi'` counts as zero in the matrix.
+    """
+    xp, size = namespace((domain, fit, residuals, jacobian)), domain.layout.size
+    jacobian = xp.where(domain.is_real[None], jacobian, 0)
+    jacobian, equalities = jacobian[: len(residuals)], jacobian[len(residuals) :]
+    is_observed = fit.is_observed | (residuals != 0) | (jacobian != 0).any(axis=1)
+    count = is_observed.sum(dtype=np.int32)
+    pulls, stiffness = _losses.influence(loss, residuals, fit.f_scale)
+    weighted, inflation = jacobian, np.ones((), residuals.dtype)
+    if loss != "linear":
+
+        def mean(values: Any) -> Any:
+            return xp.where(is_observed, values, 0).sum() / count.astype(values.dtype)
+
+        is_stiff = stiffness > 0
+        weights = xp.where(is_stiff, xp.sqrt(xp.where(is_stiff, stiffness, 1)), 0)
+        weighted, usual = jacobian * weights[:, None], mean(stiffness)
+        share = domain.is_real.sum().astype(usual.dtype) / count.astype(usual.dtype)
+        correction = 1 + share * mean((stiffness / usual - 1) ** 2)
+        inflation = xp.where(usual > 0, xp.sqrt(correction * mean(weights**2)) / usual, np.inf)
+
+    # A column of zeros would leave the factor without a derivative.
+    fixed = xp.diag(xp.where(domain.is_real, 0, 1).astype(residuals.dtype))
+    factor = compress(xp.pad(pulls, (0, size)), xp.concatenate([weighted, fixed]))
+    largest = xp.maximum(abs(pulls).max(), np.finfo(residuals.dtype).tiny)
+    gradient = xp.sum(jacobian * (pulls / largest)[:, None], axis=0)
+    return FitSummary(factor, gradient, largest, count, inflation, equalities, accuracy)
+
+
+def at_answer(
+    problem: FitProblem,
+    is_forward: bool | None,
+    batch_size: int | None,
+    domain: Domain,
+    data: Data,
+    point: Array,
+    is_differentiable: bool,
+) -> tuple[Any, FitSummary]:
+    """The residuals in the user's structure, and the summary, for functions that JAX traces.
+
+    `is_forward` is the mode of the exact Jacobian, or `None` for differences.
+    """
+    size, dtype = domain.layout.size, domain.dtype
+
+    def rows(data: Data, point: Array) -> tuple[Array, Any]:
+        values, residuals = problem.with_residuals(data, point, False, bool(is_forward))
+        equalities = values[1 + problem.ineq.size :]
+        return jnp.concatenate([flatten(residuals).astype(dtype), equalities]), residuals
+
+    def table_at(data: Data, points: Array) -> tuple[Array, Any]:
+        count = min(batch_size or points.shape[1], points.shape[1])
+        table, residuals = lax.map(lambda at: rows(data, at), points.T, batch_size=count)
+        return table.T, jax.tree.map(lambda leaf: leaf[0], residuals)
+
+    if is_forward is not None:
+        differentiate = jax.jacfwd if is_forward else jax.jacrev
+        jacobian, residuals = differentiate(
+            lambda reals: rows(data, jnp.concatenate([reals, point[size:]])), has_aux=True
+        )(point[:size])
+        accuracy = jnp.zeros(size, dtype)
+    else:
+        fixed_data, x = lax.stop_gradient((data, point))
+
+        def climb(carry: tuple[_ladder.Ladder, Any]) -> tuple[_ladder.Ladder, Any]:
+            points = _differences.points(domain, x, carry[0].steps)
+            table, residuals = table_at(fixed_data, points)
+            ladder = _ladder.climbed(domain, carry[0], points, table, problem.num_residuals)
+            return ladder, residuals
+
+        foot = _ladder.first(domain, x, problem.num_residuals + problem.eq.size)
+        carry = vary((foot, problem.blank_residuals()), varying_axes((domain, data, point)))
+        ladder, residuals = while_loop(
+            lambda carry: carry[0].is_going | (carry[0].rounds == 0), climb, carry
+        )
+        jacobian, accuracy = ladder.best, ladder.accuracy
+        if is_differentiable:  # which that loop is not
+            points = _differences.points(domain, point, ladder.best_steps)
+            table, residuals = table_at(data, points)
+            jacobian = _differences.jacobian(domain.layout, points, table)
+    flat = flatten(residuals).astype(dtype)
+    return residuals, summarise(domain, problem.loss, data.fit, flat, jacobian, accuracy)

@@ -1,0 +1,90 @@
+"""The Jacobian from differences, for functions that JAX cannot differentiate.
+
+Each real variable has two neighbours, and its derivative is that of the parabola through the three
+points. The arrays may be NumPy's or JAX's.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base._checks import namespace
+from .._constraints import _tolerance
+from .._space._domain import Domain, Layout
+
+
+def _reals(layout: Layout) -> np.ndarray:
+    return np.flatnonzero(~layout.is_integer)
+
+
+def count(layout: Layout) -> int:
+    """The evaluations that one Jacobian takes."""
+    return 1 + 2 * len(_reals(layout))
+
+
+def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | None) -> Array:
+    """Steps that suit a function which varies over the size of `x`, or over `longest` if less.
+
+    They close in as the `last_step` of a local search does, to follow ever finer curvature.
+    """
+    eps = float(jnp.finfo(domain.point_dtype).eps)
+    lengths = jnp.minimum(_tolerance.magnitudes(domain, x), domain.high - domain.low)
+    lengths = jnp.maximum(lengths, jnp.where(domain.layout.is_log, 0, 1e-3 * domain.scale))
+    lengths = lengths if longest is None else jnp.minimum(lengths, longest)
+    steps = jnp.clip(abs(last_step), eps**0.45 * lengths, eps ** (1 / 3) * lengths)
+    return jnp.maximum(steps, 2 * eps * abs(x[: domain.layout.size]))
+
+
+def points(domain: Domain, x: Any, steps: Any) -> Any:
+    """As columns: `x`, and then its neighbours, one on each side unless a bound is near."""
+    xp, size = namespace((domain, x, steps)), domain.layout.size
+    values, low, high = x[:size], domain.low, domain.high
+    first = xp.where(values + steps > high, -2 * steps, steps)
+    second = xp.where(values - steps < low, 2 * steps, -steps)
+    is_moved = np.arange(len(x))[:, None] == _reals(domain.layout)[None]
+    columns = [x[:, None]]
+    for offset in (first, second):
+        moved = xp.clip(domain.representable(values + offset), low, high)
+        columns.append(xp.where(is_moved, xp.append(moved, x[size:])[:, None], x[:, None]))
+    return xp.concatenate(columns, axis=1)
+
+
+def _secants(points: Any, table: Any) -> tuple[Any, Any, Any, Any]:
+    """The offsets of both neighbours of each real variable, and the secants towards them."""
+    xp = namespace((points, table))
+    offsets = xp.sum(points[:, 1:] - points[:, :1], axis=0)
+    secants = (table[:, 1:] - table[:, :1]) / xp.where(offsets == 0, 1, offsets)[None]
+    return *xp.split(offsets[None], 2, axis=1), *xp.split(secants, 2, axis=1)
+
+
+def _with_integers(layout: Layout, columns: Any) -> Any:
+    """With a column of zeros for each integer variable."""
+    if not layout.is_integer.any():
+        return columns
+    positions = np.where(layout.is_integer, 0, np.cumsum(~layout.is_integer))
+    return namespace(columns).pad(columns, [(0, 0), (1, 0)])[:, positions]
+
+
+def jacobian(layout: Layout, points: Any, table: Any) -> Any:
+    """The derivatives of the rows of `table`, which has a column of values for each of `points`."""
+    xp, (a, b, at_a, at_b) = namespace((points, table)), _secants(points, table)
+    # As a share, since a product of a tiny step and a tiny secant could vanish.
+    share = xp.where(a == b, 0, a / xp.where(a == b, 1, a - b))
+    return _with_integers(layout, at_a + share * (at_b - at_a))
+
+
+def nonlinearity(domain: Domain, points: Any, table: Any) -> Any:
+    """For each variable, by what share its two secants differ: about its step over its scale.
+
+    That is the test of Curtis and Reid (1974). It is 0 where rounding could explain the
+    difference, or where that is negligible beside the values, and 1 beside an infinite value.
+    """
+    xp, (a, _, at_a, at_b) = namespace((points, table)), _secants(points, table)
+    eps, sizes = float(np.finfo(domain.point_dtype).eps), abs(at_a) + abs(at_b)
+    gaps, slopes = abs(at_a - at_b).max(axis=0), sizes.max(axis=0)
+    terms = xp.sum(sizes * abs(points[_reals(domain.layout), :1]).T, axis=1).max()
+    is_clear = gaps * abs(a[0]) > eps**0.5 * abs(table[:, 0]).max() + 4 * eps * terms
+    shares = xp.where(is_clear, gaps / xp.where(is_clear, slopes, 1), 0)
+    return _with_integers(domain.layout, xp.where(xp.isinf(slopes), 1, shares)[None])[0]

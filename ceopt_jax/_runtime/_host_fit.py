@@ -1,0 +1,168 @@
+"""Evaluates a fit from Python. It keeps no residuals beyond one step of a local search."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base import _border
+from .._base._status import Status
+from .._fits import _factors, _ladder, _losses, _statistics, _summary, _survey
+from .._fits._residuals import flatten
+from .._local._run import Reply, Request
+from .._objective import _differences
+from .._objective._host._deadline import OutOfTime
+from .._objective._host._host_problem import Answers, HostProblem
+from .._planning._call import Call
+from .._results import _fit
+from .._results._result import Result
+from .._search._plan import Plan
+from . import _finalise
+from ._host_evaluator import HostEvaluator
+from ._processes import Processes
+
+_FAR = 16.0
+
+
+class HostFitEvaluator(HostEvaluator):
+    """The functions give their residuals as aux, and this makes the objective of them."""
+
+    def __init__(self, problem: HostProblem, plan: Plan, processes: Processes, call: Call) -> None:
+        super().__init__(problem, plan, processes, call)
+        self._call, self._f_scale = call, float(call.f_scale)
+        self._is_observed: Any = np.False_  # for each residual: it has been finite and not zero
+        self._has_data = True
+        first = problem.first_aux
+        if first and _survey.has_empty_series(getattr(call.fun, "fun", None), call.args):
+            flat = flatten(first.residuals, np)
+            self._has_data = bool(np.any(np.isfinite(flat) & (flat != 0)))
+            self.plan = dataclasses.replace(plan, is_searchable=plan.is_searchable & self._has_data)
+
+    def _rows(self, answers: Answers) -> np.ndarray:
+        auxes = [outputs and outputs.aux for outputs in answers.auxes]
+        return super()._rows(Answers(self._with_objective(answers), auxes))
+
+    @np.errstate(all="ignore")
+    def _with_objective(self, answers: Answers) -> np.ndarray:
+        """The table of the answers, with the loss of each point's residuals."""
+        table = answers.table.copy()
+        for row, outputs in zip(table, answers.auxes, strict=True):
+            if outputs is not None:
+                flat = flatten(outputs.residuals, np).astype(float)
+                row[0] = np.sum(_losses.softened(self._call.loss, flat, self._f_scale) ** 2)
+                if np.shape(self._is_observed) in ((), flat.shape):
+                    self._is_observed = self._is_observed | (np.isfinite(flat) & (flat != 0))
+        return table
+
+    def measure(self, points: np.ndarray) -> np.ndarray:
+        rows = points.astype(self.plan.domain.point_dtype)
+        return self._with_objective(self._problem(rows, np.zeros((len(rows), 2), np.uint32)))
+
+    def _table(self, points: np.ndarray, start: int) -> tuple[Any, np.ndarray] | None:
+        """The residuals at the first column of `points`, and those and the equalities at each.
+
+        It is `None` if that first point fails. The memory holds only sums of squares, so a known
+        point is evaluated again.
+        """
+        assert self.memory is not None
+        if self.memory.is_closed:
+            return None
+        rows = points.T.astype(self.plan.domain.point_dtype)
+        distinct, positions = np.unique(rows, axis=0, return_inverse=True)
+        answers = self._problem(distinct, np.zeros((len(distinct), 2), np.uint32))
+        self.memory.add(distinct, np.full(len(distinct), start), self._rows(answers))
+        found = [answers.auxes[position] for position in positions.ravel()]
+        if found[0] is None:
+            return None
+        failed = np.full(flatten(found[0].residuals, np).shape, np.nan)
+        columns = [failed if one is None else flatten(one.residuals, np) for one in found]
+        if len(lengths := sorted(set(map(len, columns)))) > 1:
+            raise ValueError(f"residuals must return the same shapes at every point, got {lengths}")
+        equalities = answers.table[positions.ravel(), 1 + self.plan.setting.num_ineq :]
+        return found[0].residuals, np.vstack([np.column_stack(columns), equalities.T])
+
+    def linearise(self, requests: Request) -> Reply:
+        plan, (points, _, is_running) = self.plan, jax.device_get(requests)
+        if plan.solver is None or plan.solver.derivative != "factor":
+            return super().linearise(requests)
+        size, dtype = plan.domain.layout.size, plan.domain.dtype
+        factors: Any = np.full((len(points), size + 1, size + 1), np.nan, dtype)
+        nonlinearity: Any = np.zeros((len(points), size), dtype)
+        for run in np.flatnonzero(is_running):
+            if found := self._table(points[run], int(run) // plan.num_runs):
+                with np.errstate(all="ignore"):
+                    table = _losses.softened(self._call.loss, found[1], self._f_scale)
+                    factored = _factors.by_differences(plan.domain, points[run], table)
+                factors[run], nonlinearity[run] = factored.factor, factored.nonlinearity
+        return super().linearise(requests)._replace(derivative=factors, nonlinearity=nonlinearity)
+
+    def _climb(self, evals_left: float) -> tuple[Any, _ladder.Ladder] | None:
+        """The residuals at the answer, and the ladder of differences as far as is paid for."""
+        domain, x, ladder = self.plan.domain, self._point, None
+        paid = evals_left / _differences.count(domain.layout)
+        rounds = int(min(paid, _ladder.MOST_ROUNDS)) if self._has_data else 0
+        steps = _ladder.first(domain, x, 0, rounds).steps * self._has_data
+        while ladder is None or (ladder.is_going and ladder.rounds < rounds):
+            points = _differences.points(domain, x, steps)
+            if (found := self._table(points, 0)) is None:
+                return None
+            residuals, table = found
+            ladder = ladder or _ladder.first(domain, x, len(table), rounds)
+            with np.errstate(all="ignore"):
+                count = len(table) - self.plan.setting.num_eq
+                ladder = _ladder.climbed(domain, ladder, points, table, count)
+            steps = ladder.steps
+        return residuals, ladder
+
+    def _look_for_observations(self, evals_left: float) -> None:
+        """Move each variable far from the answer, where a residual that vanishes there may not."""
+        domain, size = self.plan.domain, self.plan.domain.layout.size
+        for index, factor in itertools.product(np.flatnonzero(domain.is_real), (_FAR, 1 / _FAR)):
+            if np.all(self._is_observed) or (evals_left := evals_left - 1) < 0:
+                return
+            point = self._point.copy()
+            point[index] *= factor
+            point[:size] = np.clip(point[:size], domain.low, domain.high)
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the fit is done
+                self._table(point[:, None], 0)
+
+    def fitted(self, result: Result) -> Result:
+        """A search that was stopped calls no function again, and so has nothing to add."""
+        assert self.memory is not None
+        call, domain, before = self._call, self.plan.domain, int(self.memory.calls.sum())
+        if int(result.status) in (Status.INTERRUPTED, Status.OUT_OF_TIME):
+            return result
+        budget = (call.stop.max_evals or 0) + call.evals_for_errors
+        budget = max(budget, before + call.evals_for_errors) if call.evals_for_errors else math.inf
+        try:
+            found = self._climb(budget - before)
+        except OutOfTime:
+            found = None
+        if found is None:
+            return result
+        residuals, ladder = found
+        if self._has_data:
+            self._look_for_observations(budget - int(self.memory.calls.sum()))
+        flat = flatten(residuals, np).astype(domain.dtype)
+        fit = call.fit_data(domain.dtype, len(flat))
+        if np.shape(self._is_observed) == flat.shape and not domain.layout.is_conditional:
+            fit = fit._replace(is_observed=self._is_observed)
+        with np.errstate(all="ignore"):
+            jacobian = ladder.best.astype(domain.dtype)
+            summary = _summary.summarise(domain, call.loss, fit, flat, jacobian, ladder.accuracy)
+        with self.computing():
+            statics = (bool(call.absolute_sigma),)
+            errors = _finalise.on_host(
+                _statistics.statistics, statics, domain, self._point, summary
+            )
+        x = domain.layout.unflatten(self._point, jax.device_get(domain.options))
+        positions = self._problem.spec.chosen(domain.layout.positions, x)
+        with self.placing():
+            residuals = jax.tree.map(_border.outgoing, residuals)
+            nfev = jax.device_put(np.asarray(result.nfev) + (int(self.memory.calls.sum()) - before))
+            result = dataclasses.replace(result, nfev=nfev)
+            return _fit.fitted(result, domain, residuals, errors, self._has_data, positions)
