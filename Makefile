@@ -3,18 +3,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long test-versions test-install test-accelerators lint docs notebooks
+.PHONY: demo test test-long test-devices test-versions test-install test-accelerators lint docs notebooks
 .PHONY: bench bench-speed bench-quality bench-accelerators
 
 demo: .venv/.run
 	$(BIN)/python -m ceopt_jax truss
 
 test: .venv/.dev
-	$(BIN)/python $(PYTEST) -m "not slow and not notebooks"
+	$(BIN)/python $(PYTEST) -m "not slow and not notebooks and not devices"
 
 # ONLY narrows this, as pytest's -k does.
 test-long: .venv/.dev
-	$(BIN)/python $(PYTEST) -m "slow or notebooks" -k "$(ONLY)"
+	$(BIN)/python $(PYTEST) -m "(slow or notebooks) and not devices" -k "$(ONLY)"
+
+test-devices: .venv/.dev
+	JAX_NUM_CPU_DEVICES=4 $(BIN)/python $(PYTEST) -m devices
 
 # SELECT=core narrows this to the core tests.
 SELECT ?= not slow and not notebooks

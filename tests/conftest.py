@@ -1,4 +1,7 @@
-"""Every test runs on four CPU devices, with strict promotion and warnings as errors."""
+"""Tests run as a user's program does, but with strict promotion and with warnings as errors.
+
+Those with the mark `devices` need `JAX_NUM_CPU_DEVICES=4`, which `make test-devices` sets.
+"""
 
 import gc
 import os
@@ -9,22 +12,20 @@ import numpy as np
 import pytest
 
 import ceopt_jax as ce
-from ceopt_jax._runtime import _program, _traced_evaluator
+from ceopt_jax._runtime import _program
 
-# Compiling is most of the time. A program inside the user's `jit` cannot ask for the older code
-# generator, which is three times as quick, so the tests do. Later versions of XLA lack it.
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-    )
 # A worker with a core to itself does not lose time to XLA's threads, which spin while they wait.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("devices") and jax.device_count() < 4:
+        pytest.skip("needs JAX_NUM_CPU_DEVICES=4")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -96,12 +97,6 @@ def sampling_only(monkeypatch):
     """For a subject that local searches have no part in. They would only take long to compile."""
     for call in (ce.minimize, ce.maximize):
         monkeypatch.setitem(call.__kwdefaults__, "polish", False)
-
-
-@pytest.fixture
-def fused(monkeypatch):
-    """Eager calls take the fused loop at once, which repays its compilation over many solves."""
-    monkeypatch.setattr(_traced_evaluator, "_STEPPED_STEPS", 0)
 
 
 @pytest.fixture

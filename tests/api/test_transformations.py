@@ -52,16 +52,14 @@ def test_nested_vmap_with_starts_history_and_traced_settings():
 
 
 @pytest.mark.slow
-def test_jit_gives_the_eager_result(method, request):
+def test_jit_gives_the_eager_result(method):
     traced = jax.jit(lambda key: solve("rastrigin", key=key, method=method))(3)
     stepped = solve("rastrigin", key=3, method=method)
-    request.getfixturevalue("fused")
-    fused = solve("rastrigin", key=3, method=method)
+    fused = solve("rastrigin", key=3, method=method, devices=jax.devices())
     assert traced.status == fused.status == stepped.status
-    assert traced.nfev == fused.nfev
-    # The stepped loop rounds differently, so a local search may take a step more or less.
-    np.testing.assert_allclose(stepped.nfev, traced.nfev, rtol=0.01)
+    # Each is compiled in its own way, so a local search may take a step more or less.
     for eager in (fused, stepped):
+        np.testing.assert_allclose(eager.nfev, traced.nfev, rtol=0.01)
         assert_near(traced.x, eager.x, 2e-4)  # as far as float32 values tell points apart
 
 

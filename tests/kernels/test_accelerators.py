@@ -8,8 +8,8 @@ from jax import lax
 from part_support import trace
 
 import ceopt_jax as ce
-from ceopt_jax._objective._tracing._fingerprint import equations
 from ceopt_jax._objective._tracing._footprint import bytes_per_point
+from ceopt_jax._objective._tracing._jaxprs import equations
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(3, 8)).astype("float32"), RNG.normal(size=3).astype("float32")
@@ -96,7 +96,7 @@ def test_a_branch_that_all_points_share_copies_nothing():
 @pytest.mark.parametrize(
     ("space", "options"),
     [
-        ({"x": ce.Box(0, 1)}, {"devices": 2}),
+        pytest.param({"x": ce.Box(0, 1)}, {"devices": 2}, marks=pytest.mark.devices),
         ({"x": ce.Box(0, 1), "n": ce.Integer(1, 2, static=True)}, {}),
     ],
     ids=["devices", "static"],

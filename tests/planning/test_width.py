@@ -54,6 +54,7 @@ def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.devices
 def test_devices_share_the_evaluations_and_find_the_same(tmp_path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)
@@ -68,6 +69,7 @@ def test_devices_share_the_evaluations_and_find_the_same(tmp_path):
     assert_near(shared.x, alone.x, 1e-3)
 
 
+@pytest.mark.devices
 def test_devices_exchange_once_for_each_batch():
     def run(centre):
         options = {"ineq": disc, "width": 256, "devices": jax.devices()}

@@ -42,6 +42,7 @@ def test_a_resumed_run_is_the_unbroken_run(dtype, method, path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
+@pytest.mark.devices
 def test_a_larger_budget_on_other_devices_with_history(path):
     def run(max_iter, **options):
         stop = ce.Stop(max_iter=max_iter)

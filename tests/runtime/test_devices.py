@@ -29,6 +29,7 @@ COLLECTIVES = r"all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permu
         (1, 3),
     ],
 )
+@pytest.mark.devices
 def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
     options = {
         "method": ce.Adaptive() if num_starts == 7 else ce.Classic(),
@@ -43,6 +44,7 @@ def test_any_starts_on_any_devices_follow_the_same_streams(num_starts, count):
     assert_near(spread.x, alone.x, 1e-4)
 
 
+@pytest.mark.devices
 def test_a_lone_start_shares_out_its_samples():
     shares = []
 
@@ -59,6 +61,7 @@ def test_a_lone_start_shares_out_its_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.devices
 def test_the_loop_over_sharded_starts_holds_no_collective():
     def run(centre):
         options = {"ineq": disc, "num_starts": 8, "devices": jax.devices(), "method": ce.Classic()}
@@ -71,6 +74,7 @@ def test_the_loop_over_sharded_starts_holds_no_collective():
 
 
 @pytest.mark.slow
+@pytest.mark.devices
 def test_a_search_runs_where_the_user_put_it(monkeypatch):
     monkeypatch.setattr(_platform, "is_accelerator", lambda device: True)
     chosen, options = jax.devices()[2], {"method": ce.Classic(), "stop": ce.Stop(max_iter=2)}
@@ -106,6 +110,7 @@ CENTRES = np.float32([[2 * np.cos(angle), 2 * np.sin(angle)] for angle in range(
 
 
 @pytest.mark.core
+@pytest.mark.devices
 def test_vmap_inside_the_users_shard_map():
     mesh, by_problem = Mesh(np.array(jax.devices()), ("problems",)), PartitionSpec("problems")
     solve_all = jax.shard_map(
@@ -118,6 +123,7 @@ def test_vmap_inside_the_users_shard_map():
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.slow
 @pytest.mark.usefixtures("sampling_only")
+@pytest.mark.devices
 def test_vmap_over_sharded_args(axis_type):
     mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(axis_type,))
     centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))
@@ -125,6 +131,7 @@ def test_vmap_over_sharded_args(axis_type):
         assert_near(jax.jit(jax.vmap(project))(centres), CENTRES / 2, 0.02)
 
 
+@pytest.mark.devices
 def test_closing_over_an_explicitly_sharded_array_is_refused():
     mesh = Mesh(np.array(jax.devices()), ("problems",), axis_types=(AxisType.Explicit,))
     centres = jax.device_put(CENTRES, NamedSharding(mesh, PartitionSpec("problems")))

@@ -8,6 +8,8 @@ from jax._src.interpreters import pxla
 
 import ceopt_jax as ce
 
+pytestmark = pytest.mark.devices
+
 BOX, FEW = ce.Box(-5, 5, shape=2), ce.Stop(max_evals=600)
 BOWL = ce.on_host(lambda x, *_: float(np.sum((x - 1) ** 2)))
 

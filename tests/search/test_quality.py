@@ -13,7 +13,7 @@ import ceopt_jax as ce
 from bench.quality import suites
 from ceopt_jax import problems
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("fused")]
+pytestmark = pytest.mark.slow
 
 
 def task_named(name):
