@@ -119,7 +119,7 @@ class Optimizer:
         )
         self._plan = self._plan_for(ProblemStructure())
         _precision.require_supported(self._plan.domain.dtype)
-        self._forms = None
+        self._forms, self._num_starts = None, num_starts
         self._steppers: dict[_Forms | None, Stepper] = {}
         if like is not None:
             if not isinstance(like, Evaluation):
@@ -176,7 +176,7 @@ class Optimizer:
             self._spec.refuse_statics()
         else:
             result = _assembly.trimmed(result)
-        return _assembly.combined(result, self._spec)
+        return _assembly.combined(result, self._spec, self._num_starts)
 
     def _stepper(self, forms: _Forms | None) -> Stepper:
         stepper = self._steppers.get(forms)

@@ -151,7 +151,7 @@ class _Setup:
         has_rules = any(map(_jaxprs.has_rules, equations(problem.jaxpr)))
         attach = program.attach_anew if has_rules else program.attach
         result = attach(plan, data, run(*lax.stop_gradient((plan, data))))
-        return _assembly.combined(result, self.functions.spec)
+        return _assembly.combined(result, self.functions.spec, self.call.num_starts)
 
     def _traced_evaluator(self, traced: Traced, mesh: Any, home: list[Any]) -> Evaluator:
         traced = self._with_loss(traced)

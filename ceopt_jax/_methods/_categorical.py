@@ -18,7 +18,7 @@ def leaning(layout: Layout, picks: Array, weight: Array) -> Array:
     """Even probabilities, with the share `weight` of each row moved to its pick."""
     probs = even(layout, picks.dtype)
     picked = lax.broadcasted_iota(picks.dtype, probs.shape, 1) == picks[:, None]
-    return probs + weight[:, None] * (picked.astype(picks.dtype) - probs)
+    return (1 - weight[:, None]) * probs + weight[:, None] * picked.astype(picks.dtype)
 
 
 def sample(layout: Layout, probs: Array, bits: Array) -> Array:
@@ -37,6 +37,8 @@ def refit(layout: Layout, probs: Array, picks: Array, weights: Array, evidence: 
     shares = jnp.sum(jnp.where(picked, weights[:, None], 0), axis=2)
     rate = evidence / (3 * evidence + sum(layout.option_counts))
     probs += rate * (shares - probs * weights.sum(axis=1, keepdims=True))
-    # No option ever dies out: it may become the best once the other variables have moved.
-    probs = jnp.maximum(probs, layout.mutation_rate * even(layout, probs.dtype))
+    # No option dies out, since it may become the best once the other variables have moved. But one
+    # that the population began without stays out.
+    least = layout.mutation_rate * even(layout, probs.dtype)
+    probs = jnp.where(probs > 0, jnp.maximum(probs, least), 0)
     return probs / probs.sum(axis=1, keepdims=True)

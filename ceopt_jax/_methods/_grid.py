@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base import _checks, _limits
-from .._base._trees import STATIC
+from .._base._trees import STATIC, take
 from .._space import _finite
 from .._space._domain import Domain
 from .._tolerances._setting import Setting
@@ -17,6 +18,7 @@ from ._method import Defaults, Method
 from ._strategy import Batch, Clock, Draw, Start, Strategy, Summary, Values
 
 _LARGEST = 2**30
+_LEADERS = 4  # the best point, and the three `candidates` of a summary
 
 
 @dataclass(frozen=True)
@@ -62,21 +64,33 @@ def count_turns(domain: Domain) -> float:
     return _finite.count(domain) + domain.num_given - 1
 
 
+class Leaders(NamedTuple):
+    """Under noise: the points whose one value was the best so far, in order."""
+
+    x: Array  # (leaders, point size)
+    fun: Array
+    violation: Array  # as in `Point`
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Enumeration(Strategy):
-    """It has no state: the iteration says whose turn it is."""
+    """The iteration says whose turn it is. Its only state is the `Leaders`, if it `is_noisy`."""
 
     samples: int = field(metadata=STATIC)
+    is_noisy: bool = field(default=False, metadata=STATIC)
 
     @property
     def num_samples(self) -> int:
         return self.samples
 
-    def init(self, setting: Setting, start: Start, clock: Clock) -> None:
-        return None
+    def init(self, setting: Setting, start: Start, clock: Clock) -> Leaders | None:
+        if not self.is_noisy:
+            return None
+        worst = jnp.full(_LEADERS, jnp.inf, setting.domain.dtype)
+        return Leaders(jnp.tile(setting.domain.first, (_LEADERS, 1)), worst, worst)
 
-    def ask(self, setting: Setting, state: None, draw: Draw) -> Batch:
+    def ask(self, setting: Setting, state: Leaders | None, draw: Draw) -> Batch:
         """The turns begin at the first point, and go on after the user's other initial points."""
         domain = setting.domain
         total, first = _finite.size(domain), _finite.index_of(domain, domain.first)
@@ -88,11 +102,16 @@ class Enumeration(Strategy):
         return draw.with_given(domain, Batch(points, is_given=draw.is_first))
 
     def tell(
-        self, setting: Setting, state: None, batch: Batch, values: Values, clock: Clock
-    ) -> tuple[None, Array]:
-        return None, jnp.zeros_like(values.fun)
+        self, setting: Setting, state: Leaders | None, batch: Batch, values: Values, clock: Clock
+    ) -> tuple[Leaders | None, Array]:
+        if state is not None:
+            new = Leaders(batch.points.T, values.fun, values.violation)
+            both = jax.tree.map(lambda *rows: jnp.concatenate(rows), state, new)
+            state = take(both, jnp.lexsort((both.fun, both.violation))[:_LEADERS])
+        return state, jnp.zeros_like(values.fun)
 
-    def summary(self, setting: Setting, state: None) -> Summary:
+    def summary(self, setting: Setting, state: Leaders | None) -> Summary:
         domain, layout = setting.domain, setting.domain.layout
         probs = _categorical.even(layout, domain.dtype) if layout.option_counts else None
-        return Summary(domain.centre, domain.spread, probs, jnp.zeros((), jnp.int32))
+        summary = Summary(domain.centre, domain.spread, probs, jnp.zeros((), jnp.int32))
+        return summary if state is None else summary._replace(candidates=state.x[1:])

@@ -117,7 +117,7 @@ class Summary(NamedTuple):
     probs: Array | None
     status: Array  # RUNNING, or how it has converged
     trend: Any = None
-    candidates: Any = None  # under noise: the points that a model finds most promising, a row each
+    candidates: Any = None  # under noise: three promising points besides the best, a row each
 
     def mean_point(self, domain: Domain) -> Array:
         """The middle of the distribution as a point of the space, with the likeliest choices."""

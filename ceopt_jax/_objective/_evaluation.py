@@ -9,6 +9,11 @@ from jax import Array
 
 from .._base import _border, _checks
 
+_FRONT = (
+    "For competing objectives, minimise one with the other as an ineq, and vmap over its bound: "
+    'see "Two objectives" in the manual (docs/two-objectives.md)'
+)
+
 
 class _Parts(NamedTuple):
     fun: Any
@@ -99,14 +104,15 @@ def require_scalar(value: Any) -> None:
     if isinstance(value, tuple | dict):
         raise TypeError(
             f"fun must return a real scalar, got a {type(value).__name__} of {len(value)}. "
-            f"To return constraints or other outputs too, use ce.Evaluation(fun, ineq, eq)"
+            f"To return constraints or other outputs too, use ce.Evaluation(fun, ineq, eq). "
+            f"{_FRONT}"
         )
     if sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(value)) != 1:
         shape = (len(value),) if isinstance(value, list) else np.shape(value)
         raise ValueError(
             f"fun must return a real scalar, got an array of shape {shape}. If these are "
             f"residuals, return their sum of squares, or call ce.least_squares. If they are for "
-            f"many points, write fun for one; the library maps it over the samples"
+            f"many points, write fun for one; the library maps it over the samples. {_FRONT}"
         )
 
 

@@ -1,20 +1,23 @@
 """Decides which derivatives a call takes: an exact Jacobian, and those of linear equalities."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._methods._local import Local
 from .._objective import _derivatives
 from .._objective._problem import Data, TracedProblem
 from .._objective._tracing._footprint import operations_per_point
-from .._objective._tracing._jaxprs import equations
+from .._objective._tracing._jaxprs import equations, inner_programs
 from .._space._domain import Domain
 from . import _solvers
 from ._call import Call
 from ._solvers import LARGEST_JACOBIAN, ProblemStructure
 
 # The derivative of an adaptive loop, as in an ODE solver, takes many times as long to compile and
-# to run as the loop. Up to so many variables, differences in one batch are the cheaper.
+# to run as the loop. So does that of a training loop, which has a gradient inside already. Up to so
+# many variables, differences in one batch are the cheaper.
 _MOST_DIFFERENCED = 20
+# Compiling a derivative grows faster than the program, and beyond this may take all of the memory.
+_MOST_EQUATIONS = 5000
 
 
 class Derivatives(NamedTuple):
@@ -22,10 +25,20 @@ class Derivatives(NamedTuple):
     linear_rows: tuple[int, ...] = ()  # the equalities to hold
 
 
+def _is_dear_loop(equation: Any) -> bool:
+    if equation.primitive.name != "scan":
+        return bool(equation.primitive.name == "while")
+    # JAX names the equations of a backward pass after the transposition that made them.
+    body = (inner for program in inner_programs(equation) for inner in equations(program))
+    return any("transpose(" in str(inner.source_info.name_stack) for inner in body)
+
+
 def _is_dear(problem: TracedProblem) -> bool:
     """Whether differences cost less than the exact derivative would."""
-    has_loop = any(equation.primitive.name == "while" for equation in equations(problem.jaxpr))
-    return has_loop and problem.size <= _MOST_DIFFERENCED
+    program = list(equations(problem.jaxpr))
+    if len(program) > _MOST_EQUATIONS:
+        return True
+    return problem.size <= _MOST_DIFFERENCED and any(map(_is_dear_loop, program))
 
 
 def structure_of(problem: TracedProblem) -> ProblemStructure:

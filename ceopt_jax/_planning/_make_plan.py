@@ -12,6 +12,7 @@ from .._kernels._platform import must_fit
 from .._kernels._random import key_words
 from .._local._protocol import Solver
 from .._methods._adaptive import Adaptive
+from .._methods._grid import Enumeration
 from .._methods._local import Local
 from .._methods._method import Defaults, Method
 from .._methods._sampler import CrossEntropy
@@ -62,7 +63,7 @@ def make_plan(
     sampler = (
         None if _is_plain_fit(domain, call, structure) else method._strategy(domain, sizes.width)
     )
-    if isinstance(sampler, Screening):
+    if isinstance(sampler, Screening | Enumeration):
         sampler = replace(sampler, is_noisy=call.stochastic)
     calibrates = isinstance(sampler, CrossEntropy) and domain.has_guess and sizes.width > 1
     limits = _limits_of(domain, call, method, defaults, sizes, solver)
@@ -78,7 +79,9 @@ def make_plan(
         setting=Setting(domain, tolerances, structure.num_ineq, structure.num_eq),
         sampler=sampler,
         limits=limits,
-        assurance=_assurance.wanted(sizes.runs if solver else 1, sampled if is_limited else 0),
+        assurance=_assurance.wanted(
+            sizes.runs if solver else 1, sampled if is_limited else 0, domain.layout.branches
+        ),
         lagrangian=Lagrangian.of(call.penalty, defaults.penalty_factor, dtype),
         key=key_words(call.key),
         is_valid=cast(are_valid & is_domain_valid, bool),

@@ -56,6 +56,8 @@ def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | 
     if call.num_starts is not None:
         starts = _checks.count("num_starts", call.num_starts)
         _limits.at_most("num_starts", starts, _limits.MAX_STARTS, "Split the work into calls")
+        if isinstance(call.method, Grid):  # whose starts would all try the same points
+            return saved.starts if saved else 1
         return starts
     if saved:
         return saved.starts

@@ -148,8 +148,20 @@ def for_default_precision(result: Result) -> Result:
     return dataclasses.replace(rest, starts=usable(result.starts))
 
 
-def combined(result: Result, spec: SpaceSpec) -> Result:
-    """With the constants and the static values of the space. Rows of points omit the constants."""
+def _with_starts(result: Result, count: int) -> Result:
+    """The one start of a grid as `count` starts, of which the first made all the evaluations."""
+    starts = take(result.starts, np.zeros(count, np.int32))
+    nfev = jnp.where(np.arange(count) == 0, starts.nfev, 0)
+    return dataclasses.replace(result, starts=dataclasses.replace(starts, nfev=nfev))
+
+
+def combined(result: Result, spec: SpaceSpec, num_starts: int | None) -> Result:
+    """With the starts that were asked for, and with the constants and static values of the space.
+
+    Rows of points omit the constants.
+    """
+    if num_starts and len(result.starts.nit) < num_starts:
+        result = _with_starts(result, num_starts)
     if not (spec.has_statics or spec.has_constants):
         return result
 

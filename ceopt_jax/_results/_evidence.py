@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base._status import MESSAGES, Status
 from .._constraints._feasibility import Point
 from .._search import _state
 from .._search._plan import Plan
@@ -25,13 +26,17 @@ class Evidence(NamedTuple):
     elsewhere: Any = None  # runs that reached that value in another place
     num_differing: Any = None  # variables that tell such places apart
     differing: Any = None  # the position of the first of them, among the entries of all leaves
+    # Only a search of host functions has these, which count points:
+    timed_out: Any = None
+    raised: Any = None
+    is_noisy: Any = None  # only a stochastic search has this
 
 
 def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
     """What the runs of one start say of its best `point`."""
     archive, one = state.archive, jnp.ones((), jnp.int32)
     if not plan.has_restarts:
-        return Evidence(one, one, one < 0)
+        return Evidence(one, one, one < 0, is_noisy=one > 0 if plan.repeats else None)
     entries = archive.entries
     is_level = ~_sameness.leads(point, entries.point, entries.precision + archive.best.precision)
     hits = jnp.where(is_level, entries.hits, 0).sum(dtype=jnp.int32)
@@ -47,7 +52,9 @@ def pooled(evidence: Evidence, agrees: Array, winner: Array) -> Evidence:
 
 def words(status: str, evidence: Evidence, x: Any, batch_axes: int) -> str:
     """The `status` in words, with the evidence. `x` shows the names of the variables."""
-    runs, hits, is_settled, elsewhere, num_differing, differing = (int(n or 0) for n in evidence)
+    runs, hits, is_settled, elsewhere, num_differing, differing = (
+        int(n or 0) for n in evidence[:6]
+    )
     if not runs:
         return status
     share = f"{hits:,} of {runs:,} independent runs ended at this value"
@@ -68,6 +75,45 @@ def words(status: str, evidence: Evidence, x: Any, batch_axes: int) -> str:
             f"elsewhere along it can tell. Tighten its bounds, or search it with log=True."
         )
     return f"{text} The answer is not unique: other points share this value, and differ in {name}."
+
+
+def exhaustion_words(evidence: Evidence) -> str:
+    """What a search that went through a whole grid can claim."""
+    if evidence.timed_out or evidence.raised:
+        return "The grid is finished, and x is the best of the points that gave a value."
+    if evidence.is_noisy:
+        return (
+            "Every point of the space was tried once, and x is the best on average of the most "
+            "promising. The noise may have hidden a better one."
+        )
+    return MESSAGES[Status.EXHAUSTED]
+
+
+def failure_words(evidence: Evidence) -> str:
+    """A sentence for each way in which calls of a host function failed."""
+
+    def points(count: int) -> str:
+        return f"{count:,} point{'s' * (count != 1)}"
+
+    text = ""
+    if evidence.raised:
+        text += f" {points(evidence.raised)} failed with an exception that was caught."
+    if evidence.timed_out:
+        text += f" {points(evidence.timed_out)} timed out, and may be better. Raise the timeout."
+    return text
+
+
+def optima_words(listed: int, asked: int, evidence: Evidence) -> str:
+    """Why a list of optima is shorter than was asked for, if it is."""
+    if listed >= asked:
+        return ""
+    text = f" It lists {listed:,} of the {asked:,} optima that were asked for"
+    if evidence.is_settled:
+        return f"{text}, and further runs found no other."
+    return (
+        f"{text}. The budget or the number of starts ended the list, so there may be more. Raise "
+        f"Stop(max_evals=...), or num_starts for a method without restarts."
+    )
 
 
 def former_words(doubts: int, x: Any, batch_axes: int) -> str:

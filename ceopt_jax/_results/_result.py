@@ -98,26 +98,30 @@ class Result:
         if _checks.is_traced(self.status):
             return "The status is traced; read the message outside jit and vmap."
 
-        names, batch_axes = self.sigma, np.ndim(self.status)
-
-        def words(status: int, *evidence: int) -> str:
-            text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
-            if self._evidence is not None:
-                return _evidence.words(text, _evidence.Evidence(*evidence), names, batch_axes)  # type: ignore[arg-type]
-            return text + "".join(
-                _evidence.former_words(count, names, batch_axes) for count in evidence
-            )
-
-        numbers = jax.tree.leaves((self.status, self._evidence, self._doubts))
-        texts = np.vectorize(words, otypes=[object])(
-            *(np.asarray(number, int) for number in numbers)
-        )
+        listed = self.optima and np.count_nonzero(self.optima.count, axis=-1)
+        numbers, tree = jax.tree.flatten((self.status, self._evidence, self._doubts, listed))
+        texts = np.vectorize(
+            lambda *one: self._words(*jax.tree.unflatten(tree, one)), otypes=[object]
+        )(*(np.asarray(number, int) for number in numbers))
         if self._diagnosis is not None:
             unread = dict.fromkeys(("x", "mean", "starts", "aux", "trials", "history", "optima"))
             fits = jax.tree.map(np.asarray, replace(self, **unread))  # type: ignore[arg-type]
             for index in np.ndindex(texts.shape):
                 texts[index] = _diagnosis.words(texts[index], take(fits, index))
         return texts[()]
+
+    def _words(self, status: int, evidence: Any, doubts: int | None, listed: int | None) -> str:
+        """The message of one member of a batch, which has `listed` so many optima."""
+        names, batch_axes = self.sigma, np.ndim(self.status)
+        text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
+        if evidence is None:
+            return text + _evidence.former_words(doubts or 0, names, batch_axes)
+        if status == Status.EXHAUSTED:
+            text = _evidence.exhaustion_words(evidence)
+        text = _evidence.words(text, evidence, names, batch_axes)
+        if self.optima is not None and listed:
+            text += _evidence.optima_words(listed, np.shape(self.optima.count)[-1], evidence)
+        return text + _evidence.failure_words(evidence)
 
     @property
     def dof(self) -> Any:

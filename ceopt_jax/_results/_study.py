@@ -33,13 +33,14 @@ def of(trials: Any) -> Any:
     try:
         import optuna
     except ImportError as error:
+        raise ImportError("to_optuna needs Optuna. Run `pip install optuna`") from error
+    if int(optuna.__version__.split(".")[0]) < 5:
         raise ImportError(
-            "to_optuna needs Optuna. Run `pip install 'ceopt-jax[optuna]'`"
-        ) from error
+            f"to_optuna needs Optuna 5, and found {optuna.__version__}. Run `pip install -U optuna`"
+        )
     if np.ndim(trials.fun) != 1:
         raise ValueError(
-            "to_optuna: expected the trials of one problem, got a batch. Pick one with "
-            "jax.tree.map(lambda leaf: leaf[i], result)"
+            "to_optuna: expected the trials of one problem, got a batch. Pick one with results[i]"
         )
     rows, batch = np.flatnonzero(np.asarray(trials.iteration) > 0), (len(trials),)
     kinds = [

@@ -19,7 +19,7 @@ from .._results._outcome import Outcome
 from .._results._result import Result
 from .._search._state import Search
 from .._space._spec import SpaceSpec
-from . import _finalise
+from . import _finalise, _retries
 from ._checkpoints._checkpoint import Checkpoint
 from ._devices import Placement
 from ._engines import Engine, Fused, Stepped
@@ -116,12 +116,24 @@ class Driver:
             search = _finalise.with_descent(plan, _finalise.on_host(_finalise.init, (), plan))
         if self._checkpoint:
             search = self._checkpoint.resume(evaluator, self._processes, search)
+        timed_out = _retries.wanted(evaluator)
         reason: Status | None = Status.RUNNING
         if evaluator.fused_from > 0:
             search, reason = self._slices(Stepped(evaluator, search))
         if reason == Status.RUNNING:
             search, reason = self._slices(Fused(evaluator, search))
-        return search, reason
+        return self._retry(search, timed_out) if timed_out and reason is None else (search, reason)
+
+    def _retry(self, search: Search, points: list[np.ndarray]) -> tuple[Search, Status | None]:
+        """Evaluate `points` again, and go on if one of them gives the search more to do."""
+        try:
+            search = _retries.retried(self._evaluator, search, points)
+        except OutOfTime:
+            return search, Status.OUT_OF_TIME
+        except KeyboardInterrupt:
+            self._pressed.set()
+            return search, Status.INTERRUPTED
+        return self._slices(Stepped(self._evaluator, search))
 
     def _slices(self, engine: Engine) -> tuple[Search, Status | None]:
         """Go on with one engine. The status is RUNNING if it hands over to the next."""
@@ -257,7 +269,7 @@ class Driver:
                 answer = _finalise.compiled(_finalise.report, *statics)(*operands)
             answer = answer._replace(result=_assembly.trimmed(answer.result))
         with evaluator.placing():
-            return _assembly.combined(evaluator.complete(answer), self._spec)
+            return _assembly.combined(evaluator.complete(answer), self._spec, self._call.num_starts)
 
     def _cut_short(self, result: Result, reason: Status) -> Result:
         with self._evaluator.placing():

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._base import _precision
 from .._local._run import Reply, Request
+from .._objective._host._guarded import Failed, TimedOut
 from .._objective._host._host_problem import Answers, HostProblem
-from .._objective._host._memory import Memory
+from .._objective._host._memory import RAISED, TIMED_OUT, Memory
 from .._planning._call import Call
 from .._results import _assembly, _trials
 from .._results._assembly import Answer, Signature
@@ -23,6 +24,7 @@ from ._processes import Processes
 from ._recorder import Recorder
 
 _TIMED_BATCHES = 8
+_CODES = {TimedOut: TIMED_OUT, Failed: RAISED}
 
 
 class HostEvaluator(Evaluator):
@@ -91,7 +93,11 @@ class HostEvaluator(Evaluator):
     def _rows(self, answers: Answers) -> np.ndarray:
         """The answers as the memory keeps them: the values, and the position of the aux."""
         assert self.memory is not None
-        return np.column_stack([answers.table, list(map(self.memory.place_of, answers.auxes))])
+        pairs = zip(answers.failures, answers.auxes, strict=True)
+        places = [
+            _CODES[failure] if failure else self.memory.place_of(aux) for failure, aux in pairs
+        ]
+        return np.column_stack([answers.table, places])
 
     def linearise(self, requests: Request) -> Reply:
         table: Any = self.evaluate(requests.points, None, np.asarray(requests.is_running))
@@ -108,8 +114,10 @@ class HostEvaluator(Evaluator):
             fun: Any = result.fun
             if np.asarray(result.nit) == 0 and np.isinf(fun):  # so nothing stands for the answer
                 fun = np.full_like(fun, np.nan)
+            timed_out, raised = np.int32(len(memory.timed_out)), np.int32(len(memory.raised))
             result = dataclasses.replace(
                 result,
+                _evidence=result._evidence._replace(timed_out=timed_out, raised=raised),
                 fun=fun,
                 nfev=calls.sum(dtype=calls.dtype),
                 starts=dataclasses.replace(result.starts, nfev=calls),
@@ -132,4 +140,7 @@ class HostEvaluator(Evaluator):
             return _trials.stacked([memory.aux_at(place) for place in places[:, 0]])
 
         rows = tuple(field[kept] for field in fields)
+        if not memory.is_noisy:  # a resumed search may have tried such a point again
+            for row in np.flatnonzero(rows[1][:, -1] == TIMED_OUT):
+                rows[1][row] = memory.row_of(rows[0][row])
         return _trials.of(self.plan, rows, answer.best, answer.allowed, self.signature.sign, auxes)

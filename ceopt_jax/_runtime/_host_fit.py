@@ -44,7 +44,7 @@ class HostFitEvaluator(HostEvaluator):
 
     def _rows(self, answers: Answers) -> np.ndarray:
         auxes = [outputs and outputs.aux for outputs in answers.auxes]
-        return super()._rows(Answers(self._with_objective(answers), auxes))
+        return super()._rows(answers._replace(table=self._with_objective(answers), auxes=auxes))
 
     @np.errstate(all="ignore")
     def _with_objective(self, answers: Answers) -> np.ndarray:

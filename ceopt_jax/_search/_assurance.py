@@ -18,17 +18,22 @@ _HITS_WITH_NOISE = 0.2  # of the usual number, once a fit leaves only noise in i
 
 
 class Assurance(NamedTuple):
-    """Either is enough. They are floats, since a budget may be infinite."""
+    """Either `hits` or `runs` is enough. They are floats, since a budget may be infinite."""
 
     hits: Any  # independent runs that have ended at the best value
     runs: Any  # runs of any kind, beyond `_EFFORT_AFTER_A_FIND`
+    independent: Any = None  # runs that a conditional space needs in any case
 
 
-def wanted(num_runs: int, budget: int) -> Assurance:
-    """For so many runs in a generation. A `budget` that the user gives buys more; 0 is none."""
+def wanted(num_runs: int, budget: int, branches: int = 1) -> Assurance:
+    """For so many runs in a generation. A `budget` that the user gives buys more; 0 is none.
+
+    Of a conditional space, one run in so many `branches` searches the rarest variable.
+    """
     hits = max(_FEWEST_HITS, _HITS_PER_RUN * num_runs, math.sqrt(budget) / 4)
     runs = max(_FEWEST_RUNS, _FEWEST_GENERATIONS * num_runs, budget / _EVALS_PER_RUN)
-    return Assurance(np.array(hits, np.float32), np.array(runs, np.float32))
+    independent = np.array(_FEWEST_HITS * branches, np.float32) if branches > 1 else None
+    return Assurance(np.array(hits, np.float32), np.array(runs, np.float32), independent)
 
 
 def is_enough(assurance: Assurance, archive: Archive) -> Array:
@@ -41,4 +46,7 @@ def is_enough(assurance: Assurance, archive: Archive) -> Array:
     # On a plateau every run agrees, however much better a point beyond it is.
     is_flat = archive.best.is_flat
     fewest = assurance.runs * jnp.where(is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
-    return (is_agreed & ~is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
+    is_met = (is_agreed & ~is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
+    if assurance.independent is None:
+        return is_met
+    return is_met & (archive.independent.astype(np.float32) >= assurance.independent)

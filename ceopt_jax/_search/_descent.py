@@ -1,7 +1,7 @@
 """The local searches of a generation, side by side and in lock step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from .._local import _run
 from .._local._run import Reply, Request, Run
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
-from . import _log, _regions, _state
+from . import _confirmation, _log, _regions, _state
 from ._archive import Entry
+from ._confirmation import Checks
 from ._log import Log
 from ._plan import DESCENDING, Plan
 from ._state import State
@@ -31,6 +32,7 @@ class Descent(NamedTuple):
     steps: Array
     is_open: Array  # the runs have begun, and are not in the archive yet
     is_going: Array  # they are to take another step
+    checks: Checks | None = None  # of each run, if optima are to be listed
 
     @property
     def evals(self) -> Array:
@@ -64,7 +66,8 @@ def begin(plan: Plan, state: State, unfinished: Descent | None = None) -> Descen
     if not plan.is_local:  # whose start has not been evaluated yet
         runs = runs._replace(is_running=points.violation < jnp.inf)
     is_open = state.stage == DESCENDING
-    descent = Descent(runs, is_independent, jnp.zeros((), jnp.int32), is_open, is_open)
+    checks = each(_confirmation.init, lengths) if plan.num_optima else None
+    descent = Descent(runs, is_independent, jnp.zeros((), jnp.int32), is_open, is_open, checks)
     if unfinished is not None:
         descent = select(unfinished.is_open & is_open, unfinished, descent)
     return descent._replace(is_going=_is_going(plan, state, descent))
@@ -113,12 +116,17 @@ def tell(
     solver = plan.solver
     assert solver is not None
 
-    def step(run: Run, request: Request, reply: Reply) -> Run:
+    def step(run: Run, checks: Any, request: Request, reply: Reply) -> tuple[Run, Any]:
         asking = run._replace(is_running=request.is_running)
-        return _run.tell(plan.setting, solver, asking, request, reply, evaluate)
+        new = _run.tell(plan.setting, solver, asking, request, reply, evaluate)
+        if checks is None:
+            return new, None
+        highest = state.scales.highest
+        return _confirmation.after_step(plan.setting, solver, run, new, checks, highest)
 
-    runs = select(requests.is_running, each(step, old.runs, requests, replies), old.runs)
-    new = old._replace(runs=runs, steps=old.steps + old.is_going.astype(jnp.int32))
+    before = old.runs, old.checks
+    runs, checks = select(requests.is_running, each(step, *before, requests, replies), before)
+    new = old._replace(runs=runs, checks=checks, steps=old.steps + old.is_going.astype(jnp.int32))
     log = _log.with_local_step(plan, log, state, new, requests, replies.table)
     return new._replace(is_going=_is_going(plan, state, new)), log
 
@@ -134,8 +142,11 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
     setting, domain, solver = plan.setting, plan.domain, plan.solver
     assert solver is not None
 
-    def entry(run: Run, is_independent: Array) -> tuple[Entry, Array]:
+    def entry(run: Run, is_independent: Array, checks: Checks | None) -> tuple[Entry, Array]:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
+        if checks is not None:
+            is_confirmed = _confirmation.is_confirmed(setting, checks)
+            found = found._replace(is_converged=found.is_converged & is_confirmed)
         # A variable that never had a slope may be rounded inside the function. A population can
         # tell, and without one it is enough that some variable had.
         is_free = domain.is_real & domain.is_active(x[:, None])[: len(run.has_slope), 0]
@@ -161,4 +172,4 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
             & (found.is_converged & (plan.sampler is None)),
         ), is_over
 
-    return each(entry, descent.runs, descent.is_independent)
+    return each(entry, descent.runs, descent.is_independent, descent.checks)

@@ -12,6 +12,7 @@ from jax import Array
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Lagrangian
 from .._local._protocol import Solver
+from .._methods._grid import Enumeration
 from .._methods._sampler import CrossEntropy
 from .._methods._strategy import Strategy
 from .._space._domain import Domain
@@ -83,6 +84,10 @@ class Plan:
     def has_distribution(self) -> bool:
         """Whether its sampler refits a distribution, where a grid or a model would pick points."""
         return isinstance(self.sampler, CrossEntropy)
+
+    @property
+    def is_grid(self) -> bool:
+        return isinstance(self.sampler, Enumeration)
 
     @property
     def has_penalties(self) -> bool:

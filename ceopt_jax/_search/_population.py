@@ -43,7 +43,7 @@ def begin(plan: Plan, start: Start, clock: Clock, restart: Any = None) -> Popula
         best=best,
         age=jnp.zeros((), jnp.int32),
         penalties=_penalties.init(plan) if plan.has_penalties else None,
-        average=_averaging.init(start.mean, best) if plan.repeats else None,
+        average=_averaging.init(start.mean, best) if plan.repeats and not plan.is_grid else None,
         restart=restart,
     )
 

@@ -59,8 +59,9 @@ def points(plan: Plan, state: State) -> Array:
     stream = _random.RESTART_STREAMS + state.nit.astype(jnp.uint32)
     words = _random.words(state.key, stream, count * (2 * total + 3), domain.dtype)
     (lots,) = stored(_random.uniform(words).reshape(count, -1))
+    option_lots = lots[np.arange(count) % plan.num_runs, domain.layout.size : total]
     regions = jax.vmap(lambda *run: _region(plan, state, *run), out_axes=1)(
-        *_kinds(plan, state, count), lots
+        *_kinds(plan, state, count), lots, option_lots
     )
     repeats = (1, -(-plan.width // count))
     region = jax.tree.map(lambda rows: jnp.tile(rows, repeats)[:, : plan.width], regions)
@@ -73,9 +74,18 @@ def points(plan: Plan, state: State) -> Array:
 
 
 def _region(
-    plan: Plan, state: State, number: Array, kind: Array, is_relative: Array, lots: Array
+    plan: Plan,
+    state: State,
+    number: Array,
+    kind: Array,
+    is_relative: Array,
+    lots: Array,
+    option_lots: Array,
 ) -> Region:
-    """The region of one run, as vectors. `lots` are its uniform random numbers."""
+    """The region of one run, as vectors. The lots are its uniform random numbers.
+
+    All draws of a run share its `option_lots`, even where each has `lots` of its own.
+    """
     domain, layout, entries = plan.domain, plan.domain.layout, state.archive.entries
     size, total = layout.size, layout.point_size
     order, sides, (rank, reach, more) = jnp.split(lots, [total, 2 * total])
@@ -109,13 +119,16 @@ def _region(
     extent = jnp.where(kind == FEW, 0, extent)
     is_anywhere = (kind <= LOG_UNIFORM) | ((kind == FEW) & is_redrawn & ~is_swap)
     lower, upper = select(is_anywhere, (low, high), (centre - extent, centre + extent))
-    if layout.is_integer.any():  # the best of many draws would shun those that are hard to satisfy
-        is_held, drawn = (kind == UNIFORM) & layout.is_integer, low + order[:size] * (high - low)
+    # The best of many draws would shun an integer or an option that is only good after a local
+    # search, and would never begin in a poor basin. So a uniform run draws those once for all.
+    if (is_drawn_once := layout.is_integer | (plan.num_optima > 0)).any():
+        is_held, drawn = (kind == UNIFORM) & is_drawn_once, low + order[:size] * (high - low)
         lower, upper = jnp.where(is_held, drawn, lower), jnp.where(is_held, drawn, upper)
     if layout.option_counts:
         counts = np.array(layout.option_counts, domain.dtype)
         other = (parent[size:] + jnp.ceil(sides[size:] * (counts - 1))) % counts
         picks = jnp.where((kind == FEW) & is_chosen[size:] & ~is_swap, other, picks)
+        picks = jnp.where(kind <= LOG_UNIFORM, jnp.floor(option_lots * counts) % counts, picks)
 
     # Some variables stay uniform, since the bounds may suit them.
     by_magnitude = is_anywhere & is_relative & ~layout.is_log & (sides[:size] < 0.85)

@@ -8,6 +8,7 @@ point that no run has converged to, as at a kink, gets a narrow population of it
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base._status import Status, code, is_converged
@@ -18,6 +19,7 @@ from .._kernels import _random
 from .._kernels._selection import argmin
 from .._methods import _categorical, _convergence
 from .._methods._strategy import Start, Summary
+from .._space._domain import Layout
 from .._tolerances import _sameness
 from . import _archive, _population, _regions, _state
 from ._archive import Entry
@@ -122,12 +124,27 @@ def _around(plan: Plan, x: Array, lengths: Array, share: Array | float) -> tuple
     return domain.coordinates(x), share * jnp.maximum(lengths, least), x[domain.layout.size :]
 
 
+def _probabilities(layout: Layout, picks: Array, is_whole: Array, lots: Array) -> Array:
+    """Those of the options in a new population, which leans to `picks` unless it `is_whole`.
+
+    An option with variables of its own looks poor until they have been searched, and would lose to
+    one without. So a population keeps to the options that it begins with: a small one in all such
+    choices, and a whole one in about one of them, whose option its `lots` draw.
+    """
+    shares = lots * max(int(layout.has_dependents.sum()), 1)
+    drawn = jnp.floor(shares * np.array(layout.option_counts, lots.dtype))
+    is_held = layout.has_dependents & (~is_whole | (shares < 1))
+    weights = jnp.where(is_held, 1, jnp.where(is_whole, 0 * picks, _LEANING))
+    return _categorical.leaning(layout, jnp.where(is_whole, drawn, picks), weights)
+
+
 def following(plan: Plan, state: State) -> Population:
     """The next population, for a state whose archive already holds the end of the last."""
     domain, layout, best = plan.domain, plan.domain.layout, state.archive.best
     old, age = state.population.restart, state.population.age
     stream = _random.POPULATION_STREAMS + state.nit.astype(jnp.uint32)
-    lots = _random.uniform(_random.words(state.key, stream, layout.size + 2, domain.dtype))
+    lots = _random.uniform(_random.words(state.key, stream, layout.point_size + 2, domain.dtype))
+    lots, option_lots = jnp.split(lots, [layout.size + 2])
     here = domain.coordinates(best.point.x)
     low, high = _regions.box_around(domain, here)
     mean, std = low + lots[2:] * (high - low), _WHOLE_SPREAD * _regions.box_lengths(domain, here)
@@ -152,7 +169,7 @@ def following(plan: Plan, state: State) -> Population:
     is_whole, probs = restart.kind == WHOLE, None
     doublings = jnp.minimum(old.doublings + is_whole.astype(jnp.int32), _MOST_DOUBLINGS)
     if layout.option_counts:
-        probs = _categorical.leaning(layout, picks, jnp.where(is_whole, 0 * picks, _LEANING))
+        probs = _probabilities(layout, picks, is_whole, option_lots)
     batches = jnp.maximum((min(plan.width, _FIRST_SIZE) << doublings) // plan.width, 1)
     start = Start(mean, std, probs, batches=jnp.where(is_whole, batches, 1))
     restart = restart._replace(doublings=doublings)

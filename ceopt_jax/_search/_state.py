@@ -94,7 +94,9 @@ def draw(plan: Plan, state: State) -> Draw:
 
 def noise_key(plan: Plan, state: State) -> Array | None:
     """The key that a stochastic objective gets for all points of the next batch."""
-    return _random.noise_key(state.key, state.nit) if plan.repeats else None
+    # A grid compares each point with all others, which is fairest under one key.
+    turn = 0 * state.nit if plan.is_grid else state.nit
+    return _random.noise_key(state.key, turn) if plan.repeats else None
 
 
 def meets_target(plan: Plan, point: Point) -> Array:

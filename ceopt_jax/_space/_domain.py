@@ -86,6 +86,18 @@ class Layout:
         return table
 
     @property
+    def has_dependents(self) -> np.ndarray:
+        """For each choice, whether some variable counts only under one of its options."""
+        choices = [choice for leaf in self.leaves for choice, _ in leaf.condition]
+        return np.isin(np.arange(len(self.option_counts)), choices)
+
+    @property
+    def branches(self) -> int:
+        """With even chances for all options, the rarest variable counts in one point of so many."""
+        counts = self.option_counts
+        return max(math.prod(counts[c] for c, _ in leaf.condition) for leaf in self.leaves)
+
+    @property
     def point_size(self) -> int:
         return self.size + len(self.option_counts)
 

@@ -3,9 +3,7 @@
 try:
     import optuna as _optuna  # noqa: F401
 except ImportError as error:
-    raise ImportError(
-        "ceopt_jax.optuna needs Optuna. Run `pip install 'ceopt-jax[optuna]'`"
-    ) from error
+    raise ImportError("ceopt_jax.optuna needs Optuna. Run `pip install optuna`") from error
 
 from ._sampler import Sampler
 

@@ -1,7 +1,9 @@
 """A study's trials as the arrays that the surrogate search takes."""
 
 import copy
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from . import _encoding, _records
 
+PROPOSALS = "ceopt_jax:proposals"  # the attribute of a trial that lists them, in internal form
 _POOR = 0.9  # the share of the complete trials that rank before all pruned ones
 _STEADY_FOR = 5  # trials in which a range must be the same to be expected again
 
@@ -25,9 +28,44 @@ def distributions(trials: Sequence[FrozenTrial]) -> tuple[dict[str, Any], dict[s
         hulls[name] = hull = copy.copy(all_of[-1])
         if not isinstance(hull, CategoricalDistribution):
             hull.low, hull.high = min(one.low for one in all_of), max(one.high for one in all_of)
+            hull.step = _common_step(set(all_of))
         if not all_of[-1].single() and all(one == all_of[-1] for one in all_of[-_STEADY_FOR:]):
             steady[name] = all_of[-1]
     return {name: hull for name, hull in hulls.items() if not hull.single()}, steady
+
+
+def _common_step(ranges: set[Any]) -> Any:
+    """The step of the coarsest grid that holds the values of all these ranges."""
+    first = next(iter(ranges))
+    if any(one.step is None for one in ranges):
+        return None
+    gaps = [Fraction(str(one.step)) for one in ranges]
+    gaps += [Fraction(str(one.low)) - Fraction(str(first.low)) for one in ranges]
+    denominator = math.lcm(*(gap.denominator for gap in gaps))
+    return type(first.step)(Fraction(math.gcd(*(int(g * denominator) for g in gaps)), denominator))
+
+
+def has_changing_ranges(trials: Sequence[FrozenTrial]) -> bool:
+    pairs = {pair for trial in trials for pair in trial.distributions.items()}
+    return len(pairs) > len(dict(pairs))
+
+
+def with_refused_proposals(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
+    """The trials, each after a copy of it for any of its proposals that its ranges did not allow.
+
+    Where a range depends on other parameters, the model may propose a point that does not exist.
+    Once it has seen what proposing that point yields, it does not keep trying.
+    """
+    extended = []
+    for trial in trials:
+        for proposal in trial.system_attrs.get(PROPOSALS, ()):
+            ranges = {k: one for k, one in trial.distributions.items() if k in proposal}
+            if not all(one._contains(proposal[name]) for name, one in ranges.items()):
+                extended.append(stand_in := copy.copy(trial))
+                proposed = {k: one.to_external_repr(proposal[k]) for k, one in ranges.items()}
+                stand_in.params = trial.params | proposed
+        extended.append(trial)
+    return extended
 
 
 def table(space: dict[str, Any], params: Sequence[dict[str, Any]], size: int) -> np.ndarray:
@@ -62,8 +100,11 @@ def losses(trials: Sequence[FrozenTrial], sign: int) -> np.ndarray:
 
 
 def constraints(trials: Sequence[FrozenTrial]) -> np.ndarray:
-    """A row for each constraint that some trial has set, with NaN where a trial has not."""
-    known = [trial.constraints for trial in trials]
-    names = sorted({name for trial in known for name in trial})
-    rows = [[trial.get(name, np.nan) for trial in known] for name in names]
-    return np.reshape(rows, (len(names), len(trials)))
+    """A row for each constraint that some trial has set. A trial that has not set it meets it."""
+    known = [getattr(trial, "constraints", {}) for trial in trials]  # Optuna 4 has none
+    rows = []
+    for name in sorted({name for trial in known for name in trial}):
+        sizes = [abs(trial[name]) for trial in known if 0 < abs(trial.get(name, 0)) < np.inf]
+        margin = np.median(sizes) if sizes else 1
+        rows.append([trial.get(name, -margin) for trial in known])
+    return np.reshape(rows, (len(rows), len(trials)))

@@ -96,21 +96,26 @@ class Sampler(optuna.samplers.BaseSampler):
                     name: _encoding.draw(distribution, rng) for name, distribution in wanted.items()
                 }
             space |= wanted
-            given = trial.system_attrs.get("fixed_params", {}) | trial.params
+            given = _given(study, trial)
             running = [
                 self._proposed.get(other.number, {}) | other.params
                 for other in trials
                 if other.state == TrialState.RUNNING and other.number != trial.number
             ]
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+            seen = _history.with_refused_proposals(finished)
             # JAX would reserve most of an accelerator's memory, which the user's model needs.
             with _precision.beside_python():
-                point = self._propose(space, finished, running, given, asked, sign, rng)
-            found = {
-                name: _encoding.decode(wanted[name], float(entry))
+                point = self._propose(space, seen, running, given, asked, sign, rng)
+            proposal = {
+                name: _encoding.decode(space[name], float(entry))
                 for name, entry in zip(space, point, strict=False)
-                if name in wanted and not np.isnan(entry)
+                if not np.isnan(entry)
             }
+            if _history.has_changing_ranges(finished):
+                free = proposal.keys() - given.keys()
+                _store(study, trial, {k: space[k].to_internal_repr(proposal[k]) for k in free})
+            found = {name: value for name, value in proposal.items() if name in wanted}
             self._proposed[trial.number] = self._proposed.get(trial.number, {}) | found
         return found
 
@@ -161,6 +166,22 @@ class Sampler(optuna.samplers.BaseSampler):
             )
         self._fitted = (names, last) if last else None
         return point
+
+
+def _given(study: Study, trial: FrozenTrial) -> dict[str, Any]:
+    """The values that a `PartialFixedSampler` fixes, that were enqueued, or that the trial has."""
+    fixed: dict[str, Any] = {}
+    sampler = study.sampler
+    while isinstance(sampler, optuna.samplers.PartialFixedSampler):
+        fixed, sampler = sampler._fixed_params | fixed, sampler._base_sampler
+    return dict(fixed | trial.system_attrs.get("fixed_params", {}) | trial.params)
+
+
+def _store(study: Study, trial: FrozenTrial, proposal: dict[str, float]) -> None:
+    """Add a proposal to the trial's attributes, where Optuna's own samplers keep their state."""
+    storage, key = study._storage, _history.PROPOSALS
+    earlier = storage.get_trial_system_attrs(trial._trial_id).get(key, [])
+    storage.set_trial_system_attr(trial._trial_id, key, [*earlier, proposal])
 
 
 def _finished(trials: list[FrozenTrial]) -> list[FrozenTrial]:

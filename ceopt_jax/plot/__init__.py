@@ -6,10 +6,7 @@ Each function draws on the axes that it is given, or on a new figure, and return
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError(
-        "ceopt_jax.plot needs matplotlib. Run `pip install matplotlib`, or install ceopt-jax with "
-        "its `plot` extra"
-    ) from error
+    raise ImportError("ceopt_jax.plot needs matplotlib. Run `pip install matplotlib`") from error
 
 from ._convergence import convergence
 from ._fit import fit

@@ -1,7 +1,9 @@
 """The sampler, in real Optuna studies."""
 
+import collections
 import math
 import pickle
+import types
 
 import numpy as np
 import optuna
@@ -9,7 +11,8 @@ import pytest
 from optuna.testing import pytest_samplers as contract
 from optuna.trial import TrialState
 
-from ceopt_jax.optuna import Sampler, _conditions, _sampler
+import ceopt_jax as ce
+from ceopt_jax.optuna import Sampler, _conditions, _history, _sampler
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -179,3 +182,54 @@ def test_errors():
         study.optimize(lambda trial: (bowl(trial), 0), n_trials=1)
     with pytest.raises(TypeError, match="Sampler seed"):
         Sampler("zero")
+
+
+def triangle(trial):
+    a = trial.suggest_int("a", 0, 3)
+    return a / 2 - trial.suggest_int("b", 0, a)
+
+
+def stepped(trial):
+    step = trial.suggest_categorical("step", [2, 3, 5])
+    return abs(trial.suggest_int("b", 0, 30, step=step) - 21) + step / 10
+
+
+@pytest.mark.parametrize(("objective", "best"), [(triangle, -1.5), (stepped, 0.3)])
+def test_it_does_not_keep_proposing_a_point_that_does_not_exist(objective, best):
+    study = studied(objective, 40)
+    counts = collections.Counter(tuple(trial.params.values()) for trial in study.trials)
+    assert study.best_value == best and len(counts) >= 10 and max(counts.values()) <= 10
+
+
+def test_a_trial_that_sets_no_constraint_is_feasible():
+    def objective(trial):
+        x = trial.suggest_float("x", -2, 2)
+        if x > 0:
+            trial.set_constraint("limit", x - 1)
+        return (x + 1) ** 2
+
+    study = studied(objective, 30)
+    assert study.best_value < 1e-3
+    assert sum(trial.params["x"] < 0 for trial in study.trials[10:]) > 10
+
+
+def test_it_heeds_what_a_partial_fixed_sampler_fixes():
+    def objective(trial):
+        x, y = trial.suggest_float("x", -1, 1), trial.suggest_float("y", -1, 1)
+        return (x - y) ** 2 + 0.01 * x**2
+
+    study = studied(objective, 40)
+    with pytest.warns(optuna.exceptions.ExperimentalWarning):
+        study.sampler = optuna.samplers.PartialFixedSampler({"y": 0.6}, study.sampler)
+    study.optimize(objective, n_trials=5)
+    assert min(abs(trial.params["x"] - 0.6) for trial in study.trials[-5:]) < 0.1
+
+
+def test_optuna_4(monkeypatch):
+    """Its trials have no constraints. The sampler does without, and `to_optuna` says so."""
+    trials = [types.SimpleNamespace()] * 3
+    assert _history.constraints(trials).shape == (0, 3)
+    result = ce.minimize(ce.on_host(abs), ce.Integer(0, 3), trials=True)
+    monkeypatch.setattr(optuna, "__version__", "4.9.0")
+    with pytest.raises(ImportError, match=r"needs Optuna 5, and found 4\.9"):
+        result.trials.to_optuna()

@@ -114,3 +114,18 @@ def test_first_calls_that_fail(run, before, after):
 
     first, second = run(failing(before)), run(failing(after), limit=6)
     assert (second.nit, second.fun <= first.fun) == (6, True)
+
+
+@pytest.mark.parametrize("depth", [1, 3, 8])
+def test_an_edited_choice_within_an_option(run, depth):
+    def space(last):
+        inner = ce.Choice(["l1", last])
+        for _ in range(depth):
+            inner = ce.Choice([None, {"penalty": inner}])
+        return inner
+
+    options = {"method": ce.Grid(), "limit": 100}
+    fun = ce.on_host(lambda x: 0.0)
+    run(fun, space("l2"), **options)
+    assert_refused(run, "nested options", fun, space("elastic"), **options)
+    assert run(fun, space("l2"), **options).nfev == depth + 2

@@ -104,3 +104,11 @@ def test_when_the_bar_appears(capsys, monkeypatch, progress, is_terminal, is_lon
     solve("bowl", progress=progress, callback=lambda _: False)
     shown = capsys.readouterr().err
     assert all((word in shown) == appears for word in ("best=", "violation=", "running=0"))
+
+
+@pytest.mark.parametrize(("method", "has_total"), [(ce.Classic(), False), (ce.Grid(), True)])
+def test_the_bar_estimates_only_from_a_limit_that_will_be_reached(capsys, method, has_total):
+    fun = ce.on_host(lambda n: (n - 7) ** 2)
+    ce.minimize(fun, ce.Integer(0, 99), method=method, progress=True, callback=lambda _: False)
+    first = capsys.readouterr().err.strip().split("\r")[0]
+    assert "evals" in first and ("%" in first) == has_total

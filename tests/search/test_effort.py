@@ -116,3 +116,13 @@ def test_a_search_can_stop_inside_a_local_search(monkeypatch):
     space = ce.Box(-5, 5, shape=200)
     result = ce.minimize(lambda x: jnp.sum(scales * (x - 1) ** 2), space, callback=look)
     assert (result.status, seen) == (ce.Status.INTERRUPTED, [1] + [2] * 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: jnp.sin(x[0]) + x[1] ** 2, lambda x: 1e6 * (x[0] - 1) ** 2 + 1e-3 * (x[1] - 2) ** 2],
+)
+def test_the_message_makes_no_claim_about_single_variables(fun):
+    message = ce.minimize(fun, ce.Box([0, -5], [200, 5])).message
+    assert message.endswith("independent runs ended at this value.")

@@ -77,3 +77,27 @@ def test_infeasible_trials_are_not_the_best_and_a_batch_is_refused():
     assert result.trials.to_optuna().best_value == result.fun > np.min(result.trials.fun)
     with pytest.raises(ValueError, match="one problem"):
         jax.tree.map(lambda leaf: np.stack([leaf, leaf]), result.trials).to_optuna()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "space",
+    [
+        ce.Choice([None, ce.Box(-5, 5, shape=10)]),
+        ce.Choice([*"abcde", ce.Box(-5, 5, shape=6)]),
+        ce.Choice([None, ce.Integer(-9, 9, shape=6)]),
+    ],
+    ids=["reals", "among constants", "integers"],
+)
+def test_an_option_that_is_only_good_once_it_is_searched(space):
+    fun = ce.on_host(lambda x: np.sum((x - 1.0) ** 2) if isinstance(x, np.ndarray) else 0.5)
+    for key in range(3):
+        result = ce.minimize(fun, space, key=key)
+        assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.slow
+def test_the_best_trial_of_the_study_may_use_the_tolerance_of_a_constraint():
+    options = {"method": ce.Grid(), "stop": ce.Stop(ctol=0.05), "trials": True}
+    result = ce.minimize(lambda x: x, ce.Box(-0.1, 0.1, step=0.02), ineq=lambda x: -x, **options)
+    assert result.trials.to_optuna().best_value == result.fun == pytest.approx(-0.04, abs=1e-6)

@@ -192,7 +192,7 @@ class HostFunction:
         try:
             columns = [_column(a, axes, batch) for a, axes in zip(inputs, leading, strict=True)]
             calls = [skeleton.fill(row) for row in zip(*columns, strict=True)]
-            stacked = stack(shapes, self._pool.map(calls))
+            stacked = stack(shapes, self._pool.map(calls), is_guess=self._example is None)
             return jax.tree.map(lambda new, old: new.reshape(old.shape), stacked, outputs)
         except BaseException as error:
             if self._errors is None:
@@ -220,8 +220,9 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
     return list(_for_host(np.broadcast_to(array, batch + shape)).reshape(-1, *shape))
 
 
-def stack(shapes: Any, answers: list[Any]) -> Any:
-    """The answers as one tree of `shapes`, with a row for each."""
+def stack(shapes: Any, answers: list[Any], is_guess: bool = False) -> Any:
+    """The answers as one tree of `shapes`, with a row for each. Those may be only a guess."""
+    hint = ". If it does, give an example as on_host(..., returns=...)" if is_guess else ""
     wanted, tree = jax.tree.flatten(shapes)
     outputs = [np.full((len(answers), *leaf.shape), np.nan, leaf.dtype) for leaf in wanted]
     with np.errstate(over="ignore"):
@@ -235,7 +236,8 @@ def stack(shapes: Any, answers: list[Any]) -> Any:
             except (TypeError, ValueError) as error:
                 expected = jax.tree.map(lambda s: f"real{list(s.shape)}", shapes)
                 raise TypeError(
-                    f"on_host: expected the function to return {expected}, got {answer!r}. If it "
-                    f"always returns that form, give an example as on_host(..., returns=...)"
+                    f"on_host: expected the function to return {expected}, got {answer!r}. It "
+                    f"must return the same form at every point, so pad a constraint that does "
+                    f"not apply with -1 for ineq, or 0 for eq{hint}"
                 ) from error
     return jax.tree.unflatten(tree, outputs)

@@ -22,6 +22,7 @@ MOST_PROBES = 16  # further points, until one does not fail and so shows the for
 class Answers(NamedTuple):
     table: np.ndarray  # for each point, the objective and the constraints
     auxes: list[Any]
+    failures: Any = None  # for each point, `TimedOut`, `Failed` or `None`; only from host functions
 
 
 class TracedPart(Protocol):
@@ -67,6 +68,7 @@ class _Caller:
         self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
         self.answered: list[Any] = []  # in the last batch
         self.probes: list[np.ndarray] = []  # beyond the points that the user gave
+        self._is_form_guessed = False
         example = _without_aux(self._probe(domain) if host.returns is None else host.returns)
         self._shapes = _function.shapes_of(example, np.float64)
         self.example = jax.tree.map(lambda leaf: np.zeros(leaf.shape), self._shapes)
@@ -85,6 +87,7 @@ class _Caller:
                 self.probes += [point] * (count > len(given))
             if not has_failed(answer):
                 return _function.require_answer(answer)
+        self._is_form_guessed = True
         return 0.0
 
     def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[Any, ...]]:
@@ -104,7 +107,8 @@ class _Caller:
                 self.answered[row] = answer
 
     def stacked(self, rows: np.ndarray) -> Any:
-        return _function.stack(self._shapes, [_without_aux(self.answered[row]) for row in rows])
+        answers = [_without_aux(self.answered[row]) for row in rows]
+        return _function.stack(self._shapes, answers, self._is_form_guessed)
 
 
 class _VectorizedCaller:
@@ -214,14 +218,17 @@ class HostProblem:
         count = len(rows)
         table, auxes = np.zeros((count, 1)), [None] * count
         if self._evaluate is not None:
-            table, auxes = self._evaluate(points[rows], keys[rows])
+            table, auxes, _ = self._evaluate(points[rows], keys[rows])
         if "fun" in self._callers and not self.is_vectorized:
             auxes = [getattr(self._callers["fun"].answered[row], "aux", None) for row in rows]
         answers = {name: caller.stacked(rows) for name, caller in self._callers.items()}
         leaves = jax.tree.leaves(self._joined(answers, table))
         table = np.hstack([leaf.reshape(count, -1) for leaf in leaves], dtype=float)
         table[:, 0] *= self.sign
-        return Answers(table, auxes)
+        return Answers(table, auxes, [self._failure_at(row) for row in rows])
+
+    def _failure_at(self, row: int) -> Any:
+        return next(filter(has_failed, (one.answered[row] for one in self._callers.values())), None)
 
     def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
         """The rows that all functions had answered when an exception ended their batch."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..._space._domain import Domain
 
 _FIRST_POINTS = 2
+NO_AUX, TIMED_OUT, RAISED = -1, -2, -3
 
 
 def digests(points: np.ndarray) -> list[bytes]:
@@ -18,7 +19,7 @@ def digests(points: np.ndarray) -> list[bytes]:
 
 
 class Memory:
-    """A row of values ends with the position of its aux in `auxes`, or -1."""
+    """A row of values ends with the position of its aux in `auxes`, or with one of the codes."""
 
     def __init__(self, num_starts: int, is_noisy: bool, domain: Domain | None = None) -> None:
         self._domain = domain
@@ -27,6 +28,8 @@ class Memory:
         self.calls = np.zeros(num_starts, np.int64)
         self.is_noisy = is_noisy
         self.first_points: list[np.ndarray] = []  # the first points that did not fail
+        self.timed_out: dict[bytes, np.ndarray] = {}  # the points whose last call did
+        self.raised: set[bytes] = set()  # and those whose last call raised what is to be caught
         self._width: int | None = None  # of a row, while nothing more may be evaluated
 
     @contextlib.contextmanager
@@ -62,7 +65,7 @@ class Memory:
         """The rows for `points`. `evaluate` gets the positions of those that are new."""
         names = self._names(points)
         if self._width is not None:
-            failed = np.append(np.full(self._width - 1, np.nan), -1).tobytes()
+            failed = np.append(np.full(self._width - 1, np.nan), NO_AUX).tobytes()
             return np.stack([np.frombuffer(self.rows.get(name, failed)) for name in names])
         if self.is_noisy:
             table = evaluate(np.arange(len(points)))
@@ -85,10 +88,22 @@ class Memory:
         names = names or self._names(points)
         self.rows.update(zip(names, (row.tobytes() for row in table), strict=True))
         np.add.at(self.calls, starts, 1)
+        for name in self.timed_out.keys() & names:
+            del self.timed_out[name]
+        self.raised.difference_update(names)
+        self.timed_out |= {names[i]: points[i] for i in np.flatnonzero(table[:, -1] == TIMED_OUT)}
+        self.raised.update(names[i] for i in np.flatnonzero(table[:, -1] == RAISED))
+
+    def note_timed_out(self, points: np.ndarray) -> None:
+        self.timed_out |= zip(self._names(points), points, strict=True)
+
+    def forget(self, points: np.ndarray) -> None:
+        for name in self._names(points):
+            self.rows.pop(name, None)
 
     def place_of(self, aux: Any) -> int:
         if aux is None:
-            return -1
+            return NO_AUX
         self.auxes.append(aux)
         return len(self.auxes) - 1
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._objective._host._memory import Memory
+from ..._objective._host._memory import RAISED, Memory
 from ..._results._tables import plain
 
 
@@ -36,6 +36,8 @@ def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[Any]]:
         "calls.values": np.frombuffer(b"".join(memory.rows.values())),
         "calls.count": memory.calls,
     }
+    if memory.timed_out:
+        entries["calls.timed_out"] = np.stack(list(memory.timed_out.values()))
     return entries, list(map(_encoded, memory.auxes))
 
 
@@ -47,4 +49,9 @@ def restore(memory: Memory, entries: dict[str, np.ndarray], auxes: list[Any], wi
     rows = entries["calls.values"].reshape(len(names), -1) if len(names) else ()
     memory.rows = {name.tobytes(): row.tobytes() for name, row in zip(names, rows, strict=True)}
     memory.calls, memory.auxes = entries["calls.count"].copy(), list(map(_decoded, auxes))
+    memory.raised = {
+        name.tobytes() for name, row in zip(names, rows, strict=True) if row[-1] == RAISED
+    }
+    if "calls.timed_out" in entries:
+        memory.note_timed_out(entries["calls.timed_out"])
     memory.first_points = list(entries["probe.points"][memory.knows(entries["probe.points"])])

@@ -85,6 +85,6 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if is_newer:
         raise ValueError(
             f"checkpoint: {path} has format version {header['version']}, newer than the "
-            f"{VERSION} that this release reads. Upgrade ceopt-jax"
+            f"{VERSION} that this release reads. Upgrade to a later release"
         )
     return header, arrays

@@ -21,7 +21,7 @@ from ..._objective._host._host_problem import MOST_PROBES
 from ..._planning._call import Call
 from ..._search._plan import Plan
 from ..._space._domain import Domain
-from ..._space._spec import Constant, SpaceSpec
+from ..._space._spec import Conditional, Constant, SpaceSpec
 from ..._space._variables import Choice
 from .._evaluator import Evaluator
 
@@ -29,7 +29,7 @@ _PROBES = 4
 _REPEATS = 3  # further measurements, which show the noise of a function that seems to have changed
 _NOISE_RANGES = 100  # by which it may then differ: a few draws can agree by chance
 _DEEPEST = 6  # level of an option whose contents count
-_ADDED_LATER = ("content of options and constants", "64-bit data in args")
+_ADDED_LATER = ("content of options and constants", "64-bit data in args", "nested options")
 
 
 def _digest(*trees: Any, floats: Any = None) -> str:
@@ -82,12 +82,8 @@ def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, Any
             if (isinstance(part, Constant) and jax.tree.leaves(part.value))
             or (isinstance(part, Choice) and part.static)
         ],
-        "content of options and constants": _hash(
-            [
-                _contents(getattr(part, "value", getattr(part, "options", None)))
-                for part in spec.parts
-            ]
-        ),
+        "content of options and constants": _hash(_held_by(spec)),
+        "nested options": _hash(_nested_in(spec)),
         "64-bit data in args": _hash(
             [
                 _contents(array)
@@ -112,6 +108,19 @@ def saved_probes(domain: Domain, saved: dict[str, Any]) -> list[Any]:
         if _digest(given, floats=domain.point_dtype) == saved["initial_points"]:
             return points[:count]
     return []
+
+
+def _held_by(spec: SpaceSpec) -> list[Any]:
+    """The contents of each constant of a space, and of the options of each choice."""
+    return [
+        _contents(getattr(part, "value", getattr(part, "options", None))) for part in spec.parts
+    ]
+
+
+def _nested_in(spec: SpaceSpec) -> list[Any]:
+    """The same for the spaces within its options, at any depth."""
+    inner = [one for part in spec.parts if isinstance(part, Conditional) for one in part.specs]
+    return [(one.names, _held_by(one), _nested_in(one)) for one in inner]
 
 
 def _hash(contents: Any) -> str:

@@ -153,3 +153,10 @@ def test_float32_noise_in_a_host_function_still_converges():
     options = {"method": ce.Adaptive(restarts=False)}
     assert ce.minimize(ce.on_host(fun), BOX, **options).success
     assert optimize.minimize(fun, [0, 0], method=cross_entropy, options=options).success
+
+
+def test_a_constraint_whose_length_depends_on_the_option_is_told_the_rule():
+    ineq = ce.on_host(lambda option: -np.ones(option))
+    with pytest.raises(TypeError, match=r"same form at every point.*-1 for ineq") as caught:
+        ce.minimize(ce.on_host(float), ce.Choice([1, 2]), ineq=ineq)
+    assert "returns=" not in str(caught.value)
