@@ -14,11 +14,14 @@ nav:
       - notebooks/quick_start.md
       - notebooks/hyperparameters.md
       - notebooks/many_problems.md
+      - notebooks/two_objectives.md
       - notebooks/pendulum_control.md
       - notebooks/paper_examples.md
       - notebooks/your_hardware.md
   - How to:
       - spaces.md
+      - fitting-recipes.md
+      - two-objectives.md
       - noise-and-memory.md
       - gradients.md
       - ask-tell.md

@@ -24,7 +24,7 @@ from ._search._history import History
 from ._space._fidelity import Fidelity
 from ._space._variables import Box, Choice, Integer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Adaptive",

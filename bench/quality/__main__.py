@@ -1,9 +1,9 @@
-"""Run the quality benchmark, then print its tables and draw its plot."""
+"""Run the quality benchmark, then print its tables."""
 
 import argparse
 import sys
 
-from . import plot, report, results, runner
+from . import report, results, runner
 from .plan import SOLVERS, SUITES
 
 
@@ -48,7 +48,6 @@ def main() -> None:
     if not stored:
         parser.error("no results are stored: run without --report first")
     print(report.markdown(stored))
-    plot.draw(stored)
 
 
 if __name__ == "__main__":

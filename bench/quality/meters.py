@@ -66,7 +66,7 @@ class TaskMeter(Meter):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task.name, task.lower, task.upper, task.tolerance, task.budget)
-        self.task, self.max_violation = task, task.max_violation
+        self.task = task
         self.is_constrained = task.ineq is not None or task.eq is not None
         self._evaluate_point, self._evaluate_batch, self._linearise = _compile(task)
 
@@ -123,7 +123,7 @@ def _compile(task: Task) -> tuple[jax.stages.Wrapped, ...]:
 
     def apart(x: jax.Array) -> list[jax.Array]:
         limits = (jnp.ravel(own(x)) if own else jnp.zeros(0) for own in (task.ineq, task.eq))
-        return [task.fun(x, *task.args), *limits]
+        return [task.fun(x), *limits]
 
     def linearise(x: jax.Array) -> list[Any]:
         return [task.measure(x), *apart(x), *jax.jacrev(apart)(x)]

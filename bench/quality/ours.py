@@ -21,25 +21,17 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def solve_task(solver: str, task: Task, keys: range, suite: Suite) -> list[Run]:
-    stop = {
-        "default": {},
-        "budget": {"max_evals": task.budget},
-        "target": {"target": task.optimum + task.tolerance},
-    }[suite.stop_rule]
-
+    stop = ce.Stop(max_evals=task.budget if suite.stop_rule == "budget" else None)
     measure = jax.jit(task.measure)
 
     def run(key: int) -> Run:
         result = ce.minimize(
             task.fun,
             ce.Box(task.lower, task.upper),
-            args=task.args,
-            x0=task.x0,
             ineq=task.ineq,
             eq=task.eq,
             key=key,
-            stop=ce.Stop(**stop),
-            history=suite.has_course,
+            stop=stop,
             progress=False,
             **_OPTIONS[solver],
         )
@@ -47,7 +39,7 @@ def solve_task(solver: str, task: Task, keys: range, suite: Suite) -> list[Run]:
         return Run(
             problem=task.name,
             key=key,
-            solved_at=_solved_at(task, result) if task.is_solved(value, violation) else None,
+            solved_at=int(result.nfev) if task.is_solved(value, violation) else None,
             evaluations=int(result.nfev),
             value=value,
             violation=violation,
@@ -71,18 +63,3 @@ def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
         **_OPTIONS[solver],
     )
     return replace(meter.run(key), claimed_success=bool(result.success))
-
-
-def _solved_at(task: Task, result: ce.Result) -> int:
-    """Evaluations up to the end of the first iteration whose best point solved the task.
-
-    Those of local searches are taken as spread evenly over the iterations.
-    """
-    evaluations = int(result.nfev)
-    if result.history is None:
-        return evaluations
-    values = np.asarray(result.history.fun_best, float)
-    hits = np.flatnonzero(task.is_solved(values, np.asarray(result.history.constraint_error)))
-    if hits.size == 0:
-        return evaluations
-    return round((int(hits[0]) + 1) * evaluations / int(result.nit))

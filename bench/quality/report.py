@@ -13,11 +13,9 @@ def markdown(results: Results) -> str:
     sections = [_summary(results)]
     for suite, by_solver in results.items():
         sections += [f"### {SUITES[suite].title}", _details(by_solver)]
-        if SUITES[suite].stop_rule == "target":
-            sections += ["Median evaluations to the target:", _cost_by_problem(by_solver)]
     sections.append(
         "A peer's run, and any run on bbob, ends as soon as it has solved its problem. "
-        "On CEC 2006 and the large problems, our runs count as solved only when they end."
+        "Elsewhere, our runs count as solved only when they end."
     )
     return "\n\n".join(sections)
 
@@ -61,16 +59,6 @@ def _details(by_solver: dict[str, list[Run]]) -> str:
         for solver, runs in by_solver.items()
     ]
     return _table(header, rows)
-
-
-def _cost_by_problem(by_solver: dict[str, list[Run]]) -> str:
-    grouped = {solver: _by_problem(runs) for solver, runs in by_solver.items()}
-    problems = list(next(iter(grouped.values())))
-    rows = [
-        [solver, *(f"{_median_to_solve(runs[name])}; {score(runs[name])}" for name in problems)]
-        for solver, runs in grouped.items()
-    ]
-    return _table(["Solver", *problems], rows)
 
 
 def _unsolved(runs: list[Run]) -> str:

@@ -8,9 +8,9 @@ from functools import cache, partial
 
 import jax
 
-from . import fitters, ours, peers
+from . import ours, peers
 from .meters import COCO, CocoMeter, TaskMeter
-from .plan import DEFAULT_KEYS, FITTERS, OURS, SUITES
+from .plan import DEFAULT_KEYS, OURS, SUITES
 from .results import Run
 from .suites import Task
 
@@ -22,7 +22,7 @@ def run(
     plan = SUITES[suite]
     keys = range(first_key, first_key + (num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS)))
     problems = range(COCO[suite][1] if plan.tasks is None else len(_tasks(suite)))
-    with processes(workers, plan.float64) as pool:
+    with processes(workers, float64=True) as pool:
         outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
     return [run for runs, _ in outcomes for run in runs], sum(seconds for _, seconds in outcomes)
 
@@ -58,6 +58,4 @@ def _solve(suite: str, solver: str, keys: range, problem: int) -> list[Run]:
     task = _tasks(suite)[problem]
     if solver in OURS:
         return ours.solve_task(solver, task, keys, SUITES[suite])
-    if solver in FITTERS:
-        return [fitters.solve(solver, task, key) for key in keys]
     return [peers.solve(solver, TaskMeter(task), key) for key in keys]

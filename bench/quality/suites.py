@@ -44,12 +44,9 @@ class Task:
     budget: int
     ineq: PointFunction | None = None
     eq: PointFunction | None = None
-    x0: np.ndarray | None = None
-    args: tuple[np.ndarray, ...] = ()  # of `fun`
-    max_violation: float = MAX_VIOLATION
 
     def is_solved(self, value: np.ndarray, violation: np.ndarray) -> np.ndarray:
-        return (violation <= self.max_violation) & (value - self.optimum <= self.tolerance)
+        return (violation <= MAX_VIOLATION) & (value - self.optimum <= self.tolerance)
 
     def measure(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The objective at `x`, and the largest violation of a bound or constraint."""
@@ -58,7 +55,7 @@ class Task:
             excess.append(jnp.ravel(self.ineq(x)))
         if self.eq is not None:
             excess.append(jnp.ravel(jnp.abs(self.eq(x))))
-        return self.fun(x, *self.args), jnp.max(jnp.concatenate(excess), initial=0.0)
+        return self.fun(x), jnp.max(jnp.concatenate(excess), initial=0.0)
 
 
 def off_centre(task: Task, x_optimum: np.ndarray) -> Task:
@@ -91,15 +88,6 @@ def functions(budget: int = 60_000) -> list[Task]:
         task = Task(name, problem.fun, lower, upper, float(problem.optimum), 1e-4, budget)
         tasks.append(off_centre(task, x_optimum))
     return tasks
-
-
-def functions32() -> list[Task]:
-    """The same functions, with a relative tolerance that float32 can resolve."""
-    return [replace(task, tolerance=relative_tolerance(task.optimum)) for task in functions()]
-
-
-def functions10k() -> list[Task]:
-    return functions(budget=10_000)
 
 
 def cec2006() -> list[Task]:

@@ -62,11 +62,6 @@ def peak_bytes_here() -> float:
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def _peak_bytes(*sizes: int) -> float:
-    contestants.classic(Shape(*sizes))()
-    return peak_bytes_here()
-
-
 def _in_new_process(name: str, *arguments: Any) -> Any:
     command = [sys.executable, "-m", __spec__.name, name, json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
@@ -79,13 +74,3 @@ def first_calls(repeats: int) -> dict[str, float]:
         for label, seconds in _in_new_process(name).items():
             times[label].append(seconds)
     return {label: statistics.median(own) for label, own in times.items()}
-
-
-def peak_bytes(shape: Shape) -> float:
-    return _in_new_process("_peak_bytes", *shape)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.block_until_ready(jnp.ones(1) + 1)  # the backend's start-up is nobody's compile time
-    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

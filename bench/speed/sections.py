@@ -4,10 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-
-import ceopt_jax as ce
 
 from ..timing import interleaved
 from . import contestants, edits, fresh_process, many_problems, minima, portfolio
@@ -98,64 +94,9 @@ def after_an_edit(repeats: int) -> Rows:
     return [edits.measure()]
 
 
-def growth(repeats: int) -> Rows:
-    """What ten times the size costs Classic."""
-    rows = []
-    for size, base in (
-        ("starts", Shape(4096, 100, 10, 20)),
-        ("samples", Shape(1, 16384, 100, 10)),
-        ("iterations", Shape(1024, 100, 10, 50)),
-    ):
-        large = base._replace(**{size: 10 * getattr(base, size)})
-        times = interleaved(
-            {"base": contestants.classic(base), "large": contestants.classic(large)}, repeats
-        )
-        memory = fresh_process.peak_bytes(large) / fresh_process.peak_bytes(base)
-        rows.append(
-            {
-                "ten times the": size,
-                "from": str(base),
-                "time": times["large"] / times["base"],
-                "peak memory": memory,
-            }
-        )
-    return rows
-
-
 def variables(repeats: int) -> Rows:
     """A portfolio in float64 with the defaults, compiling included, at ten times the variables."""
     return [portfolio.measure(size) for size in (300, 3000)]
-
-
-def early_ends(repeats: int) -> Rows:
-    """1,024 starts of which about a tenth run on, against the same with all running on."""
-
-    def fun(x: jax.Array, edge: jax.Array) -> jax.Array:
-        return jnp.where(x[0] > edge, -1.0, contestants.rosenbrock(x))
-
-    def run(edge: float) -> ce.Result:
-        stop = ce.Stop(max_iter=500, max_stall=500, target=-1, atol=0, rtol=0, ftol=0)
-        options = {"method": ce.Classic(), "num_starts": 1024, "sigma0": 1e-3, "stop": stop}
-        return ce.minimize(fun, ce.Box(0, 1, shape=10), args=edge, progress=False, **options)
-
-    times = interleaved({"some": lambda: run(0.1), "all": lambda: run(2.0)}, repeats)
-    work = np.divide(run(0.1).nfev.item(), run(2.0).nfev.item())
-    return [{"share of the evaluations": work, "share of the time": times["some"] / times["all"]}]
-
-
-def batch_sizes(repeats: int) -> Rows:
-    """Millions of evaluations a second by the number of starts, at 100 samples x 10 variables."""
-    rows = []
-    for starts in (1, 8, 64, 512, 4096):
-        shape = Shape(starts, 100, 10, max(4096 // starts, 5))
-        runs = {
-            "Classic": contestants.classic(shape),
-            "Adaptive": contestants.adaptive(shape),
-            "plain JAX": contestants.plain_jax(shape),
-            "evosax SNES": contestants.evosax("SNES", shape),
-        }
-        rows.append({"starts": starts, **rates(shape, runs, min(repeats, 3))})
-    return rows
 
 
 SECTIONS = {
@@ -166,9 +107,6 @@ SECTIONS = {
         many_minima,
         throughput,
         problems,
-        growth,
         variables,
-        early_ends,
-        batch_sizes,
     )
 }

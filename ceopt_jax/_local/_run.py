@@ -17,7 +17,9 @@ from .._kernels._linalg import matvec
 from .._objective import _differences
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
+from . import _step_limits
 from ._protocol import Linearisation, Optimum, Solver
+from ._step_limits import StepLimits
 
 
 class Request(NamedTuple):
@@ -44,7 +46,7 @@ class Run(NamedTuple):
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
     last_step: Array | None  # (n,): differences close in as the steps do
-    longest: Array | None  # (n,): over which a fit's residuals are straight, as far as is known
+    limits: StepLimits | None  # on those of a fit
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     is_noise: Array  # at `best`
     evals: Array
@@ -53,7 +55,7 @@ class Run(NamedTuple):
 
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
     """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
-    domain, no = setting.domain, jnp.zeros((), bool)
+    domain, no, is_fit = setting.domain, jnp.zeros((), bool), solver.derivative == "factor"
     unknown = jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None
     return Run(
         solver=solver.init(setting, start.x, lengths),
@@ -62,7 +64,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
         are_sampled=scales > 0,
         allowed=scales,
         last_step=unknown,
-        longest=unknown if solver.derivative == "factor" else None,
+        limits=_step_limits.init(setting) if is_fit and unknown is not None else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
         is_noise=no,
         evals=jnp.zeros((), jnp.int32),
@@ -74,7 +76,7 @@ def ask(setting: Setting, solver: Solver, run: Run) -> Request:
     """The points of the run's next step."""
     points = setting.domain.canonical(run.solver.x[:, None])
     if run.last_step is not None:
-        steps = _differences.usual_steps(setting.domain, points[:, 0], run.last_step, run.longest)
+        steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
         points = _differences.points(setting.domain, points[:, 0], steps)
     return Request(points, solver.weights(run.solver), run.is_running)
 
@@ -120,11 +122,14 @@ def tell(
     at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate)
     state = solver.tell(setting, run.solver, at, run.is_running)
     last_step = None if run.last_step is None else (state.x - x)[: domain.layout.size]
-    longest = run.longest
+    limits = run.limits
     if reply.nonlinearity is not None:
-        # A Jacobian from steps that were too long is taken again, and the solver never sees it.
-        longest, is_too_long = _straight_lengths(setting, run, x, reply.nonlinearity)
-        state, last_step = select(is_too_long, (run.solver, run.last_step), (state, last_step))
+        # A Jacobian from unsuitable steps is taken again, and the solver never sees it.
+        assert run.last_step is not None and limits is not None
+        limits, is_refused = _step_limits.updated(
+            setting, x, run.last_step, limits, reply.nonlinearity
+        )
+        state, last_step = select(is_refused, (run.solver, run.last_step), (state, last_step))
     return Run(
         solver=state,
         best=best,
@@ -132,25 +137,12 @@ def tell(
         are_sampled=run.are_sampled,
         allowed=best_allowed,
         last_step=last_step,
-        longest=longest,
+        limits=limits,
         has_slope=has_slope,
         is_noise=is_noise,
         evals=run.evals + solver.evals_per_step + solver.extra_evals(state),
         is_running=~state.is_done,
     )
-
-
-def _straight_lengths(
-    setting: Setting, run: Run, x: Array, nonlinearity: Array
-) -> tuple[Array, Array]:
-    """The next `Run.longest`, and whether it makes the steps at `x` much shorter."""
-    assert run.last_step is not None and run.longest is not None
-    steps = _differences.usual_steps(setting.domain, x, run.last_step, run.longest)
-    is_curved, is_straight = nonlinearity > setting.eps**0.25, nonlinearity < setting.eps**0.25 / 4
-    longest = jnp.where(is_straight, 2 * run.longest, run.longest)
-    longest = jnp.where(is_curved, steps / jnp.where(is_curved, nonlinearity, 1), longest)
-    shorter = _differences.usual_steps(setting.domain, x, run.last_step, longest)
-    return longest, (shorter < steps / 2).any()
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:

@@ -85,6 +85,8 @@ def nonlinearity(domain: Domain, points: Any, table: Any) -> Any:
     eps, sizes = float(np.finfo(domain.point_dtype).eps), abs(at_a) + abs(at_b)
     gaps, slopes = abs(at_a - at_b).max(axis=0), sizes.max(axis=0)
     terms = xp.sum(sizes * abs(points[_reals(domain.layout), :1]).T, axis=1).max()
-    is_clear = gaps * abs(a[0]) > eps**0.5 * abs(table[:, 0]).max() + 4 * eps * terms
+    # The rounding of a smooth function does not turn a secant round, even at the shortest step.
+    rounding = xp.where(gaps > 0.9 * slopes, 0, 4 * eps * terms)
+    is_clear = gaps * abs(a[0]) > eps**0.5 * abs(table[:, 0]).max() + rounding
     shares = xp.where(is_clear, gaps / xp.where(is_clear, slopes, 1), 0)
     return _with_integers(domain.layout, xp.where(xp.isinf(slopes), 1, shares)[None])[0]

@@ -14,7 +14,7 @@ def check_single(result: ce.Result) -> None:
     if np.ndim(result.fun):
         raise ValueError(
             f"result: expected one search, got a batch of shape {np.shape(result.fun)}. "
-            f"Pick one with jax.tree.map(lambda leaf: leaf[0], result)"
+            f"Pick one with results[i]"
         )
 
 

@@ -2,25 +2,43 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 import ceopt_jax as ce
 
-from . import _axes, _records
+from . import _axes, _records, _scale
 
 _MOST_PARAMETERS, _COLUMNS, _LONGEST_LABEL = 15, 3, 18
+
+
+class _Values(NamedTuple):
+    """An entry for each trial."""
+
+    fun: np.ndarray  # NaN if it failed
+    is_feasible: np.ndarray
+    rungs: np.ndarray | None  # its fidelity, if the space has one
+    sign: int  # 1 if the least is the best
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """In the minimised sign, and NaN for a trial that cannot be the answer."""
+        is_at_high = True if self.rungs is None else self.rungs == self.rungs.max(initial=0)
+        return np.where(self.is_feasible & is_at_high, self.sign * self.fun, np.nan)
 
 
 def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) -> tuple[Axes, ...]:
     """Plot the value of every trial in order, and against each of the first 15 parameters.
 
     A parameter with `log=True` gets a logarithmic axis, and a `Choice` one of its options.
-    Infeasible trials are crosses, and those that failed are not drawn.
+    Infeasible trials are crosses, and those that failed are not drawn. Where a few bad trials would
+    flatten the good ones, the axis of values is stretched near the best. With a `Fidelity`, each
+    rung has a colour, and only the highest counts for the best.
 
     Args:
         result: The result of a search with `trials=True`.
@@ -34,9 +52,13 @@ def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) 
     if result.trials is None:
         raise ValueError("result: expected trials, got none. Solve with trials=True")
     is_made = np.asarray(result.trials.iteration) > 0
-    values = np.asarray(result.trials.fun, float)[is_made]
-    values[~np.isfinite(values)] = np.nan
-    is_feasible = result.trials._feasible[is_made]
+    fun, rungs = np.asarray(result.trials.fun, float)[is_made], result.trials._fidelity
+    values = _Values(
+        fun=np.where(np.isfinite(fun), fun, np.nan),
+        is_feasible=result.trials._feasible[is_made],
+        rungs=None if rungs is None else rungs[is_made],
+        sign=result.trials._sign,
+    )
     parameters = _parameters(result.trials, is_made)[:_MOST_PARAMETERS]
     count = 1 + len(parameters)
     panels = list(np.ravel(np.asarray(_new_panels(count) if ax is None else ax, dtype=object)))
@@ -45,14 +67,13 @@ def trials(result: ce.Result, *, ax: Sequence[Axes] | np.ndarray | None = None) 
             f"ax: expected {count} axes, for the course and each parameter, got {ax!r}"
         )
 
-    numbers, sign = np.arange(1, len(values) + 1), result.trials._sign
-    best = sign * np.fmin.accumulate(np.where(is_feasible, sign * values, np.nan))
-    _scatter(panels[0], numbers, values, is_feasible, sign)
+    numbers, best = np.arange(1, len(fun) + 1), values.sign * np.fmin.accumulate(values.candidates)
+    _scatter(panels[0], numbers, values)
     panels[0].step(numbers, best, where="post", color="C1", label="best so far")
     panels[0].set_xlabel("evaluation")
-    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
     for panel, (name, kind, column) in zip(panels[1:], parameters, strict=False):
-        _scatter(panel, _positions(panel, kind, column), values, is_feasible, sign)
+        _scatter(panel, _positions(panel, kind, column), values)
         panel.set_xlabel(_records.literal(name))
     return tuple(panels[:count])
 
@@ -108,15 +129,26 @@ def _order(option: Any) -> tuple[float, str]:
     )
 
 
-def _scatter(
-    ax: Axes, at: np.ndarray, values: np.ndarray, is_feasible: np.ndarray, sign: int
-) -> None:
-    ax.plot(at[is_feasible], values[is_feasible], ".", color="C0", alpha=0.6, label="trial")
-    if not is_feasible.all():
-        ax.plot(at[~is_feasible], values[~is_feasible], "x", color="0.6", ms=4, label="infeasible")
-    if np.isfinite(values).any():
-        best = np.lexsort((np.nan_to_num(sign * values, nan=np.inf), ~is_feasible))[0]
-        ax.plot(at[best], values[best], "*", color="C1", ms=11)
-        if np.nanmax(values) > 30 * np.nanmin(values) > 0:
-            ax.set_yscale("log")
+def _groups(values: _Values) -> list[tuple[str, Any, np.ndarray]]:
+    """The label, the colour and the members of each group of feasible trials."""
+    if values.rungs is None:
+        return [("trial", "C0", values.is_feasible)]
+    rungs = np.unique(values.rungs)
+    colours = colormaps["viridis"](np.linspace(0.1, 0.85, len(rungs))[::-1])
+    return [
+        (f"fidelity {rung}", colour, values.is_feasible & (values.rungs == rung))
+        for rung, colour in zip(rungs, colours, strict=True)
+    ]
+
+
+def _scatter(ax: Axes, at: np.ndarray, values: _Values) -> None:
+    fun, is_infeasible = values.fun, ~values.is_feasible
+    for label, colour, members in _groups(values):
+        ax.plot(at[members], fun[members], ".", color=colour, alpha=0.7, label=label)
+    if is_infeasible.any():
+        ax.plot(at[is_infeasible], fun[is_infeasible], "x", color="0.6", ms=4, label="infeasible")
+    if np.isfinite(values.candidates).any():
+        best = np.nanargmin(values.candidates)
+        ax.plot(at[best], fun[best], "*", color="C1", ms=11)
+    _scale.stretch_near_best(ax, fun, values.sign)
     ax.set_ylabel("value")

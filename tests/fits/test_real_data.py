@@ -330,3 +330,17 @@ def test_the_members_of_a_batch():
 def test_the_habits_of_curve_fit_get_a_remedy(residuals, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ce.least_squares(residuals, BOX, **options)
+
+
+@pytest.mark.parametrize("level", [1e-4, 1e-3])
+def test_noise_in_the_model_is_not_taken_for_curvature(level):
+    """As from a solver's tolerance. Ever shorter steps would then see nothing but the noise."""
+
+    def noisy(p, y):
+        noise = np.random.default_rng(p.view(np.uint32)).uniform(-level, level, len(y))
+        return p[0] * np.exp(-p[1] * np.asarray(T)) * (1 + noise) - y
+
+    for x0 in np.random.default_rng(0).uniform(0.5, 2, (6, 2)):
+        options = {"args": (np.asarray(Y),), "x0": x0, "method": ce.Local()}
+        result = ce.least_squares(ce.on_host(noisy), ce.Box(0, 10, shape=2), **options)
+        np.testing.assert_allclose(result.x, [3, 0.5], rtol=0.02)

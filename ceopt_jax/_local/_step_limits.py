@@ -1,0 +1,57 @@
+"""Limits on the steps of a fit's differences, which each run learns from the residuals.
+
+A step is too long if the secants on its two sides differ. But noise makes them differ too, as from
+an ODE solver's tolerance or an inner fit, and then a shorter step only makes it worse.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._objective import _differences
+from .._tolerances._setting import Setting
+
+_SATURATED = 0.5  # a nonlinearity beyond this says only that the step is far too long
+
+
+class StepLimits(NamedTuple):
+    """Each has an entry for every search coordinate."""
+
+    longest: Array  # the length over which the residuals are straight, as far as is known
+    shortest: Array  # the step below which noise takes over
+    refused: Array  # the last steps, if their Jacobian is being taken again; else 0
+    nonlinearity: Array  # over those steps
+
+
+def init(setting: Setting) -> StepLimits:
+    zeros = jnp.zeros_like(setting.domain.low)
+    return StepLimits(zeros + jnp.inf, zeros, zeros, zeros)
+
+
+def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits | None) -> Array:
+    """The steps of the differences at `x`, where the run arrived by `last_step`."""
+    usual = _differences.usual_steps(setting.domain, x, last_step, limits and limits.longest)
+    return usual if limits is None else jnp.maximum(usual, limits.shortest)
+
+
+def updated(
+    setting: Setting, x: Array, last_step: Array, old: StepLimits, nonlinearity: Array
+) -> tuple[StepLimits, Array]:
+    """The limits after the differences at `x`, and whether those must be taken again."""
+    taken, tolerated = steps(setting, x, last_step, old), setting.eps**0.25
+    is_curved, is_straight = nonlinearity > tolerated, nonlinearity < tolerated / 4
+    longest = jnp.where(is_straight, 2 * old.longest, old.longest)
+    longest = jnp.where(is_curved, taken / jnp.where(is_curved, nonlinearity, 1), longest)
+    new = old._replace(longest=longest, nonlinearity=nonlinearity)
+    is_shortened = steps(setting, x, last_step, new) < taken / 2
+
+    # It is noise if a shorter step made it worse, or if it is still there at the shortest of all.
+    is_worse = (taken < old.refused / 2) & (old.nonlinearity < _SATURATED)
+    is_worse &= nonlinearity > 1.5 * old.nonlinearity
+    usual = _differences.usual_steps(setting.domain, x, jnp.full_like(taken, jnp.inf), None)
+    is_lasting = (nonlinearity > _SATURATED) & ~is_shortened & (taken < usual / 2)
+    shortest = jnp.where(is_lasting, usual, jnp.where(is_worse, 2 * old.refused, old.shortest))
+    is_noise = is_worse | is_lasting
+    refused = jnp.where(is_shortened & ~is_noise, taken, 0)
+    return new._replace(shortest=shortest, refused=refused), (is_noise | is_shortened).any()
