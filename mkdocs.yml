@@ -44,6 +44,7 @@ nav:
       - changelog.md
   - Design:
       - methods.md
+      - equations.md
       - architecture.md
 hooks:
   - notebooks/to_pages.py

@@ -1,6 +1,7 @@
 """Measurements that need a process of their own: first calls and peak memory."""
 
 import collections
+import functools
 import json
 import re
 import statistics
@@ -26,23 +27,24 @@ def _cpu_seconds(call: Callable[[], Any]) -> float:
     return time.process_time() - began
 
 
-def _least_cost(demand: Any) -> tuple[jax.Array, jax.Array]:
+def _least_cost(method: Any, demand: Any) -> tuple[jax.Array, jax.Array]:
     result = ce.minimize(
         lambda x: jnp.sum(x**2 - 3 * jnp.cos(3 * x)),
         ce.Box(-5, 5, shape=2),
         ineq=lambda x: demand - x[0] - x[1],
+        method=method,
     )
     return result.fun, result.success
 
 
-def _eager() -> dict[str, float]:
-    return {"eager": _cpu_seconds(lambda: _least_cost(1.0))}
-
-
-def _gradients() -> dict[str, float]:
-    solve_all = jax.vmap(jax.value_and_grad(_least_cost, has_aux=True))
-    names = ("vmap of value_and_grad", "the same line again")
-    return {name: _cpu_seconds(lambda: solve_all(jnp.array([0.3, 1.0, 2.2]))) for name in names}
+def _ours(method: str, call: str) -> dict[str, float]:
+    solve, demands = functools.partial(_least_cost, getattr(ce, method)()), jnp.arange(8) / 4
+    run = {
+        "eager": lambda: solve(1.0),
+        "batch": lambda: jax.jit(jax.vmap(solve))(demands),
+        "gradients": lambda: jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(demands),
+    }[call]
+    return {f"{method}, {call}": _cpu_seconds(run)}
 
 
 def _evosax_cma_es() -> dict[str, float]:
@@ -70,7 +72,9 @@ def _in_new_process(name: str, *arguments: Any) -> Any:
 
 def first_calls(repeats: int) -> dict[str, float]:
     times = collections.defaultdict(list)
-    for name in ("_eager", "_gradients", "_evosax_cma_es") * repeats:
-        for label, seconds in _in_new_process(name).items():
+    calls = ("eager", "batch", "gradients")
+    ours = [("_ours", method, call) for method in ("Adaptive", "Local") for call in calls]
+    for job in [*ours, ("_evosax_cma_es",)] * repeats:
+        for label, seconds in _in_new_process(*job).items():
             times[label].append(seconds)
     return {label: statistics.median(own) for label, own in times.items()}
