@@ -86,7 +86,7 @@ MESSAGES = {
     ),
 }
 
-_LOCAL_OPTIMUM = "Converged to a local optimum, and did not look for a better one."
+_LOCAL_OPTIMUM = "Converged to a local optimum without looking for a better one."
 LOCAL_MESSAGES = MESSAGES | {
     Status.FUN_CONVERGED: _LOCAL_OPTIMUM,
     Status.SIGMA_CONVERGED: _LOCAL_OPTIMUM,

@@ -1,8 +1,9 @@
-"""Confirms that a run has converged to a local optimum, before it goes into a list of optima.
+"""Confirms that a run has converged to a local optimum, where the result is to call it one.
 
 A solver also comes to rest at a saddle point, and it moves no integer. So a run that has converged
-tries the next value of each integer, up and down, and then converges once more from a point close
-by. If any of that finds a lower value, the run descends from there and the checks begin again.
+converges once more from a point close by. For a list of optima it first tries the next value of
+each integer, up and down. If any of that finds a lower value, the run descends from there and the
+checks begin again.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,8 @@ from jax import Array
 
 from .._base._trees import select
 from .._local import _probe, _run
-from .._local._protocol import Solver
 from .._local._run import Run
-from .._tolerances._setting import Setting
+from ._plan import Plan
 
 _NOT_CONVERGED = -1
 
@@ -29,24 +29,31 @@ class Checks(NamedTuple):
     lengths: Array  # (n,): a typical size for each search coordinate
 
 
+def is_wanted(plan: Plan) -> bool:
+    """For a list of optima, and for `Local`. The errors of a fit would flag a saddle instead."""
+    assert plan.solver is not None
+    return plan.num_optima > 0 or (plan.is_local and plan.solver.derivative != "factor")
+
+
 def init(lengths: Array) -> Checks:
     none = jnp.zeros((), jnp.int32)
     return Checks(none + _NOT_CONVERGED, none, jnp.zeros((), lengths.dtype), lengths)
 
 
-def _num_neighbours(setting: Setting) -> int:
-    return 2 * int(setting.domain.layout.is_integer.sum())
+def _num_neighbours(plan: Plan) -> int:
+    return 2 * int(plan.domain.layout.is_integer.sum()) if plan.num_optima else 0
 
 
-def is_confirmed(setting: Setting, checks: Checks) -> Array:
-    return checks.passed > _num_neighbours(setting)
+def is_confirmed(plan: Plan, checks: Checks) -> Array:
+    return checks.passed > _num_neighbours(plan)
 
 
 def after_step(
-    setting: Setting, solver: Solver, old: Run, new: Run, checks: Checks, highest: Array
+    plan: Plan, old: Run, new: Run, checks: Checks, highest: Array
 ) -> tuple[Run, Checks]:
     """The run and its checks, after the step from `old` to `new`. `highest` is as in `Scales`."""
-    count = _num_neighbours(setting)
+    setting, solver, count = plan.setting, plan.solver, _num_neighbours(plan)
+    assert solver is not None
     is_lower = (new.best.violation == 0) & (new.best.fun < checks.threshold)
     was_at_neighbour = (checks.passed >= 0) & (checks.passed < count)
     first = checks.first + jnp.where(was_at_neighbour & is_lower, checks.passed, 0)
@@ -59,17 +66,17 @@ def after_step(
     checks = Checks(passed + is_passed.astype(jnp.int32), first, threshold, checks.lengths)
 
     run = select(is_rejected, old._replace(evals=new.evals), new)
-    start = run.best._replace(x=_next_point(setting, run.best.x, checks))
+    start = run.best._replace(x=_next_point(plan, run.best.x, checks))
     fresh = _run.init(setting, solver, start, checks.lengths, run.scales)
     again = run._replace(
         solver=fresh.solver, last_step=fresh.last_step, is_running=fresh.is_running
     )
-    return select(is_passed & ~is_confirmed(setting, checks), again, run), checks
+    return select(is_passed & ~is_confirmed(plan, checks), again, run), checks
 
 
-def _next_point(setting: Setting, x: Array, checks: Checks) -> Array:
+def _next_point(plan: Plan, x: Array, checks: Checks) -> Array:
     """A neighbour of `x` in one integer or, after the last of them, a point close by."""
-    domain, count = setting.domain, _num_neighbours(setting)
+    setting, domain, count = plan.setting, plan.domain, _num_neighbours(plan)
     position, size = domain.coordinates(x), domain.layout.size
     nearby = _probe.point_at(
         setting, position + _probe.offset(setting, position, checks.lengths), x

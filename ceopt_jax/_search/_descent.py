@@ -32,7 +32,7 @@ class Descent(NamedTuple):
     steps: Array
     is_open: Array  # the runs have begun, and are not in the archive yet
     is_going: Array  # they are to take another step
-    checks: Checks | None = None  # of each run, if optima are to be listed
+    checks: Checks | None = None  # of each run, if its optimum is to be confirmed
 
     @property
     def evals(self) -> Array:
@@ -66,7 +66,7 @@ def begin(plan: Plan, state: State, unfinished: Descent | None = None) -> Descen
     if not plan.is_local:  # whose start has not been evaluated yet
         runs = runs._replace(is_running=points.violation < jnp.inf)
     is_open = state.stage == DESCENDING
-    checks = each(_confirmation.init, lengths) if plan.num_optima else None
+    checks = each(_confirmation.init, lengths) if _confirmation.is_wanted(plan) else None
     descent = Descent(runs, is_independent, jnp.zeros((), jnp.int32), is_open, is_open, checks)
     if unfinished is not None:
         descent = select(unfinished.is_open & is_open, unfinished, descent)
@@ -121,8 +121,7 @@ def tell(
         new = _run.tell(plan.setting, solver, asking, request, reply, evaluate)
         if checks is None:
             return new, None
-        highest = state.scales.highest
-        return _confirmation.after_step(plan.setting, solver, run, new, checks, highest)
+        return _confirmation.after_step(plan, run, new, checks, state.scales.highest)
 
     before = old.runs, old.checks
     runs, checks = select(requests.is_running, each(step, *before, requests, replies), before)
@@ -145,7 +144,7 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
     def entry(run: Run, is_independent: Array, checks: Checks | None) -> tuple[Entry, Array]:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
         if checks is not None:
-            is_confirmed = _confirmation.is_confirmed(setting, checks)
+            is_confirmed = _confirmation.is_confirmed(plan, checks)
             found = found._replace(is_converged=found.is_converged & is_confirmed)
         # A variable that never had a slope may be rounded inside the function. A population can
         # tell, and without one it is enough that some variable had.

@@ -25,6 +25,22 @@ def test_it_finds_the_nearest_optimum_and_says_that_it_is_local(dtype):
     assert result.nfev == result.nit < 30
 
 
+@pytest.mark.parametrize(
+    ("fun", "options", "least"),
+    [
+        (lambda x: x[0] ** 2 - x[1] ** 2, {}, -25),
+        (lambda x: x[0] ** 2 - x[1] ** 2, {"x0": [2, 0]}, -25),
+        (lambda x: jnp.sum(jnp.cos(x)), {}, -2),
+        (lambda x: x[0] * x[1], {}, -25),
+        (lambda x: x[0] ** 2 - x[1] ** 2, {"ineq": disc}, -1),
+    ],
+)
+def test_it_leaves_a_saddle_or_a_maximum(fun, options, least):
+    result = ce.minimize(fun, SQUARE, **options, **LOCAL)
+    assert result.success
+    assert_near(result.fun, least, 1e-3)
+
+
 def test_several_starts_run_side_by_side_and_list_their_optima():
     result = ce.minimize(wells, ce.Box(-2, 2), x0=0.5, num_starts=12, num_optima=3, **LOCAL)
     assert result.starts.x[0] > 0 > result.x
