@@ -62,10 +62,8 @@ def first(domain: Domain, x: Any, num_rows: int, rounds: int = MOST_ROUNDS) -> L
 def climbed(domain: Domain, old: Ladder, points: Any, table: Any, num_residuals: int) -> Ladder:
     """The ladder one rung higher. `table` has the values at the `points` of its `steps`."""
     xp, ratio = namespace((old, points, table)), _ratio(domain)
-    eps, new = (
-        float(np.finfo(domain.point_dtype).eps),
-        _differences.jacobian(domain.layout, points, table),
-    )
+    eps = float(np.finfo(domain.point_dtype).eps)
+    new = _differences.jacobian(domain.layout, points, table)
 
     def largest(rows: Any) -> Any:
         return xp.max(abs(rows), axis=0, initial=0)
@@ -84,7 +82,8 @@ def climbed(domain: Domain, old: Ladder, points: Any, table: Any, num_residuals:
 
     is_better = error < xp.minimum(old.error, _WORST_ERROR)
     is_past_best = (old.error < _WORST_ERROR / 10) & (error > 4 * old.error)
-    is_done = is_past_best | (error <= max(1e-9, 10 * eps))
+    # A host function may compute in float64 at points of float32.
+    is_done = is_past_best | (error <= max(1e-9, 10 * float(np.finfo(domain.dtype).eps)))
     steps = old.steps * xp.where(largest(new) == 0, eps**-0.4, ratio).astype(old.steps.dtype)
     lengths = xp.maximum(abs(points[: len(steps), 0]), domain.scale)
     is_done |= steps > xp.minimum(lengths, (domain.high - domain.low) / 4)

@@ -1,5 +1,6 @@
 """A function of residuals as an objective: the sum of their squares, or of a robust loss."""
 
+import itertools
 import math
 import weakref
 from collections.abc import Callable
@@ -112,13 +113,18 @@ class _OnHost:
 
 
 class _Traced:
-    """Masked entries of `args` arrive as NaN, and a residual that only they make NaN is masked."""
+    """Masked entries of `args` arrive as NaN. A second call, with numbers there, shows their effect.
+
+    A residual is masked if only they make it NaN. A comparison can swallow a NaN, so it is also
+    masked if it has the place of a masked entry and changes with it.
+    """
 
     honours_masks = True
 
     def __init__(self, residuals: Callable[..., Any], args: Any) -> None:
         self._residuals = residuals
-        self._is_masked = list(map(np.ma.is_masked, jax.tree.leaves(_arguments.as_tuple(args))))
+        leaves = jax.tree.leaves(_arguments.as_tuple(args))
+        self._is_masked = list(map(np.ma.is_masked, leaves))
 
     def __call__(self, x: Any, *args: Any) -> Evaluation:
         returned = _as_outputs(self._residuals(x, *args), jnp)
@@ -128,11 +134,15 @@ class _Traced:
         pairs = zip(leaves, self._is_masked, strict=True)
         filled = [without_nan(leaf) if is_masked else leaf for leaf, is_masked in pairs]
         whole = _as_outputs(self._residuals(x, *jax.tree.unflatten(tree, filled)), jnp)
-        residuals = jax.tree.map(
-            lambda given, other: jnp.where(jnp.isnan(given) & ~jnp.isnan(other), 0, given),
-            returned.aux.residuals,
-            whole.aux.residuals,
-        )
+        masks = [jnp.isnan(leaf) for leaf in itertools.compress(leaves, self._is_masked)]
+
+        def unmasked(given: Array, other: Array) -> Array:
+            is_masked = jnp.isnan(given) & ~jnp.isnan(other)
+            for mask in (mask for mask in masks if mask.shape == given.shape):
+                is_masked |= mask & ~jnp.isclose(given, other, atol=0, equal_nan=True)
+            return jnp.where(is_masked, 0, given)
+
+        residuals = jax.tree.map(unmasked, returned.aux.residuals, whole.aux.residuals)
         return returned._replace(aux=returned.aux._replace(residuals=residuals))
 
 

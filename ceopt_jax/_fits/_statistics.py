@@ -41,7 +41,7 @@ def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary)
     size, dtype = domain.layout.size, fit.factor.dtype
     x, eps = point[:size], float(jnp.finfo(domain.point_dtype).eps)
     is_free = domain.is_real & domain.is_active(point[:, None])[:size, 0]
-    norms, accuracy = column_norms(fit.factor), jnp.maximum(fit.accuracy, eps)
+    norms, accuracy = column_norms(fit.factor), jnp.maximum(fit.accuracy, jnp.finfo(dtype).eps)
     sizes = jnp.where(is_free & (norms[:-1] > 0), norms[:-1], 1)
 
     def in_errors(rows: Array) -> Array:

@@ -85,6 +85,15 @@ def test_a_straight_line_through_the_years():
     assert_agrees(result, x, np.sqrt(np.diag(covariance)))
 
 
+def test_a_parabola_through_the_years():
+    years = np.arange(1990, 2025.0)
+    y = 0.01 * (years - 2000) ** 2 + 0.2 * NOISE[:35]
+    result = ce.least_squares(ce.on_host(lambda p: np.polyval(p, years) - y), x0=np.ones(3))
+    x, covariance = np.polyfit(years, y, 2, cov=True)
+    np.testing.assert_allclose(result.stderr, np.sqrt(np.diag(covariance)), rtol=0.02)
+    assert np.all(abs(result.x - x) < result.stderr)
+
+
 def test_what_float32_cannot_resolve_is_flagged():
     y = 1000.00003 + 1e-5 * np.float64(NOISE)
     result = ce.least_squares(ce.on_host(lambda p: p - y), x0=900.0, method=ce.Local())
@@ -174,6 +183,14 @@ def test_a_masked_array_leaves_its_entries_out(wrap):
     result = ce.least_squares(wrap(decay), BOX, args=(T, MASKED))
     assert_agrees(result, *by_scipy(decay, [3, 0.5], T[~MASKED.mask], MASKED.compressed()))
     assert result.dof == MASKED.count() - 2
+
+
+def test_a_comparison_does_not_swallow_a_mask():
+    def clipped(p, t, y, xp=jnp):
+        return decay(p, t, xp.where(y > -9, y, 0), xp)
+
+    result = ce.least_squares(clipped, BOX, args=(T, MASKED))
+    assert_agrees(result, *by_scipy(decay, [3, 0.5], T[~MASKED.mask], MASKED.compressed()))
 
 
 def test_a_mask_that_cannot_be_honoured_is_named():
