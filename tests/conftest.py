@@ -41,13 +41,18 @@ def _share_compiled_programs(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _stay_under_the_limit_on_memory_maps():
-    """Each compiled kernel takes a few. Linux allows 65,530, and XLA crashes beyond that."""
+def _keep_the_caches_in_bounds():
+    """Each compiled kernel takes a few memory maps. Linux allows 65,530, and XLA crashes beyond."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         _program._cache.clear()
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+    yield
+    # JAX's caches hold millions of objects, which every later collection would walk again.
+    gc.collect(1)
+    gc.freeze()
 
 
 def _with_default_float(dtype):

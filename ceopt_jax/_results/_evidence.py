@@ -105,7 +105,7 @@ def failure_words(evidence: Evidence) -> str:
 
 def optima_words(listed: int, asked: int, evidence: Evidence) -> str:
     """Why a list of optima is shorter than was asked for, if it is."""
-    if listed >= asked:
+    if listed >= asked or evidence.elsewhere is not None:  # a stored result keeps its words
         return ""
     text = f" It lists {listed:,} of the {asked:,} optima that were asked for"
     if evidence.is_settled:

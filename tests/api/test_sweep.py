@@ -133,7 +133,7 @@ def cases():
         yield pytest.param(method, pair, marks=marks, id=f"{method}: {' and '.join(pair)}")
 
 
-@pytest.mark.parametrize(("method", "features"), cases())
+@pytest.mark.parametrize(("method", "features"), list(cases()))
 def test_a_pair_of_features_is_right_or_refused(method, features, tmp_path):
     problem, path = Problem(method, features), tmp_path / "search.npz"
     if cause := next(filter(None, (REFUSED.get((method, one)) for one in features)), None):

@@ -52,7 +52,8 @@ def test_nested_vmap_with_starts_history_and_traced_settings():
 
 
 @pytest.mark.slow
-def test_jit_gives_the_eager_result(method):
+def test_jit_gives_the_eager_result(method, x64):
+    """In float32, their different roundings would reorder the last samples."""
     traced = jax.jit(lambda key: solve("rastrigin", key=key, method=method))(3)
     stepped = solve("rastrigin", key=3, method=method)
     fused = solve("rastrigin", key=3, method=method, devices=jax.devices())
@@ -60,7 +61,7 @@ def test_jit_gives_the_eager_result(method):
     # Each is compiled in its own way, so a local search may take a step more or less.
     for eager in (fused, stepped):
         np.testing.assert_allclose(eager.nfev, traced.nfev, rtol=0.01)
-        assert_near(traced.x, eager.x, 2e-4)  # as far as float32 values tell points apart
+        assert_near(traced.x, eager.x, 1e-6)
 
 
 @pytest.mark.slow
