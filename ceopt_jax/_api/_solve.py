@@ -226,7 +226,10 @@ class _Setup:
         return program_for(problem, options, (gradient, jacobian), is_kept)
 
     def _host_evaluator(self, part: UserFunctions | None, traced: Traced | None) -> Evaluator:
-        """`part` is the functions that are not on the host, `traced` for its static values."""
+        """The evaluator of a call that has host functions or static variables.
+
+        `part` is the functions that are not on the host, `traced` for its static values.
+        """
         call, domain, spec = self.call, self.domain, self.functions.spec
         if call.polish:
             cause = "it is on the host" if call.hosts else "the space has static variables"

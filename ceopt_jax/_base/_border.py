@@ -23,7 +23,7 @@ class TooNarrow(ValueError):
 
 
 def copied(value: Any) -> Any:
-    """With its own arrays and containers. Any other object stays the very one that it is."""
+    """A copy of the arrays and containers in `value`. Any other object is kept as it is."""
     if type(value) is dict:
         return {key: copied(item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -43,7 +43,7 @@ def unmasked(value: Any) -> np.ndarray:
 
 
 def copied_numbers(tree: Any) -> Any:
-    """For a pytree that should hold only numbers, in whatever kind of array or sequence."""
+    """A NumPy copy of a pytree of numbers, in whatever kind of array or sequence they come."""
 
     def numbers(leaf: Any) -> Any:
         is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
@@ -60,7 +60,7 @@ def narrowed(array: np.ndarray, dtype: Any = None) -> np.ndarray:
 
 
 def widened(array: Any) -> Any:
-    """With 64 bits for signed integers, so that arithmetic in NumPy does not wrap round."""
+    """The array with 64 bits for signed integers, so that NumPy's arithmetic does not wrap."""
     return array.astype(np.int64) if array.dtype == np.int32 else array
 
 

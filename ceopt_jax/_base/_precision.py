@@ -38,7 +38,7 @@ def beside_python(in_float64: bool = False) -> Iterator[None]:
 
 
 def require_supported(dtype: Any, devices: Any = ()) -> None:
-    """For a search in `dtype` on `devices`, or else on the default device."""
+    """Refuse a `dtype` that the `devices`, or else the default device, cannot compute in."""
     if dtype != np.float64:
         return
     chosen = next(iter(devices), jax.config.jax_default_device)  # type: ignore[attr-defined]

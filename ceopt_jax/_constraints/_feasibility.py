@@ -26,7 +26,7 @@ def unevaluated(x: Array, num_constraints: int) -> Point:
 
 
 def violations(constraints: Array, num_ineq: int) -> Array:
-    """Along the first axis; infinite where a constraint is NaN."""
+    """The violation of each constraint along the first axis, infinite where it is NaN."""
     xp = np if isinstance(constraints, np.ndarray) else jnp
     amounts = xp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
     return xp.where(xp.isnan(amounts), np.inf, amounts)
@@ -54,7 +54,7 @@ def best_index(fun: Array, violation: Array) -> Array:
 
 
 def best_of(points: Point) -> Point:
-    """Of several along every last axis."""
+    """The best of the points along the last axis: the least violation, then the least value."""
     if len(points.fun) == 1:
         return Point(*(rows[..., 0] for rows in points))
     if not len(points.constraints):
@@ -68,7 +68,7 @@ def best_of(points: Point) -> Point:
 
 
 def best_row(points: Point) -> Point:
-    """Of several along every first axis."""
+    """The best of the points along the first axis: the least violation, then the least value."""
     return take(points, best_index(points.fun, points.violation))
 
 

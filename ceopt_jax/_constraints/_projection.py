@@ -31,16 +31,19 @@ class Projection:
     is_usable: Array  # there is such a point
 
     def holds(self, count: int) -> Array:
-        """For each of all `count` constraints."""
+        """For each of all `count` constraints, whether this projection holds it."""
         return self.is_usable & np.isin(np.arange(count), self.rows)
 
     def whole_jacobian(self, count: int) -> Array:
-        """With zeros for the other constraints."""
+        """The Jacobian of all `count` constraints, with zeros for those that are not held."""
         zeros = jnp.zeros((count, self.jacobian.shape[1]), self.jacobian.dtype)
         return zeros.at[np.array(self.rows)].set(self.jacobian)
 
     def apply(self, domain: Domain, values: Array) -> Array:
-        """`values` has a column for each point, and no rows for the choices."""
+        """Move points onto the equalities, within the bounds.
+
+        `values` has a column for each point, and no rows for the choices.
+        """
         anchor, unit = self.anchor[:, None], self.unit[:, None]
         is_involved = (self.basis != 0).any(axis=0) & self.is_usable
         low, high = _limits(domain, self.anchor, self.unit)
@@ -98,7 +101,10 @@ def origin(domain: Domain) -> Array:
 
 
 def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
-    """`table` has the value of each of those constraints at the `origin`, then its jacobian."""
+    """The projection onto the linear equalities that `rows` picks among the constraints.
+
+    `table` has the value of each of those constraints at the `origin`, then its jacobian.
+    """
     values, jacobian = table[:, 0].astype(domain.dtype), table[:, 1:].astype(domain.dtype)
     first, guess = (
         point[: domain.layout.size].astype(domain.dtype) for point in (origin(domain), domain.first)

@@ -26,9 +26,10 @@ def magnitudes(domain: Domain, x: Array) -> Array:
 
 
 def scales_from_samples(domain: Domain, points: Array, constraints: Array, known: Array) -> Array:
-    """From the secants between neighbouring columns. A scale that is not `known` is zero.
+    """The scale of each constraint, from the secants between neighbouring columns.
 
-    Their geometric mean is unmoved by a pole, or by a huge value that stands for failure.
+    A scale that is not `known` is zero. Their geometric mean is unmoved by a pole, or by a huge
+    value that stands for failure.
     """
     points, constraints = points[:, : _MOST_PAIRS + 1], constraints[:, : _MOST_PAIRS + 1]
     floor = jnp.where(domain.is_real, _NEAR_ZERO[0] * domain.scale, 1)

@@ -44,7 +44,7 @@ def _by_gram_schmidt(matrix: Array) -> Array:
 
 
 def column_norms(factor: Array) -> Array:
-    """Those of `[J r]`, even where their squares would overflow or underflow."""
+    """The norms of the columns of `[J r]`, even where their squares would leave the range."""
     sizes = _largest(factor)
     squares = jnp.sum((factor / sizes[None]) ** 2, axis=0)
     return jnp.where(squares == 0, 0, sizes * jnp.sqrt(jnp.where(squares == 0, 1, squares)))

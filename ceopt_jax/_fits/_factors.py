@@ -21,7 +21,7 @@ class Factored(NamedTuple):
 
 
 def by_differences(domain: Domain, points: Any, table: Any) -> Factored:
-    """`table` has a column of softened residuals for each of `points`."""
+    """The factor from a `table` with a column of softened residuals for each of `points`."""
     jacobian = _differences.jacobian(domain.layout, points, table)
     nonlinearity = _differences.nonlinearity(domain, points, table)
     return Factored(compress(table[:, 0], jacobian), nonlinearity=nonlinearity)

@@ -22,7 +22,7 @@ _WORST_ERROR = 0.1  # of a column that says anything; a jump, for one, has no de
 
 
 class Ladder(NamedTuple):
-    """Each vector has an entry for each variable, and each Jacobian a column."""
+    """The search for good steps. Vectors have an entry per variable, and Jacobians a column."""
 
     steps: Any  # to try next; 0 for a variable that is done
     last_steps: Any
@@ -39,12 +39,12 @@ class Ladder(NamedTuple):
 
     @property
     def accuracy(self) -> Any:
-        """Of each column of `best`. One of zeros counts as exact."""
+        """The relative error of each column of `best`. One of zeros counts as exact."""
         return namespace(self).where(self.error < _WORST_ERROR, self.error, 0)
 
 
 def _ratio(domain: Domain) -> float:
-    """From one rung to the next, so that eight of them span the digits of a float."""
+    """The ratio of neighbouring steps, so that eight of them span the digits of a float."""
     return 2.0 ** round(np.finfo(domain.point_dtype).nmant / 8)
 
 

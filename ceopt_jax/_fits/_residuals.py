@@ -81,7 +81,7 @@ def _arrays(residuals: Any, xp: Any) -> Any:
 
 
 def _as_outputs(returned: Any, xp: Any) -> Evaluation:
-    """With the residuals in the aux. Whoever evaluates the function makes the objective of them."""
+    """What the user returned, with the residuals moved to the aux. The caller sums them."""
     parts = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     residuals = _arrays(parts.fun, xp)
     dtypes = (leaf.dtype for leaf in jax.tree.leaves(residuals))
@@ -113,8 +113,9 @@ class _OnHost:
 
 
 class _Traced:
-    """Masked entries of `args` arrive as NaN. A second call, with numbers there, shows their effect.
+    """Calls a traced function of residuals, and gives zero for those that are masked.
 
+    Masked entries of `args` arrive as NaN, and a second call with numbers there shows their effect.
     A residual is masked if only they make it NaN. A comparison can swallow a NaN, so it is also
     masked if it has the place of a masked entry and changes with it.
     """
@@ -164,7 +165,7 @@ def as_objective(residuals: Callable[..., Any], args: Any) -> Callable[..., Any]
 
 @dataclass(frozen=True, eq=False)
 class FitProblem(TracedProblem):
-    """Its objective is the loss of the residuals. No table of values holds them."""
+    """A traced problem whose objective is the loss of residuals, which no table holds."""
 
     whole: TracedProblem  # the trace of `as_objective`
     loss: str

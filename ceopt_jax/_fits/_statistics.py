@@ -20,7 +20,7 @@ _ROUNDINGS_FROM_BOUND = 4
 
 
 class Statistics(NamedTuple):
-    """In the user's units, with an entry for each search coordinate. All numbers are finite."""
+    """The errors of a fit in the user's units, by search coordinate. All numbers are finite."""
 
     stderr: Array  # 0 for a variable that is not free, or that is undetermined
     correlation: Array

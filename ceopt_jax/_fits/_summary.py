@@ -18,7 +18,7 @@ from ._residuals import FitData, FitProblem, flatten
 
 
 class FitSummary(NamedTuple):
-    """Its sizes do not depend on the number of residuals."""
+    """What the errors of a fit depend on, in sizes that do not grow with the residuals."""
 
     factor: Any  # (n + 1, n + 1): of the weighted Jacobian, and of the residuals' pulls
     gradient: Any  # (n,): of the loss, for pulls whose largest is 1
@@ -32,11 +32,12 @@ class FitSummary(NamedTuple):
 def summarise(
     domain: Domain, loss: str, fit: FitData, residuals: Any, jacobian: Any, accuracy: Any
 ) -> FitSummary:
-    """From NumPy or JAX arrays. `jacobian` has a row for each residual, and then the equalities.
+    """Reduce the residuals and the Jacobian at the answer to a `FitSummary`.
 
-    A robust fit gets the second covariance of Huber ("Robust Statistics", 1981, section 7.6):
-    `K * sum(psi**2) / dof / mean(psi') * inv(J.T @ diag(psi') @ J)`, where `K` is his correction
-    for small samples. A negative `psi'` counts as zero in the matrix.
+    The arrays may be NumPy's or JAX's. `jacobian` has a row for each residual, and then the
+    equalities. A robust fit gets the second covariance of Huber ("Robust Statistics", 1981, section
+    7.6): `K * sum(psi**2) / dof / mean(psi') * inv(J.T @ diag(psi') @ J)`, where `K` is his
+    correction for small samples. A negative `psi'` counts as zero in the matrix.
     """
     xp, size = namespace((domain, fit, residuals, jacobian)), domain.layout.size
     jacobian = xp.where(domain.is_real[None], jacobian, 0)

@@ -69,7 +69,7 @@ def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
-    """By Estrin's scheme, whose steps do not all wait for each other as Horner's do."""
+    """A polynomial by Estrin's scheme, whose steps do not wait for each other as Horner's do."""
     terms: list[Any] = [x.dtype.type(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)

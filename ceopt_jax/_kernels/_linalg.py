@@ -37,7 +37,7 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """As a sum, which fuses with its neighbours where a gather would not."""
+    """The diagonal as a masked sum, which fuses with its neighbours where a gather would not."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 

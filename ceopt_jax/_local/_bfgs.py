@@ -32,14 +32,14 @@ class BfgsState(NamedTuple):
 
     x: Array  # the point to evaluate next
     here: Trial  # the last point that was accepted
-    lengths: Array  # (n,)
-    inverse: Dense | Limited
+    lengths: Array  # (n,): a typical size for each search coordinate
+    inverse: Dense | Limited  # the estimate of the inverse Hessian
     step: Array  # (n,): from `here` to `x`
     steepest: Array  # the largest derivative so far, times its length
     least_residual: Array  # the lowest `Bfgs.residual` since the last beginning
     probed_value: Array  # the value when the last probe was made
-    precision: Array
-    stage: Array
+    precision: Array  # of the value, once it has converged
+    stage: Array  # one of those in `_probe`
     idle: Array  # steps too fine to gain anything
     is_fresh: Array  # `x` is a beginning, and is accepted whatever its value
     is_accepted: Array  # the last point was
@@ -53,7 +53,7 @@ class BfgsState(NamedTuple):
 
 @dataclass(frozen=True)
 class Bfgs(Solver):
-    """It is dense up to 100 variables, and L-BFGS beyond."""
+    """The quasi-Newton solver for bounds alone: dense up to 100 variables, and L-BFGS beyond."""
 
     def init(self, setting: Setting, x: Array, lengths: Array) -> BfgsState:
         domain, size = setting.domain, setting.domain.layout.size
@@ -183,7 +183,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
 
 
 def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Array) -> BfgsState:
-    """With the curvature that the step `s` and the change `y` of the gradient have shown."""
+    """The state after the BFGS update for the step `s` and the change `y` of the gradient."""
     # A variable that stayed on its bound says nothing about the curvature among the others.
     y = jnp.where((s == 0) & _is_held(setting, old, 0), 0, y)
     product, extent = dots((s, y), (abs(s), abs(y)))

@@ -23,7 +23,10 @@ def fresh(steepness: Array, reach: Array) -> Curvature:
 
 
 def learn(old: Curvature, move: Array, change: Array) -> Curvature:
-    """From the `change` of the gradient. Powell's damping keeps the matrix positive definite."""
+    """The BFGS update of the Hessian, for a `move` and the `change` of the gradient over it.
+
+    Powell's damping keeps the matrix positive definite.
+    """
     bent = matvec(old.matrix, move)
     expected, seen = dots((move, bent), (move, change))
     is_usable, is_first = expected > 0, old.scaling == 0

@@ -26,7 +26,7 @@ from ._protocol import Linearisation, Optimum, Solver
 
 
 class MarquardtParams(NamedTuple):
-    """Those marked "measured" were chosen on NIST's sets for nonlinear regression."""
+    """The solver's constants. Those marked "measured" were chosen on NIST's regression sets."""
 
     first_damping: float = 1e-2  # Marquardt (1963)
     fastest_fall: float = 0.1  # of the damping after a good step: Marquardt (1963)
@@ -59,11 +59,11 @@ class Mark(NamedTuple):
 
 class MarquardtState(NamedTuple):
     x: Array  # the point to evaluate next; once done, `best`
-    best: Array
+    best: Array  # the point with the least sum of squares so far
     fun: Array  # at `best`
     factor: Array  # at `best`
-    lengths: Array
-    damping: Array
+    lengths: Array  # (n,): a typical size for each search coordinate
+    damping: Array  # Marquardt's lambda
     curvature: Array  # along the last step from `best`, with its damping
     before: Array  # the sum of squares where that step began
     predicted: Array  # its decrease
@@ -81,7 +81,10 @@ class MarquardtState(NamedTuple):
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Solver):
-    """It sees the residuals only as their factor, so its programs do not depend on their number."""
+    """The solver for residuals within bounds.
+
+    It sees the residuals only as their factor, so its programs do not depend on their number.
+    """
 
     derivative = "factor"
 
@@ -101,7 +104,10 @@ class LevenbergMarquardt(Solver):
 def init(
     domain: Domain, x: Array, lengths: Array, params: MarquardtParams = PARAMS
 ) -> MarquardtState:
-    """`lengths` is the size of the region in each search coordinate. A zero means unknown."""
+    """The state before the first evaluation, which is at `x`.
+
+    `lengths` is the size of the region in each search coordinate. A zero means unknown.
+    """
     size, dtype = domain.layout.size, domain.dtype
     x, unknown, no = jnp.asarray(x, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool)
     x = x.at[:size].set(jnp.clip(x[:size], domain.low, domain.high))

@@ -86,7 +86,7 @@ class MethodOfMultipliers(Solver):
         return select(state.steps < 0, _sized(setting, state, at), stepped)
 
     def _updated(self, setting: Setting, old: MultiplierState, allowed: Array) -> MultiplierState:
-        """With new multipliers and penalties, if the inner solver has settled for the last."""
+        """Update the multipliers and penalties, if the inner solver has settled for the last."""
         (multipliers, penalties), info = old.weights, jnp.finfo(old.error.dtype)
         updated = local_terms(old.weights, old.values[1:], setting.is_ineq)[1]
         errors = abs(updated - multipliers) / jnp.maximum(penalties, info.tiny)

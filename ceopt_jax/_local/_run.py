@@ -40,8 +40,10 @@ class Reply(NamedTuple):
 
 
 class Run(NamedTuple):
+    """One local search, over n search coordinates and under m constraints."""
+
     solver: Any  # the solver's state
-    best: Point
+    best: Point  # of all that it has evaluated
     scales: Array  # (m,): of the constraints, as known without a Jacobian
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
@@ -49,8 +51,8 @@ class Run(NamedTuple):
     limits: StepLimits | None  # on those of a fit
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     is_noise: Array  # at `best`
-    evals: Array
-    is_running: Array
+    evals: Array  # so far
+    is_running: Array  # the solver has neither converged nor given up
 
 
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
@@ -146,7 +148,7 @@ def tell(
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:
-    """Those that no samples have shown come from the steepest secant of the run."""
+    """The constraints' scales: from samples if there were any, else the run's steepest secant."""
     if not setting.num_constraints:
         return run.scales
     points = jnp.column_stack([run.best.x, x])

@@ -41,27 +41,29 @@ PARAMS = SqpParams()
 
 
 class SqpState(NamedTuple):
-    x: Array
+    """For n search coordinates and m constraints."""
+
+    x: Array  # the point to evaluate next
     position: Array  # of the last point that was taken, in search coordinates
-    values: Array  # there
-    jacobian: Array
+    values: Array  # (1 + m,): the objective and the constraints there
+    jacobian: Array  # (1 + m, n): their derivatives
     multipliers: Array  # of the constraints, then of the bounds
-    lengths: Array
-    reach: Array
-    curvature: _curvature.Curvature
+    lengths: Array  # (n,): a typical size for each search coordinate
+    reach: Array  # (n,): the size of a first step, which sets a fresh curvature
+    curvature: _curvature.Curvature  # the BFGS estimate of the Lagrangian's Hessian
     weights: Array  # of the violations in the exact penalty
     lowest: Array  # the values at the point with the lowest penalty
-    direction: Array
+    direction: Array  # (n,): the step from `position` to `x`
     gain: Array  # how far the model expects the penalty to fall along it
-    steepest: Array
-    precision: Array
+    steepest: Array  # the objective's largest derivative so far, times its length
+    precision: Array  # of the value, as the last probe showed it
     probed_value: Array  # of the objective, at the last probe
     probed_multipliers: Array  # better than those of a fresh beginning that gains nothing
-    stage: Array
+    stage: Array  # one of those in `_probe`
     is_fresh: Array  # the next point is a beginning
-    shortenings: Array
-    idle: Array
-    inconsistent_for: Array
+    shortenings: Array  # of the current step
+    idle: Array  # steps since the penalty last fell
+    inconsistent_for: Array  # quadratic programs in a row that could not meet their constraints
     keeps_margin: Array  # from the bounds; see `_probe.bounds`
 
     @property
@@ -74,7 +76,7 @@ class SqpState(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        """Of the Lagrangian."""
+        """The gradient of the Lagrangian."""
         of_bounds = self.multipliers[len(self.weights) :]
         return matvec(self.jacobian.T, self.lagrangian_weights) + of_bounds
 
@@ -136,7 +138,7 @@ class Sqp(Solver):
 
 
 def _violations(setting: Setting, values: Array) -> Array:
-    """Along the first axis, whose first entry is the objective and stays as it is."""
+    """`values` with each constraint as its violation. The objective, which is first, stays."""
     amounts = jnp.maximum(_feasibility.violations(values[1:], setting.num_ineq), 0)
     return jnp.concatenate([values[:1], amounts])
 
@@ -210,7 +212,7 @@ def _line_search(
 
 
 def _aimed(setting: Setting, old: SqpState, at: Linearisation, is_wanted: Array) -> SqpState:
-    """With the next direction, from the quadratic program at the last point taken."""
+    """The state with its next direction, from the quadratic program at the last point taken."""
     domain, (position, values, jacobian) = setting.domain, old[1:4]
     is_ineq, count, hessian = setting.is_ineq, setting.num_constraints, old.curvature.matrix
     # A little inside, so that the last point violates no inequality at all.

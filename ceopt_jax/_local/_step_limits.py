@@ -16,7 +16,7 @@ _SATURATED = 0.5  # a nonlinearity beyond this says only that the step is far to
 
 
 class StepLimits(NamedTuple):
-    """Each has an entry for every search coordinate."""
+    """What a run has learnt of the steps of its differences, for each search coordinate."""
 
     longest: Array  # the length over which the residuals are straight, as far as is known
     shortest: Array  # the step below which noise takes over

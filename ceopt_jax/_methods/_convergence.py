@@ -38,7 +38,10 @@ def weighted_rms(domain: Domain, errors: Array, counts: Array) -> Array:
 
 
 def absolute_tolerance(setting: Setting, mean: Array, std: Array) -> Array:
-    """`atol` is for a variable that ends at zero. A small one that does not must be resolved."""
+    """The absolute tolerance on each variable's spread.
+
+    `atol` is for a variable that ends at zero. A small one that does not must be resolved.
+    """
     size = jnp.where(abs(mean) > 30 * std, abs(mean), jnp.inf)
     return jnp.minimum(setting.tolerances.atol, setting.tolerances.atol_share * size)
 

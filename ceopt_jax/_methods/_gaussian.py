@@ -72,7 +72,7 @@ class Gaussian(Distribution):
     full: bool = field(metadata=STATIC)
 
     def _weights(self, log_ranks: Any) -> tuple[Any, Any]:
-        """For the better half, which sum to 1, and for the worse, which sum to -1."""
+        """The weights of the better half, which sum to 1, and of the worse, which sum to -1."""
         count = max(self.num_samples, 2)
         middle = math.log((count + 1) / 2)
         table, raw = middle - np.log(np.arange(1, count + 1)), middle - log_ranks

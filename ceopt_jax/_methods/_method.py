@@ -30,7 +30,7 @@ class Defaults(NamedTuple):
 
 
 class Method(abc.ABC):
-    """Its hooks are private, like this protocol."""
+    """The base of what users pass as `method=`. Its hooks are private, like the class itself."""
 
     _name: ClassVar[str] = ""  # for `Result.method`, if not that of the class
 

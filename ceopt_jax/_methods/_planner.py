@@ -87,7 +87,7 @@ def _smoothing(length: int, memory: float) -> np.ndarray:
 
 
 def _coloured(layout: Layout, noise: Array) -> Array:
-    """Each share of the columns gets one of the memories."""
+    """Correlate white `noise` along time. Each share of the columns gets one of the memories."""
     parts, offset = [], 0
     for leaf in layout.leaves:
         part, offset = noise[offset : offset + leaf.size], offset + leaf.size

@@ -127,7 +127,7 @@ class Summary(NamedTuple):
         return jnp.concatenate([values, self.probs.argmax(axis=1).astype(values.dtype)])
 
     def sigma_point(self, domain: Domain) -> Array:
-        """In the user's units; for a choice, the chance of any but the likeliest option."""
+        """The spread in the user's units; for a choice, the chance of all but its likeliest."""
         is_log, std = domain.layout.is_log, self.std
         if is_log.any():
             std *= jnp.exp(jnp.where(is_log, self.mean, 0))

@@ -113,7 +113,7 @@ def require_held(args: Any, is_used: list[bool], honours_masks: bool) -> None:
 
 
 def split_traced(args: tuple[Any, ...]) -> tuple[list[Any], Skeleton]:
-    """Only tracers are data. Whatever holds none stays the very object that it is."""
+    """Split `args` into its tracers and the rest, whose objects stay the very ones given."""
     leaves, tree = jax.tree.flatten(args, lambda node: node is not None and not is_traced(node))
     return _parted(tree, leaves, [leaf if is_traced(leaf) else None for leaf in leaves])
 

@@ -50,7 +50,7 @@ class AuxStructure(NamedTuple):
         return jnp.concatenate([part.astype(dtype) for part in parts])
 
     def read(self, columns: Any) -> Any:
-        """Along any leading axes."""
+        """The user's aux from its columns in a table of values, along any leading axes."""
         leaves, offset = [], 0
         for shape, dtype in self.kinds:
             size, parts = math.prod(shape), []

@@ -96,7 +96,7 @@ def choose(
 
 
 def constraints_alone(problem: TracedProblem) -> TracedProblem:
-    """With zero for the objective, and without the work and the effects that only it needs."""
+    """The problem with zero for its objective, and without the work that only that needs."""
     jaxpr = problem.jaxpr
     kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
     zero = jax.make_jaxpr(lambda: np.zeros((), jaxpr.outvars[0].aval.dtype)[()])().jaxpr.outvars[0]

@@ -38,7 +38,7 @@ def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | Non
 
 
 def points(domain: Domain, x: Any, steps: Any) -> Any:
-    """As columns: `x`, and then its neighbours, one on each side unless a bound is near."""
+    """The columns to evaluate: `x`, then its neighbours, on both sides unless a bound is near."""
     xp, size = namespace((domain, x, steps)), domain.layout.size
     values, low, high = x[:size], domain.low, domain.high
     first = xp.where(values + steps > high, -2 * steps, steps)
@@ -60,7 +60,7 @@ def _secants(points: Any, table: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def _with_integers(layout: Layout, columns: Any) -> Any:
-    """With a column of zeros for each integer variable."""
+    """`columns` with a column of zeros added for each integer variable."""
     if not layout.is_integer.any():
         return columns
     positions = np.where(layout.is_integer, 0, np.cumsum(~layout.is_integer))

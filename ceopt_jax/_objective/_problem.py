@@ -57,7 +57,7 @@ class Data(NamedTuple):
     fit: Any = None  # a `FitData`, for a fit
 
     def uploaded(self, mesh: Any = None, known: dict[Any, Array] | None = None) -> "Data":
-        """With what is on the host put on the default device, or on each device of `mesh`.
+        """The data with its host arrays put on the default device, or on each device of `mesh`.
 
         `known` keeps the arrays by their contents, for several programs to share.
         """
@@ -128,7 +128,10 @@ class TracedProblem:
 def trace(
     functions: UserFunctions, args: Any, domain: Domain, axes: frozenset[Any]
 ) -> tuple[TracedProblem, Data]:
-    """`axes` are those of an enclosing `shard_map` along which the search is known to vary."""
+    """Trace the user's functions at one point, and return the program with the data that it reads.
+
+    `axes` are those of an enclosing `shard_map` along which the search is known to vary.
+    """
     arrays, skeleton = _arguments.split(args)
     axes |= varying_axes(arrays)
     if domain.point_dtype != jax.dtypes.canonicalize_dtype(domain.point_dtype):

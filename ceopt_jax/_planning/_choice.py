@@ -20,7 +20,10 @@ _RESUMED = 5  # a saved search keeps its method until its budget is this many ti
 def choose(
     domain: Domain, call: Call, budget: int | None, has_derivatives: bool, saved: str | None
 ) -> Method:
-    """`budget` is the user's for each start, and `saved` names the method of a resumed search."""
+    """The method that runs: the user's, or the one that `Adaptive()` hands a small search to.
+
+    `budget` is the user's for each start, and `saved` names the method of a resumed search.
+    """
     method, layout = call.method, domain.layout
     if not call.has_restarts or method._given_samples or call.num_optima:
         return method

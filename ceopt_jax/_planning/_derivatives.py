@@ -51,7 +51,10 @@ def structure_of(problem: TracedProblem) -> ProblemStructure:
 def choose(
     call: Call, domain: Domain, problem: TracedProblem, data: Data, is_whole: bool
 ) -> Derivatives:
-    """`problem` holds all of the functions if it `is_whole`, and else those not on the host."""
+    """The derivatives that the call takes.
+
+    `problem` holds all of the functions if it `is_whole`, and else those not on the host.
+    """
     is_for_errors = call.is_fit and call.polish is not False
     is_wanted = call.may_use_derivatives or call.polish or is_for_errors
     if not (is_wanted and _solvers.has_reals(domain)):

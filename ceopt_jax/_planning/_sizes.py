@@ -52,7 +52,10 @@ class Sizes(NamedTuple):
 
 
 def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | None) -> int:
-    """`capacity` is the width that would fill the accelerators, if there are any."""
+    """The number of starts: the user's, that of a saved search, or what a lavish budget buys.
+
+    `capacity` is the width that would fill the accelerators, if there are any.
+    """
     if call.num_starts is not None:
         starts = _checks.count("num_starts", call.num_starts)
         _limits.at_most("num_starts", starts, _limits.MAX_STARTS, "Split the work into calls")
@@ -103,7 +106,7 @@ def runs(width: int, numbers_held: int) -> int:
 
 
 def fit_width(starts: int, budget: int | None, capacity: int | None) -> int:
-    """That of a plain fit, whose batches are all proposals."""
+    """The width of a plain fit, whose batches are all proposals."""
     count = min(max((capacity or 0) // (starts * _FIT_DRAWS), _FIT_RUNS), _MOST_FIT_RUNS)
     affordable = math.inf if budget is None else max(budget // _FEWEST_FIT_ITERATIONS, 1)
     return int(min(count * _FIT_DRAWS, affordable))

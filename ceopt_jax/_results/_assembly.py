@@ -156,7 +156,7 @@ def _with_starts(result: Result, count: int) -> Result:
 
 
 def combined(result: Result, spec: SpaceSpec, num_starts: int | None) -> Result:
-    """With the starts that were asked for, and with the constants and static values of the space.
+    """The result as the user gets it: with every start, and the space's constants and statics.
 
     Rows of points omit the constants.
     """
@@ -204,7 +204,7 @@ def trimmed(result: Result) -> Result:
 
 
 def cut_short(result: Result, status: Status, is_incomplete: bool = False) -> Result:
-    """With `status` wherever the search was still running, or everywhere if points are missing."""
+    """The result with `status` where the search still ran, or everywhere if points are missing."""
 
     def mark(part: Result) -> Result:
         codes = np.array(part.status)

@@ -14,8 +14,8 @@ _MOST_NAMED = 6
 _FARTHEST = 2.0  # standard errors between `x` and the minimum, beyond which the errors mislead
 
 NO_DATA = (
-    "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted. A mean "
-    "over a series with gaps has that effect too, unless it skips them as jnp.nanmean does."
+    "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted. A "
+    "mean over a series with gaps has that effect too, unless it skips them as jnp.nanmean does."
 )
 
 

@@ -38,7 +38,7 @@ class Solution(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """Of the conditions' Jacobian: `scale * vectors / values * vectors' * scale`, where defined."""
+    """The inverse Jacobian of the conditions: `scale * vectors / values * vectors' * scale`."""
 
     scale: Array
     vectors: Array
@@ -144,7 +144,7 @@ def _convex(hessian: Array, gradient: Array, lengths: Array) -> Array:
 
 
 def _binding(conditions: KktSystem, x: Array) -> Solution:
-    """From the multipliers of the quadratic program that models the problem at `x`."""
+    """Which constraints bind, by the multipliers of the quadratic program at `x`."""
     domain, low, high, size = conditions.domain, conditions.low, conditions.high, len(x)
     values, derivatives = conditions.evaluate(x)[1:], jax.jacrev(conditions.evaluate)(x)
     is_steep = ~jnp.isfinite(derivatives[0]) & ((x == low) | (x == high))

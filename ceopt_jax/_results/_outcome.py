@@ -22,9 +22,11 @@ _LONE_PRECISION = 1e-3
 
 
 class Outcome(NamedTuple):
-    point: Point
+    """The end of one start, from which `_assembly` makes a `Result`."""
+
+    point: Point  # its best
     score: Array  # what starts are compared by: `point.fun`, unless that must stay unbiased
-    precision: Array
+    precision: Array  # by which the value may miss the optimum that it stands for
     verdict: Array  # how the run behind the point converged, if it did
     ending: Array  # the status to report otherwise; RUNNING if the start is not finished
     nit: Array

@@ -102,9 +102,10 @@ def settle(
     outcomes: Outcome,
     computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
 ) -> Outcome:
-    """`repeat` takes points and keys, and gives each start's table of values for each key.
+    """Choose the answer of a noisy search by evaluating its shortlist afresh.
 
-    `computing` encloses all but that.
+    `repeat` takes points and keys, and gives each start's table of values for each key. `computing`
+    encloses all but that.
     """
     with computing():
         points, known, keys = shortlist(plan, states)

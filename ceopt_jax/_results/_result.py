@@ -1,4 +1,4 @@
-"""The `Result`, and its assembly from the outcomes of all starts."""
+"""The `Result` that every call returns."""
 
 import html
 from dataclasses import dataclass, field, replace

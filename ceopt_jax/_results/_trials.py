@@ -53,7 +53,7 @@ class Trials:
 
     @property
     def _fidelity(self) -> np.ndarray | None:
-        """That of each trial, if the space has a `Fidelity`."""
+        """The fidelity of each trial, if the space has a `Fidelity`."""
         if "fidelity" not in self._kinds:
             return None
         return np.asarray(jax.tree.leaves(self.x)[self._kinds.index("fidelity")], int)

@@ -24,7 +24,10 @@ _AXIS = "ceopt_devices"
 
 @dataclass(frozen=True)
 class Placement:
-    """Each device runs its share of the starts, or evaluates its share of a lone start's points."""
+    """How a search is spread over devices.
+
+    Each device runs its share of the starts, or evaluates its share of a lone start's points.
+    """
 
     mesh: Mesh | None
     num_starts: int
@@ -91,7 +94,7 @@ class Placement:
         return jax.tree.map(lambda leaf: leaf[: self.num_starts], by_start)
 
     def distribute(self, search: Search) -> Search:
-        """From NumPy arrays, padded and placed as `per_device` leaves them."""
+        """Put a search of NumPy arrays on the devices, padded as `per_device` leaves it."""
         if self.mesh is None:
             return jax.device_put(search)
         search = take(search, np.minimum(np.arange(self.padded_starts), self.num_starts - 1))
@@ -147,7 +150,7 @@ def default_devices(home: list[Any]) -> list[Any] | None:
 
 
 def mesh_of(devices: Any) -> Mesh | None:
-    """`None` leaves the search wherever JAX puts it."""
+    """The mesh for the user's `devices`. `None` leaves the search wherever JAX puts it."""
     if devices is None:
         return None
     if isinstance(devices, Mesh):

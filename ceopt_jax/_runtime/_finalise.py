@@ -23,7 +23,7 @@ from ._devices import Placement
 
 
 def init(plan: Plan) -> Search:
-    """Without the state of any local search, which `with_descent` adds."""
+    """Every start before its first step. `with_descent` adds the state of local searches."""
     return each(functools.partial(_generations.init, plan), lax.iota(jnp.int32, plan.num_starts))
 
 

@@ -28,7 +28,7 @@ _CODES = {TimedOut: TIMED_OUT, Failed: RAISED}
 
 
 class HostEvaluator(Evaluator):
-    """For host functions and static variables. Each process evaluates its share of a batch."""
+    """Evaluates host functions and static variables. Each process takes its share of a batch."""
 
     def __init__(self, problem: HostProblem, plan: Plan, processes: Processes, call: Call) -> None:
         self._problem, self.plan, self._processes = problem, plan, processes

@@ -33,7 +33,7 @@ class Processes:
         return self._owners[0] == jax.process_index()
 
     def _by_device(self, array: np.ndarray) -> np.ndarray:
-        """The 32-bit array `own` of each device's process."""
+        """Gather a 32-bit `array` from the process of each device."""
         assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         shape = (self.mesh.size, *array.shape)

@@ -68,7 +68,10 @@ def surveyed(plan: Plan, fit: FitData) -> Plan:
 def program_for(
     problem: TracedProblem, options: ProgramOptions, derivatives: Any, is_kept: bool
 ) -> "Program":
-    """`derivatives` is the fingerprint of those that the program takes."""
+    """The program of a problem, from the cache if it `is_kept` there.
+
+    `derivatives` is the fingerprint of those that the program takes.
+    """
     if not is_kept:
         return Program(problem, options)
     key = (problem.fingerprint, options, derivatives)
@@ -81,7 +84,10 @@ def program_for(
 
 
 class Program:
-    """Each method is jitted by its first caller, and so compiles once for a problem."""
+    """The compiled functions that hold one problem: the whole solve, and the parts of an eager one.
+
+    Each method is jitted by its first caller, and so compiles once for a problem.
+    """
 
     def __init__(self, problem: TracedProblem, options: ProgramOptions) -> None:
         self.problem, self.placement, self.options = problem, options.placement, options
@@ -97,7 +103,7 @@ class Program:
 
     @functools.cached_property
     def solve_by_itself(self) -> Any:
-        """Under `vmap` or `grad` alone, where it is not part of a program of the user's."""
+        """The solve under `vmap` or `grad` alone, where it can take compiler options."""
         is_on_cpu = jax.default_backend() == "cpu"
         return self._by_itself(_batching.mappable(self._unbatched, self.options.draws, is_on_cpu))
 
@@ -133,7 +139,7 @@ class Program:
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
     def with_projection(self, plan: Plan, data: Data) -> Plan:
-        """For an eager call."""
+        """The plan of an eager call, with its projection onto any linear equalities."""
         if not (rows := self.options.linear_rows):
             return plan
         table = self.measure_equalities(data, _projection.origin(plan.domain))
@@ -241,7 +247,7 @@ class Program:
     def _advance(
         self, plan: Plan, data: Data, search: Search, steps: Array
     ) -> tuple[Search, Array]:
-        """Also returns which starts are still running."""
+        """Run the fused loop for so many `steps`. Returns the search and which starts go on."""
 
         def on_a_device(shared: tuple[Plan, Data, Array], search: Search) -> Search:
             plan, data, steps = shared
@@ -258,7 +264,7 @@ class Program:
         return search, self.placement.collect(search.state.stage != ENDED)
 
     def _evaluate_on_all_devices(self, data: Data, points: Array, keys: Array | None) -> Array:
-        """For a stepped search, whose samples alone are shared out."""
+        """Evaluate a batch of a stepped search, with its samples shared out among the devices."""
         spread = Placement(self.placement.mesh, 1)
 
         def on_a_device(shared: tuple[Data, Array, Any], _: None) -> Array:
@@ -268,7 +274,7 @@ class Program:
         return spread.per_device(on_a_device, (data, points, keys), None)
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
-        """From starts x variables x samples and a key per start, to starts x values x samples."""
+        """The table, starts x values x samples, for points that are starts x size x samples."""
         (starts, size, samples), batch_size = points.shape, self.options.batch_size
         keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 

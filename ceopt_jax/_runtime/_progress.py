@@ -19,7 +19,10 @@ def _is_interactive() -> bool:
 
 
 class Progress:
-    """`wanted=None` shows the bar only to someone who is watching a run that takes a while."""
+    """The progress bar of an eager call.
+
+    `wanted=None` shows the bar only to someone who is watching a run that takes a while.
+    """
 
     def __init__(self, wanted: bool | None, plan: Plan) -> None:
         self._is_enabled = _is_interactive() if wanted is None else wanted
@@ -61,7 +64,10 @@ class Progress:
 
 
 class Forecast:
-    """`budget` is the default one, or `None` if the user has set a limit."""
+    """Warns early if the default budget would take very long.
+
+    `budget` is the default one, or `None` if the user has set a limit.
+    """
 
     def __init__(self, budget: int | None) -> None:
         self._budget = budget

@@ -33,7 +33,7 @@ class Recorder:
         return tuple(field[order] for field in joined)
 
     def by_start(self) -> Evaluations:
-        """As a checkpoint holds them."""
+        """The trials with a row for each start, as a checkpoint holds them."""
         points, values, starts, iterations = self.rows()
         used = np.bincount(starts, minlength=self._plan.num_starts).astype(np.int32)
         is_used, order = (

@@ -141,7 +141,10 @@ def _compiled(fun: Callable[..., Any], is_small: bool, is_tiny: bool, donated: A
 
 
 class Stepper:
-    """Unless it `consumes`, a step leaves the log that it was given intact."""
+    """Runs the compiled steps of one plan, for the host driver and for an `Optimizer`.
+
+    Unless it `consumes`, a step leaves the log that it was given intact.
+    """
 
     def __init__(self, plan: Plan, consumes: bool, last_step: int = _limits.MAX_ITERATIONS) -> None:
         self.plan, self.packed, self._consumes = (
@@ -170,7 +173,10 @@ class Stepper:
         return self._step(carry, search.log, self._no_values, is_eager)
 
     def tell(self, pending: Pending, table: Any, is_eager: bool = True) -> Pending:
-        """`table` is starts x values x samples: the objective, then the constraints."""
+        """Take in the values of the pending points, and return the next points.
+
+        `table` is starts x values x samples: the objective, then the constraints.
+        """
         return self._step(pending.carry, pending.log, table, is_eager)
 
     def _step(self, carry: Any, log: Log, table: Any, is_eager: bool) -> Pending:

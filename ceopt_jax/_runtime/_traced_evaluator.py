@@ -30,7 +30,7 @@ _LONG_CALL = 2**19  # random draws
 
 
 class TracedEvaluator(Evaluator):
-    """For functions that JAX traces. `home` holds the devices on which the user has put data.
+    """Evaluates functions that JAX traces. `home` holds the devices that have the user's data.
 
     A fit that is resumed keeps the `unit` in which its values were saved.
     """

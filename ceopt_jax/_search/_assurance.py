@@ -26,7 +26,7 @@ class Assurance(NamedTuple):
 
 
 def wanted(num_runs: int, budget: int, branches: int = 1) -> Assurance:
-    """For so many runs in a generation. A `budget` that the user gives buys more; 0 is none.
+    """The assurance for so many runs in a generation. A user's `budget` buys more; 0 is none.
 
     Of a conditional space, one run in so many `branches` searches the rarest variable.
     """

@@ -30,7 +30,10 @@ class Checks(NamedTuple):
 
 
 def is_wanted(plan: Plan) -> bool:
-    """For a list of optima, and for `Local`. The errors of a fit would flag a saddle instead."""
+    """Whether runs are confirmed: for a list of optima, and for `Local`.
+
+    A fit is not, since its errors are flagged at a saddle.
+    """
     assert plan.solver is not None
     return plan.num_optima > 0 or (plan.is_local and plan.solver.derivative != "factor")
 

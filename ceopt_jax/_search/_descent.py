@@ -27,9 +27,11 @@ _LEADERS_PATIENCE = 4  # times the steps that any other run gets
 
 
 class Descent(NamedTuple):
+    """The local searches of one generation."""
+
     runs: Run  # along the first axis
-    is_independent: Array  # (runs,)
-    steps: Array
+    is_independent: Array  # (runs,): the run began from nothing that was found before
+    steps: Array  # that they have taken together
     is_open: Array  # the runs have begun, and are not in the archive yet
     is_going: Array  # they are to take another step
     checks: Checks | None = None  # of each run, if its optimum is to be confirmed

@@ -12,7 +12,7 @@ ROUND = 4  # iterations that an accelerator makes between two questions to the h
 
 
 class Functions(NamedTuple):
-    """For one start. A table has a row for the objective, each constraint, and any aux."""
+    """What one start can evaluate. A table has a row for the objective, each constraint and aux."""
 
     evaluate: Callable[[Array, Array | None], Array]  # from columns of points and a key to a table
     linearise: Callable[[Request], Reply]  # for all local searches, along the first axis

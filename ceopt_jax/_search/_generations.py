@@ -134,7 +134,10 @@ def _as_they_are(plan: Plan, state: State) -> Entry:
 
 
 def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry, Array]:
-    """Also returns the population's entry, which is blank unless it is spent, and whether it is."""
+    """Judge whether the population is spent. Returns the state, its entry and that verdict.
+
+    The entry is blank unless it is spent.
+    """
     if plan.has_restarts:
         restart, entry = _restarts.judged(plan, state)
         state = state._replace(population=state.population._replace(restart=restart))

@@ -37,7 +37,9 @@ PARAMS = PenaltyParams()
 
 
 class Penalties(NamedTuple):
-    weights: Weights
+    """The state of the outer loop, for m constraints."""
+
+    weights: Weights  # the multipliers and penalties, (m,) each
     error: Array  # (m,): each constraint's distance from complementarity at the last update
     elite: Array  # (samples,): the weights of the last batch's samples
     table: Array  # (1 + m, samples): and their objective and constraints
@@ -92,7 +94,7 @@ def init(plan: Plan) -> Penalties:
 
 
 def _unheld(setting: Setting, constraints: Array) -> Array:
-    """With zeros for the linear equalities, of which the outer loop would see only the rounding."""
+    """The constraints with zeros for linear equalities, of which only rounding would be seen."""
     if setting.projection is None:
         return constraints
     return jnp.where(setting.projection.holds(setting.num_constraints)[:, None], 0, constraints)
@@ -114,7 +116,7 @@ def penalised(plan: Plan, population: "Population", values: Values) -> Array:
 def with_batch(
     setting: Setting, old: Penalties, points: Array, values: Values, elite: Array
 ) -> Penalties:
-    """With the batch on which the next update will rest, unless another follows."""
+    """The penalties with the batch on which their next update rests, unless another follows."""
     table = jnp.concatenate([values.fun[None], _unheld(setting, values.constraints)])
     table, elite = _like_the_best(setting, points, table, elite)
     return old._replace(elite=elite, table=table, waited=old.waited + 1)

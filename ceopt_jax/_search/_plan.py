@@ -25,7 +25,7 @@ SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 
 
 class Limits(NamedTuple):
-    """Of each start, in the minimised sign."""
+    """Where each start must stop. Values are in the minimised sign."""
 
     last_iteration: Array  # max_iter, or its share of max_evals if that comes first
     status: Array  # which of the two it is
@@ -33,32 +33,34 @@ class Limits(NamedTuple):
     spare_evals: Array  # that they may take beyond those
     reserve: Array  # evaluations for a last local search
     opening: Array  # iterations for the points that are evaluated first
-    max_stall: Array
-    target: Array
+    max_stall: Array  # iterations without a better point
+    target: Array  # a feasible value at or below this ends the start
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    setting: Setting
+    """The decisions of one call, shared by all its starts."""
+
+    setting: Setting  # the space, the tolerances and the number of constraints
     sampler: Strategy | None  # of the population; `Local` and a plain fit have none
     limits: Limits
-    assurance: Assurance
-    lagrangian: Lagrangian
-    key: Array
+    assurance: Assurance  # how many runs the stopping rule wants
+    lagrangian: Lagrangian  # the settings of the penalties
+    key: Array  # (2,): the words of the user's key
     is_valid: Array  # the traced input passed its checks
     is_searchable: Array  # or at worst a guess lay outside the space
     has_firm_penalties: Array  # see `_penalties`
-    solver: Solver | None = field(metadata=STATIC)
-    method: str = field(metadata=STATIC)
+    solver: Solver | None = field(metadata=STATIC)  # of the local searches, if there are any
+    method: str = field(metadata=STATIC)  # its name, for `Result.method`
     num_starts: int = field(metadata=STATIC)
     width: int = field(metadata=STATIC)  # points of one start in one iteration
     num_runs: int = field(metadata=STATIC)  # of one start in one generation
-    num_optima: int = field(metadata=STATIC)
+    num_optima: int = field(metadata=STATIC)  # to list; 0 for no list
     has_restarts: bool = field(metadata=STATIC)  # it makes runs until the answer is known
     calibrates: bool = field(metadata=STATIC)  # see `_opening`
     repeats: int = field(metadata=STATIC)  # of each shortlisted point; 0 unless stochastic
-    counts_past_int32: bool = field(metadata=STATIC)
+    counts_past_int32: bool = field(metadata=STATIC)  # the limits allow 2**31 evaluations
     history_length: int = field(metadata=STATIC)  # 0 without history
     trials_length: int = field(metadata=STATIC)  # rows for each start, if the device keeps them
     num_aux: int = field(metadata=STATIC)  # columns of it in a table of values
@@ -77,7 +79,7 @@ class Plan:
 
     @property
     def has_proposals(self) -> bool:
-        """Under noise, the best of some draws would only be the luckiest."""
+        """Whether runs begin at proposals. Under noise, the best would only be the luckiest."""
         return self.has_restarts and not self.repeats
 
     @property
@@ -111,14 +113,14 @@ class Plan:
 
     @property
     def archive_size(self) -> int:
-        """Its rows. A list of optima needs one more, for a best point that is none."""
+        """The archive's rows. A list of optima needs one more, for a best point that is none."""
         if not self.has_restarts:
             return 1
         return self.num_optima + 1 if self.num_optima else min(max(self.num_runs // 4, 3), 32)
 
     @property
     def num_values(self) -> int:
-        """For each point."""
+        """The rows of a table of values: the objective, the constraints and any aux."""
         return 1 + self.setting.num_constraints + self.num_aux
 
     @property

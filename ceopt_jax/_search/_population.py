@@ -74,7 +74,10 @@ def repaired(setting: Setting, batch: Batch) -> Batch:
 
 
 def allowed_violations(setting: Setting, scales: Array, x: Array) -> Array:
-    """For each constraint near `x`. Linear equalities have a known Jacobian, and so a rounding."""
+    """The violation that each constraint is allowed near `x`.
+
+    Linear equalities have a known Jacobian, and so are excused their rounding.
+    """
     if setting.projection is None:
         return setting.allowed_violations(scales)
     jacobian = setting.projection.whole_jacobian(setting.num_constraints)

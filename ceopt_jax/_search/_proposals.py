@@ -149,7 +149,7 @@ def _chosen(domain: Domain, parent: Array, order: Array, more: Array) -> Array:
 
 
 def _neighbour(domain: Domain, x: Array, sides: Array) -> Array:
-    """In search coordinates: the next integer up or down, whichever the bounds allow."""
+    """The next integer up or down, whichever the bounds allow, in search coordinates."""
     values = x[: len(sides)]
     is_up = ((sides > 0.5) | (values <= domain.low)) & (values < domain.high)
     return domain.coordinates(jnp.clip(values + jnp.where(is_up, 1, -1), domain.low, domain.high))
@@ -179,7 +179,7 @@ def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
     _, kinds, is_relative = _kinds(plan, state, runs)
 
     def by_run(rows: Array) -> Array:
-        """Where the runs do not divide the batch, the last get a draw twice."""
+        """Deal the columns out to the runs. If they do not divide evenly, some are dealt twice."""
         rest = -plan.width % runs
         whole = jnp.concatenate([rows, rows[:, runs - rest : runs]], axis=1) if rest else rows
         return whole.reshape(len(rows), -1, runs)

@@ -38,8 +38,8 @@ _LEANING = 0.7  # of a population's choices, towards those of the point where it
 class Restart(NamedTuple):
     """How the current population began, and how it has been getting on."""
 
-    kind: Array
-    is_independent: Array
+    kind: Array  # WHOLE, SMALL or NARROW
+    is_independent: Array  # it began from nothing that was found before
     doublings: Array  # of the last population that sampled the whole box
     whole_at: Array  # the `nit` from which another such population may begin
     marks: Array  # (3,): its value, violation and log spread when each last fell
@@ -125,7 +125,7 @@ def _around(plan: Plan, x: Array, lengths: Array, share: Array | float) -> tuple
 
 
 def _probabilities(layout: Layout, picks: Array, is_whole: Array, lots: Array) -> Array:
-    """Those of the options in a new population, which leans to `picks` unless it `is_whole`.
+    """The chances of the options in a new population, which leans to `picks` unless `is_whole`.
 
     An option with variables of its own looks poor until they have been searched, and would lose to
     one without. So a population keeps to the options that it begins with: a small one in all such

@@ -22,26 +22,28 @@ from ._plan import DESCENDING, ENDED, OPENING, PROPOSING, SAMPLING, Plan
 class Starts(NamedTuple):
     """Where the runs of a generation begin, along the first axis."""
 
-    point: Point
+    point: Point  # the best draw of each run
     lengths: Array  # (runs, n): a typical size for each search coordinate there
     is_independent: Array  # (runs,): the point owes nothing to what has been found
     are_waiting: Array  # (): they have been chosen, and are not in the archive yet
 
 
 class State(NamedTuple):
+    """One start. A field is a scalar unless it says otherwise."""
+
     key: Array  # (2,): the words of this start's random key
     number: Array  # of the start; past `num_starts` for the padding that evens out the devices
     nit: Array  # iterations: batches of `Plan.width` points
     steps: Array  # iterations and steps of local searches
     stall: Array  # iterations since the best point improved
     local_evals: Array  # evaluations by local searches
-    stage: Array
+    stage: Array  # what comes next: one of the stages in `_plan`, as `with_stage` derives it
     generation: Array  # how many have ended
     proposes_at: Array  # the `nit` at which the population's part of this generation ends
-    scales: Scales
+    scales: Scales  # typical sizes of the objective and the constraints, from the samples
     population: Any  # a `Population`, if the plan has a sampler
     starts: Starts | None  # if the plan has proposals
-    archive: Archive
+    archive: Archive  # the best distinct optima so far
 
 
 class Search(NamedTuple):
@@ -49,7 +51,7 @@ class Search(NamedTuple):
 
     state: State
     descent: Any  # the local searches under way, in a search that can stop between their steps
-    log: Any
+    log: Any  # a `Log` of the history and the trials
 
 
 def incumbent(state: State) -> Point:

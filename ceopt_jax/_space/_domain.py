@@ -190,7 +190,7 @@ class Domain:
 
     @property
     def num_given(self) -> int:
-        """With `first`."""
+        """The points that are evaluated first, `first` among them."""
         return 1 if self.given is None else 1 + len(self.given[0])
 
     def with_given(self, more: list[tuple[Any, Any]]) -> "Domain":
@@ -212,11 +212,11 @@ class Domain:
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the search and its values, which may be wider than `point_dtype`."""
+        """The dtype of the search and its values, which may be wider than `point_dtype`."""
         return self.low.dtype
 
     def in_float64(self) -> "Domain":
-        """For values that need float64. Points stay those that `point_dtype` can hold."""
+        """The domain for values that need float64. Points stay those that `point_dtype` holds."""
 
         def widened(vector: Any) -> Any:
             return vector.astype(np.float64) if vector.dtype == self.dtype else vector

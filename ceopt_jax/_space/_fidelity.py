@@ -53,7 +53,7 @@ def misplaced(fidelity: Fidelity) -> TypeError:
 
 
 def rungs(fidelity: Fidelity) -> list[int]:
-    """From `low` to `high`, in equal ratios."""
+    """The fidelities that are used: from `low` to `high`, in equal ratios."""
     low, high = fidelity.low, fidelity.high
     count = min(1 + max(round(math.log(high / low, REDUCTION)), 1), _MOST_RUNGS)
     return sorted({low, high, *map(round, np.geomspace(low, high, count)[1:-1].tolist())})

@@ -13,7 +13,10 @@ _MARGIN = 0.05
 
 
 def margin_for(domain: Domain, std: Array) -> Array:
-    """On an open side the box gives no scale, and a far wider search would see a sharp corner."""
+    """The width of the fold's rounded corner at each bound.
+
+    On an open side the box gives no scale, and a far wider search would see a sharp corner.
+    """
     margin = jnp.maximum(_MARGIN * domain.scale, jnp.where(domain.is_open, 0.17 * std, 0))
     return jnp.maximum(margin, jnp.finfo(domain.dtype).tiny)
 

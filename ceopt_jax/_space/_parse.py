@@ -16,7 +16,7 @@ from ._variables import Box, Choice
 
 
 def _is_model(node: Any) -> bool:
-    """As Equinox and Flax both call theirs."""
+    """Whether it is a `Module`, as Equinox and Flax both call their models."""
     return any(kind.__name__ == "Module" for kind in type(node).__mro__)
 
 
@@ -69,7 +69,7 @@ def read(space: Any, x0: Any) -> SpaceSpec:
 
 
 def _spec_of(named: list[Any], tree: Any) -> SpaceSpec:
-    """From the path and the part of each leaf. A `Fidelity` becomes a choice of its rungs."""
+    """The spec from each leaf's path and part. A `Fidelity` becomes a choice of its rungs."""
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
     parts = [part for _, part in named]
     found = [pair for pair in zip(names, parts, strict=True) if isinstance(pair[1], Fidelity)]

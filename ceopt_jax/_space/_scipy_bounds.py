@@ -25,7 +25,7 @@ def as_variables(space: Any, x0: Any) -> Any:
 
 
 def _stretched(box: Box, x0: Any) -> Box:
-    """As in SciPy, one pair of bounds serves every entry of `x0`."""
+    """The box in the shape of `x0`. As in SciPy, one pair of bounds serves every entry."""
     if x0 is None or full_shape(box) not in ((), (1,)):
         return box
     start = _checks.real_array("x0", x0)

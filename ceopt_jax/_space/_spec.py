@@ -217,7 +217,7 @@ class SpaceSpec:
             return False
 
     def statics(self, x: Any) -> tuple[Any, ...]:
-        """Of one concrete point of the numeric space, as a key."""
+        """The values that Python must know at one concrete point, as a key for its program."""
 
         def static(part: Any, leaf: Any) -> Any:
             if not isinstance(part, Conditional):

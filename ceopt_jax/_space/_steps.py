@@ -22,7 +22,10 @@ class StepGrid(NamedTuple):
 
 
 def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[StepGrid, Any]:
-    """With whether its traced parts are valid. `name` is ready for `str.format`."""
+    """The grid of a variable with a step, and whether its traced parts are valid.
+
+    `name` is ready for `str.format`.
+    """
     xp, shape, step = _checks.namespace(variable), full_shape(variable), np.asarray(variable.step)
     bounds, is_whole = (variable.lower, variable.upper), isinstance(variable, Integer)
     wide = dtype if xp is jnp else np.dtype(np.float64)
@@ -59,7 +62,7 @@ def _float_of(bound: Any) -> Any:
 
 
 def _decimal(lower: Any, step: Any, size: Any, dtype: np.dtype) -> tuple[Any, Any, float]:
-    """As whole numbers over a power of ten, if they are, so that three steps of 0.1 make 0.3."""
+    """The grid as whole numbers over a power of ten, so that three steps of 0.1 make 0.3."""
     for decimals in range(_MOST_DECIMALS + 1):
         scale = 10.0**decimals
         if (size * scale > 2.0 ** np.finfo(dtype).nmant).any() or dtype.type(scale) != scale:
@@ -71,7 +74,7 @@ def _decimal(lower: Any, step: Any, size: Any, dtype: np.dtype) -> tuple[Any, An
 
 
 def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """For a value of the user's, with whether it is on the grid if that is traced."""
+    """The index of a user's value, and whether it is on the grid if that is traced."""
     xp = _checks.namespace((grid, value))
     kind = dtype if xp is jnp else np.float64
     value, lower, step, shift, last = (
@@ -89,7 +92,7 @@ def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[An
 
 
 def values(table: Any, indices: Any) -> Any:
-    """Along any leading axes."""
+    """The user's values at these indices of a grid, along any leading axes."""
     xp = np if isinstance(indices, np.ndarray) else jnp
     table = _border.widened(np.asarray(table)) if xp is np else jnp.asarray(table)
     first, stride, *rest = (xp.broadcast_to(table[row], indices.shape) for row in range(len(table)))

@@ -235,7 +235,7 @@ class Choice:
             )
 
     def _option(self, index: int) -> Any:
-        """As the user gave it."""
+        """The option at `index`, as the user gave it."""
         return (self.options if self._given is None else self._given)[index]
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:

@@ -51,7 +51,7 @@ def leads(new: Point, old: Point, precision: Array) -> Array:
 
 
 def place_tolerance(domain: Domain, x: Array) -> Array:
-    """In the user's units, for each entry of the point `x`. Discrete ones must be equal."""
+    """How far each entry of `x` may move and stay in the same place. Discrete ones may not."""
     sizes = abs(x[: domain.layout.size])
     linear = _OF_ITSELF * jnp.minimum(sizes, domain.scale / 2) + _OF_THE_RANGE * domain.scale
     tolerance = jnp.where(domain.layout.is_log, _OF_ITSELF * sizes, linear)

@@ -15,7 +15,7 @@ from .._space._domain import Domain
 
 
 class Tolerances(NamedTuple):
-    """Those of a `Stop`, fitted to one problem."""
+    """The tolerances of a `Stop`, fitted to one problem."""
 
     atol: Array
     rtol: Array
@@ -46,7 +46,7 @@ class Setting:
 
     @property
     def eps(self) -> float:
-        """Of the points, which may be coarser than that of the values."""
+        """The machine epsilon of the points, which may be coarser than that of the values."""
         return float(jnp.finfo(self.domain.point_dtype).eps)
 
     def allowed_violations(self, scales: Array, rounding: Array | None = None) -> Array:

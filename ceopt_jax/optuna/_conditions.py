@@ -27,7 +27,10 @@ class Conditions(NamedTuple):
 
 
 def _edges(parent: np.ndarray, is_present: np.ndarray) -> np.ndarray | None:
-    """`None` unless the parent's value decides, in every trial, whether the child is present."""
+    """The values of a parent at which its child comes into play or leaves it.
+
+    `None` unless the parent's value decides, in every trial, whether the child is present.
+    """
     has_parent = ~np.isnan(parent)
     on, off = parent[has_parent & is_present], parent[has_parent & ~is_present]
     if (is_present & ~has_parent).any() or not off.size or np.isin(on, off).any():
@@ -43,9 +46,10 @@ def _edges(parent: np.ndarray, is_present: np.ndarray) -> np.ndarray | None:
 
 
 def infer(table: np.ndarray, is_discrete: np.ndarray, is_asked: np.ndarray) -> Conditions:
-    """`table` has a column for each trial, with NaN for a parameter that the trial lacks.
+    """Learn from the trials which parameter brings each other one into play.
 
-    A parameter that no parent explains is always active, as is one that `is_asked` marks.
+    `table` has a column for each trial, with NaN for a parameter that the trial lacks. A parameter
+    that no parent explains is always active, as is one that `is_asked` marks.
     """
     size, is_present = len(table), ~np.isnan(table)
     parents, lineage = np.zeros(size, np.int32), np.eye(size, dtype=bool)

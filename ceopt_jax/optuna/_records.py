@@ -30,7 +30,7 @@ def observations(
     hyperparameters: Hyperparameters,
     picks: np.ndarray,
 ) -> Observations:
-    """From a row for each evaluation, in order. `picks` gives the dtype, and fills empty rows."""
+    """The model's data, from a row for each evaluation. `picks` gives the dtype and the filler."""
     order = np.lexsort((values[:, 0], violation))
     is_latest = order >= len(order) - PARAMS.num_recent
     order = order[is_latest | (np.cumsum(~is_latest) <= CAPACITY - PARAMS.num_recent)]

@@ -68,7 +68,7 @@ class Sampler(optuna.samplers.BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """For a parameter that is new, unexpected or has another range, given those so far."""
+        """Pick a parameter that is new, unexpected or has another range, given those so far."""
         self._refuse_several_objectives(study)
         return self._sample(study, trial, {param_name: param_distribution}, param_name)[param_name]
 

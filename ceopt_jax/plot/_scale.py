@@ -34,7 +34,7 @@ def stretch_near_best(ax: Axes, values: np.ndarray, sign: int) -> None:
     # Each tick is rounded to the fewest digits that leave it near its place.
     heights = sign * np.linspace(0, top, _TICKS)
     places, slack = inverse(heights), abs(inverse(heights - sign * top / 16) - inverse(heights))
-    digits = [-math.floor(math.log10(2 * room or 1)) for room in slack]
+    digits = [-math.floor(math.log10(2 * gap or 1)) for gap in slack]
     ax.yaxis.set_major_locator(FixedLocator(list(map(round, places.tolist(), digits))))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:.10g}"))
     ax.yaxis.set_minor_locator(NullLocator())

@@ -27,7 +27,7 @@ class _Values(NamedTuple):
 
     @property
     def candidates(self) -> np.ndarray:
-        """In the minimised sign, and NaN for a trial that cannot be the answer."""
+        """The values in the minimised sign, with NaN for a trial that cannot be the answer."""
         is_at_high = True if self.rungs is None else self.rungs == self.rungs.max(initial=0)
         return np.where(self.is_feasible & is_at_high, self.sign * self.fun, np.nan)
 

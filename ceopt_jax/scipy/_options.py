@@ -47,7 +47,7 @@ def read_seed(seed: Any) -> Any:
 
 
 def warn_of_unknown(unknown: Iterable[str], known: Iterable[str]) -> None:
-    """Only a warning, since SciPy reserves the right to pass further keywords to a method."""
+    """Warn of unknown options. It is no error, since SciPy may pass further keywords."""
     meanings = {name: name for name in known} | _SYNONYMS
     for name in unknown:
         nearest = get_close_matches(name, meanings, n=1)

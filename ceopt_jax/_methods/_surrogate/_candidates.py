@@ -29,7 +29,7 @@ def num_words(cube: Cube) -> int:
 
 
 def around(cube: Cube, ranked: Array, spread: Array, bits: Array, is_early: Array) -> Array:
-    """Each changes some variables of one of the `ranked` points, or else lies anywhere."""
+    """Draw candidates. Each changes some variables of a `ranked` point, or else lies anywhere."""
     size, normal = len(cube.width), _normal(bits[: len(cube.width)])
     shares, lots, (parent, head, tail, scale, share, kind) = jnp.split(
         _random.uniform(bits), [size, 2 * size]

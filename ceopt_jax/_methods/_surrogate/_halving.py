@@ -118,7 +118,7 @@ class Halving(Screening):
         return jnp.sum(state.evaluated * self.costs, dtype=jnp.int32)
 
     def _next_batch(self, state: HalvingState) -> tuple[Array, Array]:
-        """Its rung and its size."""
+        """The rung and the size of the next batch."""
         count, spent = len(self.costs), self._spent(state)
         by_rung = jnp.array(sizes(count, self.samples // REDUCTION ** (count - 1)), jnp.int32)
         of_brackets = lax.cumsum(by_rung * self.costs, reverse=True)

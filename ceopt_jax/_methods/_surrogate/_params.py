@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class SurrogateParams(NamedTuple):
-    """Those marked as tuned were chosen on the tasks of bench/tuning that are not reported."""
+    """The method's constants. Those marked as tuned come from bench/tuning's unreported tasks."""
 
     # The model. Its size bounds the cost of an iteration, which is cubic in it.
     num_modelled: int = 96  # the best points

@@ -43,7 +43,7 @@ class RunningPoints(NamedTuple):
 
 
 def _bits(cube: Cube, key: Array, nit: Array, rows: int, count: int) -> Array:
-    """From further along the iteration's stream than the words that the loop draws."""
+    """Random words from further along the iteration's stream than those that the loop draws."""
     return _random.words(key, nit, 2 * rows * count, cube.width.dtype).reshape(2, rows, count)[1]
 
 
@@ -89,7 +89,7 @@ def _latest_and_best(iterations: Array, count: int) -> Array:
 
 
 def _positions(is_marked: Array, count: int) -> Array:
-    """Of the first `count` marks. If there are fewer, the last is repeated."""
+    """The positions of the first `count` marks. If there are fewer, the last is repeated."""
     totals = jnp.cumsum(is_marked, dtype=jnp.int32)
     wanted = jnp.minimum(lax.iota(jnp.int32, count) + 1, totals[-1])
     return (totals[:, None] < wanted[None]).sum(axis=0, dtype=jnp.int32)

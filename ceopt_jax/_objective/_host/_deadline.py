@@ -18,7 +18,7 @@ class OutOfTime(TimeoutError):
 
 @contextlib.contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """For the `Patience` that is made inside. `deadline` is by `time.monotonic`."""
+    """Set the `deadline`, by `time.monotonic`, of every `Patience` that is made inside."""
     token = _deadline.set(deadline)
     try:
         yield

@@ -180,7 +180,7 @@ class HostProblem:
         return self._joined(examples, np.arange(width))
 
     def _joined(self, answers: dict[str, Any], table: np.ndarray) -> Evaluation:
-        """In the structure that tracing all three functions would give."""
+        """The answers of all three functions, in the structure that tracing them would give."""
         returned = answers.get("fun", table[..., 0])
         parts = (returned if isinstance(returned, Evaluation) else Evaluation(returned))._asdict()
         offset = 1

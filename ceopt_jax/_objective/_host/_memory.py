@@ -46,7 +46,7 @@ class Memory:
         return self._width is not None
 
     def canonical(self, points: np.ndarray) -> np.ndarray:
-        """For rows. Points that differ only in inactive variables are one point."""
+        """The rows of `points`, made equal where they differ only in inactive variables."""
         return points if self._domain is None else np.asarray(self._domain.canonical(points.T)).T
 
     def _names(self, points: np.ndarray) -> list[bytes]:

@@ -12,7 +12,7 @@ class Unanswered:
 
 
 def pickled(value: Any) -> bytes:
-    """By cloudpickle, so that a class from the user's script comes back to the parent as itself."""
+    """Pickle by cloudpickle, so that a class from the user's script comes back as itself."""
     return bytes(cloudpickle.dumps(value))
 
 

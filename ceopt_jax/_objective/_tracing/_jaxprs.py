@@ -144,7 +144,7 @@ def _copied_array(value: Any) -> Any:
 
 
 def with_copied_arrays(jaxpr: Any) -> Any:
-    """With copies of the arrays that a `jit` in the user's code has captured."""
+    """The program with copies of the arrays that a `jit` in the user's code has captured."""
     if getattr(jaxpr, "consts", None):  # in later versions of JAX; these are passed in as data
         jaxpr = jaxpr.replace(consts=[None] * len(jaxpr.consts))
     return _Rewriter(lambda equation: equation, _copied_array).program(jaxpr)

@@ -10,7 +10,7 @@ from ..._results._tables import plain
 
 
 def _encoded(aux: Any) -> Any:
-    """For JSON. Nothing is pickled, so any other object is kept as its description."""
+    """An aux in JSON's types. Nothing is pickled, so any other object becomes its description."""
     if isinstance(aux, np.ndarray | np.generic | jax.Array) and aux.dtype.kind in "biuf":
         return {"array": np.asarray(aux).tolist(), "dtype": aux.dtype.name}
     if type(aux) is dict:

@@ -64,7 +64,7 @@ class Checkpoint:
 
     @property
     def unit(self) -> float | None:
-        """In which a saved fit measured its residuals."""
+        """The unit in which a saved fit measured its residuals."""
         return None if self._saved is None else float(self._saved[0].get("unit", 1))
 
     def probes(self, domain: Domain) -> list[Any] | None:

@@ -166,7 +166,7 @@ def _contents(value: Any, depth: int = _DEEPEST) -> Any:
 
 
 def _numbers_in(function: Any) -> list[Any]:
-    """Of a lambda or an inner function, whose name does not say what it does."""
+    """The numbers that a lambda or an inner function holds, since its name says too little."""
     code = getattr(function, "__code__", None)
     if code is None or "<" not in function.__qualname__:
         return []
@@ -226,7 +226,7 @@ def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
 
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
-    """With its value and its largest violation."""
+    """The best point of a saved search, its value and its largest violation."""
     x, fun, violation, maxcv = (
         entries[f"best.{name}"] for name in ("x", "fun", "violation", "maxcv")
     )
