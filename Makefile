@@ -43,7 +43,8 @@ notebooks: .venv/.dev
 	PATH=$(abspath $(BIN)):$$PATH $(BIN)/python notebooks/refresh.py
 
 bench: bench-speed bench-quality bench-accelerators
-	$(BIN)/python -m bench.width
+	$(BIN)/python -m bench.everyday
+	for part in batch guess coverage hard; do $(BIN)/python -m bench.least_squares $$part; done
 	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.planning
 	$(BIN)/python -m bench.examples

@@ -18,8 +18,8 @@ from jax import Array, lax
 
 import ceopt_jax as ce
 
+from .hardware import hardware
 from .tables import markdown
-from .timing import hardware
 
 HORIZON = 30
 Cost = Callable[[Array], Array]

@@ -10,7 +10,7 @@ from jax import lax
 
 import ceopt_jax as ce
 
-from ..speed import contestants
+from . import contestants
 from .hlo import MARK
 
 Solve = Callable[[jax.Array], Any]

@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from ..timing import hardware
+from ..hardware import hardware
 from . import runs
 from .jobs import HALVES, jobs
 from .report import report

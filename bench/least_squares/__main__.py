@@ -15,8 +15,8 @@ from typing import Any
 
 import jax
 
+from ..hardware import hardware
 from ..tables import markdown
-from ..timing import hardware
 from . import batches, certified, coverage, figure, hard, nist
 from .families import FAMILIES, HARD
 from .fitters import FITTERS, FROM_A_GUESS

@@ -8,8 +8,8 @@ from pathlib import Path
 # Some measurements start a second process, which needs room on the same accelerator.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+from ..hardware import hardware
 from ..tables import markdown
-from ..timing import hardware
 from .sections import SECTIONS
 
 ROOT = Path(__file__).parents[2]
@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
     parser.add_argument("--section", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
 
     folder = ROOT / "bench" / "results" / "speed"

@@ -77,4 +77,4 @@ def first_calls(repeats: int) -> dict[str, float]:
     for job in [*ours, ("_evosax_cma_es",)] * repeats:
         for label, seconds in _in_new_process(*job).items():
             times[label].append(seconds)
-    return {label: statistics.median(own) for label, own in times.items()}
+    return {label: statistics.median(repeated) for label, repeated in times.items()}

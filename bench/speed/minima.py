@@ -12,7 +12,7 @@ from scipy import optimize
 
 import ceopt_jax as ce
 
-KEYS = range(5)
+KEYS = range(10)
 
 
 class Problem(NamedTuple):

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ..hardware import hardware
 from ..quality.runner import processes
 from ..tables import markdown
-from ..timing import hardware
 from . import tasks
 from .pairs import lower
 from .tuners import TUNERS, run

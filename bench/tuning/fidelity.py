@@ -10,8 +10,8 @@ import optuna
 
 import ceopt_jax as ce
 
+from ..hardware import hardware
 from ..tables import markdown
-from ..timing import hardware
 from . import tasks
 from .pairs import lower
 from .tuners import suggest

@@ -162,7 +162,9 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     resolution = setting.eps**0.7 * (abs(here.position) + _FIRST_STEP * old.lengths)
     is_short, residual = jnp.all(abs(move) <= resolution), _residual(setting, new)
     has_fallen = is_first | (residual < 0.5 * old.least_residual)
-    is_fine = is_short | ((abs(slope) <= rounding) & ~has_fallen)
+    # Before any curvature is known, one that overshoots only had the wrong length.
+    is_overshoot = ~old.is_scaled & (end_slope > -_FLATTENING * slope)
+    is_fine = is_short | ((abs(slope) <= rounding) & ~has_fallen & ~is_overshoot)
     is_idle = is_fine & ~(is_accepted & (end_slope < _FLATTENING * slope))
     idle = jnp.where(is_idle, old.idle + 1, jnp.where(is_accepted & ~is_fine, 0, old.idle))
     idle = jnp.where(is_first, 0, idle)

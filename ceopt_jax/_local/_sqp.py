@@ -24,7 +24,7 @@ from ._protocol import Linearisation, Optimum, Solver
 
 class SqpParams(NamedTuple):
     sufficient_decrease: float = 1e-4  # Armijo's, as in Nocedal and Wright
-    # The rest were measured on CEC 2006 and on the large problems of `bench.quality`.
+    # The rest were measured on CEC 2006 and on problems of up to 200 variables.
     most_shortenings: int = 6
     most_inconsistent: int = 20  # quadratic programs in a row that cannot meet their constraints
     lenience: float = 0.1  # along a curved constraint: the share of the penalty that counts

@@ -26,7 +26,7 @@ from ._strategy import Batch, Start
 class GaussianParams(NamedTuple):
     widest_std: float = 0.5  # of the box: the fold makes a wider one no different
     widest_widening: float = 0.05  # of the box, by the outer loop; measured on CEC 2006
-    mirror_penalty: float = 3.0  # in bands of the merit; measured by `bench.ablation`
+    mirror_penalty: float = 3.0  # in bands of the merit; measured
 
 
 PARAMS = GaussianParams()

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._base._trees import select
 from .._local import _probe, _run
+from .._local._protocol import Optimum
 from .._local._run import Run
 from ._plan import Plan
 
@@ -25,7 +26,7 @@ class Checks(NamedTuple):
 
     passed: Array  # the neighbours come first; `_NOT_CONVERGED` while the run descends
     first: Array  # the neighbour that they begin with: the last that was better
-    threshold: Array  # a value below this is clearly lower than the one being checked
+    optimum: Optimum  # the one that is being checked
     lengths: Array  # (n,): a typical size for each search coordinate
 
 
@@ -38,17 +39,24 @@ def is_wanted(plan: Plan) -> bool:
     return plan.num_optima > 0 or (plan.is_local and plan.solver.derivative != "factor")
 
 
-def init(lengths: Array) -> Checks:
-    none = jnp.zeros((), jnp.int32)
-    return Checks(none + _NOT_CONVERGED, none, jnp.zeros((), lengths.dtype), lengths)
+def init(plan: Plan, lengths: Array) -> Checks:
+    none, zero = jnp.zeros((), jnp.int32), jnp.zeros((), lengths.dtype)
+    blank = Optimum(none > 0, zero, zero, jnp.zeros(plan.setting.num_constraints, zero.dtype))
+    return Checks(none + _NOT_CONVERGED, none, blank, lengths)
 
 
 def _num_neighbours(plan: Plan) -> int:
     return 2 * int(plan.domain.layout.is_integer.sum()) if plan.num_optima else 0
 
 
-def is_confirmed(plan: Plan, checks: Checks) -> Array:
+def _is_confirmed(plan: Plan, checks: Checks) -> Array:
     return checks.passed > _num_neighbours(plan)
+
+
+def verdict(plan: Plan, checks: Checks, found: Optimum) -> Optimum:
+    """The optimum that has passed its checks, or else what the solver `found`, as not converged."""
+    unconfirmed = found._replace(is_converged=jnp.zeros((), bool))
+    return select(_is_confirmed(plan, checks), checks.optimum, unconfirmed)
 
 
 def after_step(
@@ -57,16 +65,20 @@ def after_step(
     """The run and its checks, after the step from `old` to `new`. `highest` is as in `Scales`."""
     setting, solver, count = plan.setting, plan.solver, _num_neighbours(plan)
     assert solver is not None
-    is_lower = (new.best.violation == 0) & (new.best.fun < checks.threshold)
+    threshold = checks.optimum.value - 2 * checks.optimum.precision
+    is_lower = (new.best.violation == 0) & (new.best.fun < threshold)
     was_at_neighbour = (checks.passed >= 0) & (checks.passed < count)
     first = checks.first + jnp.where(was_at_neighbour & is_lower, checks.passed, 0)
     passed = jnp.where(is_lower, _NOT_CONVERGED, checks.passed)
 
     found, is_rejected = _run.optimum(setting, solver, new, highest), was_at_neighbour & ~is_lower
-    is_passed = is_rejected | (found.is_converged & ~new.is_running)
+    # So close to an optimum, rounding may keep a solver from converging again. A list gets other
+    # runs there, but the one run of `Local` need only have found nothing lower.
+    is_excused = (passed == count) & (plan.num_optima == 0)
+    is_passed = is_rejected | ((found.is_converged | is_excused) & ~new.is_running)
     is_new = is_passed & (passed == _NOT_CONVERGED)
-    threshold = jnp.where(is_new, found.value - 2 * found.precision, checks.threshold)
-    checks = Checks(passed + is_passed.astype(jnp.int32), first, threshold, checks.lengths)
+    optimum = select(is_new, found, checks.optimum)
+    checks = Checks(passed + is_passed.astype(jnp.int32), first, optimum, checks.lengths)
 
     run = select(is_rejected, old._replace(evals=new.evals), new)
     start = run.best._replace(x=_next_point(plan, run.best.x, checks))
@@ -74,7 +86,7 @@ def after_step(
     again = run._replace(
         solver=fresh.solver, last_step=fresh.last_step, is_running=fresh.is_running
     )
-    return select(is_passed & ~is_confirmed(plan, checks), again, run), checks
+    return select(is_passed & ~_is_confirmed(plan, checks), again, run), checks
 
 
 def _next_point(plan: Plan, x: Array, checks: Checks) -> Array:

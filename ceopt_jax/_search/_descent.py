@@ -68,7 +68,9 @@ def begin(plan: Plan, state: State, unfinished: Descent | None = None) -> Descen
     if not plan.is_local:  # whose start has not been evaluated yet
         runs = runs._replace(is_running=points.violation < jnp.inf)
     is_open = state.stage == DESCENDING
-    checks = each(_confirmation.init, lengths) if _confirmation.is_wanted(plan) else None
+    checks = None
+    if _confirmation.is_wanted(plan):
+        checks = each(lambda sizes: _confirmation.init(plan, sizes), lengths)
     descent = Descent(runs, is_independent, jnp.zeros((), jnp.int32), is_open, is_open, checks)
     if unfinished is not None:
         descent = select(unfinished.is_open & is_open, unfinished, descent)
@@ -146,8 +148,7 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
     def entry(run: Run, is_independent: Array, checks: Checks | None) -> tuple[Entry, Array]:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
         if checks is not None:
-            is_confirmed = _confirmation.is_confirmed(plan, checks)
-            found = found._replace(is_converged=found.is_converged & is_confirmed)
+            found = _confirmation.verdict(plan, checks, found)
         # A variable that never had a slope may be rounded inside the function. A population can
         # tell, and without one it is enough that some variable had.
         is_free = domain.is_real & domain.is_active(x[:, None])[: len(run.has_slope), 0]

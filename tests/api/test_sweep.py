@@ -23,10 +23,10 @@ METHODS = {
     "grid": {"method": ce.Grid()},
     "local": {"method": ce.Local()},
 }
-REFUSED = {("local", "noise"): "stochastic"}
+REFUSED = {("local", "noise"): "stochastic", ("noise", "optima"): "would pass for optima"}
 # For each n, the value at the best x, and that x. There are optima at n = 1 and at n = 4.
 FLOORS = np.array([1.6, 0.9, 1.7, 0.8, 0.0, 0.7], np.float32)
-CENTRES = np.array([-1.0, -1.0, 0.0, 0.5, 1.0, 1.0], np.float32)
+CENTRES = np.array([-1.0, -1.0, -0.5, 0.5, 1.0, 1.0], np.float32)
 LIMIT, NOISE, WITHOUT_EXTRA = 0.5, 0.01, 0.5
 
 
@@ -136,8 +136,8 @@ def cases():
 @pytest.mark.parametrize(("method", "features"), list(cases()))
 def test_a_pair_of_features_is_right_or_refused(method, features, tmp_path):
     problem, path = Problem(method, features), tmp_path / "search.npz"
-    if cause := next(filter(None, (REFUSED.get((method, one)) for one in features)), None):
-        with pytest.raises(ValueError, match=cause):
+    if causes := [cause for pair, cause in REFUSED.items() if set(pair) <= {method, *features}]:
+        with pytest.raises(ValueError, match="|".join(causes)):
             problem.solve(METHODS[method], path)
         return
     result = problem.solve(METHODS[method], path)

@@ -41,6 +41,13 @@ def test_it_leaves_a_saddle_or_a_maximum(fun, options, least):
     assert_near(result.fun, least, 1e-3)
 
 
+@pytest.mark.parametrize("x0", [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+def test_a_warm_start_at_or_beside_the_optimum(x0):
+    result = ce.minimize(lambda x: 1.7 + x**2, ce.Box(-5, 5), x0=float(x0), **LOCAL)
+    assert result.success
+    assert_near(result.x, 0, 1e-3)
+
+
 def test_several_starts_run_side_by_side_and_list_their_optima():
     result = ce.minimize(wells, ce.Box(-2, 2), x0=0.5, num_starts=12, num_optima=3, **LOCAL)
     assert result.starts.x[0] > 0 > result.x

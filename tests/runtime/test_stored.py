@@ -1,5 +1,6 @@
 """What earlier releases stored. Never change these problems: tests/data holds their states."""
 
+import dataclasses
 import json
 import pickle
 import shutil
@@ -129,7 +130,8 @@ def test_a_checkpoint_of_format_4_opens_whole_and_goes_on(name, tmp_path):
     path, saved = shutil.copy(DATA / f"{name}-v4.npz", tmp_path), pickled_by_0_3_0()[name]["result"]
     same = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit)), checkpoint=path)
     assert (same.nit, same.nfev, same.fun, same.success) == (saved.nit, saved.nfev, saved.fun, True)
-    assert_same((same.x, same.history, same.trials), (saved.x, saved.history, saved.trials))
+    trials = same.trials and dataclasses.replace(same.trials, _is_feasible=None)  # which is new
+    assert_same((same.x, same.history, trials), (saved.x, saved.history, saved.trials))
     if saved.optima is not None:
         assert_same(*(sorted(map(tuple, result.optima.x.tolist())) for result in (same, saved)))
     longer = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit) + 50), checkpoint=path)
