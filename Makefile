@@ -62,6 +62,7 @@ bench-quality: .venv/.run
 bench-accelerators:
 	PYTHON=$(PYTHON) .ci/accelerators gpu
 	PYTHON=$(PYTHON) .ci/accelerators solves
+	PYTHON=$(PYTHON) .ci/accelerators compiling
 	PYTHON=$(PYTHON) .ci/accelerators tpu
 
 .venv/.run: pyproject.toml

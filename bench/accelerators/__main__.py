@@ -1,4 +1,4 @@
-"""Count what a search costs an accelerator. Nothing runs there, so nothing here is a time."""
+"""Count what a search costs an accelerator. Nothing runs there, so only compiling is timed."""
 
 import argparse
 import sys
@@ -84,18 +84,26 @@ def check() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.accelerators", description=__doc__)
-    parser.add_argument("what", choices=["gpu", "solves", "tpu", "check"])
+    parser.add_argument("what", choices=["gpu", "solves", "compiling", "tpu", "check"])
     what = parser.parse_args().what
     if what == "check":
         return check()
     if what == "solves":
-        return print(markdown([solve_row(*own) for own in programs.cases().items()]))
+        return print(markdown([solve_row(*pair) for pair in programs.cases().items()]))
+    if what == "compiling":
+        rows = [
+            {"Call": name, "CPU seconds for an A100": compilers.seconds_to_compile("gpu", solve)}
+            for name, solve in programs.first_calls().items()
+        ]
+        return print(markdown(rows))
     solvers = {name: row.solve for name, row in programs.OURS.items()} | programs.peers()
     if what == "gpu":
-        print(markdown([{"A100": name} | gpu_counts(own) for name, own in solvers.items()]))
+        print(markdown([{"A100": name} | gpu_counts(solve) for name, solve in solvers.items()]))
     else:
         print(
-            markdown([{"TPU v5e": name} | tpu_counts(name, own) for name, own in solvers.items()])
+            markdown(
+                [{"TPU v5e": name} | tpu_counts(name, solve) for name, solve in solvers.items()]
+            )
         )
 
 

@@ -1,5 +1,6 @@
 """XLA's compilers for an A100 and for a TPU v5e, neither of which needs its device."""
 
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -49,12 +50,20 @@ def _device(target: str) -> Any:
     ).devices[0]
 
 
+def _lowered(target: str, solve: Callable[[jax.Array], Any]) -> Any:
+    key = jax.ShapeDtypeStruct((2,), "uint32", sharding=SingleDeviceSharding(_device(target)))
+    return jax.jit(solve, keep_unused=True).lower(key)
+
+
 def optimised(target: str, solve: Callable[[jax.Array], Any]) -> str:
     """The optimised program of `solve(key)`, for `"cpu"`, `"gpu"` or `"tpu"`."""
-    key = jax.ShapeDtypeStruct((2,), "uint32", sharding=SingleDeviceSharding(_device(target)))
-    return (
-        jax.jit(solve, keep_unused=True)
-        .lower(key)
-        .compile({} if target == "tpu" else QUICK)
-        .as_text()
-    )
+    return _lowered(target, solve).compile({} if target == "tpu" else QUICK).as_text()
+
+
+def seconds_to_compile(target: str, solve: Callable[[jax.Array], Any]) -> float:
+    """The CPU seconds of tracing and compiling as a user would, with every optimiser on."""
+    _device(target)
+    jax.clear_caches()
+    before = os.times()
+    _lowered(target, solve).compile()
+    return sum(os.times()[:4]) - sum(before[:4])  # with those of ptxas, which is a child process

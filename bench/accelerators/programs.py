@@ -1,6 +1,7 @@
 """The programs that are compiled. Most minimise Rosenbrock's function in 10-D, in float32."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jax import lax
 
 import ceopt_jax as ce
 
-from . import contestants
+from .. import contestants
+from ..speed.fresh_process import least_cost
 from .hlo import MARK
 
 Solve = Callable[[jax.Array], Any]
@@ -58,6 +60,22 @@ def peers() -> dict[str, Solve]:
             contestants.evosax_solver("CMA_ES", BATCH, rosenbrock)
         ),
     }
+
+
+def first_calls() -> dict[str, Solve]:
+    """The calls whose compiling `bench.speed` times for a CPU. The key stands for their data."""
+
+    def calls(name: str) -> dict[str, Solve]:
+        solve = partial(least_cost, getattr(ce, name)())
+        batch, gradients = jax.vmap(solve), jax.vmap(jax.value_and_grad(solve, has_aux=True))
+        return {
+            f"{name}, one call": lambda key: solve(key[0] / 4),
+            f"{name}, batch": lambda key: batch(key[0] / 4 + jnp.arange(8.0)),
+            f"{name}, gradients": lambda key: gradients(key[0] / 4 + jnp.arange(8.0)),
+        }
+
+    peer = contestants.evosax_solver("CMA_ES", contestants.Shape(1, 8, 2, 1000))
+    return calls("Adaptive") | calls("Local") | {"evosax CMA-ES": peer}
 
 
 class Case(NamedTuple):

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 
 import ceopt_jax as ce
 
-from . import contestants
-from .contestants import Shape
+from .. import contestants
+from ..contestants import Shape
 
 
 def _cpu_seconds(call: Callable[[], Any]) -> float:
@@ -27,7 +27,7 @@ def _cpu_seconds(call: Callable[[], Any]) -> float:
     return time.process_time() - began
 
 
-def _least_cost(method: Any, demand: Any) -> tuple[jax.Array, jax.Array]:
+def least_cost(method: Any, demand: Any) -> tuple[jax.Array, jax.Array]:
     result = ce.minimize(
         lambda x: jnp.sum(x**2 - 3 * jnp.cos(3 * x)),
         ce.Box(-5, 5, shape=2),
@@ -38,7 +38,7 @@ def _least_cost(method: Any, demand: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def _ours(method: str, call: str) -> dict[str, float]:
-    solve, demands = functools.partial(_least_cost, getattr(ce, method)()), jnp.arange(8) / 4
+    solve, demands = functools.partial(least_cost, getattr(ce, method)()), jnp.arange(8) / 4
     run = {
         "eager": lambda: solve(1.0),
         "batch": lambda: jax.jit(jax.vmap(solve))(demands),
@@ -51,8 +51,11 @@ def _evosax_cma_es() -> dict[str, float]:
     """On two variables too, with about as many evaluations."""
     import evosax.algorithms  # noqa: F401 (importing is not timed for either)
 
-    shape = Shape(1, 8, 2, 1000)
-    return {"evosax CMA-ES": _cpu_seconds(lambda: contestants.evosax("CMA_ES", shape)())}
+    def run() -> Any:
+        solve = contestants.evosax_solver("CMA_ES", Shape(1, 8, 2, 1000))
+        return jax.jit(solve)(jax.random.key(0))
+
+    return {"evosax CMA-ES": _cpu_seconds(run)}
 
 
 def peak_bytes_here() -> float:

@@ -60,8 +60,13 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
 
     def look(seen: _Seen, log: None, _: Array) -> tuple[_Seen, None]:
         inside, mends = (jnp.asarray(flags)[seen.turn] for flags in (is_inside, is_mending))
-        mended = jax.tree.map(lambda leaf: without_nan(leaf, mends), data)
-        residuals = problem.with_residuals(mended, points[seen.turn], False)[1]
+
+        def mended(leaf: Any) -> Any:
+            # Inside `shard_map`, the trace insists that data which all devices share stay so.
+            is_shared = not varying_axes(mends) <= varying_axes(leaf)
+            return leaf if is_shared else without_nan(leaf, mends)
+
+        residuals = problem.with_residuals(jax.tree.map(mended, data), points[seen.turn], False)[1]
         flat, size = flatten(residuals), abs(problem.softened(data, residuals)).max().astype(dtype)
         is_finite, is_sized = jnp.isfinite(flat), inside & (size > 0) & (size < jnp.inf)
         is_observed = is_finite & (flat != 0)

@@ -190,3 +190,26 @@ def test_the_cpu_gets_its_workarounds():
 
     text = jax.export.export(jax.jit(run), platforms=["cpu"])().mlir_module()
     assert "cpu_only" in text
+
+
+@pytest.mark.core
+@pytest.mark.devices
+@pytest.mark.parametrize("has_loop", [False, True], ids=["exact", "differences"])
+def test_fits_inside_shard_map_with_data_that_the_devices_share(has_loop):
+    t, rates = jnp.linspace(0, 5, 20), jnp.arange(1.0, 5)
+
+    def residuals(rate, y):
+        misfit = jnp.exp(-rate * t) - y
+        if has_loop:
+            misfit = jax.lax.while_loop(lambda r: r[0] > 9, lambda r: r / 2, misfit)
+        return misfit
+
+    def fit(y):
+        options = {"args": (y,), "method": ce.Local(), "loss": "huber"}
+        result = ce.least_squares(residuals, ce.Box(0, 6), **options)
+        return result.x, result.stderr
+
+    mesh, rows = jax.sharding.Mesh(jax.devices(), ("fits",)), jax.sharding.PartitionSpec("fits")
+    fit_all = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows)
+    x, stderr = jax.jit(fit_all)(jnp.exp(-rates[:, None] * t[None]) + 1e-3 * jnp.cos(9 * t)[None])
+    assert np.all((abs(x - rates) < 4 * stderr) & (stderr < 0.02))
