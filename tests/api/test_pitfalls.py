@@ -94,6 +94,7 @@ def test_fixed_variables(method):
     assert (result.success, result.fun, result.x.tolist()) == (True, 26, [2, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "upper"), [(-np.inf, np.inf), ([0, -np.inf], [np.inf, 0])])
 def test_infinite_bounds_and_a_distant_optimum(method, lower, upper):
     result = solve("bowl", lower, upper, centre=(1e4, -3e3), x0=[1, -1], method=method)
@@ -172,6 +173,7 @@ def test_loose_forms_of_value_and_args(method):
     assert_near(result.x, 2, 0.1)
 
 
+@pytest.mark.slow
 def test_fewer_samples_than_variables_and_an_elite_of_one(method):
     small, centre = type(method)(num_samples=4), np.linspace(-1, 1, 10)
     result = ce.minimize(
@@ -187,6 +189,7 @@ def test_fewer_samples_than_variables_and_an_elite_of_one(method):
     assert result.fun <= bowl(0, centre) * 1.0001
 
 
+@pytest.mark.slow
 def test_a_budget_below_the_default_population(method):
     assert solve("bowl", method=method, stop=ce.Stop(max_evals=1)).nfev == 1
     assert solve("bowl", method=method, stop=ce.Stop(max_evals=1e5)).success

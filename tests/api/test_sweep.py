@@ -127,7 +127,7 @@ def rows(points, count):
 def cases():
     """A seeded sample is quick, and the rest is slow."""
     every = list(itertools.product(METHODS, itertools.combinations(FEATURES, 2)))
-    quick = set(np.random.default_rng(0).choice(len(every), 8, replace=False))
+    quick = set(np.random.default_rng(0).choice(len(every), 5, replace=False))
     for index, (method, pair) in enumerate(every):
         marks = () if index in quick else pytest.mark.slow
         yield pytest.param(method, pair, marks=marks, id=f"{method}: {' and '.join(pair)}")

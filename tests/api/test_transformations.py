@@ -82,6 +82,7 @@ def test_warm_starts_in_a_scan_trace_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_many_starts_report_the_best_of_them():
     result = solve("rastrigin", method=ce.Classic(num_samples=20), num_starts=100)
     starts = result.starts

@@ -220,6 +220,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     assert np.isfinite(result.trials.fun).all()
 
 
+@pytest.mark.slow
 def test_a_slow_objective_without_a_budget_warns_after_one_batch():
     calls = []
 
@@ -253,6 +254,7 @@ def test_each_static_value_compiles_once(compilations):
         jax.jit(lambda: ce.minimize(fun, space).fun)()
 
 
+@pytest.mark.slow
 def test_aux_keeps_large_integers_and_an_evaluation_still_unpacks_to_three():
     def fun(x):
         return ce.Evaluation((x - 1) ** 2, aux=(x, jnp.where(x > 0, 2**30 + 1, -(2**30) - 1)))

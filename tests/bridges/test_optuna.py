@@ -133,6 +133,7 @@ def test_the_rest_of_an_enqueued_trial_suits_what_it_fixes():
     assert min(abs(trial.params["y"] - 0.6) for trial in study.trials[-5:]) < 0.1
 
 
+@pytest.mark.slow
 def test_constraints_are_heeded():
     def objective(trial):
         x, y = trial.suggest_float("x", -2, 2), trial.suggest_float("y", -2, 2)

@@ -237,6 +237,7 @@ def test_constraints_go_into_our_minimize(xp, on_host):
     np.testing.assert_allclose(result.x, [-(0.5**0.5)] * 2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_the_search_of_minimize_with_its_local_solver(x64):
     disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
     bridged = minimize(rosen, [0, 0], method=cross_entropy, bounds=BOX, constraints=disc)

@@ -8,6 +8,7 @@ from support import assert_near, bowl, solve
 import ceopt_jax as ce
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["max", "log"])
 @pytest.mark.parametrize(
     ("under", "x", "ineq", "eq"),

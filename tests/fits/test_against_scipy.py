@@ -34,9 +34,13 @@ MODELS = {
 
 
 @pytest.mark.parametrize("is_traced", [True, False], ids=["traced", "host"])
-@pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
+    ("name", "seed"),
+    [
+        pytest.param(name, seed, marks=() if name == "decay" else pytest.mark.slow)
+        for name in MODELS
+        for seed in range(6)
+    ],
 )
 def test_a_random_fit_agrees_with_scipy(x64, name, is_traced, seed):
     rng, (model, rows) = np.random.default_rng([seed, len(name)]), MODELS[name]

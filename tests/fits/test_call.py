@@ -143,6 +143,7 @@ def test_what_cannot_apply_is_refused():
         jax.jit(lambda y: ce.least_squares(ce.on_host(np.subtract), SPACE, args=y))(np.ones(3))
 
 
+@pytest.mark.slow
 def test_a_host_function_counts_every_call_and_keeps_its_budget():
     calls = []
 

@@ -77,6 +77,7 @@ def test_a_narrow_line_far_from_zero(wrap, method):
     assert_agrees(result, x + np.array([0, 5007, 0]), stderr)
 
 
+@slow
 def test_a_straight_line_through_the_years():
     years = np.arange(2015, 2025.0)
     y = 0.3 * (years - 2015) + 0.1 * NOISE[:10]
@@ -85,6 +86,7 @@ def test_a_straight_line_through_the_years():
     assert_agrees(result, x, np.sqrt(np.diag(covariance)))
 
 
+@slow
 def test_a_parabola_through_the_years():
     years = np.arange(1990, 2025.0)
     y = 0.01 * (years - 2000) ** 2 + 0.2 * NOISE[:35]
@@ -131,6 +133,7 @@ def logistic(p, dose, y, xp=jnp):
     return p[0] + (p[1] - p[0]) / (1 + xp.exp(p[3] * (xp.log(p[2]) - xp.log(dose)))) - y
 
 
+@slow
 @pytest.mark.parametrize("model", [hill, weibull, logistic])
 def test_doses_of_zero(model):
     dose, truth = np.repeat(np.float32([0, 0.1, 0.3, 1, 3, 10, 30]), 4), [1, 5, 2, 1.3]
@@ -218,7 +221,8 @@ def test_empty_bins_are_observations_and_padding_is_not(wrap, widest, method):
     assert_agrees(result, *by_scipy(line, [50, 100, 2], t[:180], y[:180]))
 
 
-@pytest.mark.parametrize("wrap", [traced, pytest.param(on_host, marks=slow)])
+@slow
+@pytest.mark.parametrize("wrap", [traced, on_host])
 def test_errors_within_equalities(wrap):
     def mixture(p, t, y, xp=jnp):
         return p[0] * xp.exp(-t) + p[1] * xp.exp(-t / 2) + p[2] * xp.exp(-t / 4) - y
@@ -281,6 +285,7 @@ def test_the_gradient_of_stderr_beside_a_fixed_parameter(x64):
     assert slope == pytest.approx(float(value), rel=1e-6)
 
 
+@slow
 def test_debug_nans_beside_an_integer():
     def residuals(p):
         return decay([p["height"].astype(float), p["rate"]])
@@ -291,6 +296,7 @@ def test_debug_nans_beside_an_integer():
     assert np.isnan(result.stderr["height"]) and 0 < result.stderr["rate"] < 0.01
 
 
+@slow
 def test_stderr_is_shaped_like_a_conditional_x():
     def residuals(p):
         model = p["model"]
@@ -318,6 +324,7 @@ def test_a_series_with_no_finite_data_ends_at_once(wrap, residuals):
     assert "no finite data" in result.message
 
 
+@slow
 def test_the_members_of_a_batch():
     series = np.stack([Y, np.nan * Y, np.where(T < 5, Y, np.nan)])
     results = jax.vmap(lambda y: ce.least_squares(masked, BOX, args=(T, y)))(series)

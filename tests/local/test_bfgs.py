@@ -72,9 +72,10 @@ def simplex_projection(centre):
     return np.maximum(centre - level, 0), 2 * level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size"),
-    [(ce.Local(), 3000), pytest.param(ce.Adaptive(), 1001, marks=pytest.mark.slow)],
+    [(ce.Local(), 3000), (ce.Adaptive(), 1001)],
     ids=["local", "default"],
 )
 def test_thousands_of_variables_with_an_equality(dtype, method, size):
@@ -91,6 +92,7 @@ def test_thousands_of_variables_with_an_equality(dtype, method, size):
     assert_near(result.multipliers["eq"], multiplier, 1e-3)
 
 
+@pytest.mark.slow
 def test_many_inequalities_against_isotonic_regression(x64):
     y = np.linspace(0, 3, 300) + np.random.default_rng(0).normal(0, 0.1, 300)
     result = ce.minimize(

@@ -157,6 +157,7 @@ def test_an_optax_step_onto_a_plateau_does_not_converge():
     assert not result.success or result.fun < -0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "max_evals", "spent"), [(lambda f: f, 3, 3), (ce.on_host, 26, 18)]
 )

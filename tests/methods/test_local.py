@@ -48,6 +48,7 @@ def test_a_warm_start_at_or_beside_the_optimum(x0):
     assert_near(result.x, 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_several_starts_run_side_by_side_and_list_their_optima():
     result = ce.minimize(wells, ce.Box(-2, 2), x0=0.5, num_starts=12, num_optima=3, **LOCAL)
     assert result.starts.x[0] > 0 > result.x
@@ -63,6 +64,7 @@ def test_constraints_and_their_multipliers(dtype):
     assert (result.success, result.status) == (False, ce.Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_limits_history_trials_and_a_checkpoint(tmp_path):
     def run(**options):
         options |= {"history": True, "trials": True, "x0": [-1.2, 1]}

@@ -15,6 +15,7 @@ BOX = ce.Box(-5, 5, shape=2)
 pytestmark = pytest.mark.usefixtures("sampling_only")
 
 
+@pytest.mark.slow
 def test_width_buys_fewer_iterations(dtype):
     options = {"centre": (3, 4), "under": "disc"}
     wide, narrow = solve("bowl", width=256, **options), solve("bowl", **options)
@@ -26,6 +27,7 @@ def test_width_buys_fewer_iterations(dtype):
     assert wide.starts.x.shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_a_wide_search_ends_on_a_target_and_keeps_to_a_budget():
     options = {"under": "disc", "centre": (0.1, 0.2), "width": 256}
     reached = solve("rastrigin", stop=ce.Stop(target=1e-3), **options)
@@ -45,6 +47,7 @@ def test_the_best_point_of_any_start_is_returned_and_recorded():
     assert (result.fun, result.nfev) == (seen["fun"].min(), 2200)
 
 
+@pytest.mark.slow
 def test_a_wide_search_resumes_and_keeps_its_width(tmp_path):
     options = {"under": "disc", "checkpoint": tmp_path / "run.npz"}
     solve("rastrigin", width=256, callback=lambda so_far: so_far.nit > 5, **options)

@@ -49,6 +49,7 @@ def test_a_limit_that_is_only_near_does_not_bind(dtype):
     assert_near(parabola([0.01, -1, 0.02, 5], 0, 1000), [[1, 0, 0, 0], [0, 0, 0, 0]], atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_units_do_not_change_a_derivative(dtype, seed):
     unit, gain, weight = 10 ** np.random.default_rng(seed).uniform(-6, 6, 3)

@@ -61,6 +61,7 @@ def test_batch_size_does_not_change_the_result(method, batch_size):
     assert_same(solve("bowl", batch_size=batch_size, **options), solve("bowl", **options))
 
 
+@pytest.mark.slow
 def test_memory_follows_the_batch_size_and_not_the_iterations():
     def bytes_needed(batch_size, iterations):
         def run(data):
@@ -75,6 +76,7 @@ def test_memory_follows_the_batch_size_and_not_the_iterations():
     assert chunked == bytes_needed(8, 10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
 def test_the_search_gets_back_what_polishing_does_not_use(wrap):
     def steps(x):

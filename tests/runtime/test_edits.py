@@ -131,6 +131,7 @@ def test_the_objective_is_traced_once_a_call(method):
     assert ce.minimize(fun, ce.Box(-5, 5), method=method).success
 
 
+@pytest.mark.slow
 def test_the_switch_to_the_fused_loop_depends_on_the_call_alone(monkeypatch, tmp_path):
     monkeypatch.setattr(_traced_evaluator, "_STEPPED_STEPS", 30)
     fused, advance = [], _program.Program._advance

@@ -138,6 +138,7 @@ def test_a_checkpoint_of_format_4_opens_whole_and_goes_on(name, tmp_path):
     assert longer.success and longer.nit > saved.nit and longer.fun <= saved.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("polishes", [(False, None), (None, False)])
 def test_a_fit_keeps_its_best_point_when_it_is_resumed_by_another_search(polishes, tmp_path):
     options = {"stop": ce.Stop(max_evals=3000), "checkpoint": tmp_path / "fit.npz"}

@@ -64,6 +64,7 @@ POOR_SLOPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POOR_SLOPES)
 def test_poor_derivatives_do_no_harm(name, x64):
     result = ce.minimize(POOR_SLOPES[name], SQUARE, stop=ce.Stop(max_evals=8000))

@@ -48,6 +48,7 @@ def test_the_four_minima_of_himmelblau_and_the_one_of_a_bowl(dtype):
     assert_near(found(result.optima), [(1, 1)], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ineq", [None, lambda x: x @ x - 100], ids=["bfgs", "sqp"])
 def test_a_run_that_begins_beside_an_axis_does_not_stop_there(ineq):
     for key in range(5):

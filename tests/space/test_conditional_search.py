@@ -37,6 +37,7 @@ def result():
     return ce.maximize(ce.on_host(score), SPACE, stop=ce.Stop(max_evals=60), trials=True)
 
 
+@pytest.mark.slow
 def test_six_inactive_variables_do_not_hide_the_optimum(result):
     assert result.x["model"] == {"name": "tree", "depth": 6}
     assert result.fun > -1e-3
@@ -55,6 +56,7 @@ def test_the_study_holds_the_trials(result):
     assert study.best_trial.distributions["rate"].log
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 def test_optunas_importances_and_plots_take_the_study():
     import matplotlib.pyplot as plt

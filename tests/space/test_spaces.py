@@ -24,6 +24,7 @@ def loss(x):
     return fit + jnp.sum((offsets - 2.8) ** 2) + activation + abs(x["kernel"][0] - 3)
 
 
+@pytest.mark.slow
 def test_a_mixed_space(dtype, method):
     result = ce.minimize(loss, SPACE, method=method)
     x = result.x
@@ -36,6 +37,7 @@ def test_a_mixed_space(dtype, method):
     assert_near(again.fun, result.fun, 1e-3)
 
 
+@pytest.mark.slow
 def test_x0_is_evaluated_exactly_in_a_mixed_space(dtype, method):
     x0 = {"rate": 1e-6, "layers": (37, 3), "activation": 1, "kernel": [3, 4]}
     result = ce.minimize(loss, SPACE, method=method, x0=x0, stop=ce.Stop(max_iter=1))

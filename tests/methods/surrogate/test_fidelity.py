@@ -41,6 +41,7 @@ def test_the_brackets_use_the_budget_and_never_more(low, high):
         assert all(levels[batches[-1][0]] == high for batches in plan)
 
 
+@pytest.mark.slow
 def test_each_rung_is_traced_once_and_a_second_call_compiles_nothing(compilations, dtype):
     traced = []
 
@@ -75,6 +76,7 @@ def test_the_best_third_go_on_and_the_answer_is_at_high():
     assert len(result.to_pandas()) == 1
 
 
+@pytest.mark.slow
 def test_maximize_to_a_target_from_given_points():
     options = {"x0": {"x": -4.0}, "initial_points": [{"x": 2.0, "y": 1.0}], "trials": True}
     stop = ce.Stop(max_evals=30, target=0)

@@ -20,6 +20,7 @@ def branin(x):
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x[0]) + 10
 
 
+@pytest.mark.slow
 def test_sixty_evaluations_come_close_to_branins_optimum(dtype):
     options = {"stop": ce.Stop(max_evals=60), "polish": False}
     results = [ce.minimize(branin, BRANIN, key=key, **options) for key in range(7)]

@@ -52,6 +52,7 @@ def test_an_evaluation_on_a_mixed_space():
     assert_near(ce.minimize(ce.on_host(simulate), space, stop=ce.Stop(max_evals=1500)).fun, 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     fun, ineq = (
         ce.on_host(lambda x, a: np.sum((x - a) ** 2)),
@@ -76,6 +77,7 @@ def test_the_users_exception_arrives_as_itself(workers):
     assert ce.minimize(fun, BOX, args=(9.0,), **SHORT).fun < -4
 
 
+@pytest.mark.slow
 def test_workers_take_a_closure_and_change_nothing():
     shift = 1.5
     alone, shared = (

@@ -79,6 +79,7 @@ def workers(request):
             yield executor
 
 
+@pytest.mark.slow
 def test_workers_compute_as_their_parent_does(workers, x64):
     def fun(n):
         return ce.Evaluation(n, aux=(os.getpid(), jnp.ones(1).dtype.itemsize))
@@ -107,6 +108,7 @@ def test_a_crash_is_named():
         ce.minimize(fun, ce.Integer(0, 7))
 
 
+@pytest.mark.slow
 def test_args_are_pickled_once(workers):
     class Data:
         def __reduce__(self):
@@ -119,6 +121,7 @@ def test_args_are_pickled_once(workers):
     assert len(pickles) == 1
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_the_programs_that_the_call_started(tmp_path):
     def fun(n):
         if n == 1:
