@@ -70,6 +70,7 @@ def test_the_scale_of_the_objective_does_not_matter(method, gain):
     assert_near(result.x, (1, 0.5), 1e-3 if isinstance(method, ce.Adaptive) else 0.05)
 
 
+@pytest.mark.slow
 def test_one_variable_with_scalar_integer_bounds(method, dtype):
     result = ce.minimize(bowl, ce.Box(0, 3), args=1.5, method=method)
     assert (result.x.shape, result.x.dtype) == ((), dtype)

@@ -202,6 +202,7 @@ def test_it_does_not_keep_proposing_a_point_that_does_not_exist(objective, best)
     assert study.best_value == best and len(counts) >= 10 and max(counts.values()) <= 10
 
 
+@pytest.mark.slow
 def test_a_trial_that_sets_no_constraint_is_feasible():
     def objective(trial):
         x = trial.suggest_float("x", -2, 2)

@@ -46,12 +46,13 @@ def random_problem(seed, is_host, dtype):
     return space, bounds, options, fun, ineq, args
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_host", [True, False], ids=["host", "traced"])
 @pytest.mark.parametrize(
     ("method", "seeds"),
     [
         (ce.Classic(20, 0.2), range(8)),
-        pytest.param(ce.Adaptive(), range(12, 30), marks=pytest.mark.slow),
+        (ce.Adaptive(), range(12, 30)),
     ],
     ids=["classic", "adaptive"],
 )

@@ -67,8 +67,9 @@ def line(p, t, y, xp=jnp, centre=0):
     return p[0] * xp.exp(-(((t - centre - p[1]) / p[2]) ** 2) / 2) - y
 
 
+@slow
 @pytest.mark.parametrize("wrap", [on_host, in_a_loop])
-@pytest.mark.parametrize("method", [ce.Local(), pytest.param(ce.Adaptive(), marks=slow)])
+@pytest.mark.parametrize("method", [ce.Local(), ce.Adaptive()])
 def test_a_narrow_line_far_from_zero(wrap, method):
     t = T + np.float32(5002)
     y = line(np.float32([3, 5007, 0.8]), t, np.float32(0.05) * NOISE, np)
@@ -149,6 +150,7 @@ def scaled(p, unit):
     return unit * p[0] * jnp.exp(-p[1] * T) - unit * Y
 
 
+@slow
 @pytest.mark.parametrize("unit", [1e-30, 1e-19, 1e20, 1e30])
 def test_squares_that_leave_the_range_of_a_float(unit):
     plain, result = (ce.least_squares(scaled, BOX, args=size) for size in (1.0, unit))
@@ -171,6 +173,7 @@ def test_such_squares_in_a_batch_and_in_a_checkpoint(tmp_path):
     )
 
 
+@slow
 def test_a_variance_that_leaves_the_range():
     t = np.float32(1e34) * T
     result = ce.least_squares(decay, ce.Box([0, 0], [10, 1e-33]), args=(t, Y))
@@ -206,6 +209,7 @@ def test_a_mask_that_cannot_be_honoured_is_named():
             attempt()
 
 
+@slow
 @pytest.mark.parametrize(("wrap", "widest"), [(traced, 5), (on_host, 50)])
 @pytest.mark.parametrize("method", [ce.Adaptive(), ce.Local()], ids=["adaptive", "local"])
 def test_empty_bins_are_observations_and_padding_is_not(wrap, widest, method):

@@ -58,6 +58,7 @@ def test_units_do_not_change_a_derivative(dtype, seed):
     assert_near(jacobian, [[0, 0, 1, 0], [4, 0, -4, 0]], tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_nan_stands_where_there_is_no_derivative(dtype):
     # Two caps at one place: raising either does nothing, and lowering it moves x.
     jacobian = parabola([3, -50, 1, 1])

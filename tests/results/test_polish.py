@@ -92,6 +92,7 @@ def test_the_search_gets_back_what_polishing_does_not_use(wrap):
     assert 400 < polished.nfev <= 410
 
 
+@pytest.mark.slow
 def test_polishing_stops_on_time(monkeypatch):
     """The clock passes the deadline as polishing begins."""
 

@@ -162,12 +162,15 @@ def test_two_processes_both_get_the_winner(tmp_path):
     assert_same(first, second)
     assert_near(first["wide"], [1, 1], 1e-3)
     assert first["stopped"] == ce.Status.INTERRUPTED
-    alone = ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, method=ce.Classic(), num_starts=5)
+    # With `devices`, this is the fused loop too, and so rounds as theirs does.
+    options = {"method": ce.Classic(), "num_starts": 5, "devices": jax.devices()}
+    alone = ce.minimize(bowl, ce.Box(-5, 5, shape=2), args=1.0, **options)
     assert first["nit"] == alone.starts.nit.tolist()
     assert_near(first["x"], alone.x, 1e-5)
     assert len(list(tmp_path.iterdir())) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("ineq", "method"), [(None, ce.Classic()), (disc, ce.Adaptive(32))])
 def test_exported_programs_suit_accelerators(platform, ineq, method):

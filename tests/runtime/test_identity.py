@@ -34,6 +34,7 @@ def slope(x):
     return -x.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [ce.on_host, lambda fun: fun], ids=["host", "traced"])
 @pytest.mark.parametrize(("kind", "edited"), [("ineq", 2), ("ineq", 30), ("eq", 2)])
 def test_an_edited_constraint(run, wrap, kind, edited):

@@ -52,6 +52,7 @@ def test_a_callback_acts_after_every_slow_batch():
     assert np.diff(np.maximum(seen, 150)).max() <= 2 * 12  # two batches
 
 
+@pytest.mark.slow
 def test_a_traced_guess_outside_the_box_is_searched_from_inside():
     @jax.jit
     def plan(last):
@@ -76,6 +77,7 @@ def test_a_linear_program_with_an_equality_ends_at_its_vertex():
     assert result.success
 
 
+@pytest.mark.slow
 def test_a_grid_keeps_to_the_memory_of_its_device(monkeypatch):
     monkeypatch.setattr(_platform, "memory", lambda *device: 2**24)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

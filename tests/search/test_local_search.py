@@ -83,6 +83,7 @@ def test_false_never_takes_a_derivative():
     assert (asked, result.nfev) == ([], 8 * result.nit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [401, 437, 1003])
 def test_local_searches_count_and_stay_within_the_budget(budget):
     seen = []

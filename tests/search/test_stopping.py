@@ -92,6 +92,7 @@ def test_one_evaluation_more_or_a_checkpoint_is_no_cliff(tmp_path):
     assert max(least(1280), least(1281), least(1280, checkpoint=tmp_path / "run.npz")) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("named", [ce.Grid(), ce.Surrogate(), ce.Planner(), ce.Classic()], ids=repr)
 def test_the_result_names_its_method(named):
     space, stop = ce.Integer(0, 9), ce.Stop(max_evals=200)

@@ -44,6 +44,7 @@ def test_six_inactive_variables_do_not_hide_the_optimum(result):
     assert result.nfev == 60  # no pick was an earlier configuration
 
 
+@pytest.mark.slow
 def test_the_study_holds_the_trials(result):
     study, table = result.trials.to_optuna(), result.trials.to_pandas()
     assert study.best_value == result.fun == -study.best_trial.user_attrs["error"]

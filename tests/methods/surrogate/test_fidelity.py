@@ -184,6 +184,7 @@ def test_a_conditional_space_with_workers():
         on_host(space={"a": ce.Choice([None, {"b": ce.Box(0, 1), "n": SPACE["steps"]}])})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [ce.on_host, lambda fun: fun], ids=["host", "traced"])
 def test_a_checkpoint_resumes_to_the_unbroken_result_and_then_to_a_larger_budget(wrap, tmp_path):
     def solve(stop=STOP, **options):

@@ -90,6 +90,7 @@ def test_workers_compute_as_their_parent_does(workers, x64):
     assert set(result.trials.aux[1]) == {8}
 
 
+@pytest.mark.slow
 def test_jax_arrays_in_the_space_start_no_back_end_in_a_worker():
     def fun(p):
         from jax._src import xla_bridge
