@@ -60,3 +60,5 @@ plugins:
             show_source: false
             heading_level: 3
             filters: ["!^_", "!^tree_"]
+validation:
+  anchors: warn

@@ -94,7 +94,7 @@ def path(
 
 
 def _is_sampling(history: ce.History) -> np.ndarray:
-    """For each iteration. While a run explores, its mean stands still and means nothing."""
+    """Whether each iteration refitted the population. In any other, its mean stands still."""
     is_refitted, means = np.isfinite(history.sigma_error), _records.table(history.x_mean)
     is_held = ~is_refitted[1:] & (means[1:] == means[:-1]).all(axis=1)
     return is_refitted | ~is_held.any()
