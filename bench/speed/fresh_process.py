@@ -81,3 +81,9 @@ def first_calls(repeats: int) -> dict[str, float]:
         for label, seconds in _in_new_process(*job).items():
             times[label].append(seconds)
     return {label: statistics.median(repeated) for label, repeated in times.items()}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.block_until_ready(jnp.ones(1) + 1)  # the backend's start-up is nobody's compile time
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
