@@ -20,7 +20,7 @@ def compress(residuals: Any, jacobian: Any) -> Any:
     """
     if isinstance(residuals, np.ndarray) and isinstance(jacobian, np.ndarray):
         return _by_lapack(np.column_stack([jacobian, residuals]), np)
-    matrix = jnp.column_stack([jacobian, residuals])
+    matrix = jnp.concatenate([jacobian.T, residuals[None]]).T  # stored as LAPACK wants it
     # Batches in LAPACK wait for the threads that the other devices of a split CPU hold, for ever.
     if jax.local_device_count() > 1:
         return _by_gram_schmidt(matrix)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kernels._cpu import separate_kernel
 from .._objective import _differences
 from .._objective._problem import Data
 from .._space._domain import Domain
@@ -57,6 +58,7 @@ def linearise(
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     jacobian, (values, softened) = differentiate(of_reals, has_aux=True)(points[:size, 0])
-    jacobian = jnp.where(domain.is_real[None], jacobian, 0)
+    # Stored once and transposed, so that the kernels which read it vectorise along the residuals.
+    jacobian = separate_kernel(jnp.where, domain.is_real[:, None], jacobian.T, 0).T
     factor = compress(softened, jacobian)
     return values[:, None], Factored(factor, is_noise(softened, jacobian, column_norms(factor)))

@@ -9,11 +9,11 @@ _OUTLIER = 18.0  # variances beyond 2 log m, which the largest of m squares pass
 _FEWEST_PER_PARAMETER = 5
 
 
-def _correlation(series: Array) -> Array:
-    """The sum of the squared autocorrelations."""
-    size, padded = len(series), jnp.pad(series, (0, _LAGS))
-    products = [jnp.sum(series * padded[lag : lag + size]) for lag in range(_LAGS + 1)]
-    return jnp.sum((jnp.stack(products[1:]) / products[0]) ** 2)
+def _correlations(series: Array) -> Array:
+    """For each row, the sum of its squared autocorrelations."""
+    size, padded = series.shape[1], jnp.pad(series, ((0, 0), (0, _LAGS)))
+    products = [jnp.sum(series * padded[:, lag : lag + size], axis=1) for lag in range(_LAGS + 1)]
+    return jnp.sum((jnp.stack(products[1:]) / products[0][None]) ** 2, axis=0)
 
 
 def is_noise(residuals: Array, jacobian: Array, norms: Array) -> Array:
@@ -24,11 +24,12 @@ def is_noise(residuals: Array, jacobian: Array, norms: Array) -> Array:
     """
     norms = jnp.where(norms > 0, norms, 1)
     unit = residuals / norms[-1]
-    sizes = jnp.sum((jacobian / norms[None, :-1]) ** 2, axis=1)
+    sizes = jnp.sum((jacobian.T / norms[:-1, None]) ** 2, axis=0)
     is_masked = (sizes == 0) & (residuals == 0)
     count = (~is_masked).sum().astype(norms.dtype)
-    order = _correlation(jnp.where(is_masked, 0, sizes - jnp.sum(sizes) / count))
+    centred = jnp.where(is_masked, 0, sizes - jnp.sum(sizes) / count)
+    order, correlation = _correlations(jnp.stack([centred, unit]))
     is_ordered = (count * order > _MOST_CORRELATION) & (order > 0.1)
     has_outlier = count * jnp.max(unit**2) > 2 * jnp.log(count) + _OUTLIER
     is_enough = count >= _FEWEST_PER_PARAMETER * jacobian.shape[1]
-    return is_enough & is_ordered & ~has_outlier & (count * _correlation(unit) < _MOST_CORRELATION)
+    return is_enough & is_ordered & ~has_outlier & (count * correlation < _MOST_CORRELATION)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
 from .._kernels._loops import while_loop
@@ -96,7 +96,7 @@ def _unit(seen: _Seen) -> Array:
     size = jnp.where(seen.least < jnp.inf, seen.least, 1)
     unit = size / jnp.clip(size, float(info.tiny) ** 0.2, float(info.max) ** 0.3)
     unit = jnp.maximum(unit, jnp.minimum(seen.largest / float(info.max) ** 0.4, 1))
-    return jnp.ldexp(jnp.ones_like(unit), jnp.frexp(unit)[1] - 1)
+    return lax.reduce_precision(unit, info.nexp, mantissa_bits=0)
 
 
 def has_empty_series(fun: Any, args: Any) -> bool:

@@ -50,6 +50,8 @@ def _needs_guard(equation: Any) -> bool:
         return any(map(_needs_guard, equation.params["jaxpr"].eqns))
     if name not in _ABSORBING or (name == "integer_pow" and equation.params["y"] >= 0):
         return False
+    if name == "div" and hasattr(equation.invars[1], "val"):  # by a constant, so it only scales
+        return False
     return bool(jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating))
 
 
