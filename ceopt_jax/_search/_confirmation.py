@@ -33,7 +33,7 @@ class Checks(NamedTuple):
 def is_wanted(plan: Plan) -> bool:
     """Whether runs are confirmed: for a list of optima, and for `Local`.
 
-    A fit is not, since its errors are flagged at a saddle.
+    A fit by `Local` is not, since its errors are flagged at a saddle.
     """
     assert plan.solver is not None
     return plan.num_optima > 0 or (plan.is_local and plan.solver.derivative != "factor")

@@ -149,13 +149,13 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
         if checks is not None:
             found = _confirmation.verdict(plan, checks, found)
-        # A variable that never had a slope may be rounded inside the function. A population can
-        # tell, and without one it is enough that some variable had.
         is_free = domain.is_real & domain.is_active(x[:, None])[: len(run.has_slope), 0]
-        is_flat = (is_free & ~run.has_slope).any()
-        # A fit's solver knows that itself, so there a flat variable only calls for more runs.
-        is_doubted = is_flat & (solver.derivative != "factor")
-        is_doubted &= ~run.has_slope.any() | (plan.sampler is not None)
+        is_flat, is_sound = (is_free & ~run.has_slope).any(), found.is_converged
+        # A variable that never had a slope may be rounded inside the function. A population can
+        # tell, and without one it is enough that some variable had. A fit's solver checks itself.
+        if solver.derivative != "factor":
+            is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
+            is_sound &= ~is_flat
         # What a later call can take as `sigma0`: the precision of a real, and an integer's step.
         spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
         spread = jnp.where(domain.layout.is_integer & (domain.low < domain.high), 0.5, spread)
@@ -163,12 +163,12 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_over = ~run.is_running | (not plan.is_local)
         return Entry(
             point=run.best,
-            status=jnp.where(found.is_converged & ~is_doubted, _converged_status(setting), 0),
+            status=jnp.where(is_sound, _converged_status(setting), 0),
             precision=found.precision,
             hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,
             sigma=jnp.pad(spread, (0, len(x) - len(spread))),
-            is_flat=is_flat if solver.derivative == "factor" else is_doubted,
+            is_flat=is_flat,
             # No sum of squares is below zero.
             is_noise=(run.is_noise | (found.value <= found.precision))
             & (found.is_converged & (plan.sampler is None)),
