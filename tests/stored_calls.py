@@ -1,4 +1,7 @@
-"""The calls whose checkpoints and results release 0.3.0 left in tests/data. Never change them."""
+"""The calls whose checkpoints and results releases since 0.3.0 left in tests/data.
+
+Never change them.
+"""
 
 import jax.numpy as jnp
 import numpy as np

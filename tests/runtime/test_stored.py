@@ -120,17 +120,21 @@ def test_a_saved_tuner_keeps_its_trials(tmp_path):
     assert_near(result.fun, 1, 1e-4)
 
 
-def pickled_by_0_3_0():
-    return pickle.loads((DATA / "objects-0.3.0.pickle").read_bytes())
+def pickled_by(release):
+    return pickle.loads((DATA / f"objects-{release}.pickle").read_bytes())
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("release", "version"), [("0.3.0", 4), ("0.4.0", 5)])
 @pytest.mark.parametrize("name", CALLS)
-def test_a_checkpoint_of_format_4_opens_whole_and_goes_on(name, tmp_path):
-    path, saved = shutil.copy(DATA / f"{name}-v4.npz", tmp_path), pickled_by_0_3_0()[name]["result"]
+def test_a_checkpoint_since_format_4_opens_whole_and_goes_on(name, release, version, tmp_path):
+    path = shutil.copy(DATA / f"{name}-v{version}.npz", tmp_path)
+    saved = pickled_by(release)[name]["result"]
     same = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit)), checkpoint=path)
     assert (same.nit, same.nfev, same.fun, same.success) == (saved.nit, saved.nfev, saved.fun, True)
-    trials = same.trials and dataclasses.replace(same.trials, _is_feasible=None)  # which is new
+    trials = same.trials
+    if version == 4 and trials:
+        trials = dataclasses.replace(trials, _is_feasible=None)  # which format 4 lacks
     assert_same((same.x, same.history, trials), (saved.x, saved.history, saved.trials))
     if saved.optima is not None:
         assert_same(*(sorted(map(tuple, result.optima.x.tolist())) for result in (same, saved)))
@@ -146,8 +150,9 @@ def test_a_fit_keeps_its_best_point_when_it_is_resumed_by_another_search(polishe
     assert second.fun <= first.fun < 0.46
 
 
-def test_objects_pickled_by_0_3_0():
-    things = pickled_by_0_3_0()
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_objects_pickled_since_0_3_0(release):
+    things = pickled_by(release)
     for name in CALLS:
         result, plain = things[name]["result"], things[name]["plain"]
         assert result.message == things[name]["message"]
