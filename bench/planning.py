@@ -190,7 +190,7 @@ def best_of(name: str, system: System, rollouts: int, keys: range) -> tuple[floa
     choices = itertools.product(all_rounds, map(jnp.array, all_settings))
     runs = [functools.partial(run, *choice) for choice in choices]
     trial_keys = [jax.random.key(key) for key in range(1000, 1003)]
-    return measure(system, min(runs, key=lambda own: sum(map(own, trial_keys))), keys)
+    return measure(system, min(runs, key=lambda run: sum(map(run, trial_keys))), keys)
 
 
 def main() -> None:

@@ -34,4 +34,4 @@ def trace(fun, space, args=()):
 
 
 def point(dtype, x, fun, violation=0, constraints=()):
-    return Point(*(np.array(own, dtype) for own in (x, fun, violation, violation, constraints)))
+    return Point(*(np.array(part, dtype) for part in (x, fun, violation, violation, constraints)))

@@ -73,16 +73,16 @@ class Program:
         """Each nest of loops around an evaluation, from the outside in."""
         for one in instructions:
             if one.is_call and any(self._marked(one)):
-                own = [one] if one.opcode == "while" else []
+                outer = [one] if one.opcode == "while" else []
                 inner = list(self._nests(self.within(one))) or [[]]
-                yield from (own + nest for nest in inner)
+                yield from (outer + nest for nest in inner)
 
     def _nest(self, differentiates: bool) -> list[Instruction] | None:
         """The local solver takes the objective's derivatives, and an iteration does not."""
         found = [
             nest
             for nest in self._nests(self.entry)
-            if nest and any("jvp(" in own for own in self._marked(nest[-1])) == differentiates
+            if nest and any("jvp(" in name for name in self._marked(nest[-1])) == differentiates
         ]
         if len(found) > 1:
             raise ValueError(f"Several loops fit: {[nest[-1].name for nest in found]}")
@@ -134,7 +134,7 @@ class Program:
     @property
     def fusions(self) -> int:
         """The kernels that the compiler generates code for."""
-        return sum(one.opcode == "fusion" for own in self.computations.values() for one in own)
+        return sum(one.opcode == "fusion" for body in self.computations.values() for one in body)
 
 
 def launches(one: Instruction) -> float:

@@ -23,22 +23,22 @@ def _batch_plant() -> Job:
 def _commitment(name: str, loads: Any, **plants: Any) -> Job:
     """Each plant is off, or runs between its least and its most, in each period."""
     loads = np.array(loads, float)
-    own = {key: np.repeat(np.array(value, float), len(loads)) for key, value in plants.items()}
+    plant = {key: np.repeat(np.array(value, float), len(loads)) for key, value in plants.items()}
 
     def cost(p: Any) -> Any:
         on, power = p["n"].astype(float), p["x"]
         starts = jnp.maximum(jnp.diff(on.reshape(-1, len(loads)), prepend=0.0), 0).ravel()
-        fuel = (own["price"] + own.get("curvature", 0) * power) * power
-        return jnp.sum(fuel + own["fixed"] * on + own.get("start", 0) * starts)
+        fuel = (plant["price"] + plant.get("curvature", 0) * power) * power
+        return jnp.sum(fuel + plant["fixed"] * on + plant.get("start", 0) * starts)
 
     def limits(p: Any) -> Any:
-        on, share = p["n"].astype(float), p["x"] / own["most"]
-        return jnp.concatenate([share - on, on * own["least"] / own["most"] - share])
+        on, share = p["n"].astype(float), p["x"] / plant["most"]
+        return jnp.concatenate([share - on, on * plant["least"] / plant["most"] - share])
 
     def balance(p: Any) -> Any:
         return p["x"].reshape(-1, len(loads)).sum(0) / loads - 1
 
-    space = mixed_space((0, [1] * len(own["most"])), (0, own["most"]))
+    space = mixed_space((0, [1] * len(plant["most"])), (0, plant["most"]))
     return _job(name, cost, space, limits, balance)
 
 

@@ -27,18 +27,20 @@ def _row(job: str, solver: str, runs: list[Run]) -> dict[str, Any]:
 
 def report(names: list[str], stored: dict[str, dict[str, list[Run]]]) -> str:
     """`stored` is by solver, then by job. The totals cover the jobs that every solver has run."""
-    stored = {solver: own for solver, own in stored.items() if own.keys() & names}
+    stored = {solver: by_job for solver, by_job in stored.items() if by_job.keys() & names}
     rows = [
-        _row(name, solver, own[name])
+        _row(name, solver, by_job[name])
         for name in names
-        for solver, own in stored.items()
-        if name in own
+        for solver, by_job in stored.items()
+        if name in by_job
     ]
     if not rows:
         return "No runs are stored."
-    shared = [name for name in names if all(name in own for own in stored.values())]
-    for solver, own in stored.items() if shared else ():
-        rows.append(_row(f"All {len(shared)}", solver, [r for name in shared for r in own[name]]))
+    shared = [name for name in names if all(name in by_job for by_job in stored.values())]
+    for solver, by_job in stored.items() if shared else ():
+        rows.append(
+            _row(f"All {len(shared)}", solver, [r for name in shared for r in by_job[name]])
+        )
     text = f"{markdown(rows)}\n\nEvaluations and times are geometric means."
     if shared and len(stored) == 2:
         ratios = {

@@ -57,13 +57,13 @@ def summary(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [
         {
             "Fitter": solver,
-            "Sets": len(own),
-            "Sum of squares to 1e-6": sum(row["Sum of squares"] for row in own),
-            "Standard errors to 1%": sum(row["Standard errors"] for row in own),
-            "False successes": sum(row["Success"] and not row["Sum of squares"] for row in own),
-            "Median evaluations": round(np.median([row["Evaluations"] for row in own])),
-            "Seconds, with compiling": sum(row["First call, s"] for row in own),
+            "Sets": len(group),
+            "Sum of squares to 1e-6": sum(row["Sum of squares"] for row in group),
+            "Standard errors to 1%": sum(row["Standard errors"] for row in group),
+            "False successes": sum(row["Success"] and not row["Sum of squares"] for row in group),
+            "Median evaluations": round(np.median([row["Evaluations"] for row in group])),
+            "Seconds, with compiling": sum(row["First call, s"] for row in group),
         }
-        for solver, own in groups.items()
-        if own
+        for solver, group in groups.items()
+        if group
     ]

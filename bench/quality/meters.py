@@ -122,7 +122,7 @@ def _compile(task: Task) -> tuple[jax.stages.Wrapped, ...]:
         return jnp.concatenate(parts)
 
     def apart(x: jax.Array) -> list[jax.Array]:
-        limits = (jnp.ravel(own(x)) if own else jnp.zeros(0) for own in (task.ineq, task.eq))
+        limits = (jnp.ravel(limit(x)) if limit else jnp.zeros(0) for limit in (task.ineq, task.eq))
         return [task.fun(x), *limits]
 
     def linearise(x: jax.Array) -> list[Any]:

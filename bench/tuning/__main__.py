@@ -41,19 +41,19 @@ def stored(tuner: str) -> Stored:
 
 def complete(tuner: str, all_jobs: list[Job], budgets: list[int], workers: int) -> None:
     runs = stored(tuner)
-    missing = [job for job in all_jobs if any(str((job, own)) not in runs for own in budgets)]
+    missing = [job for job in all_jobs if any(str((job, evals)) not in runs for evals in budgets)]
     FOLDER.mkdir(parents=True, exist_ok=True)
     with processes(workers, float64=False) as pool:
         for job, scores in zip(
             missing, pool.map(partial(run, tuner, budgets), missing), strict=True
         ):
-            runs |= {str((job, own)): score for own, score in zip(budgets, scores, strict=True)}
+            runs |= {str((job, evals)): score for evals, score in zip(budgets, scores, strict=True)}
             (FOLDER / f"{tuner}.runs.json").write_text(json.dumps(runs))
 
 
 def report(ours: str, all_jobs: list[Job]) -> str:
     """Each comparison takes the pairs that both tuners have run."""
-    own = stored(ours)
+    our_runs = stored(ours)
     peers = {name: runs for name in TUNERS if name not in OURS and (runs := stored(name))}
     groups = {name: [job for job in all_jobs if job[0] == name] for name, *_ in all_jobs}
     rows = []
@@ -62,11 +62,13 @@ def report(ours: str, all_jobs: list[Job]) -> str:
             row: dict[str, Any] = {"Task": group, "Evaluations": budget}
             for peer, theirs in peers.items():
                 names = [
-                    name for job in members if (name := str((job, budget))) in own.keys() & theirs
+                    name
+                    for job in members
+                    if (name := str((job, budget))) in our_runs.keys() & theirs
                 ]
                 row[f"Lower than {peer}"] = row[f"Median CPU seconds: {ours}, {peer}"] = ""
                 if names:
-                    a, b = (np.array([runs[name] for name in names]) for runs in (own, theirs))
+                    a, b = (np.array([runs[name] for name in names]) for runs in (our_runs, theirs))
                     row[f"Lower than {peer}"] = f"{lower(a[:, 0], b[:, 0])} of {len(names)}"
                     seconds = f"{np.median(a[:, 2]):.2f}, {np.median(b[:, 2]):.2f}"
                     row[f"Median CPU seconds: {ours}, {peer}"] = seconds

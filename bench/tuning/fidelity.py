@@ -83,12 +83,12 @@ def main() -> None:
             ).T
             print(f"{name}, {tuner}: {time.process_time() - began:.0f} s", flush=True)
         for index, budget in enumerate(BUDGETS):
-            own, *others = (table[index] for table in losses.values())
-            medians = ", ".join(f"{np.median(each):.4g}" for each in (own, *others))
+            our_losses, *others = (table[index] for table in losses.values())
+            medians = ", ".join(f"{np.median(each):.4g}" for each in (our_losses, *others))
             rows.append(
                 {"Data": name, "Epochs in all": budget * HIGH}
                 | {
-                    f"Lower than {peer}": lower(own, theirs)
+                    f"Lower than {peer}": lower(our_losses, theirs)
                     for peer, theirs in zip(list(TUNERS)[1:], others, strict=True)
                 }
                 | {f"Median loss: {', '.join(TUNERS)}": medians}

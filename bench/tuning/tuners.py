@@ -81,13 +81,13 @@ def with_optuna(sampler: Callable[..., Any], task: Task, key: int, budgets: Budg
 def cat_cma(task: Task, key: int, budgets: Budgets) -> Scores:
     """Its real variables lie in the unit box, and are logarithms where the space asks."""
     reals, integers, choices = (
-        {name: own for name, own in task.space.items() if type(own) is kind}
+        {name: variable for name, variable in task.space.items() if type(variable) is kind}
         for kind in (ce.Box, ce.Integer, ce.Choice)
     )
     optimiser = CatCMAwM(
         x_space=[[0, 1]] * len(reals) or None,
         z_space=[list(range(int(v.lower), int(v.upper) + 1)) for v in integers.values()] or None,
-        c_space=[len(own.options) for own in choices.values()] or None,
+        c_space=[len(variable.options) for variable in choices.values()] or None,
         seed=key,
     )
 

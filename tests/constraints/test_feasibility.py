@@ -60,7 +60,7 @@ def test_a_result_is_true_of_the_users_functions(dtype, is_host, method, seeds):
     successes = 0
     for seed in seeds:
         space, bounds, options, fun, ineq, args = random_problem(seed, is_host, dtype)
-        wrap, stop = ce.on_host if is_host else lambda own: own, ce.Stop(max_evals=2000)
+        wrap, stop = ce.on_host if is_host else lambda fun: fun, ce.Stop(max_evals=2000)
         if isinstance(method, ce.Classic):  # whose tolerances are absolute
             stop = ce.Stop(max_evals=600, ftol=1e-2 * args[7], ctol=1e-4 * args[8])
         result = ce.minimize(

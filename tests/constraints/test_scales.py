@@ -24,7 +24,7 @@ POINTS = np.random.default_rng(0).uniform(1, 10, (3, 12))
 
 
 def call(fun, dtype, *arrays, space=BOX):
-    return np.asarray(fun(domain_of(space), *(np.asarray(own, dtype) for own in arrays)))
+    return np.asarray(fun(domain_of(space), *(np.asarray(array, dtype) for array in arrays)))
 
 
 def test_a_magnitude_is_a_size_that_is_never_zero_for_a_real(dtype):

@@ -231,8 +231,8 @@ def test_a_batch_under_jit_has_a_message_for_each_fit():
     data = np.stack([Y, 2 * Y + 0.1 * np.sin(9 * T), np.where(T > 0, Y, np.nan)])
     results = jax.jit(jax.vmap(lambda y: ce.least_squares(misses, SPACE, args=(T, y))))(data)
     for index in range(2):
-        own = jax.tree.map(lambda leaf, index=index: leaf[index], results)
-        assert_agrees(own, *reference(y=data[index]))
+        member = jax.tree.map(lambda leaf, index=index: leaf[index], results)
+        assert_agrees(member, *reference(y=data[index]))
     assert ["residuals[0]" in text for text in results.message] == [False, False, True]
 
 

@@ -24,7 +24,7 @@ def rounded_products(request, monkeypatch):
 
     def rounding(a, b, **params):
         if params["precision"] is None and min(jnp.ndim(a), jnp.ndim(b)) > 1:
-            a, b = (lax.reduce_precision(own, 8, request.param) for own in (a, b))
+            a, b = (lax.reduce_precision(operand, 8, request.param) for operand in (a, b))
         return bind(a, b, **params)
 
     monkeypatch.setattr(primitive, "bind", rounding, raising=False)
@@ -53,7 +53,7 @@ def test_fun_and_maxcv_hold_for_x_alone(rounded_products, is_joint):
 def test_which_products_are_raised():
     def precisions(fun):
         found = equations(trace(fun, BOX)[0].jaxpr)
-        return [own.params["precision"] for own in found if own.primitive.name == "dot_general"]
+        return [eqn.params["precision"] for eqn in found if eqn.primitive.name == "dot_general"]
 
     def network(x):
         return (A @ x.reshape(8, 1).repeat(5, 1)).sum()
@@ -82,7 +82,7 @@ def test_the_memory_of_a_matrix_inside_a_branch(branching):
         return branching(x, lambda x: (matrix @ jnp.tile(x, 256)).sum())
 
     batched = jax.make_jaxpr(jax.vmap(fun, (0, None)))(np.ones((64, 8), np.float32), matrix)
-    largest = max(4 * one.aval.size for own in equations(batched.jaxpr) for one in own.outvars)
+    largest = max(4 * one.aval.size for eqn in equations(batched.jaxpr) for one in eqn.outvars)
     assert largest <= 64 * bytes_per_point(trace(fun, BOX, matrix)[0].jaxpr) <= 4 * 64 * 2**24
 
 
@@ -106,7 +106,7 @@ def test_numpy_args_are_uploaded_once(monkeypatch, space, options):
 
     def counting(tree, *args, **kwargs):
         leaves = jax.tree.leaves(tree)
-        uploads.extend(own for own in leaves if isinstance(own, np.ndarray) and own.size == 777)
+        uploads.extend(leaf for leaf in leaves if isinstance(leaf, np.ndarray) and leaf.size == 777)
         return put(tree, *args, **kwargs)
 
     def watching(fun, jit=jax.jit, **settings):
@@ -115,7 +115,7 @@ def test_numpy_args_are_uploaded_once(monkeypatch, space, options):
             return compiled
 
         def call(*args):
-            passed.extend(own for own in jax.tree.leaves(args) if np.shape(own) == (777,))
+            passed.extend(leaf for leaf in jax.tree.leaves(args) if np.shape(leaf) == (777,))
             return compiled(*args)
 
         return Watched(compiled, call)
@@ -127,7 +127,7 @@ def test_numpy_args_are_uploaded_once(monkeypatch, space, options):
         lambda x, data: x["x"] * data.sum(), space, args=data, method=ce.Classic(), **options
     )
     assert len(uploads) == 1 < len(passed)
-    assert all(own is passed[0] for own in passed)
+    assert all(leaf is passed[0] for leaf in passed)
 
 
 class Watched:

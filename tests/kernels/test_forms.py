@@ -47,7 +47,7 @@ def test_linear_algebra(dtype, form, size):
     matrix, half = matrix @ matrix.T / size + np.eye(size, dtype=dtype), size // 2
     matrix[half:, half:] *= -1  # as in the optimality conditions of a quadratic program
     known = np.arange(size, dtype=dtype)
-    solution = jax.jit(lambda *own: _linalg.solve_quasidefinite(*own))(matrix, known)
+    solution = jax.jit(lambda *operands: _linalg.solve_quasidefinite(*operands))(matrix, known)
     assert_near(matrix @ np.asarray(solution), known, 1e5 * np.finfo(dtype).eps)
     assert_near(jax.jit(lambda a: _linalg.matmul(a, a))(matrix), matrix @ matrix, 1e-4)
 

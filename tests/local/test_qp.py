@@ -39,7 +39,7 @@ def planted(seed, size=SIZE, count=COUNT, condition=10.0, binding=None, rows=Non
 def solved(program, dtype, guess=None):
     program = Quadratic(*(np.asarray(part, dtype) for part in program))
     guess = np.zeros(len(program.lower)) if guess is None else guess
-    return [np.asarray(own, float) for own in minimize(program, guess.astype(dtype), True)]
+    return [np.asarray(part, float) for part in minimize(program, guess.astype(dtype), True)]
 
 
 def solved_twice(program, dtype, guess=None):

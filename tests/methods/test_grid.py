@@ -12,11 +12,11 @@ import ceopt_jax as ce
 HUNDRED = ce.Integer(0, 99)
 
 
-@pytest.mark.parametrize(("shared", "own"), [(0, 0), (100, 0), (0, 0.3)])
-def test_noise_does_not_replace_the_best_point(shared, own):
+@pytest.mark.parametrize(("shared", "separate"), [(0, 0), (100, 0), (0, 0.3)])
+def test_noise_does_not_replace_the_best_point(shared, separate):
     def fun(n, seed):
         draws = np.random.default_rng(seed).normal(size=101)
-        return (n - 7) ** 2 + shared * draws[100] + own * draws[n]
+        return (n - 7) ** 2 + shared * draws[100] + separate * draws[n]
 
     for key in range(3):
         result = ce.minimize(ce.on_host(fun), HUNDRED, method=ce.Grid(), stochastic=True, key=key)

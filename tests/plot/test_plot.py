@@ -80,7 +80,7 @@ def test_a_jitted_constrained_search_over_a_pytree():
     ax = plot.path(result, simulate, space, args=centre, resolution=20)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_ylim()) == ("a", "b", (-3, 3))
     np.testing.assert_allclose(lines(ax)["best point"], [[1, 1]], atol=0.05)
-    (optima,) = (own for label, own in lines(ax).items() if label.startswith("optima"))
+    (optima,) = (line for label, line in lines(ax).items() if label.startswith("optima"))
     np.testing.assert_allclose(optima[0], [1, 1], atol=0.05)
     _, infeasible, _ = ax.collections
     assert np.ptp(vertices(infeasible)[:, 0]) == pytest.approx(3, abs=1e-5)
@@ -140,7 +140,7 @@ def test_the_optima_are_marked_without_their_unused_rows(search):
         optima = Optima(np.array([[0, 0], [0, -1.5], [0, 1]]), np.array(fun), None)
         result = dataclasses.replace(search, optima=optima)
         found = lines(plot.path(result, bowl, space, resolution=5))
-        return {label: own.tolist() for label, own in found.items() if "optima" in label}
+        return {label: line.tolist() for label, line in found.items() if "optima" in label}
 
     assert drawn([0, 2.25, np.nan]) == {"optima (2)": [[0, 0], [0, -1.5]]}
     line = ce.Box([0, -2], [0, 2])

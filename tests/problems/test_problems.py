@@ -91,9 +91,9 @@ def test_solve_passes_on_the_problem_and_lets_options_override_it(monkeypatch):
     problem = replace(problems.get("nonsmooth"), max_evals=500)
     given, named = problem.solve(key=3)
     assert given == (problem.fun, problem.space)
-    own = {"ineq": problem.ineq, "eq": problem.eq, "x0": None, "stop": {"max_evals": 500}}
-    assert named == own | {"key": 3}
-    assert problem.solve(stop="mine", x0=[-4, 2])[1] == own | {"stop": "mine", "x0": [-4, 2]}
+    usual = {"ineq": problem.ineq, "eq": problem.eq, "x0": None, "stop": {"max_evals": 500}}
+    assert named == usual | {"key": 3}
+    assert problem.solve(stop="mine", x0=[-4, 2])[1] == usual | {"stop": "mine", "x0": [-4, 2]}
 
 
 def test_optima_are_attained_and_no_feasible_sample_beats_them(dtype):

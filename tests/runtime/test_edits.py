@@ -135,7 +135,9 @@ def test_the_objective_is_traced_once_a_call(method):
 def test_the_switch_to_the_fused_loop_depends_on_the_call_alone(monkeypatch, tmp_path):
     monkeypatch.setattr(_traced_evaluator, "_STEPPED_STEPS", 30)
     fused, advance = [], _program.Program._advance
-    monkeypatch.setattr(_program.Program, "_advance", lambda *own: fused.append(1) or advance(*own))
+    monkeypatch.setattr(
+        _program.Program, "_advance", lambda *args: fused.append(1) or advance(*args)
+    )
     monkeypatch.setattr(_program, "_cache", type(_program._cache)())
     options = {"method": ce.Classic(), "history": True}
     solve("rastrigin", checkpoint=tmp_path / "run.npz", callback=lambda r: r.nit > 5, **options)

@@ -9,16 +9,18 @@ from support import assert_near, bowl
 import ceopt_jax as ce
 
 
-def noisy(x, key, shared, own):
+def noisy(x, key, shared, separate):
     """Some noise is the same for every point under one key, and some is not."""
     common, *phases = jax.random.uniform(key, (3,), x.dtype)
     wobble = jnp.sin(1e3 * x[0] + 7 * phases[0]) * jnp.sin(1e3 * x[1] + 2 * np.pi * phases[1])
-    return bowl(x, 1) + shared * (common - 0.5) + own * wobble
+    return bowl(x, 1) + shared * (common - 0.5) + separate * wobble
 
 
-def minimize(shared, own, **options):
+def minimize(shared, separate, **options):
     space = ce.Box(-5, 5, shape=2)
-    return ce.minimize(noisy, space, args=(float(shared), float(own)), stochastic=True, **options)
+    return ce.minimize(
+        noisy, space, args=(float(shared), float(separate)), stochastic=True, **options
+    )
 
 
 def test_the_answer_is_not_the_luckiest_draw(dtype, method):

@@ -112,4 +112,4 @@ def test_a_grid_tries_each_configuration_of_a_conditional_space_once():
 
     result = ce.minimize(ce.on_host(depth), {"depth": ce.Choice([None, ce.Integer(2, 8)])})
     assert (result.method, result.status, result.x["depth"]) == ("Grid", ce.Status.EXHAUSTED, 5)
-    assert sorted(seen, key=lambda own: own or 0) == [None, *range(2, 9)]
+    assert sorted(seen, key=lambda value: value or 0) == [None, *range(2, 9)]

@@ -110,7 +110,7 @@ def test_an_optimizer_asks_for_filled_options():
     state, asked = optimizer.init(), []
     while not optimizer.done(state):
         xs, state = optimizer.ask(state)
-        rows = [dict(zip(xs, own, strict=True)) for own in zip(*xs.values(), strict=True)]
+        rows = [dict(zip(xs, row, strict=True)) for row in zip(*xs.values(), strict=True)]
         asked += rows
         state = optimizer.tell(state, list(map(cost, rows)))
     assert asked[0] == ALL[-1]
@@ -193,7 +193,7 @@ def test_the_trials_can_be_plotted():
 def test_refusals():
     for attempt in (
         jax.jit(lambda: ce.minimize(cost, FINITE).fun),
-        jax.jit(lambda: (own := ce.Optimizer(FINITE, **CLASSIC)).ask(own.init())),
+        jax.jit(lambda: (optimizer := ce.Optimizer(FINITE, **CLASSIC)).ask(optimizer.init())),
     ):
         with pytest.raises(TypeError, match=r"space\['depth'\] has variables inside its options"):
             attempt()

@@ -12,11 +12,11 @@ from ceopt_jax._space import _parse
 from ceopt_jax._space._read import read_space
 
 
-def covariance(a, b, own):
+def covariance(a, b, theta):
     gaps = (a[:, :, None] - b[:, None]) ** 2
-    r = jnp.sqrt(5 * jnp.sum(gaps / jnp.exp(2 * own[0])[:, None, None], axis=0) + 1e-30)
+    r = jnp.sqrt(5 * jnp.sum(gaps / jnp.exp(2 * theta[0])[:, None, None], axis=0) + 1e-30)
     additive = jnp.mean(1 / (1 + gaps / PARAMS.additive_length**2), axis=0)
-    share = jax.nn.sigmoid(own[2])
+    share = jax.nn.sigmoid(theta[2])
     return (1 - share) * (1 + r + r**2 / 3) * jnp.exp(-r) + share * additive
 
 
@@ -28,24 +28,24 @@ def test_the_fit_reaches_the_posteriors_mode_and_predicts_as_the_textbook_does(d
     is_used, usual = np.arange(30) < 24, _process.prior_mean(cube)
     known, y = points[:, :24], values[:24]
 
-    def gram(own):
-        return covariance(known, known, own) + jnp.exp(own[1]) * jnp.eye(24)
+    def gram(theta):
+        return covariance(known, known, theta) + jnp.exp(theta[1]) * jnp.eye(24)
 
-    def log_posterior(own):
+    def log_posterior(theta):
         priors = PARAMS.length_prior, PARAMS.noise_prior, PARAMS.additivity_prior
         scores = (
-            jnp.sum((a - b) ** 2) / p[1] ** 2 for a, b, p in zip(own, usual, priors, strict=True)
+            jnp.sum((a - b) ** 2) / p[1] ** 2 for a, b, p in zip(theta, usual, priors, strict=True)
         )
-        fit = 24 * jnp.log(y @ jnp.linalg.solve(gram(own), y))
-        return -(fit + jnp.linalg.slogdet(gram(own))[1] + sum(scores)) / 2
+        fit = 24 * jnp.log(y @ jnp.linalg.solve(gram(theta), y))
+        return -(fit + jnp.linalg.slogdet(gram(theta))[1] + sum(scores)) / 2
 
-    fit = jax.jit(lambda own: _process.fit(cube, own, points, values * is_used, is_used, 0.0))
-    own = usual
+    fit = jax.jit(lambda theta: _process.fit(cube, theta, points, values * is_used, is_used, 0.0))
+    theta = usual
     for _ in range(40):
-        own, process = fit(own)
-    assert_near(np.hstack(jax.jit(jax.grad(log_posterior))(own)), 0, 0.02)
+        theta, process = fit(theta)
+    assert_near(np.hstack(jax.jit(jax.grad(log_posterior))(theta)), 0, 0.02)
     predict = jax.jit(lambda: _process.predict(cube, process, (values * is_used)[:, None], at))
-    cross, whole = jax.device_get(jax.jit(lambda: (covariance(at, known, own), gram(own)))())
+    cross, whole = jax.device_get(jax.jit(lambda: (covariance(at, known, theta), gram(theta)))())
     prediction = predict()
     assert_near(prediction.means[:, 0], cross @ np.linalg.solve(whole, y), 2e-3)
     assert_near(prediction.variances, 1 - np.diag(cross @ np.linalg.solve(whole, cross.T)), 2e-3)

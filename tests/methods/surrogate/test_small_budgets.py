@@ -52,8 +52,8 @@ def test_the_model_under_jit_with_a_constraint_and_failed_points():
 @pytest.mark.slow
 def test_noise_under_a_small_budget():
     def fun(x, key):
-        own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.uint32))
-        return jnp.sum((x - 1) ** 2) + 0.3 * jax.random.normal(own)
+        point_key = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.uint32))
+        return jnp.sum((x - 1) ** 2) + 0.3 * jax.random.normal(point_key)
 
     options = {"stochastic": True, "stop": ce.Stop(max_evals=150), "trials": True}
     results = [ce.minimize(fun, ce.Box(-3, 3, shape=2), key=key, **options) for key in range(5)]
@@ -93,7 +93,7 @@ def test_the_planner_beats_plain_planners_on_the_cart_pole():
         with jax.numpy_rank_promotion("allow"):
             return jax.jit(episodes)(keys).mean()
 
-    assert cost(planning.ours) < cost(lambda *own: planning.cem(4, 0.5, *own))
+    assert cost(planning.ours) < cost(lambda *args: planning.cem(4, 0.5, *args))
 
 
 def test_the_inverse_of_a_positive_matrix(form):

@@ -115,7 +115,7 @@ def test_args_arrive_as_the_very_objects(dtype):
         return float(x @ x)
 
     ce.minimize(
-        ce.on_host(fun), BOX, args=args, ineq=ce.on_host(lambda *own: fun(*own) - 9), **SHORT
+        ce.on_host(fun), BOX, args=args, ineq=ce.on_host(lambda *given: fun(*given) - 9), **SHORT
     )
     host = ce.on_host(fun)
     ce.minimize(lambda x: 2 * host(x, *args), BOX, **SHORT)
