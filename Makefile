@@ -2,8 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
+# The tests start many processes, and each would compile the package's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-devices test-versions test-install test-accelerators lint docs notebooks
+.PHONY: demo test test-long test-devices test-install test-accelerators lint docs notebooks
+.PHONY: test-versions test-oldest-jax test-newest-jax
 .PHONY: bench bench-speed bench-quality bench-accelerators
 
 demo: .venv/.run
@@ -22,7 +25,13 @@ test-devices: .venv/.dev
 # SELECT=core narrows this to the core tests.
 SELECT ?= not slow and not notebooks
 test-versions:
-	.ci/test-versions "$(SELECT)"
+	$(MAKE) --jobs 2 --output-sync test-oldest-jax test-newest-jax
+
+test-oldest-jax:
+	.ci/test-version 0.7.2 "$(SELECT)"
+
+test-newest-jax:
+	.ci/test-version newest "$(SELECT)"
 
 test-install: .venv/.dev
 	.ci/test-install $(BIN)/python

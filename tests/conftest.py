@@ -33,11 +33,11 @@ def _share_compiled_programs(tmp_path_factory):
     """The workers of one run pool their programs."""
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    jax.config.update(
-        "jax_compilation_cache_dir",
-        os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder / "xla")),
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    # Through the environment, so that scripts and notebooks take part.
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))
+    seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(seconds))
 
 
 @pytest.fixture(autouse=True)

@@ -72,6 +72,7 @@ def test_the_truss(x64):
 def test_the_papers_functions(x64):
     tasks = [task for task in suites.functions() if task.name != "bukin6"]
 
+    @jax.jit  # so that each call need not trace all of them again
     def fun(x, which):
         return lax.switch(which, [task.fun for task in tasks], x)
 
