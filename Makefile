@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
-# The tests start many processes, and each would compile the package's source again.
+# Python compiles the modules that are used, and keeps them. pip would take long to compile all.
+export PIP_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long test-devices test-install test-accelerators lint docs notebooks
