@@ -119,9 +119,10 @@ def _region(
     extent = jnp.where(kind == FEW, 0, extent)
     is_anywhere = (kind <= LOG_UNIFORM) | ((kind == FEW) & is_redrawn & ~is_swap)
     lower, upper = select(is_anywhere, (low, high), (centre - extent, centre + extent))
-    # The best of many draws would never begin in a poor basin, which a list of optima must reach.
-    if plan.num_optima:
-        is_held, drawn = kind == UNIFORM, low + order[:size] * (high - low)
+    # The best of many draws would shun an integer or an option that is only good after a local
+    # search, and would never begin in a poor basin. So a uniform run draws those once for all.
+    if (is_drawn_once := layout.is_integer | (plan.num_optima > 0)).any():
+        is_held, drawn = (kind == UNIFORM) & is_drawn_once, low + order[:size] * (high - low)
         lower, upper = jnp.where(is_held, drawn, lower), jnp.where(is_held, drawn, upper)
     if layout.option_counts:
         counts = np.array(layout.option_counts, domain.dtype)

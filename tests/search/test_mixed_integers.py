@@ -1,4 +1,4 @@
-"""Designs in which changing an integer is infeasible unless the reals move too."""
+"""Designs in which changing an integer is infeasible, or worse, unless the reals move too."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,9 @@ def test_units_and_batch_times():
         return ce.Evaluation(jnp.sum(units + x["T"] / 200), ineq=20 - units * x["T"])
 
     space = {"n": ce.Integer(1, 3, shape=2), "T": ce.Box(5, 20, shape=2)}
-    results = [ce.minimize(design, space, key=key) for key in range(12)]
+    results = [ce.minimize(design, space, key=key) for key in range(5)]
     assert_near([result.fun for result in results], 2.2, 1e-5)
-    assert sum(" But " in result.message for result in results) <= 3  # a right answer is doubted
+    assert not any(" But " in result.message for result in results)
 
 
 def test_two_plants():
@@ -32,3 +32,13 @@ def test_two_plants():
 
     space = {"on": ce.Integer(0, 1, shape=(2, 4)), "power": ce.Box(0, most, shape=(2, 4))}
     assert_near([ce.minimize(commitment, space, key=key).fun for key in range(5)], 351_025, 0.1)
+
+
+def test_an_integer_that_is_only_good_after_a_local_search():
+    def design(x):
+        n = x["n"].astype(float)
+        floor = jnp.array([1.0, 2, 3, 2, 0, 2])[x["n"]]
+        return floor + 3**n * jnp.sum((x["x"] - jnp.sin(n * np.arange(10.0))) ** 2)
+
+    space = {"n": ce.Integer(0, 5), "x": ce.Box(-5, 5, shape=10)}
+    assert_near([ce.minimize(design, space, key=key).fun for key in range(5)], 0, 1e-6)
