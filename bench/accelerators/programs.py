@@ -148,7 +148,14 @@ def features() -> dict[str, Solve]:
         solve = ours(ineq=ball, method=ce.Classic(), penalty=ce.Penalty("log"))
         return jax.vmap(solve)(jax.random.split(jax.random.wrap_key_data(key), 8))
 
+    def robust_fit(key: jax.Array) -> Any:
+        def residuals(p: jax.Array) -> jax.Array:
+            return p[0] * jnp.exp(-p[1] * jnp.arange(20.0)) - 1
+
+        return ce.least_squares(residuals, ce.Box(0, 5, shape=2), loss="huber", key=key).stderr
+
     return {
+        "robust fit": robust_fit,
         "mixed space, constraints, x0, history, trials, width": ours(
             _mixed, mixed, x0=guess, width=256, trials=True, **short
         ),

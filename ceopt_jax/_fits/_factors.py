@@ -59,6 +59,8 @@ def linearise(
     differentiate = jax.jacfwd if is_forward else jax.jacrev
     jacobian, (values, softened) = differentiate(of_reals, has_aux=True)(points[:size, 0])
     # Stored once and transposed, so that the kernels which read it vectorise along the residuals.
-    jacobian = separate_kernel(jnp.where, domain.is_real[:, None], jacobian.T, 0).T
+    jacobian = separate_kernel(
+        lambda rows, is_real: jnp.where(is_real[:, None], rows, 0), jacobian.T, domain.is_real
+    ).T
     factor = compress(softened, jacobian)
     return values[:, None], Factored(factor, is_noise(softened, jacobian, column_norms(factor)))
