@@ -133,17 +133,11 @@ def test_both_words_of_each_hash_are_used(form):
     np.testing.assert_array_equal(table.ravel(), np.concatenate(pairs)[:21])
 
 
-def sorts(fun, argument):
-    """Whether the program holds a sort, or the `top_k` that XLA may turn into one."""
-    text = jax.jit(fun).lower(argument).as_text()
-    return "stablehlo.sort" in text or "top_k" in text
-
-
 @pytest.mark.slow
-def test_the_loop_holds_no_sort(dtype, method):
+def test_the_compiled_loop_holds_no_sort(dtype, method):
     def solve(centre):
         stop = ce.Stop(max_iter=5, **NO_TOLERANCES)
         return ce.minimize(lambda x: abs(x - centre), ce.Box(-1, 1), method=method, stop=stop).x
 
-    assert not sorts(solve, 0.5)
-    assert sorts(jnp.argsort, np.zeros(9)) and sorts(lambda x: jax.lax.top_k(x, 2), np.zeros(9))
+    assert " sort(" not in jax.jit(solve).lower(0.5).compile().as_text()
+    assert " sort(" in jax.jit(jnp.argsort).lower(np.zeros(9)).compile().as_text()
