@@ -5,6 +5,7 @@ from typing import Any
 
 from ._api import _pickles
 from ._api._least_squares import least_squares
+from ._api._map import map as map
 from ._api._minimize import maximize, minimize
 from ._api._optimizer import Optimizer
 from ._base._status import Status
@@ -24,8 +25,9 @@ from ._search._history import History
 from ._space._fidelity import Fidelity
 from ._space._variables import Box, Choice, Integer
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
+# `map` is left out, so that `import *` does not hide Python's own.
 __all__ = [
     "Adaptive",
     "Box",

@@ -144,6 +144,7 @@ class _Setup:
         self.functions.spec.refuse_statics()
         problem, data = traced = self._with_loss(self._trace(self.functions))
         plan, program = self._whole_program(traced, self.mesh, [], is_traced=True)
+        data = program.with_order(plan, data, is_traced=True)
         run = program.solve if _checks.is_staging() or self.axes else program.solve_by_itself
         if has_explicit_axes((plan, data)):
             run = _devices.device_by_device(program.solve)
@@ -158,7 +159,8 @@ class _Setup:
         plan, program = self._whole_program(traced, mesh, home, is_traced=False)
         plan = program.with_projection(plan, traced[1])
         unit = self.checkpoint.unit if self.checkpoint else None
-        return TracedEvaluator(program, traced[1], plan, home, self.call, unit)
+        data = program.with_order(plan, traced[1], is_traced=False)
+        return TracedEvaluator(program, data, plan, home, self.call, unit)
 
     def _whole_program(
         self, traced: Traced, mesh: Any, home: list[Any], is_traced: bool
@@ -221,6 +223,7 @@ class _Setup:
             form=plan.solver.derivative if plan.solver else None,
             judges_noise=plan.has_restarts and plan.sampler is None,
             absolute_sigma=bool(self.call.absolute_sigma),
+            in_rounds=plan.in_rounds,
         )
         is_kept = not _holds_tracers(problem, data)
         return program_for(problem, options, (gradient, jacobian), is_kept)

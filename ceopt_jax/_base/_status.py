@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: A traced bound, `x0`, `sigma0` or option is wrong.
         UNBOUNDED: The search ran to the end of the floating-point range.
         EXHAUSTED: Every point of a finite space was tried, so `x` is the optimum.
+        SKIPPED: The `where` of `map` left this problem out.
     """
 
     RUNNING = 0
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 11
     UNBOUNDED = 12
     EXHAUSTED = 13
+    SKIPPED = 14
 
 
 def code(condition: Array, status: Any, otherwise: Any) -> Array:
@@ -84,7 +86,9 @@ MESSAGES = {
         "The objective seems unbounded: the search ran to the end of the floating-point range. "
         "Check its sign, or add bounds."
     ),
+    Status.SKIPPED: "This problem was not solved, since where left it out.",
 }
+NOT_REACHED = "This problem was not solved, since the map was stopped before it. Resume the map."
 
 _LOCAL_OPTIMUM = "Converged to a local optimum without looking for a better one."
 LOCAL_MESSAGES = MESSAGES | {

@@ -4,20 +4,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._base._trees import vary, varying_axes
 from .._kernels._cpu import separate_kernel
 from .._objective import _differences
 from .._objective._problem import Data
 from .._space._domain import Domain
-from ._compression import column_norms, compress
-from ._noise import is_noise
+from . import _noise
+from ._compression import compress
 from ._residuals import FitProblem
 
 
 class Factored(NamedTuple):
     factor: Any  # (n + 1, n + 1): see `compress`
-    is_noise: Any = None  # the residuals look like noise; known only from an exact Jacobian
+    looks: Any = None  # the verdict of `_noise`, which needs an exact Jacobian
     nonlinearity: Any = None  # (n,): over the steps of differences
 
 
@@ -26,6 +28,27 @@ def by_differences(domain: Domain, points: Any, table: Any) -> Factored:
     jacobian = _differences.jacobian(domain.layout, points, table)
     nonlinearity = _differences.nonlinearity(domain, points, table)
     return Factored(compress(table[:, 0], jacobian), nonlinearity=nonlinearity)
+
+
+def columns(
+    problem: FitProblem, is_forward: bool, domain: Domain, data: Data, point: Array
+) -> Array:
+    """The columns of `[J r]` at a point of real variables, along the first axis."""
+
+    def softened(point: Array) -> tuple[Array, Array]:
+        residuals = problem.with_residuals(data, point, False, is_guarded=is_forward)[1]
+        return (problem.softened(data, residuals).astype(point.dtype),) * 2
+
+    if is_forward:  # `jacfwd` would put the variables last
+        directions = vary(np.eye(len(point), dtype=point.dtype), varying_axes(point))
+        residuals, slopes, _ = jax.vmap(
+            lambda along: jax.jvp(softened, (point,), (along,), has_aux=True),
+            out_axes=(None, 0, None),
+        )(directions)
+    else:
+        jacobian, residuals = jax.jacrev(softened, has_aux=True)(point)
+        slopes = jacobian.T
+    return jnp.concatenate([jnp.where(domain.is_real[:, None], slopes, 0), residuals[None]])
 
 
 def linearise(
@@ -62,5 +85,5 @@ def linearise(
     jacobian = separate_kernel(
         lambda rows, is_real: jnp.where(is_real[:, None], rows, 0), jacobian.T, domain.is_real
     ).T
-    factor = compress(softened, jacobian)
-    return values[:, None], Factored(factor, is_noise(softened, jacobian, column_norms(factor)))
+    looks = _noise.verdict(jnp.concatenate([jacobian.T, softened[None]]), data.fit.order)
+    return values[:, None], Factored(compress(softened, jacobian), looks)

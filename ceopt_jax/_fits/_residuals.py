@@ -23,12 +23,13 @@ from . import _losses
 
 
 class FitData(NamedTuple):
-    """The numbers of a fit that its program takes as data. `_survey` finds all but the first."""
+    """The numbers of a fit that its program takes as data. `_survey` finds the middle three."""
 
     f_scale: Any
     unit: Any  # in which the search measures residuals: a power of two, and nearly always 1
     is_observed: Any  # for each residual: it is not zero everywhere, and so not masked
     has_data: Any  # false if NaN or a mask in the data leaves nothing to search for
+    order: Any = None  # of the residuals by their predictor, for the test of `_noise`
 
 
 class Outputs(NamedTuple):
@@ -90,15 +91,13 @@ def _as_outputs(returned: Any, xp: Any) -> Evaluation:
     return parts._replace(fun=0.0, aux=Outputs(residuals, parts.aux))
 
 
-def without_nan(leaf: Any, applies: Any = True) -> Any:
+def _without_nan(leaf: Array) -> Array:
     """An array of floats with the mean of its numbers, or 1, wherever it is not finite."""
     if not (np.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
         return leaf
     is_finite = jnp.isfinite(leaf)
     mean = jnp.where(is_finite, leaf, 0).sum() / jnp.maximum(is_finite.sum(), 1).astype(leaf.dtype)
-    return jnp.where(
-        is_finite | jnp.logical_not(applies), leaf, jnp.where(is_finite.any(), mean, 1)
-    )
+    return jnp.where(is_finite, leaf, jnp.where(is_finite.any(), mean, 1))
 
 
 class _OnHost:
@@ -133,7 +132,7 @@ class _Traced:
             return returned
         leaves, tree = jax.tree.flatten(args)
         pairs = zip(leaves, self._is_masked, strict=True)
-        filled = [without_nan(leaf) if is_masked else leaf for leaf, is_masked in pairs]
+        filled = [_without_nan(leaf) if is_masked else leaf for leaf, is_masked in pairs]
         whole = _as_outputs(self._residuals(x, *jax.tree.unflatten(tree, filled)), jnp)
         masks = [jnp.isnan(leaf) for leaf in itertools.compress(leaves, self._is_masked)]
 

@@ -16,77 +16,94 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
-from .._kernels._loops import while_loop
+from .._kernels._batching import any_at_all, keep_moved
 from .._objective._problem import Data
 from .._space._domain import Domain
-from ._residuals import FitData, FitProblem, flatten, without_nan
+from ._residuals import FitData, FitProblem, flatten
 
 _SHARES = (1, 0, 1e-3, 1e-8)  # of the way from the point nearest zero to the first point
 # Every variable at one of these. A peak then has a tail at any distance, whatever the units.
 _MAGNITUDES = 10.0 ** np.array([-30, -20, -10, -5, -2, 0, 2, 5, 10, 20, 30])
 
 
+_OBSERVED, _FINITE, _MENDED = 1, 2, 4  # the bits of `_Seen.signs`
+
+
 class _Seen(NamedTuple):
     turn: Array
     largest: Array  # the largest softened residual at the first point that is finite
     least: Array  # the least of those sizes, within the bounds
-    is_observed: Array  # (m,): it has been finite and not zero
-    is_finite: Array  # (m,): it has been finite
-    is_mended: Array  # (m,): it has been observed with numbers in the place of NaN in the data
+    # (m,): whether each residual has been finite and not zero, whether it has been finite, and
+    # whether it has been observed with numbers in the place of NaN in the data.
+    signs: Array
+    is_going: Array
 
 
-def _probes(problem: FitProblem, domain: Domain) -> tuple[Array, np.ndarray, np.ndarray]:
-    """The points as rows, which of them are within the bounds, and which get the mended data."""
-    size, dtype = domain.layout.size, domain.dtype
-    first, nearest = domain.first[:size], jnp.clip(0, domain.low, domain.high)
-    shares = np.array(_SHARES if problem.is_closed_form else _SHARES[:1], dtype)[:, None]
-    inside = shares * first[None] + (1 - shares) * nearest[None]
-    outside = np.tile(_MAGNITUDES[: len(_MAGNITUDES) * problem.is_closed_form, None], (1, size))
-    reals = jnp.concatenate([inside, inside, outside.astype(dtype)])
-    reals = jnp.where(domain.is_real[None], reals, first[None])
-    points = jnp.concatenate([reals, jnp.tile(domain.first[None, size:], (len(reals), 1))], axis=1)
-    kinds = np.arange(len(points)) // len(inside)
-    return points, kinds == 0, kinds == 1
+class _Probe(NamedTuple):
+    """Where the survey looks. Each field has an entry for every turn."""
+
+    share: np.ndarray  # of the way from the point nearest zero to the first point
+    magnitude: np.ndarray  # of every variable instead, unless it is 0
+    mends: np.ndarray  # 1 where the data get numbers in the place of NaN
+
+
+def _probes(problem: FitProblem) -> _Probe:
+    shares = _SHARES if problem.is_closed_form else _SHARES[:1]
+    rows = [(share, 0, mends) for mends in (0, 1) for share in shares]
+    rows += [(0, magnitude, 0) for magnitude in _MAGNITUDES if problem.is_closed_form]
+    return _Probe(*np.transpose(rows))
 
 
 def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
     """`data.fit` with all that the residuals show of themselves."""
-    (points, is_inside, is_mending), dtype = _probes(problem, domain), domain.dtype
-    data = data._replace(fit=data.fit._replace(unit=jnp.ones((), dtype)))
+    size, dtype, probes = domain.layout.size, domain.dtype, _probes(problem)
+    data = data._replace(fit=data.fit._replace(unit=np.ones((), dtype)))
+    table, axes = np.array(probes, dtype).T, varying_axes((domain, data))
+    fewest_turns = 2 if problem.is_closed_form else 1
+    first, nearest = domain.first[:size], jnp.clip(0, domain.low, domain.high)
 
-    def is_going(seen: _Seen) -> Array:
-        is_ordinary = seen.is_observed.all() & (seen.turn >= int(is_inside[:2].sum()))
-        return (seen.turn < len(points)) & ~is_ordinary
+    def look(seen: _Seen) -> _Seen:
+        probe = _Probe(
+            *lax.dynamic_index_in_dim(table, seen.turn, 0, False, allow_negative_indices=False)
+        )
+        mends, is_inside = probe.mends > 0, probe.magnitude == 0
+        inside = probe.share * first + (1 - probe.share) * nearest
+        reals = jnp.where(domain.is_real, jnp.where(is_inside, inside, probe.magnitude), first)
 
-    def look(seen: _Seen, log: None, _: Array) -> tuple[_Seen, None]:
-        inside, mends = (jnp.asarray(flags)[seen.turn] for flags in (is_inside, is_mending))
+        def mended(leaf: Array) -> Array:
+            if not (np.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+                return leaf
+            return jnp.where(mends & ~jnp.isfinite(leaf), 1, leaf)
 
-        def mended(leaf: Any) -> Any:
-            # Inside `shard_map`, the trace insists that data which all devices share stay so.
-            is_shared = not varying_axes(mends) <= varying_axes(leaf)
-            return leaf if is_shared else without_nan(leaf, mends)
+        point = jnp.concatenate([reals, domain.first[size:]])
+        residuals = problem.with_residuals(jax.tree.map(mended, data), point, False)[1]
+        flat, most = flatten(residuals), abs(problem.softened(data, residuals)).max().astype(dtype)
+        is_finite = jnp.isfinite(flat)
+        signs = jnp.where(is_finite & (flat != 0), jnp.where(mends, _MENDED, _OBSERVED), 0)
+        signs = seen.signs | (signs + jnp.where(is_finite & ~mends, _FINITE, 0)).astype(jnp.int32)
+        is_sized = is_inside & ~mends & (most > 0) & (most < jnp.inf)
+        is_ordinary = jnp.min(signs & _OBSERVED) > 0
+        largest = jnp.where(is_sized & (seen.largest == 0), most, seen.largest)
+        least = jnp.where(is_sized, jnp.minimum(most, seen.least), seen.least)
+        is_going = seen.is_going & (~is_ordinary | (seen.turn + 1 < fewest_turns))
+        # In a batch, a fit whose survey has ended keeps what it saw.
+        largest, least, signs = keep_moved(seen.is_going, (largest, least, signs), seen[1:4])
+        return _Seen(seen.turn + 1, largest, least, signs, is_going)
 
-        residuals = problem.with_residuals(jax.tree.map(mended, data), points[seen.turn], False)[1]
-        flat, size = flatten(residuals), abs(problem.softened(data, residuals)).max().astype(dtype)
-        is_finite, is_sized = jnp.isfinite(flat), inside & (size > 0) & (size < jnp.inf)
-        is_observed = is_finite & (flat != 0)
-        return _Seen(
-            turn=seen.turn + 1,
-            largest=jnp.where(is_sized & (seen.largest == 0), size, seen.largest),
-            least=jnp.where(is_sized, jnp.minimum(size, seen.least), seen.least),
-            is_observed=seen.is_observed | (is_observed & ~mends),
-            is_finite=seen.is_finite | (is_finite & ~mends),
-            is_mended=seen.is_mended | (is_observed & mends),
-        ), log
-
-    none, zero = jnp.zeros(problem.num_residuals, bool), jnp.zeros((), dtype)
-    blank = _Seen(jnp.zeros((), jnp.int32), zero, zero + jnp.inf, none, none, none)
-    seen = while_loop(is_going, look, vary(blank, varying_axes((domain, data))), None)[0]
-    is_spoilt = (seen.is_mended & ~seen.is_finite).any()
-    is_empty = seen.is_finite.all() & ~seen.is_observed.any()
-    is_empty &= seen.is_mended.any() | problem.is_closed_form
+    zero, none = jnp.zeros((), dtype), jnp.zeros(problem.num_residuals, jnp.int32)
+    seen = _Seen(jnp.int32(0), *vary((zero, zero + jnp.inf, none, zero == 0), axes))
+    seen = lax.while_loop(
+        lambda seen: any_at_all(seen.is_going) & (seen.turn < len(table)), look, seen
+    )
+    is_observed, is_finite, is_mended = (
+        seen.signs & bit > 0 for bit in (_OBSERVED, _FINITE, _MENDED)
+    )
+    is_spoilt = (is_mended & ~is_finite).any()
+    is_empty = (is_finite & ~is_observed).all()
+    if not problem.is_closed_form:
+        is_empty &= is_mended.any()
     return data.fit._replace(
-        unit=_unit(seen), is_observed=seen.is_observed, has_data=~(is_spoilt | is_empty)
+        unit=_unit(seen), is_observed=is_observed, has_data=~(is_spoilt | is_empty)
     )
 
 

@@ -10,6 +10,7 @@ from itertools import compress
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -140,3 +141,39 @@ def mappable(fun: Callable[..., T], draws: int | None, is_on_cpu: bool = False) 
         return wrapped(*operands)
 
     return call
+
+
+def with_batch_rule(
+    alone: Callable[..., list[Array]], together: Callable[..., list[Array]]
+) -> Callable[..., list[Array]]:
+    """`alone(*arrays)`, which `vmap` turns into `together(count, is_batched, *arrays)`.
+
+    The axes of a nested `vmap` become one, so `together` always sees the whole batch.
+    """
+
+    def batched(
+        count: int, is_batched: list[bool], *arrays: Array
+    ) -> tuple[list[Array], list[bool]]:
+        def nested(
+            outer: int, is_outer: list[bool], *arrays: Array
+        ) -> tuple[list[Array], list[bool]]:
+            def merged(array: Array, *flags: bool) -> Array:
+                if not any(flags):
+                    return array
+                array = lax.expand_dims(array, [axis for axis in (0, 1) if not flags[axis]])
+                return lax.collapse(jnp.broadcast_to(array, (outer, count, *array.shape[2:])), 0, 2)
+
+            is_either = list(map(bool.__or__, is_outer, is_batched))
+            outputs, flags = batched(
+                outer * count, is_either, *map(merged, arrays, is_outer, is_batched)
+            )
+            return [output.reshape(outer, count, *output.shape[1:]) for output in outputs], flags
+
+        whole = custom_vmap(functools.partial(together, count, is_batched))
+        whole.def_vmap(nested)
+        outputs = whole(*arrays)
+        return outputs, [True] * len(outputs)
+
+    one = custom_vmap(alone)
+    one.def_vmap(batched)
+    return one

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
@@ -20,6 +20,7 @@ T = TypeVar("T")
 # search's tiny kernels takes longer than they do.
 _SMALL_BUFFER = 512
 _LONGEST_FUSED_STACK = 8  # XLA's CPU compiler makes one kernel of no more
+_LARGEST_JOINED = 16  # numbers; a larger leaf compiles sooner in a kernel of its own
 
 
 class _Slot(NamedTuple):
@@ -85,10 +86,38 @@ def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
         open_groups[dtype, size > 1] = index, offset + size
         slots.append(_Slot(index, offset, shape, leaf.dtype))
         groups[index].append(xp.asarray(leaf).reshape(*leading, size).astype(dtype))
-    return Packed(tuple(_joined(group, xp) for group in groups), _contents(structure, tuple(slots)))
+    return Packed(
+        tuple(_concatenated(group, xp) for group in groups), _contents(structure, tuple(slots))
+    )
 
 
-def _joined(parts: list[Any], xp: Any) -> Any:
+def joined(tree: T) -> Packed[T]:
+    """The small leaves of a traced tree end to end, as many to a buffer as one kernel can write.
+
+    This suits a state that a batch of problems holds side by side. A flag goes with the floats.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    flag_dtype = next((leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"), np.dtype(np.int32))
+    groups: list[list[Array]] = []
+    open_groups: dict[np.dtype, int] = {}
+    slots = []
+    for leaf in leaves:
+        if not 0 < leaf.size <= _LARGEST_JOINED:
+            slots.append(_Slot(len(groups), None, leaf.shape, leaf.dtype))
+            groups.append([leaf])
+            continue
+        dtype = flag_dtype if leaf.dtype == bool else leaf.dtype
+        if dtype not in open_groups or len(groups[open_groups[dtype]]) == _LONGEST_FUSED_STACK:
+            open_groups[dtype] = len(groups)
+            groups.append([])
+        group = groups[open_groups[dtype]]
+        slots.append(_Slot(open_groups[dtype], sum(map(len, group)), leaf.shape, leaf.dtype))
+        group.append(lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), dtype))
+    buffers = (lax.concatenate(group, 0) if len(group) > 1 else group[0] for group in groups)
+    return Packed(tuple(buffers), _contents(structure, tuple(slots)))
+
+
+def _concatenated(parts: list[Any], xp: Any) -> Any:
     if len(parts) == 1:
         return parts[0]
     if xp is np or len(parts) <= _LONGEST_FUSED_STACK:

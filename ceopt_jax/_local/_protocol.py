@@ -64,6 +64,10 @@ class Solver(abc.ABC):
         """The steps after which a run over `size` variables is given up."""
         return 150 + 10 * size
 
+    def most_steps_alone(self, size: int) -> int:
+        """The same for a run that no other waits for."""
+        return 4 * self.most_steps(size)
+
     def weights(self, state: Any) -> Weights | None:
         """The multipliers and penalties that a `"gradient"` is to be taken with."""
         return None

@@ -13,6 +13,7 @@ from .._base._trees import select
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point
 from .._constraints._lagrangian import Weights, local_terms
+from .._fits._noise import PATTERN
 from .._kernels._linalg import matvec
 from .._objective import _differences
 from .._tolerances import _sameness
@@ -35,7 +36,7 @@ class Reply(NamedTuple):
 
     table: Array  # (values, p): the objective, the constraints and any aux
     derivative: Array | None = None  # as in `Linearisation`; `None` leaves it to differences
-    is_noise: Array | None = None  # of a fit: its residuals look like independent noise
+    looks: Array | None = None  # of a fit: the verdict of `_noise` on its residuals
     nonlinearity: Array | None = None  # (n,), of a fit by differences: see `_differences`
 
 
@@ -50,7 +51,7 @@ class Run(NamedTuple):
     last_step: Array | None  # (n,): differences close in as the steps do
     limits: StepLimits | None  # on those of a fit
     has_slope: Array  # (n,): the variable has had a derivative other than zero
-    is_noise: Array  # at `best`
+    looks: Array  # at `best`
     evals: Array  # so far
     is_running: Array  # the solver has neither converged nor given up
 
@@ -68,7 +69,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
         last_step=unknown,
         limits=_step_limits.init(setting) if is_fit and unknown is not None else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
-        is_noise=no,
+        looks=jnp.int32(PATTERN),
         evals=jnp.zeros((), jnp.int32),
         is_running=~no,
     )
@@ -116,9 +117,9 @@ def tell(
     # The start is judged anew, now that the scales of its constraints are known.
     is_best = _feasibility.replaces(point, run.best)
     is_best |= (run.evals == 0) & (point.violation < jnp.inf)
-    is_noise = run.is_noise if reply.is_noise is None else reply.is_noise
-    best, best_allowed, is_noise = select(
-        is_best, (point, allowed, is_noise), (run.best, run.allowed, run.is_noise)
+    looks = run.looks if reply.looks is None else reply.looks
+    best, best_allowed, looks = select(
+        is_best, (point, allowed, looks), (run.best, run.allowed, run.looks)
     )
 
     at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate)
@@ -141,7 +142,7 @@ def tell(
         last_step=last_step,
         limits=limits,
         has_slope=has_slope,
-        is_noise=is_noise,
+        looks=looks,
         evals=run.evals + solver.evals_per_step + solver.extra_evals(state),
         is_running=~state.is_done,
     )

@@ -57,7 +57,8 @@ def make_plan(
     method = _choice.choose(domain, call, budget, has_derivatives, saved and saved.method)
     defaults = method._defaults(domain)
     solver = _solvers.choose(domain, call, method, structure, budget)
-    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved)
+    in_rounds = is_traced and starts == 1 and _suits_rounds(domain, call, structure)
+    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved, in_rounds)
 
     has_restarts = call.has_restarts and isinstance(method, Adaptive)
     sampler = (
@@ -93,6 +94,7 @@ def make_plan(
         num_runs=sizes.runs,
         num_optima=int(call.num_optima or 0),
         has_restarts=has_restarts,
+        in_rounds=in_rounds,
         has_firm_penalties=cast(is_wide and call.penalty.factor is None, bool),
         calibrates=calibrates and not has_restarts,
         repeats=sizes.repeats,
@@ -122,6 +124,17 @@ def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bo
     return call.is_fit and is_default and is_smooth and is_free and not is_asked
 
 
+def _suits_rounds(domain: Domain, call: Call, structure: ProblemStructure) -> bool:
+    """Whether it is a plain fit, or such a fit by `Local`, of which only the answer is wanted.
+
+    A round evaluates points that it then discards, so no evaluation may be seen.
+    """
+    as_default = replace(call, method=Adaptive()) if isinstance(call.method, Local) else call
+    is_logged = call.history or call.trials or structure.operations is None
+    is_placed = call.devices is not None or call.batch_size is not None
+    return _is_plain_fit(domain, as_default, structure) and not (is_logged or is_placed)
+
+
 def _sizes_of(
     domain: Domain,
     call: Call,
@@ -131,15 +144,18 @@ def _sizes_of(
     starts: int,
     hardware: Hardware,
     saved: Saved | None,
+    in_rounds: bool,
 ) -> Sizes:
     kept, capacity = saved and call.width is None and saved.width, hardware.capacity
     runs, iterations = 1, None
     if isinstance(method, Local):
         assert solver is not None
-        width, iterations = solver.evals_per_step, 4 * solver.most_steps(domain.layout.size)
+        width, iterations = solver.evals_per_step, solver.most_steps_alone(domain.layout.size)
     elif _is_plain_fit(domain, call, structure):
-        width = kept or _sizes.fit_width(starts, _sizes.budget_of(call, starts), capacity)
-        runs = _sizes.fit_runs(width)
+        width = kept or _sizes.fit_width(
+            starts, _sizes.budget_of(call, starts), capacity, in_rounds
+        )
+        runs = _sizes.fit_runs(width, in_rounds)
     else:
         has_runs = isinstance(method, Adaptive) and call.may_use_derivatives
         if has_runs and capacity is None:
@@ -184,7 +200,7 @@ def _limits_of(
     spare, reserve = 0, 0
     if solver is not None and not isinstance(method, Local):
         budget = sizes.budget or sampled
-        one_run = 4 * solver.most_steps(size) * solver.evals_per_step
+        one_run = solver.most_steps_alone(size) * solver.evals_per_step
         spare = max(2 * sampled, one_run) if sizes.budget is None else budget - sampled
         spare = min(spare, 2 * sampled + one_run, _MOST_LOCAL_EVALS)
         reserve = min(budget // 4, one_run)

@@ -30,8 +30,10 @@ _DRAWS = 16  # for each run, which begins at the best of them
 _RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function on a CPU
 _OPERATIONS_PER_STEP = 2**22  # of all runs; beside so many, the cost of taking a step is small
 _MOST_NUMBERS_HELD = 2**25  # by all runs of a start
-# The draws of a plain fit's run together cost about two steps of Levenberg-Marquardt.
-_FIT_DRAWS, _FIT_RUNS, _MOST_FIT_RUNS, _FEWEST_FIT_ITERATIONS = 64, 4, 32, 6
+# The draws of a plain fit's run. Those of an eager call are cheap beside a step from Python. In
+# rounds, 32 solved no more fits than 16.
+_FIT_DRAWS, _FIT_DRAWS_IN_ROUNDS = 64, 16
+_FIT_RUNS, _MOST_FIT_RUNS, _FEWEST_FIT_ITERATIONS = 4, 32, 6
 
 
 class Saved(NamedTuple):
@@ -105,16 +107,18 @@ def runs(width: int, numbers_held: int) -> int:
     return max(min(width // _DRAWS, _MOST_NUMBERS_HELD // numbers_held), 1)
 
 
-def fit_width(starts: int, budget: int | None, capacity: int | None) -> int:
+def fit_width(starts: int, budget: int | None, capacity: int | None, in_rounds: bool) -> int:
     """The width of a plain fit, whose batches are all proposals."""
-    count = min(max((capacity or 0) // (starts * _FIT_DRAWS), _FIT_RUNS), _MOST_FIT_RUNS)
+    draws = _FIT_DRAWS_IN_ROUNDS if in_rounds else _FIT_DRAWS
+    count = min(max((capacity or 0) // (starts * draws), _FIT_RUNS), _MOST_FIT_RUNS)
     affordable = math.inf if budget is None else max(budget // _FEWEST_FIT_ITERATIONS, 1)
-    return int(min(count * _FIT_DRAWS, affordable))
+    return int(min(count * draws, affordable))
 
 
-def fit_runs(width: int) -> int:
+def fit_runs(width: int, in_rounds: bool) -> int:
     """A narrow batch gives up draws before runs."""
-    return max(width // _FIT_DRAWS, min(2 * width // _FIT_DRAWS, _FIT_RUNS), 1)
+    draws = _FIT_DRAWS_IN_ROUNDS if in_rounds else _FIT_DRAWS
+    return max(width // draws, min(2 * width // draws, _FIT_RUNS), 1)
 
 
 def width(domain: Domain, call: Call, method: Method, starts: int, capacity: int | None) -> int:

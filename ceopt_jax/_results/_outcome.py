@@ -7,10 +7,12 @@ from jax import Array
 
 from .._base._status import Status, code, is_converged
 from .._base._trees import select
+from .._constraints import _feasibility
 from .._constraints._feasibility import Point, best_row, better
-from .._search import _archive, _population, _state
+from .._search import _archive, _descent, _fit_rounds, _population, _state
 from .._search._archive import Entry
 from .._search._descent import Descent
+from .._search._fit_rounds import Found
 from .._search._plan import ENDED, Plan
 from .._search._state import State
 from .._tolerances import _sameness
@@ -79,6 +81,35 @@ def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
         allowed=_population.allowed_violations(plan.setting, state.scales.constraints, point.x),
         evidence=_evidence.of(plan, state, point),
         optima=optima if plan.num_optima else None,
+    )
+
+
+def of_fit(plan: Plan, found: Found) -> Outcome:
+    """The outcome of a fit in rounds, which has ended."""
+    setting, limits, none = plan.setting, plan.limits, found.x[:0]
+    nit, extra_evals = found.evals, jnp.zeros_like(found.evals)  # the steps of `Local`
+    is_spent = jnp.zeros((), bool)
+    if not plan.is_local:
+        nit, extra_evals = _fit_rounds.iterations(plan, found.starts), found.evals
+        is_spent = limits.has_budget & (plan.evals_left(nit + 1, found.evals) < 0)
+    limit = code(is_spent, Status.MAX_EVALS, Status.STALLED)
+    has_converged = found.precision < jnp.inf
+    return Outcome(
+        point=_feasibility.judge(found.x, found.fun, none, 0, none),
+        score=found.fun,
+        precision=jnp.where(has_converged, found.precision, 0),
+        verdict=code(has_converged, _descent.converged_status(setting), 0),
+        ending=code(nit >= limits.last_iteration, limits.status, limit),
+        nit=nit,
+        extra_evals=extra_evals,
+        mean=found.x,
+        sigma=_descent.last_spread(setting, found.x),
+        multipliers=none,
+        allowed=none,
+        evidence=Evidence(
+            jnp.maximum(found.tally.independent, 1), found.tally.hits, found.is_known
+        ),
+        optima=None,
     )
 
 

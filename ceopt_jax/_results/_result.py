@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base import _checks
-from .._base._status import LOCAL_MESSAGES, MESSAGES, Status
+from .._base._status import LOCAL_MESSAGES, MESSAGES, NOT_REACHED, Status
 from .._base._trees import STATIC, take
 from .._search._history import History
 from . import _diagnosis, _evidence, _tables
@@ -38,6 +38,7 @@ class Result:
     """The outcome of a search: a pytree of arrays, so it passes through `jit` and `vmap`.
 
     Of a batch, `results[i]` is one member, and `results[mask]` or `results[a:b]` are some.
+    `len(results)` is their number.
 
     Attributes:
         x: The best point evaluated, with the structure of the space. A feasible point comes
@@ -108,6 +109,13 @@ class Result:
             fits = jax.tree.map(np.asarray, replace(self, **unread))  # type: ignore[arg-type]
             for index in np.ndindex(texts.shape):
                 texts[index] = _diagnosis.words(texts[index], take(fits, index))
+        # What `map` left unsolved has nothing but its status.
+        status, is_blank = (
+            np.asarray(self.status),
+            np.isnan(self.fun) & ~(np.asarray(self.nfev) > 0),
+        )
+        texts[is_blank & np.isin(status, (Status.INTERRUPTED, Status.OUT_OF_TIME))] = NOT_REACHED
+        texts[status == Status.SKIPPED] = MESSAGES[Status.SKIPPED]
         return texts[()]
 
     def _words(self, status: int, evidence: Any, doubts: int | None, listed: int | None) -> str:
@@ -130,6 +138,16 @@ class Result:
         A masked residual is no observation, and each independent equality takes away a parameter.
         """
         return None if self._diagnosis is None else self._diagnosis.degrees_of_freedom
+
+    def __len__(self) -> int:
+        """The number of members of a batch."""
+        if not np.ndim(self.status):
+            raise TypeError("this Result is not a batch, so it has no len()")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        """Always true, as for any object. Whether the search succeeded is in `success`."""
+        return True
 
     def __getitem__(self, index: Any) -> "Result":
         """One member of a batch, such as `vmap` returns, or a slice of it."""
@@ -154,13 +172,26 @@ class Result:
         return {name: _tables.plain(getattr(self, name)) for name in names}
 
     def to_pandas(self) -> Any:
-        """A `DataFrame` with a row for each problem of a batch, or else for each start."""
+        """A `DataFrame` with a row for each problem of a batch, or else for each start.
+
+        A fit's standard errors are in the columns that begin with `stderr`. Of several starts, only
+        the best has them.
+        """
         is_whole = np.ndim(self.status) > 0 or self.starts is None
         rows = self if is_whole else self.starts
         columns = {
             name: getattr(rows, name) for name in (*_SHOWN[3:], *_SHOWN[2::-1]) if name != "x"
         }
-        return _tables.frame(columns, rows.x, rows.aux, np.shape(rows.status))
+        stderr = self.stderr
+        if not is_whole and stderr is not None:
+            is_best = np.arange(len(rows)) == np.argmax(
+                np.asarray(rows.fun) == np.asarray(self.fun)
+            )
+            stderr = jax.tree.map(
+                lambda errors: np.stack([errors if flag else errors * np.nan for flag in is_best]),
+                stderr,
+            )
+        return _tables.frame(columns, rows.x, rows.aux, np.shape(rows.status), stderr)
 
     def _rows(self) -> list[tuple[str, str]]:
         if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):

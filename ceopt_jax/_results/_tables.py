@@ -46,7 +46,9 @@ def columns(tree: Any, root: str, batch: tuple[int, ...]) -> dict[str, np.ndarra
     return found
 
 
-def frame(fixed: dict[str, Any], x: Any, aux: Any, batch: tuple[int, ...]) -> Any:
+def frame(
+    fixed: dict[str, Any], x: Any, aux: Any, batch: tuple[int, ...], stderr: Any = None
+) -> Any:
     """The user's names come first, and take a prefix only where they would clash."""
     try:
         import pandas
@@ -57,7 +59,11 @@ def frame(fixed: dict[str, Any], x: Any, aux: Any, batch: tuple[int, ...]) -> An
         for name, values in columns(tree, root, batch).items():
             table[f"{root}.{name}" if name in table else name] = values
     variables = list(table)[len(fixed) :][: len(columns(x, "x", batch))]
-    order = dict.fromkeys([*variables, *table])
+    errors = {
+        name if name.partition("[")[0] == "stderr" else f"stderr.{name}": values
+        for name, values in columns(stderr, "stderr", batch).items()
+    }
+    order, table = dict.fromkeys([*variables, *table, *errors]), errors | table
     # pandas would turn a None among strings into NaN.
     return pandas.DataFrame(
         {name: pandas.Series(table[name], dtype=table[name].dtype) for name in order}

@@ -1,10 +1,8 @@
 """The one host driver: it runs an eager call in slices, between which it looks, saves and stops."""
 
 import contextlib
-import signal
 import threading
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -24,32 +22,14 @@ from ._checkpoints._checkpoint import Checkpoint
 from ._devices import Placement
 from ._engines import Engine, Fused, Stepped
 from ._evaluator import Evaluator
+from ._interrupts import deferring_interrupt
 from ._processes import Processes
-from ._progress import Forecast, Progress
+from ._progress import Forecast, Progress, expected_evals
 
 _SLICE_SECONDS = 0.25
 _DRAWS_IN_CACHE, _LONGEST_STRETCH = 2**21, 8
 _FASTEST_GROWTH = 16
 _LONGEST_GUESS = 2000  # steps in a first slice, which rests on an earlier call's timing
-
-
-@contextlib.contextmanager
-def _deferring_interrupt(pressed: threading.Event) -> Iterator[None]:
-    """Note a first Ctrl-C in `pressed`, for the end of the slice. A second one raises as usual."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class _Pace:
@@ -91,7 +71,8 @@ class Driver:
         self._call, self._spec, self._evaluator = call, spec, evaluator
         self._plan, self._checkpoint, self._processes = evaluator.plan, checkpoint, processes
         self._deadline = started + float(call.stop.max_time or np.inf)
-        self._progress = Progress(call.progress if processes.is_leader else False, self._plan)
+        shows_progress = call.progress if processes.is_leader else False
+        self._progress = Progress(shows_progress, expected_evals(self._plan), "evals")
         is_open_ended = not (call.has_limit or call.stop.max_time or call.is_stepwise)
         self._forecast = Forecast(self._plan.most_evals if is_open_ended else None)
         self._pressed = threading.Event()  # Ctrl-C
@@ -101,7 +82,7 @@ class Driver:
         """The result. A search that is cut short gives the best so far, with a warning."""
         evaluator = self._evaluator
         with contextlib.closing(self._progress), evaluator.supervised():
-            with _deferring_interrupt(self._pressed):
+            with deferring_interrupt(self._pressed):
                 search, reason = self._search()
                 result, reason = self._last_result(search, reason)
             if reason is not None:
@@ -185,7 +166,7 @@ class Driver:
             if must_look:
                 so_far = self._result(engine.search())
                 if shows:
-                    self._progress.show(so_far, running)
+                    self._progress.show_search(so_far, running)
                 is_called_off = calls_back and self._calls_off(so_far)
             reason = self._reason(is_called_off)
             is_last = reason is not None or not running

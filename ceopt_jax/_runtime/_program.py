@@ -1,6 +1,5 @@
 """The compiled programs that hold the user's functions, kept by what those compute."""
 
-import dataclasses
 import functools
 import threading
 from collections import OrderedDict
@@ -14,8 +13,8 @@ from jax import Array, lax
 
 from .._base._trees import each, take, vary, varying_axes, when
 from .._constraints import _projection
-from .._fits import _factors, _statistics, _summary, _survey
-from .._fits._residuals import FitData, FitProblem
+from .._fits import _factors, _noise, _statistics, _summary, _survey
+from .._fits._residuals import FitProblem
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
@@ -31,7 +30,7 @@ from .._search._log import Log
 from .._search._plan import ENDED, Plan
 from .._search._state import Search
 from .._space._domain import Domain
-from . import _finalise
+from . import _finalise, _fit_program
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
@@ -56,13 +55,7 @@ class ProgramOptions(NamedTuple):
     form: str | None  # of the derivative that the local solver takes
     judges_noise: bool  # in the residuals of a fit
     absolute_sigma: bool
-
-
-def surveyed(plan: Plan, fit: FitData) -> Plan:
-    """The plan of a fit, with its target in the unit of the search, and no search without data."""
-    target = plan.limits.target / fit.unit / fit.unit
-    limits, is_searchable = plan.limits._replace(target=target), plan.is_searchable & fit.has_data
-    return dataclasses.replace(plan, limits=limits, is_searchable=is_searchable)
+    in_rounds: bool  # as in `Plan`
 
 
 def program_for(
@@ -95,8 +88,16 @@ class Program:
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
         self._unbatched = jax.jit(self._solve)
-        self.solve = jax.jit(_batching.mappable(self._unbatched, options.draws))
+        self.solve = jax.jit(self._mappable(is_on_cpu=False))
+        self._predictors: list[int] | None = None
         self.attach = jax.jit(self.attach_anew)
+
+    def _mappable(self, is_on_cpu: bool) -> Callable[[Plan, Data], Answer]:
+        """The whole solve, with its rule for `vmap`."""
+        if not self.options.in_rounds:
+            return _batching.mappable(self._unbatched, self.options.draws, is_on_cpu)
+        assert isinstance(self.problem, FitProblem)
+        return functools.partial(_fit_program.solve, self.problem, bool(self.options.is_forward))
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
         return tuned_jit(method, self.options.is_small, self._has_long_arrays)
@@ -104,8 +105,7 @@ class Program:
     @functools.cached_property
     def solve_by_itself(self) -> Any:
         """The solve under `vmap` or `grad` alone, where it can take compiler options."""
-        is_on_cpu = jax.default_backend() == "cpu"
-        return self._by_itself(_batching.mappable(self._unbatched, self.options.draws, is_on_cpu))
+        return self._by_itself(self._mappable(is_on_cpu=jax.default_backend() == "cpu"))
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -144,6 +144,24 @@ class Program:
             return plan
         table = self.measure_equalities(data, _projection.origin(plan.domain))
         return _finalise.projecting(plan, rows, table)
+
+    def with_order(self, plan: Plan, data: Data, is_traced: bool) -> Data:
+        """The data of a plain fit, with the order in which its residuals are tested for noise."""
+        problem = self.problem
+        if not (self.options.judges_noise and isinstance(problem, FitProblem)):
+            return data
+        if not _noise.is_testable(problem.num_residuals, problem.size):
+            return data
+        if self._predictors is None:
+            is_forward, axes = self.options.is_forward, varying_axes((plan, data))
+            first = vary(plan.domain.first, axes)
+            self._predictors = _noise.predictors(problem, data, first) if is_forward else []
+        leaves = jax.tree.leaves(data)
+        order = _noise.order_of([leaves[position] for position in self._predictors])
+        # An eager program is kept for other data, which may be out of order.
+        if is_traced and isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
+            return data
+        return data._replace(fit=data.fit._replace(order=order))
 
     def attach_anew(self, plan: Plan, data: Data, answer: Answer) -> Result:
         """The result of a traced call, with its rules for derivatives."""
@@ -201,7 +219,7 @@ class Program:
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
         if isinstance(self.problem, FitProblem):
             data = data._replace(fit=_survey.survey(self.problem, plan.domain, data))
-            plan = surveyed(plan, data.fit)
+            plan = _fit_program.surveyed(plan, data.fit)
         if rows := self.options.linear_rows:
             table = self._measure_equalities(data, _projection.origin(plan.domain))
             plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
@@ -296,12 +314,10 @@ class Program:
             if options.form == "factor":
                 assert isinstance(problem, FitProblem)
                 mode, keeps_aux = options.is_forward, options.keeps_aux
-                table, (factor, is_noise, nonlinearity) = _factors.linearise(
+                table, (factor, looks, nonlinearity) = _factors.linearise(
                     problem, mode, data, points, domain, keeps_aux, options.batch_size
                 )
-                return Reply(
-                    table, factor, is_noise if options.judges_noise else None, nonlinearity
-                )
+                return Reply(table, factor, looks if options.judges_noise else None, nonlinearity)
             if options.is_forward is None:
                 return Reply(self._evaluate(data, points[None], None)[0])
             values, derivative = _derivatives.linearise(

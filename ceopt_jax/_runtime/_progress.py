@@ -18,19 +18,23 @@ def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def expected_evals(plan: Plan) -> int | None:
+    """The evaluations of a search that will run to its limit. Any other may end long before."""
+    runs_to_limit = plan.method in ("Grid", "Surrogate") or (plan.has_restarts and plan.repeats)
+    is_finite = plan.limits.last_iteration < _limits.MAX_ITERATIONS
+    return plan.most_evals if runs_to_limit and is_finite else None
+
+
 class Progress:
-    """The progress bar of an eager call.
+    """A progress bar that counts `unit` up to a `total`, if that is known.
 
     `wanted=None` shows the bar only to someone who is watching a run that takes a while.
     """
 
-    def __init__(self, wanted: bool | None, plan: Plan) -> None:
+    def __init__(self, wanted: bool | None, total: int | None, unit: str) -> None:
         self._is_enabled = _is_interactive() if wanted is None else wanted
         self._delay = _QUIET_SECONDS if wanted is None else 0.0
-        # Any other search may end long before its limit, which would make a useless estimate.
-        runs_to_limit = plan.method in ("Grid", "Surrogate") or (plan.has_restarts and plan.repeats)
-        is_finite = plan.limits.last_iteration < _limits.MAX_ITERATIONS
-        self._total = plan.most_evals if runs_to_limit and is_finite else None
+        self._total, self._unit = total, unit
         self._due: float | None = None
         self._bar: Any = None
 
@@ -42,21 +46,26 @@ class Progress:
             return True
         return self._is_enabled and time.monotonic() >= self._due and not (is_last and self._delay)
 
-    def show(self, result: Result, running: int) -> None:
-        evals = int(result.nfev)
+    def show(self, count: int, note: str = "") -> None:
         if self._bar is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # without ipywidgets, a notebook gets a text bar
                 from tqdm.auto import tqdm
             self._bar = tqdm(
-                total=self._total, initial=evals, desc="ceopt", unit=" evals", dynamic_ncols=True
+                initial=count,
+                desc="ceopt",
+                unit=f" {self._unit}",
+                dynamic_ncols=True,
+                total=self._total,
             )
-        if not running:
-            self._bar.total = evals
-        self._bar.n = evals
-        self._bar.set_postfix_str(
-            f"best={float(result.fun):.6g}, violation={float(result.maxcv):.2g}, running={running}"
-        )
+        self._bar.n, self._bar.total = count, self._total
+        self._bar.set_postfix_str(note)
+
+    def show_search(self, result: Result, running: int) -> None:
+        """Show the evaluations and the best point so far. A search that has ended fills the bar."""
+        self._total = self._total if running else int(result.nfev)
+        best = f"best={float(result.fun):.6g}, violation={float(result.maxcv):.2g}"
+        self.show(int(result.nfev), f"{best}, running={running}")
 
     def close(self) -> None:
         if self._bar is not None:

@@ -20,7 +20,8 @@ from .._search._plan import Plan
 from . import _finalise
 from ._devices import Placement
 from ._evaluator import Evaluator
-from ._program import Program, surveyed
+from ._fit_program import surveyed
+from ._program import Program
 from ._recorder import Recorder
 from ._rows import in_chunks
 

@@ -30,7 +30,7 @@ class Entry(NamedTuple):
     multipliers: Array  # (m,)
     sigma: Array  # (point size,): the run's last spread, in the user's units
     is_flat: Array  # a run there saw no slope along some variable
-    is_noise: Array  # of a fit: only noise is left in its residuals
+    looks: Array  # of a plain fit's residuals: see `_assurance.Tally`
 
 
 class Archive(NamedTuple):
@@ -50,7 +50,7 @@ def blank(x: Array, num_constraints: int) -> Entry:
     point, none = unevaluated(x, num_constraints), jnp.zeros((), jnp.int32)
     zeros = jnp.zeros_like(point.constraints)
     no = jnp.zeros((), bool)
-    return Entry(point, none, jnp.zeros((), x.dtype), none, zeros, jnp.zeros_like(x), no, no)
+    return Entry(point, none, jnp.zeros((), x.dtype), none, zeros, jnp.zeros_like(x), no, none)
 
 
 def repeated(entry: Entry, count: int) -> Entry:

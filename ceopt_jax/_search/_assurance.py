@@ -1,4 +1,4 @@
-"""The stopping rule of a search in generations: when enough runs stand behind its answer."""
+"""The stopping rule of a search by many runs: when enough runs stand behind its answer."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._archive import Archive
+from .._base._status import code
+from .._fits._noise import NOISE, PATTERN, UNTESTED
 
 _FEWEST_HITS, _HITS_PER_RUN = 10, 2  # the second is for each run of a generation
 _FEWEST_RUNS, _FEWEST_GENERATIONS = 192, 6
 _EFFORT_AFTER_A_FIND = 3  # as a multiple of the runs that the find took
 _EFFORT_ON_A_PLATEAU = 4  # times the usual runs; it finds narrow wells about three times as often
 _EVALS_PER_RUN = 8  # of a budget that the user gives
-_HITS_WITH_NOISE = 0.2  # of the usual number, once a fit leaves only noise in its residuals
+# What a fit needs in place of `_FEWEST_HITS`. A large budget raises these in the same proportion.
+_HITS_WITH_NOISE, _HITS_UNTESTED = 2, 4
 
 
 class Assurance(NamedTuple):
@@ -36,17 +38,37 @@ def wanted(num_runs: int, budget: int, branches: int = 1) -> Assurance:
     return Assurance(np.array(hits, np.float32), np.array(runs, np.float32), independent)
 
 
-def is_enough(assurance: Assurance, archive: Archive) -> Array:
-    """Whether many runs agree on the best value, or it has stood for long since it was found."""
-    hits, runs, found_at = (
-        count.astype(np.float32) for count in (archive.hits, archive.runs, archive.found_at)
-    )
-    is_agreed = hits >= assurance.hits
-    is_agreed |= archive.best.is_noise & (hits >= _HITS_WITH_NOISE * assurance.hits)
+class Tally(NamedTuple):
+    """What the runs so far have shown."""
+
+    runs: Array  # that have ended
+    independent: Array  # runs that did not begin from anything found before
+    hits: Array  # those of them that ended at the best value
+    found_at: Array  # `runs` when that value was first found
+    is_flat: Array  # a run that ended there saw no slope along some variable
+    looks: Array  # of a plain fit's residuals there, from `looks`; `PATTERN` for any other search
+
+
+def looks(verdict: Array, fun: Array, precision: Array, has_converged: Array) -> Array:
+    """The `verdict` of `_noise` on the end of a run, as far as it counts as evidence."""
+    is_exact = fun <= precision  # and no sum of squares is below zero
+    return code(has_converged, code(is_exact, NOISE, verdict), PATTERN)
+
+
+def is_enough(assurance: Assurance, tally: Tally) -> Array:
+    """Whether many runs agree on the best value, or it has stood for long since it was found.
+
+    A fit needs few such runs if its residuals are noise. If they cannot be tested, it needs a few
+    more, and another for each independent run that has not ended at that value.
+    """
+    runs, independent, hits, found_at = (count.astype(np.float32) for count in tally[:4])
+    untested = jnp.minimum(_HITS_UNTESTED + (independent - hits), _FEWEST_HITS)
+    needed = jnp.where(tally.looks == UNTESTED, untested, _FEWEST_HITS)
+    needed = jnp.where(tally.looks == NOISE, _HITS_WITH_NOISE, needed)
+    is_agreed = hits * _FEWEST_HITS >= needed * assurance.hits
     # On a plateau every run agrees, however much better a point beyond it is.
-    is_flat = archive.best.is_flat
-    fewest = assurance.runs * jnp.where(is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
-    is_met = (is_agreed & ~is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
+    fewest = assurance.runs * jnp.where(tally.is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
+    is_met = (is_agreed & ~tally.is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
     if assurance.independent is None:
         return is_met
-    return is_met & (archive.independent.astype(np.float32) >= assurance.independent)
+    return is_met & (independent >= assurance.independent)

@@ -15,7 +15,7 @@ from .._local import _run
 from .._local._run import Reply, Request, Run
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
-from . import _confirmation, _log, _regions, _state
+from . import _assurance, _confirmation, _log, _regions, _state
 from ._archive import Entry
 from ._confirmation import Checks
 from ._log import Log
@@ -134,10 +134,18 @@ def tell(
     return new._replace(is_going=_is_going(plan, state, new)), log
 
 
-def _converged_status(setting: Setting) -> Array:
+def converged_status(setting: Setting) -> Array:
     """The status of a local search that has converged. A user may have turned either test off."""
     by_sigma = code(setting.tolerances.tests_sigma, Status.SIGMA_CONVERGED, Status.STALLED)
     return code(setting.tolerances.ftol > 0, Status.FUN_CONVERGED, by_sigma)
+
+
+def last_spread(setting: Setting, x: Array) -> Array:
+    """What a later call can take as `sigma0`: the precision of a real, and an integer's step."""
+    domain = setting.domain
+    spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
+    spread = jnp.where(domain.layout.is_integer & (domain.low < domain.high), 0.5, spread)
+    return jnp.pad(spread, (0, len(x) - len(spread)))
 
 
 def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
@@ -156,22 +164,19 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         if solver.derivative != "factor":
             is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
             is_sound &= ~is_flat
-        # What a later call can take as `sigma0`: the precision of a real, and an integer's step.
-        spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
-        spread = jnp.where(domain.layout.is_integer & (domain.low < domain.high), 0.5, spread)
         # A straggler that was given up has ended too, but `Local` may go on under wider limits.
         is_over = ~run.is_running | (not plan.is_local)
         return Entry(
             point=run.best,
-            status=jnp.where(is_sound, _converged_status(setting), 0),
+            status=jnp.where(is_sound, converged_status(setting), 0),
             precision=found.precision,
             hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,
-            sigma=jnp.pad(spread, (0, len(x) - len(spread))),
+            sigma=last_spread(setting, x),
             is_flat=is_flat,
-            # No sum of squares is below zero.
-            is_noise=(run.is_noise | (found.value <= found.precision))
-            & (found.is_converged & (plan.sampler is None)),
+            looks=_assurance.looks(
+                run.looks, found.value, found.precision, found.is_converged & (plan.sampler is None)
+            ),
         ), is_over
 
     return each(entry, descent.runs, descent.is_independent, descent.checks)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import STATIC
@@ -58,6 +59,7 @@ class Plan:
     num_runs: int = field(metadata=STATIC)  # of one start in one generation
     num_optima: int = field(metadata=STATIC)  # to list; 0 for no list
     has_restarts: bool = field(metadata=STATIC)  # it makes runs until the answer is known
+    in_rounds: bool = field(metadata=STATIC)  # it is a fit that `_fit_rounds` searches
     calibrates: bool = field(metadata=STATIC)  # see `_opening`
     repeats: int = field(metadata=STATIC)  # of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)  # the limits allow 2**31 evaluations
@@ -137,6 +139,12 @@ class Plan:
     def is_small(self) -> bool:
         """Whether an iteration's time goes to launching its kernels rather than to running them."""
         return self.num_starts * self.draws < 4096
+
+    def evals_left(self, nit: Array, local_evals: Array) -> Array:
+        """How many more evaluations local searches may make. A budget past 2**30 counts as that."""
+        iterations = jnp.minimum(self.limits.last_iteration - nit, (2**30 - 1) // self.width)
+        unused = jnp.where(self.limits.has_budget, iterations * self.width, 0)
+        return unused + (self.limits.spare_evals - local_evals)
 
     def with_setting(self, **changes: Any) -> "Plan":
         return replace(self, setting=replace(self.setting, **changes))

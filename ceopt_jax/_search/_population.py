@@ -155,4 +155,4 @@ def entry(plan: Plan, state: State, status: Array | None = None) -> Entry:
         status = code(level - fun > allowance, Status.STALLED, status)
         precision += 5 * band
     hits, sigma = jnp.zeros_like(status), run.sigma_point(plan.domain)
-    return Entry(best, status, precision, hits, multipliers, sigma, hits > 0, hits > 0)
+    return Entry(best, status, precision, hits, multipliers, sigma, hits > 0, hits)

@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from .._base._trees import select
 from .._constraints import _feasibility
-from .._kernels import _random
+from .._kernels import _fusion, _random
 from .._kernels._cpu import stored
 from .._kernels._selection import is_least
 from .._local._bfgs import LARGEST_DENSE
-from .._methods._strategy import Batch
+from .._methods._strategy import Batch, Summary
 from .._space._domain import Domain
 from . import _population, _regions, _state
+from ._archive import Entry
 from ._plan import Plan
 from ._regions import Region
 from ._state import Starts, State
@@ -38,17 +39,53 @@ _LOCAL_MULTIPLE = 25  # of a variable's size: a run scales by that only where th
 _SWAP_SHARE = 0.35  # of the runs of the kind FEW
 
 
-def _kinds(plan: Plan, state: State, count: int) -> tuple[Array, Array, Array]:
-    """The number and kind of `count` runs, and whether each goes by its variables' own sizes."""
-    numbers = state.generation * plan.num_runs + np.arange(count, dtype=np.int32) % plan.num_runs
+def _kinds(plan: Plan, numbers: Array, has_optimum: Array | bool) -> tuple[Array, Array]:
+    """The kind of the runs with these `numbers`, and whether each goes by its variables' sizes."""
     cycle = [LOG_UNIFORM if kind == POPULATION and not plan.sampler else kind for kind in _CYCLE]
     laps, turns = lax.div(numbers, np.int32(len(cycle))), lax.rem(numbers, np.int32(len(cycle)))
     kinds = sum(jnp.where(turns == turn, np.int32(kind), 0) for turn, kind in enumerate(cycle))
     # Until there is something to perturb, those runs look around the initial mean.
-    is_empty = state.archive.best.point.violation == jnp.inf
-    kinds = jnp.where(is_empty & (kinds > POPULATION), UNIFORM, kinds)
+    kinds = jnp.where(has_optimum | (kinds <= POPULATION), kinds, UNIFORM)
     is_relative = (kinds == LOG_UNIFORM) | ((kinds > POPULATION) & (turns == 6 + (laps & 1)))
-    return numbers, kinds, is_relative
+    return kinds, is_relative
+
+
+def _runs(plan: Plan, state: State, count: int) -> tuple[Array, Array, Array]:
+    """The number of `count` runs of this generation, with their `_kinds`."""
+    numbers = state.generation * plan.num_runs + np.arange(count, dtype=np.int32) % plan.num_runs
+    return numbers, *_kinds(plan, numbers, state.archive.best.point.violation < jnp.inf)
+
+
+def of_run(
+    plan: Plan, number: Array, best: Array, has_optimum: Array
+) -> tuple[Array, Array, Array]:
+    """The draws of the run with this `number` in a fit in rounds, as columns.
+
+    Also returns whether the run goes by its variables' own sizes, and whether it owes nothing to
+    the `best` point so far.
+    """
+    domain, size, count = plan.domain, plan.domain.layout.size, plan.width // plan.num_runs
+    kind, is_relative = _kinds(plan, number, has_optimum)
+    words = _random.words(plan.key, number, (2 + count) * size + 3, domain.dtype)
+    lots = _fusion.stored(_random.uniform(words))
+    lots, shares = lots[: 2 * size + 3], lots[2 * size + 3 :].reshape(size, count)
+    region = _region(plan, best, None, number, kind, is_relative, lots, lots[:0])
+    region = jax.tree.map(lambda vector: vector[:, None], _fusion.stored_together(region))
+    # A late digit barely moves a uniform number, so it is free to choose a sign.
+    drawn = region.at(domain, shares, jnp.round(1024 * shares) < 1024 * shares)
+    # A guess gets a run of its own, and without one the centre is the very first point.
+    is_given = (number == 0) & (domain.placed[:, None] | (np.arange(count) == 0)[None])
+    return (
+        _fusion.stored(jnp.where(is_given, domain.first[:, None], drawn)),
+        is_relative,
+        kind <= LOG_UNIFORM,
+    )
+
+
+def lengths_of_run(plan: Plan, x: Array, is_relative: Array) -> Array:
+    """A typical size for each search coordinate, for a run that begins at the point `x`."""
+    here = plan.domain.coordinates(x)
+    return _regions.lengths_at(plan.domain, here, is_relative, _LOCAL_MULTIPLE)
 
 
 def points(plan: Plan, state: State) -> Array:
@@ -60,9 +97,13 @@ def points(plan: Plan, state: State) -> Array:
     words = _random.words(state.key, stream, count * (2 * total + 3), domain.dtype)
     (lots,) = stored(_random.uniform(words).reshape(count, -1))
     option_lots = lots[np.arange(count) % plan.num_runs, domain.layout.size : total]
-    regions = jax.vmap(lambda *run: _region(plan, state, *run), out_axes=1)(
-        *_kinds(plan, state, count), lots, option_lots
-    )
+    population = None if plan.sampler is None else _population.summary(plan, state.population)
+
+    def region_of(number: Array, kind: Array, is_relative: Array, *lots: Array) -> Region:
+        parent = _parent(plan, state.archive.entries, lots[0][2 * total])
+        return _region(plan, parent, population, number, kind, is_relative, *lots)
+
+    regions = jax.vmap(region_of, out_axes=1)(*_runs(plan, state, count), lots, option_lots)
     repeats = (1, -(-plan.width // count))
     region = jax.tree.map(lambda rows: jnp.tile(rows, repeats)[:, : plan.width], regions)
     drawn = region.points(domain, draw.bits)
@@ -73,9 +114,16 @@ def points(plan: Plan, state: State) -> Array:
     return _population.repaired(plan.setting, draw.with_first(domain, Batch(drawn))).points
 
 
+def _parent(plan: Plan, entries: Entry, lot: Array) -> Array:
+    """A point of the archive, by a uniform random number. Its cube favours the best rows."""
+    used = jnp.sum(entries.point.violation < jnp.inf).astype(plan.domain.dtype)
+    return entries.point.x[jnp.minimum(used * lot**3, len(entries.hits) - 1).astype(jnp.int32)]
+
+
 def _region(
     plan: Plan,
-    state: State,
+    parent: Array,
+    population: Summary | None,
     number: Array,
     kind: Array,
     is_relative: Array,
@@ -84,26 +132,23 @@ def _region(
 ) -> Region:
     """The region of one run, as vectors. The lots are its uniform random numbers.
 
-    All draws of a run share its `option_lots`, even where each has `lots` of its own.
+    `parent` is the optimum that it may perturb. All draws of a run share its `option_lots`, even
+    where each has `lots` of its own.
     """
-    domain, layout, entries = plan.domain, plan.domain.layout, state.archive.entries
+    domain, layout = plan.domain, plan.domain.layout
     size, total = layout.size, layout.point_size
-    order, sides, (rank, reach, more) = jnp.split(lots, [total, 2 * total])
-    # The cube favours the best rows.
-    used = jnp.sum(entries.point.violation < jnp.inf).astype(domain.dtype)
-    parent = entries.point.x[jnp.minimum(used * rank**3, len(entries.hits) - 1).astype(jnp.int32)]
+    order, sides, (_, reach, more) = jnp.split(lots, [total, 2 * total])
     here = domain.coordinates(parent)
     low, high = _regions.box_around(domain, here)
 
     extent = _REACH[0] * (_REACH[1] / _REACH[0]) ** reach
     centre, extent = here, extent * _regions.lengths_at(domain, here, is_relative)
     picks = jnp.where(kind > POPULATION, parent[size:], -1)
-    if plan.sampler is not None:
-        run = _population.summary(plan, state.population)
-        centre, extent = select(kind == POPULATION, (run.mean, run.std), (centre, extent))
-        picks = jnp.where(kind == POPULATION, run.mean_point(domain)[size:], picks)
+    if population is not None:
+        centre, extent = select(kind == POPULATION, population[:2], (centre, extent))
+        picks = jnp.where(kind == POPULATION, population.mean_point(domain)[size:], picks)
     # The first generation keeps to the spread around the initial mean, which the user may have set.
-    is_first = (state.generation == 0) & (kind == UNIFORM)
+    is_first = (number < plan.num_runs) & (kind == UNIFORM)
     first = _regions.around(domain, domain.centre, math.sqrt(3) * domain.spread)
     is_first &= number & 3 != 0
     low, high = select(is_first, (first.lower[:, 0], first.upper[:, 0]), (low, high))
@@ -176,7 +221,7 @@ def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
     """The state with the best draw of each run as its start."""
     setting, runs, (highest, scales) = plan.setting, plan.num_runs, state.scales
     allowed = _population.allowed_violations(setting, scales, points[:, 0])
-    _, kinds, is_relative = _kinds(plan, state, runs)
+    _, kinds, is_relative = _runs(plan, state, runs)
 
     def by_run(rows: Array) -> Array:
         """Deal the columns out to the runs. If they do not divide evenly, some are dealt twice."""
@@ -190,8 +235,7 @@ def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
     def start(points: Array, table: Array, is_relative: Array) -> tuple[_feasibility.Point, Array]:
         judged = _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
         best = _feasibility.best_of(judged)
-        here = plan.domain.coordinates(best.x)
-        return best, _regions.lengths_at(plan.domain, here, is_relative, _LOCAL_MULTIPLE)
+        return best, lengths_of_run(plan, best.x, is_relative)
 
     table = table[: 1 + setting.num_constraints]
     best, lengths = jax.vmap(start, (2, 2, 0))(by_run(points), by_run(table), is_relative)

@@ -21,10 +21,14 @@ class Region(NamedTuple):
 
     def points(self, domain: Domain, bits: Array) -> Array:
         """A point for each column of random words."""
-        layout, size, shares = domain.layout, domain.layout.size, uniform(bits)
-        evenly = self.lower + shares[:size] * (self.upper - self.lower)
         # The lowest bit barely moves a uniform number, so it is free to choose a sign.
-        is_negative = (bits[:size] & 1 == 1) & (domain.lower < 0)[:, None]
+        return self.at(domain, uniform(bits), bits[: domain.layout.size] & 1 == 1)
+
+    def at(self, domain: Domain, shares: Array, is_flipped: Array) -> Array:
+        """A point for each column of uniform `shares`. `is_flipped` is the sign of a magnitude."""
+        layout, size = domain.layout, domain.layout.size
+        evenly = self.lower + shares[:size] * (self.upper - self.lower)
+        is_negative = is_flipped & (domain.lower < 0)[:, None]
         sizes = jnp.exp(jnp.where(self.by_magnitude, evenly, 0))
         signed = jnp.where(is_negative | (domain.upper <= 0)[:, None], -sizes, sizes)
         coordinates = jnp.where(self.by_magnitude, signed, evenly)

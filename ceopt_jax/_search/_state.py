@@ -67,11 +67,8 @@ def is_unrefined(state: State) -> Array:
 
 
 def evals_left(plan: Plan, state: State) -> Array:
-    """How many evaluations local searches may still make. A budget past 2**30 counts as that."""
-    limits = plan.limits
-    iterations = jnp.minimum(limits.last_iteration - state.nit, (2**30 - 1) // plan.width)
-    unused = jnp.where(limits.has_budget, iterations * plan.width, 0)
-    return unused + (limits.spare_evals - state.local_evals)
+    """How many evaluations this start's local searches may still make."""
+    return plan.evals_left(state.nit, state.local_evals)
 
 
 def is_out_of_budget(plan: Plan, state: State) -> Array:
@@ -113,11 +110,14 @@ def is_known(plan: Plan, state: State) -> Array:
         return _has_converged(plan, state)
     if plan.repeats:  # under noise, no two runs agree
         return jnp.zeros((), bool)
-    is_assured = _assurance.is_enough(plan.assurance, state.archive)
+    archive = state.archive
+    counts = archive.runs, archive.independent, archive.hits, archive.found_at
+    tally = _assurance.Tally(*counts, archive.best.is_flat, archive.best.looks)
+    is_assured = _assurance.is_enough(plan.assurance, tally)
     if plan.sampler is None:
         return is_assured
     # A population can still converge where no local search has.
-    return is_assured & is_converged(state.archive.best.status) & ~is_unrefined(state)
+    return is_assured & is_converged(archive.best.status) & ~is_unrefined(state)
 
 
 def _has_converged(plan: Plan, state: State) -> Array:

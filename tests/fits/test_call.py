@@ -85,7 +85,7 @@ def test_a_search_ends_sooner_once_only_noise_is_left():
         for data in [(T, Y), (T, Y + 0.3 * np.sin(5 * T)), (T[order], Y[order])]
     )
     assert noisy.success & patterned.success & shuffled.success
-    assert 2 * noisy.nit <= min(patterned.nit, shuffled.nit)
+    assert 2 * max(noisy.nit, shuffled.nit) <= patterned.nit
 
 
 def test_the_message_names_what_the_data_do_not_determine():

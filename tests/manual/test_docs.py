@@ -44,7 +44,7 @@ PAGES = [
 PUBLIC = [
     getattr(module, name) for module in (ce, compat, problems, scipy) for name in module.__all__
 ]
-EXAMPLES = [thing for thing in PUBLIC if ">>>" in (thing.__doc__ or "")]
+EXAMPLES = [thing for thing in (*PUBLIC, ce.map) if ">>>" in (thing.__doc__ or "")]
 
 
 @pytest.mark.usefixtures("default_float_restored")

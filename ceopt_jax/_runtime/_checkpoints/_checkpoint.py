@@ -3,15 +3,11 @@
 import contextlib
 import hashlib
 import json
-import os
-import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._base import _checks
 from ..._planning._call import Call
 from ..._planning._sizes import Saved
 from ..._search._log import Evaluations
@@ -23,33 +19,23 @@ from .._evaluator import Evaluator
 from .._processes import Processes
 from . import _calls, _entries, _file, _identity
 from ._migration import migrated
+from ._saving import Contents, Saver, checked_path
 
 _TRIALS = [f"trials.{name}" for name in Evaluations._fields]
-_SAVE_SECONDS = 2.0
-_WORK_PER_SAVE = 100  # a large file is saved less often, so that saving takes about 1% of the time
-_LAST_SAVE_PAUSES = (0.1, 0.4, 1.5)  # there is no later save to make up for this one
 
 
 class Checkpoint:
     """The file that a call names as its `checkpoint`. One that exists is read at once."""
 
     def __init__(self, call: Call, spec: SpaceSpec) -> None:
-        path = call.checkpoint
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint: expected a path, got {path!r}")
-        self._path, self._call, self._spec = Path(path).expanduser(), call, spec
-        if not self._path.parent.is_dir():
-            raise FileNotFoundError(f"checkpoint: the folder {self._path.parent} does not exist")
-        if self._path.is_dir():
-            raise IsADirectoryError(f"checkpoint: {self._path} is a folder; name a file in it")
+        self._path, self._call, self._spec = checked_path(call.checkpoint), call, spec
         self._saved = None
         if self._path.exists():
             with self._reading():
-                self._saved = migrated(*_file.read(self._path))
+                self._saved = migrated(*_file.read(self._path, _file.SEARCH))
         self._description: dict[str, Any] = {}
         self._probes: dict[str, Any] = {}
-        self._is_writer = self._is_failing = False
-        self._due = 0.0  # the first slice is saved, so a path that cannot be written shows early
+        self._saver = Saver(self._path, _file.SEARCH)
 
     @property
     def saved(self) -> Saved | None:
@@ -82,7 +68,7 @@ class Checkpoint:
             raise _file.damaged(self._path, f"it lacks {error}") from error
 
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return self._saver.is_due()
 
     def resume(self, evaluator: Evaluator, processes: Processes, fresh: Search) -> Search:
         """The saved search, or `fresh` if there is no file yet."""
@@ -107,8 +93,8 @@ class Checkpoint:
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
         name = json.dumps([str(self._path.resolve()), self._description])
-        self._is_writer = processes.may_write(hashlib.sha256(name.encode()).hexdigest())
-        if self._is_writer:
+        self._saver.is_writer = processes.may_write(hashlib.sha256(name.encode()).hexdigest())
+        if self._saver.is_writer:
             _file.remove_partials(self._path)
         return search
 
@@ -137,8 +123,9 @@ class Checkpoint:
             )
 
     def save(self, evaluator: Evaluator, search: Search, is_last: bool) -> None:
-        """A write that fails costs a warning and never the search; the next one tries again."""
-        began = time.monotonic()
+        self._saver.save(lambda: self._contents(evaluator, search), is_last)
+
+    def _contents(self, evaluator: Evaluator, search: Search) -> Contents:
         entries, signature = _entries.of(_finalise.collected(evaluator.placement, search))
         if evaluator.recorder is not None:
             entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))  # type: ignore[arg-type]
@@ -151,19 +138,4 @@ class Checkpoint:
         if evaluator.memory is not None:
             calls, header["aux"] = _calls.of(evaluator.memory)
             entries |= calls | _identity.evaluated_probes(evaluator)
-        for pause in (0, *(_LAST_SAVE_PAUSES if is_last else ())) if self._is_writer else ():
-            time.sleep(pause)
-            try:
-                _file.write(self._path, header, self._probes | entries)
-            except OSError as error:
-                is_given_up = pause == _LAST_SAVE_PAUSES[-1]
-                if is_given_up or not self._is_failing:
-                    outlook = "The result is not saved" if is_given_up else "It will be tried again"
-                    _checks.warn(f"{error.strerror}. {outlook}.")
-                self._is_failing = True
-            else:
-                self._is_failing = False
-                break
-        now = time.monotonic()
-        cost = now - began if self._due else 0  # the first save may also compile
-        self._due = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * cost)
+        return header, self._probes | entries

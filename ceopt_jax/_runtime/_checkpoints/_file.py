@@ -6,17 +6,22 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT = "ceopt-jax checkpoint"
-VERSION = 5
+
+class Format(NamedTuple):
+    name: str
+    version: int
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+SEARCH = Format("ceopt-jax checkpoint", 5)
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], kind: Format) -> None:
     """Replace the file in one step, so that a crash leaves either the old or the new."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    text = json.dumps({"format": kind.name, "version": kind.version, **header})
     path = path.resolve()
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
@@ -63,7 +68,7 @@ def damaged(path: Path, cause: Any) -> ValueError:
     )
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -74,9 +79,9 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             with np.load(file, allow_pickle=False) as contents:
                 arrays = dict(contents)
             header = json.loads(str(arrays.pop("header")))
-            if header["format"] != FORMAT:
-                raise ValueError(f"its format is {header['format']!r}")
-            is_newer = header["version"] > VERSION
+            if header["format"] != kind.name:
+                raise ValueError(f"its format is {header['format']!r}, and not {kind.name!r}")
+            is_newer = header["version"] > kind.version
         except (
             *(zipfile.BadZipFile, zlib.error, OSError, EOFError),
             *(ValueError, KeyError, TypeError, RuntimeError),
@@ -85,6 +90,6 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if is_newer:
         raise ValueError(
             f"checkpoint: {path} has format version {header['version']}, newer than the "
-            f"{VERSION} that this release reads. Upgrade to a later release"
+            f"{kind.version} that this release reads. Upgrade to a later release"
         )
     return header, arrays
