@@ -6,7 +6,7 @@ PYTEST := -m pytest -n 2 --dist worksteal
 export PIP_COMPILE := 0
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-devices test-install test-accelerators lint docs notebooks
+.PHONY: demo test test-long test-devices test-hardware test-install test-accelerators lint docs notebooks
 .PHONY: test-versions test-oldest-jax test-newest-jax
 .PHONY: bench bench-speed bench-quality bench-accelerators
 
@@ -22,6 +22,10 @@ test-long: .venv/.dev
 
 test-devices: .venv/.dev
 	JAX_NUM_CPU_DEVICES=4 $(BIN)/python $(PYTEST) -m devices
+
+# On the device that JAX finds. It installs nothing, so that it can use a machine's own JAX.
+test-hardware:
+	$(PYTHON) -m pytest --any-device -m hardware -n auto --maxprocesses 8
 
 # SELECT=core narrows this to the core tests.
 SELECT ?= not slow and not notebooks

@@ -1,6 +1,7 @@
 """Tests run as a user's program does, but with strict promotion and with warnings as errors.
 
 Those with the mark `devices` need `JAX_NUM_CPU_DEVICES=4`, which `make test-devices` sets.
+All run on the CPU, unless `--any-device` lets JAX take a GPU or TPU.
 """
 
 import gc
@@ -18,9 +19,25 @@ from ceopt_jax._runtime import _program
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
-jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--any-device", action="store_true", help="run on the device that JAX finds")
+
+
+def pytest_configure(config):
+    if config.getoption("--any-device"):
+        # Several workers share the card, and each would reserve most of its memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    else:
+        jax.config.update("jax_platforms", "cpu")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--any-device"):
+        terminalreporter.write_line(f"The tests ran on: {jax.devices()[0].device_kind}")
 
 
 def pytest_runtest_setup(item):

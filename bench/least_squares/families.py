@@ -117,12 +117,13 @@ class Batch:
         errors *= np.minimum(np.ptp(self.truths, axis=0), 1)
         return np.clip(self.truths + errors, self.lower, self.upper).astype(np.float32)
 
-    def are_solved(self, x: np.ndarray) -> np.ndarray:
-        """For the first problems, against SciPy started from the true parameters."""
-        data = self.y[: len(x)]
+    def are_solved(self, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """For these `rows` or else the first, against SciPy started from the true parameters."""
+        rows = np.arange(len(x)) if rows is None else rows
+        data = self.y[rows]
         least = [
             2 * least_squares(self.residuals, truth, args=(y,), method="lm").cost
-            for truth, y in zip(self.truths, data, strict=False)
+            for truth, y in zip(self.truths[rows], data, strict=True)
         ]
         with np.errstate(all="ignore"):
             return np.sum((self._curves(x) - data) ** 2, axis=1) <= (1 + _EXCESS) * np.array(least)

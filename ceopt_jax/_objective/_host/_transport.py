@@ -4,8 +4,6 @@ import pickle
 import traceback
 from typing import Any
 
-import cloudpickle
-
 
 class Unanswered:
     """The class itself stands for the answer of a call that has not ended."""
@@ -13,6 +11,8 @@ class Unanswered:
 
 def pickled(value: Any) -> bytes:
     """Pickle by cloudpickle, so that a class from the user's script comes back as itself."""
+    import cloudpickle  # which only workers need
+
     return bytes(cloudpickle.dumps(value))
 
 
