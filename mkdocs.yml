@@ -14,6 +14,7 @@ nav:
       - notebooks/quick_start.md
       - notebooks/hyperparameters.md
       - notebooks/many_problems.md
+      - notebooks/voxel_map.md
       - notebooks/two_objectives.md
       - notebooks/pendulum_control.md
       - notebooks/paper_examples.md

@@ -75,6 +75,11 @@ def check() -> None:
         kernels = hlo.Program(compilers.optimised("cpu", programs.OURS[name].solve)).fusions
         print(f"{name}: {kernels} kernels on a CPU", flush=True)
         found += faults(name, {"kernels on a CPU": kernels}, {"kernels on a CPU": most})
+    case = programs.fits_case("ours")
+    tally, _ = solves.measure(case.solve, case.keys)
+    counts = {"launches": sum(tally.launches.values()), "host reads": tally.host_reads}
+    print(f"1,000 fits: {counts}", flush=True)
+    found += faults("1,000 fits", counts, programs.MOST_FOR_FITS)
     for name, solve in programs.features().items():
         compilers.optimised("gpu", solve)
         print(f"Compiled for an A100: {name}", flush=True)

@@ -45,6 +45,7 @@ OURS = {
     "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 55),
 }
 MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 475}
+MOST_FOR_FITS = {"launches": 5000, "host reads": 40}  # of a whole batch: see `fits_case`
 
 
 def peers() -> dict[str, Solve]:
@@ -100,25 +101,33 @@ def _cec_case(number: int) -> Case:
     return Case(ours(fun, space, ineq=task.ineq, eq=task.eq), solved, 5, True)
 
 
-def _fits_case(fitter: str) -> Case:
+def fits_case(fitter: str) -> Case:
+    """A thousand fits of two peaks. Ours make one loop of rounds, which counts as "the rest"."""
     from ..least_squares.families import Batch
     from ..least_squares.fitters import FITTERS
 
-    batch = Batch("peak", problems=1000, points=64)
-    batch.model = jax.named_scope(MARK)(batch.model)
+    batch = Batch("two peaks", problems=1000, points=64)
+    if fitter != "ours":
+        batch.model = jax.named_scope(MARK)(batch.model)
     fit: Any = FITTERS[fitter](batch)
 
-    def solve(_: jax.Array) -> jax.Array:
-        return fit.func(*lax.optimization_barrier(fit.args))[0]  # so the data are no constants
+    def solve(key: jax.Array) -> jax.Array:
+        first, second = lax.optimization_barrier(fit.args)  # so the data are no constants
+        if fitter == "ours":  # whose slowest fit, and so whose count, differs from key to key
+            second = jax.random.split(jax.random.wrap_key_data(key), len(second))
+        return fit.func(first, second)[0]
 
-    return Case(solve, lambda answers: float(np.mean(batch.are_solved(answers[0]))), 1, False)
+    def solved(answers: list[np.ndarray]) -> float:
+        return float(np.mean([batch.are_solved(x) for x in answers]))
+
+    return Case(solve, solved, 5 if fitter == "ours" else 1, False)
 
 
 def cases() -> dict[str, Case]:
     return {
         **{f"g{number:02}": _cec_case(number) for number in (6, 7, 13)},
-        "1,000 peaks, least_squares": _fits_case("ours"),
-        "1,000 peaks, Optimistix from 16 starts": _fits_case("Optimistix x16"),
+        "1,000 fits of two peaks": fits_case("ours"),
+        "The same, Optimistix from 16 starts": fits_case("Optimistix x16"),
     }
 
 

@@ -130,8 +130,11 @@ class _Batch:
     def together(self, count: int, is_batched: list[bool], *problems: Array) -> list[Array]:
         if not count:
             return self._zeros((0,), ())[1]
+        held = sum(
+            leaf.size // count * leaf.dtype.itemsize for leaf in compress(problems, is_batched)
+        )
         cpu, accelerator = (
-            Lanes(num_slots(count, self._bytes, is_cpu), is_cpu) for is_cpu in (True, False)
+            Lanes(num_slots(count, self._bytes + held, is_cpu), is_cpu) for is_cpu in (True, False)
         )
         forms = (
             functools.partial(self._in_slots, lanes, count, is_batched)
@@ -144,35 +147,43 @@ class _Batch:
     ) -> list[Array]:
         slots, num_carried = lanes.count, self._num_carried
 
-        def one_round(old: _Slots) -> _Slots:
+        def in_lanes(problems: tuple[Array, ...], members: Array, *carried: Array) -> list[Array]:
+            """The program's outputs for the problems of `members`."""
             inputs = [
-                Value(
-                    jnp.moveaxis(jnp.take(leaf, old.members, 0, mode="clip"), 0, -1)
-                    if flag
-                    else leaf,
-                    flag,
-                )
+                Value(_in_last_axis(leaf, members) if flag else leaf, flag)
                 for leaf, flag in zip(problems, is_batched, strict=True)
             ]
-            inputs += [Value(array, True) for array in (old.is_new, *old.state)]
-            has_ended, *outputs = lanes.run(self._program, inputs)
+            inputs += [Value(array, True) for array in carried]
+            return list(map(lanes.spread, lanes.evaluate(self._program, inputs)))
+
+        def one_round(old: _Slots) -> _Slots:
+            inputs = problems, old.members, old.is_new, *old.state
+            has_ended, *outputs = lanes.in_one_kernel(in_lanes, *inputs)
             has_ended &= old.members < count
-            rows = jnp.where(has_ended, old.members, count)
-            answers = [
-                kept.at[rows].set(
-                    jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False
-                )
-                for kept, new in zip(old.answers, outputs[num_carried:], strict=True)
-            ]
+            rows = jnp.where(has_ended, old.members, count)  # one past the last is dropped
+            pairs = zip(old.answers, outputs[num_carried:], strict=True)
+            answers = [_from_last_axis(kept, rows, new) for kept, new in pairs]
             turns = jnp.cumsum(has_ended, dtype=jnp.int32)
             members = jnp.where(has_ended, old.waiting + turns - 1, old.members)
             return _Slots(
                 members, old.waiting + turns[-1], has_ended, outputs[:num_carried], answers
             )
 
-        members, are_new = lax.iota(jnp.int32, slots), jnp.ones(slots, bool)
-        first = _Slots(members, jnp.int32(slots), are_new, *self._zeros((count,), (slots,)))
+        def empty() -> _Slots:
+            members, are_new = lax.iota(jnp.int32, slots), jnp.ones(slots, bool)
+            return _Slots(members, jnp.int32(slots), are_new, *self._zeros((count,), (slots,)))
+
+        first = lanes.in_one_kernel(empty)
         # Each problem that ends moves the queue on by one.
         return while_loop(
             lambda now: now.waiting < slots + count, one_round, vary(first, varying_axes(problems))
         ).answers
+
+
+def _in_last_axis(array: Array, rows: Array) -> Array:
+    return jnp.moveaxis(jnp.take(array, rows, 0, mode="clip"), 0, -1)
+
+
+def _from_last_axis(array: Array, rows: Array, new: Array) -> Array:
+    """`array` with those of the `rows` that it has replaced."""
+    return array.at[rows].set(jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False)

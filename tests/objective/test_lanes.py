@@ -27,6 +27,15 @@ def doubled(x):
 
 doubled.defvjp(lambda x: (2 * x, None), lambda _, change: (2 * change,))
 
+
+def run(lanes, program, members, *shared):
+    def outputs(members, *shared):
+        inputs = [Value(members, True), *(Value(array, False) for array in shared)]
+        return list(map(lanes.spread, lanes.evaluate(program, inputs)))
+
+    return lanes.in_one_kernel(outputs, members, *shared)
+
+
 FUNCTIONS = {
     "elementwise": lambda x, a: (jnp.where(x[0] > 0, jnp.exp(x) * a[0], jnp.cos(x) ** 3), x * x),
     "shapes": lambda x, a: jnp.concatenate([x[None] + a, jnp.stack([x, a[0]])]).T.reshape(7, 3)[
@@ -65,9 +74,7 @@ def test_it_agrees_with_vmap(name, lanes):
         np.random.default_rng(1).normal(size=(lanes.count, 3)).astype("f4"),
     )
     program = jax.make_jaxpr(fun)(members[0], SHARED)
-    found = jax.jit(lambda x, a: lanes.run(program, [Value(x, True), Value(a, False)]))(
-        members.T, SHARED
-    )
+    found = jax.jit(lambda x, a: run(lanes, program, x, a))(members.T, SHARED)
     expected = jax.tree.leaves(jax.jit(jax.vmap(fun, (0, None)))(members, SHARED))
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.dtype == theirs.dtype
@@ -77,8 +84,6 @@ def test_it_agrees_with_vmap(name, lanes):
 @pytest.mark.parametrize("is_cpu", [True, False])
 def test_a_small_product_calls_no_library_and_moves_no_lanes(is_cpu):
     program = jax.make_jaxpr(lambda x: jnp.outer(x, x) @ (x + 1))(SHARED[0])
-    text = str(
-        jax.make_jaxpr(lambda x: Lanes(17, is_cpu).run(program, [Value(x, True)]))(np.ones((3, 17)))
-    )
+    text = str(jax.make_jaxpr(lambda x: run(Lanes(17, is_cpu), program, x))(np.ones((3, 17))))
     assert "dot_general" not in text
     assert "17]" in text and "[17," not in text

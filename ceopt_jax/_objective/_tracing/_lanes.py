@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from ..._base._trees import vary, varying_axes
 from ..._kernels._fusion import stored
 from ._jaxprs import equations, scan_counts
+
+T = TypeVar("T")
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
@@ -69,26 +71,19 @@ class Lanes:
     count: int
     is_cpu: bool
 
-    def run(self, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Array]:
-        """The outputs of `program`, which was traced for one member, each with its lanes."""
+    def in_one_kernel(self, fun: Callable[..., T], *operands: object) -> T:
+        """`fun(*operands)`, which a CPU compiles as one kernel unless it needs a library.
 
-        def outputs(*arrays: Array) -> list[Array]:
-            values = [
-                Value(array, one.has_lanes) for array, one in zip(arrays, inputs, strict=True)
-            ]
-            return list(map(self.spread, self.evaluate(program, values)))
-
-        arrays = [one.array for one in inputs]
+        XLA's threads take longer to hand each other small kernels than to run them. As one, they
+        take half the time, and compile a quarter sooner.
+        """
         if self.is_cpu and self.count > 1:
-            # XLA's threads take longer to hand each other these kernels than to run them. As one
-            # kernel, they take half the time, and compile a quarter sooner.
             with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-                as_one_kernel = jax.jit(outputs)
-                found = equations(as_one_kernel.trace(*arrays).jaxpr.jaxpr)
-                names = {equation.primitive.name for equation in found}
-                if names <= _FIT_IN_ONE_KERNEL:
-                    return as_one_kernel(*arrays)
-        return outputs(*arrays)
+                whole = jax.jit(fun)
+                found = equations(whole.trace(*operands).jaxpr.jaxpr)
+                if {equation.primitive.name for equation in found} <= _FIT_IN_ONE_KERNEL:
+                    return whole(*operands)
+        return fun(*operands)
 
     def evaluate(self, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         """The outputs of `program`, which was traced for one member."""
@@ -107,6 +102,8 @@ class Lanes:
         """`value` in every lane, and broadcast to a member's `shape` if that is given."""
         rank = jnp.ndim(value.array) - value.has_lanes
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
+        if value.has_lanes and value.array.shape[:-1] == shape:
+            return value.array
         axes = (*range(rank), *[len(shape)] * value.has_lanes)
         return lax.broadcast_in_dim(value.array, (*shape, self.count), axes)
 
@@ -123,12 +120,8 @@ class Lanes:
             return self._scan(equation, operands)
         arrays = [operand.array for operand in operands]
         as_it_is = functools.partial(_evaluate_one, jaxpr, equation)
-        if (
-            self.is_cpu
-            and self.count > 1
-            and name in (*_REDUCTIONS, "argmin")
-            and jnp.size(arrays[0])
-        ):
+        is_reduction = name in (*_REDUCTIONS, "argmin") and jnp.size(arrays[0])
+        if is_reduction and self.is_cpu and self.count > 1:
             return [operands[0]._replace(array=_reduction(equation, arrays[0]))]
         if not any(operand.has_lanes for operand in operands):
             return [Value(array, False) for array in as_it_is(*arrays)]
