@@ -25,7 +25,8 @@ test-devices: .venv/.dev
 
 # On the device that JAX finds. It installs nothing, so that it can use a machine's own JAX.
 test-hardware:
-	$(PYTHON) -m pytest --any-device -m hardware -n auto --maxprocesses 8
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m pytest --any-device -n auto --maxprocesses 8 \
+		tests/hardware/test_on_the_device.py
 
 # SELECT=core narrows this to the core tests.
 SELECT ?= not slow and not notebooks

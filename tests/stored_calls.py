@@ -50,3 +50,11 @@ def polished(**options):
 
 
 CALLS = {call.__name__: call for call in (fit, islands, optima, conditional, polished)}
+
+
+def local_fit(**options):
+    return fit(x0=[9.0, 7.0], method=ce.Local(), **options)
+
+
+# Release 0.4.0 saved each of these in the middle of its descents.
+INTERRUPTED = {call.__name__: call for call in (fit, local_fit)}

@@ -30,7 +30,7 @@ _FITTERS = {
     "nist": list(certified.SOLVERS),
     "batch": [name for name in FITTERS if name not in ("NLSQ x1", *FROM_A_GUESS)],
     "guess": list(FROM_A_GUESS),
-    "hard": ["ours"],
+    "hard": ["eager", "batch"],
     "coverage": ["ours"],
 }
 _IDENTITY = ("Set", "Family", "Problems", "Residuals", "Fitter")
@@ -42,7 +42,7 @@ def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
         yield from (certified.measure(fitter, options.folder, name) for name in nist.MODELS)
         return
     if options.part == "hard":
-        yield from map(hard.measure, HARD)
+        yield from (hard.measure(family, fitter) for family in HARD)
         return
     if options.part == "coverage":
         yield from (coverage.measure(*case) for case in coverage.CASES)

@@ -1,4 +1,4 @@
-"""Fits with misleading basins, one eager call each. What counts is a success that is none."""
+"""Fits with misleading basins, eager or as a batch. What counts is a success that is none."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from .families import Batch
 _PROBLEMS, _POINTS = 40, 64
 
 
-def measure(family: str) -> dict[str, Any]:
+def measure(family: str, fitter: str) -> dict[str, Any]:
     import ceopt_jax as ce
 
     batch = Batch(family, _PROBLEMS, _POINTS)
@@ -21,13 +21,17 @@ def measure(family: str) -> dict[str, Any]:
         result = ce.least_squares(
             lambda x, y: batch.residuals(x, y, jnp), space, args=(y,), key=key, progress=False
         )
-        return jax.device_get((result.x, result.success, result.nfev))
+        return result.x, result.success, result.nfev
 
-    x, success, nfev = map(np.array, zip(*map(fit, range(_PROBLEMS), batch.y), strict=True))
+    if fitter == "batch":
+        fits = jax.jit(jax.vmap(fit))(np.arange(_PROBLEMS), batch.y)
+    else:
+        fits = zip(*map(fit, range(_PROBLEMS), batch.y), strict=True)
+    x, success, nfev = map(np.array, fits)
     are_solved = batch.are_solved(x)
     return {
         "Family": family,
-        "Fitter": "ours",
+        "Fitter": fitter,
         "Problems": _PROBLEMS,
         "Solved": int(are_solved.sum()),
         "Successes": int(success.sum()),

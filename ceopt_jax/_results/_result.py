@@ -194,7 +194,8 @@ class Result:
         return _tables.frame(columns, rows.x, rows.aux, np.shape(rows.status), stderr)
 
     def _rows(self) -> list[tuple[str, str]]:
-        if not isinstance(self.status, jax.Array | np.ndarray) or _checks.is_traced(self):
+        is_array = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not is_array or _checks.is_traced(self):
             return [(name, repr(getattr(self, name))) for name in _SHOWN[1:]]
         with np.printoptions(threshold=20, edgeitems=3, linewidth=88):
             names = _SHOWN[1:] if self.stderr is None else (*_SHOWN[1:5], "stderr", *_SHOWN[5:])

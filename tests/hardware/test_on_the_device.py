@@ -14,7 +14,7 @@ from support import assert_near, bowl, disc, rastrigin
 
 import ceopt_jax as ce
 
-pytestmark = [pytest.mark.hardware, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 SQUARE = ce.Box(-5, 5, shape=2)
 
 

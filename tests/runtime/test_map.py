@@ -46,6 +46,7 @@ def test_it_gives_one_result_on_the_host():
     results = means()
     assert_solved(results)
     assert len(results) == 70 and "70 of 70 succeeded" in repr(results)
+    assert results.message[3] in repr(results[3])
     assert all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(results))
     assert_same(pickle.loads(pickle.dumps(results)), results)
 
@@ -101,6 +102,8 @@ def test_arrays_as_users_hold_them(tmp_path):
         assert_solved(means(series))
     masked = means(np.ma.masked_where(np.arange(630).reshape(70, 9) == 10, SERIES))
     assert np.flatnonzero(~masked.success).tolist() == [1]
+    counts = np.ma.masked_equal(np.arange(630, dtype=np.int16).reshape(70, 9), 300)
+    assert_near(means(counts).x["mean"][[0, 69]], [4, 625], 0.01)
 
 
 def at_row(row, action):

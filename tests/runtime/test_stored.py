@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from stored_calls import CALLS
+from stored_calls import CALLS, INTERRUPTED
 from support import assert_near, assert_same, bowl
 
 import ceopt_jax as ce
@@ -140,6 +140,17 @@ def test_a_checkpoint_since_format_4_opens_whole_and_goes_on(name, release, vers
         assert_same(*(sorted(map(tuple, result.optima.x.tolist())) for result in (same, saved)))
     longer = CALLS[name](stop=ce.Stop(max_iter=int(saved.nit) + 50), checkpoint=path)
     assert longer.success and longer.nit > saved.nit and longer.fun <= saved.fun
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_a_fit_that_0_4_0_saved_in_mid_descent_goes_on_from_its_best_point(name, tmp_path):
+    path = shutil.copy(DATA / f"{name}-interrupted-v5.npz", tmp_path)
+    with np.load(path) as file:
+        saved = file["best.fun"].item()
+    values = []
+    result = INTERRUPTED[name](checkpoint=path, callback=lambda so_far: values.append(so_far.fun))
+    assert result.success and result.fun < 0.46 < saved
+    assert max(values) <= saved * (1 + 1e-6)
 
 
 @pytest.mark.slow

@@ -86,6 +86,8 @@ class DataSet:
             if isinstance(array, jax.Array):
                 return array[rows[repeats]]
             values = _border.unmasked(array[rows] if len(rows) else array[:0])
+            if np.ma.isMaskedArray(array):  # whose blocks must all be able to hold NaN
+                values = values.astype(np.promote_types(array.dtype, np.float32))
             if values.dtype.kind in "iu":
                 _border.require_held(name, values)
             return _border.narrowed(values, _dtype_in_jax(values.dtype))[repeats]
