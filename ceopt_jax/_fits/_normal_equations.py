@@ -3,8 +3,7 @@
 Plain normal equations square the condition of the Jacobian, which costs an ill-conditioned fit its
 answer in float32. But solving them also yields a basis in which the Jacobian's columns are
 orthogonal. The next Jacobian is much like the last, so its equations are formed in that basis and
-are well conditioned. This is the repeated Cholesky QR of Fukaya and others (2014), with one
-repetition for each step of the fit.
+are well conditioned. This is Cholesky QR, repeated once for each step of the fit.
 
 For n variables, every matrix is (n + 1, n + 1), and its last column belongs to the residuals.
 """

@@ -24,8 +24,6 @@ from ._residuals import FitData, FitProblem, flatten
 _SHARES = (1, 0, 1e-3, 1e-8)  # of the way from the point nearest zero to the first point
 # Every variable at one of these. A peak then has a tail at any distance, whatever the units.
 _MAGNITUDES = 10.0 ** np.array([-30, -20, -10, -5, -2, 0, 2, 5, 10, 20, 30])
-
-
 _OBSERVED, _FINITE, _MENDED = 1, 2, 4  # the bits of `_Seen.signs`
 
 

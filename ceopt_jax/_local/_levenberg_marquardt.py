@@ -33,7 +33,7 @@ class MarquardtParams(NamedTuple):
     shrink: float = 3.0  # of the step after a failure; More (1978) allows 2 to 10
     poor_ratio: float = 0.25  # of the decrease to its promise, which earns a second step; measured
     # Only a narrow valley brings the damping below this. Elsewhere, second steps cost a fit from
-    # random starts a fifth more steps.
+    # random starts up to a fifth more steps.
     valley_damping: float = 1e-3
     second_damping: float = 30.0  # over the curvature along the first step; measured
     tolerance: float = 1e-12  # of the sum of squares: a millionth of a standard error, squared

@@ -54,11 +54,8 @@ def _working_bytes(problem: FitProblem, plan: Plan) -> int:
     """About what one round works on: an evaluation with its derivatives, and the small matrices."""
     columns = plan.domain.layout.size + 1
     numbers = problem.num_residuals + 4 * columns
-    return (
-        plan.num_runs
-        * columns
-        * max(bytes_per_point(problem.jaxpr), 2 * numbers * plan.domain.dtype.itemsize)
-    )
+    each = max(bytes_per_point(problem.jaxpr), 2 * numbers * plan.domain.dtype.itemsize)
+    return plan.num_runs * columns * each
 
 
 def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:

@@ -16,6 +16,7 @@ from .._kernels._linalg import matmul
 from .._kernels._selection import argmin
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
+from ._assurance import Tally
 
 _SAME_PLACE_SLACK = 1e3  # times the precision: a slow run may have stopped a little short
 
@@ -43,6 +44,14 @@ class Archive(NamedTuple):
     @property
     def best(self) -> Entry:
         return take(self.entries, 0)
+
+    @property
+    def tally(self) -> Tally:
+        """What the stopping rule reads."""
+        best = self.best
+        return Tally(
+            self.runs, self.independent, self.hits, self.found_at, best.is_flat, best.looks
+        )
 
 
 def blank(x: Array, num_constraints: int) -> Entry:

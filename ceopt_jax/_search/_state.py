@@ -110,14 +110,11 @@ def is_known(plan: Plan, state: State) -> Array:
         return _has_converged(plan, state)
     if plan.repeats:  # under noise, no two runs agree
         return jnp.zeros((), bool)
-    archive = state.archive
-    counts = archive.runs, archive.independent, archive.hits, archive.found_at
-    tally = _assurance.Tally(*counts, archive.best.is_flat, archive.best.looks)
-    is_assured = _assurance.is_enough(plan.assurance, tally)
+    is_assured = _assurance.is_enough(plan.assurance, state.archive.tally)
     if plan.sampler is None:
         return is_assured
     # A population can still converge where no local search has.
-    return is_assured & is_converged(archive.best.status) & ~is_unrefined(state)
+    return is_assured & is_converged(state.archive.best.status) & ~is_unrefined(state)
 
 
 def _has_converged(plan: Plan, state: State) -> Array:

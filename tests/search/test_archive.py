@@ -19,7 +19,7 @@ updated = jax.jit(_archive.updated, static_argnums=4)
 def entry(dtype, x, fun, status=CONVERGED, violation=0, hits=1, constraints=(), multipliers=()):
     best = point(dtype, x, fun, violation, constraints)
     numbers = np.int32(status), dtype(1e-6), np.int32(hits), np.array(multipliers, dtype)
-    return _archive.Entry(best, *numbers, np.zeros(2, dtype), np.False_, np.False_)
+    return _archive.Entry(best, *numbers, np.zeros(2, dtype), np.False_, np.int32(0))
 
 
 def archive_of(runs, side_by_side=1, by_place=False):
@@ -103,7 +103,7 @@ def test_optima_of_one_value_are_one_unless_they_are_to_be_listed(run, after):
 
 
 def is_enough(runs, budget=0, **options):
-    return _assurance.is_enough(_assurance.wanted(1, budget), archive_of(runs, 3, **options))
+    return _assurance.is_enough(_assurance.wanted(1, budget), archive_of(runs, 3, **options).tally)
 
 
 def test_agreement_ends_a_search_and_a_budget_asks_for_more_of_it(run):

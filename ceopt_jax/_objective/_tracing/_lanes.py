@@ -46,7 +46,7 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
 _DEAR = {"sin", "cos"}  # which XLA takes for cheap, and would repeat for every derivative
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # no derivative is taken from here on
 # The operations for which XLA calls no library, as it would for a reduction, a product or a sort.
-_FIT_IN_ONE_KERNEL = {
+_NEED_NO_LIBRARY = {
     *_ELEMENTWISE,
     *_ALONG_AXES,
     *("broadcast_in_dim", "reshape", "transpose", "slice", "dynamic_slice", "pad", "gather"),
@@ -81,7 +81,7 @@ class Lanes:
             with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
                 whole = jax.jit(fun)
                 found = equations(whole.trace(*operands).jaxpr.jaxpr)
-                if {equation.primitive.name for equation in found} <= _FIT_IN_ONE_KERNEL:
+                if {equation.primitive.name for equation in found} <= _NEED_NO_LIBRARY:
                     return whole(*operands)
         return fun(*operands)
 
