@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base._status import code
-from .._fits._noise import NOISE, PATTERN, UNTESTED
+from .._fits._noise import NOISE, PATTERN
 
 _FEWEST_HITS, _HITS_PER_RUN = 10, 2  # the second is for each run of a generation
 _FEWEST_RUNS, _FEWEST_GENERATIONS = 192, 6
@@ -61,11 +61,10 @@ def is_enough(assurance: Assurance, tally: Tally) -> Array:
     A fit needs few such runs if its residuals are noise. If they cannot be tested, it needs a few
     more, and another for each independent run that has not ended at that value.
     """
-    runs, independent, hits, found_at = (count.astype(np.float32) for count in tally[:4])
-    untested = jnp.minimum(_HITS_UNTESTED + (independent - hits), _FEWEST_HITS)
-    needed = jnp.where(tally.looks == UNTESTED, untested, _FEWEST_HITS)
-    needed = jnp.where(tally.looks == NOISE, _HITS_WITH_NOISE, needed)
-    is_agreed = hits * _FEWEST_HITS >= needed * assurance.hits
+    runs, independent, hits, found_at = jnp.stack(tally[:4]).astype(np.float32)
+    is_agreed = hits >= assurance.hits
+    needed = jnp.where(tally.looks == NOISE, _HITS_WITH_NOISE, _HITS_UNTESTED + independent - hits)
+    is_agreed |= (tally.looks != PATTERN) & (hits * _FEWEST_HITS >= needed * assurance.hits)
     # On a plateau every run agrees, however much better a point beyond it is.
     fewest = assurance.runs * jnp.where(tally.is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
     is_met = (is_agreed & ~tally.is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
