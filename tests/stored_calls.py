@@ -58,3 +58,22 @@ def local_fit(**options):
 
 # Release 0.4.0 saved each of these in the middle of its descents.
 INTERRUPTED = {call.__name__: call for call in (fit, local_fit)}
+
+
+def _on_a_disc(**options):
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    return ce.minimize(valley, ce.Box(-5, 5, shape=2), ineq=lambda x: x @ x - 1, **options)
+
+
+def constrained(**options):
+    return _on_a_disc(**options)
+
+
+def local_constrained(**options):
+    return _on_a_disc(x0=[-0.5, 0.5], method=ce.Local(), **options)
+
+
+# And each of these in the middle of the steps of its SQP.
+IN_SQP = {call.__name__: call for call in (constrained, local_constrained)}
