@@ -173,6 +173,7 @@ class _Setup:
         structure = _derivatives.structure_of(problem)
         structure = structure._replace(
             has_derivatives=derivatives.jacobian is not None,
+            has_hessian=derivatives.jacobian is not None and derivatives.jacobian.has_hessian,
             num_aux=problem.aux.size if self.call.trials else 0,
         )
         hardware = Hardware(mesh.size if mesh else 1, capacity)

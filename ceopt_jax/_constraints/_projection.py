@@ -27,6 +27,7 @@ class Projection:
     jacobian: Array  # theirs
     basis: Array  # orthonormal rows that span them, in `unit`; zero for a redundant one
     unit: Array
+    base: Array  # the point nearest to the `origin` that meets them, were there no bounds
     anchor: Array  # a point that meets them, away from the bounds
     is_usable: Array  # there is such a point
 
@@ -44,11 +45,13 @@ class Projection:
 
         `values` has a column for each point, and no rows for the choices.
         """
-        anchor, unit = self.anchor[:, None], self.unit[:, None]
+        base, anchor, unit = self.base[:, None], self.anchor[:, None], self.unit[:, None]
         is_involved = (self.basis != 0).any(axis=0) & self.is_usable
-        low, high = _limits(domain, self.anchor, self.unit)
-        near = _nearest(self.basis, (values - anchor) / unit, 0, low, high, _STEPS)
-        near -= matmul(self.basis.T, matmul(self.basis, near))
+        # The anchor may lie far out in a loose box, and digits would be lost on the way from it.
+        limits = _limits(domain, self.base, self.unit)
+        exact = _nearest(self.basis, (values - base) / unit, 0, *limits, _STEPS)
+        exact = base + unit * (exact - matmul(self.basis.T, matmul(self.basis, exact)))
+        near, (low, high) = (exact - anchor) / unit, _limits(domain, self.anchor, self.unit)
         # A variable that the equalities hold at a bound cannot move, and is only clipped.
         slack = jnp.where(near > 0, high, -low)
         widest = jnp.minimum(
@@ -58,7 +61,7 @@ class Projection:
             slack > float(jnp.finfo(near.dtype).eps) ** 0.75 * widest
         )
         share = jnp.min(jnp.where(is_beyond, slack / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
-        moved = domain.representable(anchor + unit * near * share[None])
+        moved = domain.representable(exact - unit * near * (1 - share)[None])
         moved = jnp.clip(moved, domain.low[:, None], domain.high[:, None])
         return jnp.where(is_involved[:, None], moved, values)
 
@@ -132,4 +135,5 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     terms = matvec(abs(jacobian), abs(anchor) + abs(first)) + abs(values)
     error = abs(values + matvec(jacobian, anchor - first))
     is_usable = jnp.all(error <= 64 * float(jnp.finfo(domain.point_dtype).eps) * terms)
-    return Projection(rows, jacobian, basis, unit, jnp.where(is_usable, anchor, first), is_usable)
+    base, anchor = first + unit * matvec(basis.T, wanted), jnp.where(is_usable, anchor, first)
+    return Projection(rows, jacobian, basis, unit, base, anchor, is_usable)

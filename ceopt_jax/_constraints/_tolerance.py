@@ -53,15 +53,11 @@ def scales_from_jacobian(domain: Domain, x: Array, jacobian: Array, known: Array
     return jnp.where((scales > 0) & (scales < jnp.inf), scales, known)
 
 
-def rounding(domain: Domain, x: Array, jacobian: Array, ctol: Array) -> Array:
-    """How closely floats can meet each equality.
-
-    A variable on its bound is exact, and a steep one excuses nothing that a gentle one could mend.
-    """
+def rounding(domain: Domain, x: Array, jacobian: Array) -> Array:
+    """How closely floats can meet each equality. A variable on its bound is exact."""
     values = x[: domain.layout.size]
     terms = jnp.where(domain.is_real[None], abs(jacobian * values[None]), 0)
     is_inside = (domain.low < values) & (values < domain.high)
     eps = float(jnp.finfo(domain.point_dtype).eps)
     total = _ROUNDINGS * eps * jnp.sum(jnp.where(is_inside[None], terms, 0), axis=1)
-    gentlest = jnp.min(jnp.where(terms > 0, terms, jnp.finfo(terms.dtype).max), axis=1)
-    return jnp.where(total < jnp.inf, jnp.minimum(total, ctol * gentlest), 0)
+    return jnp.where(total < jnp.inf, total, 0)

@@ -1,15 +1,12 @@
 """Matrix products and linear systems."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._trees import vary, varying_axes
 from ._platform import on_cpu
 
 _MOST_UNROLLED_ROWS, _LONGEST_UNROLLED_SUM = 4, 16
-_LARGEST_SUMMED, _LARGEST_ELIMINATED = 16, 24
+_LARGEST_SUMMED = 16
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -51,17 +48,6 @@ def dots(*pairs: tuple[Array, Array]) -> Array:
     return jnp.stack([a.astype(dtype) * b.astype(dtype) for a, b in pairs]).sum(axis=1)
 
 
-def solve_quasidefinite(matrix: Array, known: Array) -> Array:
-    """`x` with `matrix @ x == known`, for a positive definite block followed by a negative one.
-
-    Such a matrix needs no pivoting, so an accelerator eliminates a column in one kernel, with no
-    solver library. So does a CPU for small systems, which spares a first call importing LAPACK.
-    """
-    is_small = len(known) <= _LARGEST_ELIMINATED
-    unrolled = functools.partial(_eliminate, unroll=len(known) if is_small else 4)
-    return on_cpu(_eliminate if is_small else jnp.linalg.solve, unrolled, matrix, known)
-
-
 def invert_positive(matrix: Array) -> Array:
     """The inverse of a positive definite matrix. It holds NaN if rounding made that indefinite."""
 
@@ -80,27 +66,3 @@ def invert_positive(matrix: Array) -> Array:
         return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
 
     return on_cpu(by_cholesky, by_sweeps, matrix)
-
-
-def _eliminate(matrix: Array, known: Array, unroll: int = 1) -> Array:
-    """Gauss and Jordan's method."""
-    index = lax.iota(jnp.int32, len(known))
-
-    def clear(column: Array | int, table: Array) -> Array:
-        row, entries = (
-            lax.dynamic_index_in_dim(table, column, axis, False, allow_negative_indices=False)
-            for axis in (0, 1)
-        )
-        pivot = lax.dynamic_index_in_dim(row, column, 0, False, allow_negative_indices=False)
-        row = (row / jnp.where(pivot == 0, 1, pivot))[None]
-        return jnp.where((index == column)[:, None], row, table - entries[:, None] * row)
-
-    table = jnp.column_stack([matrix, known])
-    if unroll >= len(known):
-        return functools.reduce(
-            lambda table, column: clear(column, table), range(len(known)), table
-        )[:, -1]
-    first = vary(table, varying_axes(table))
-    return lax.fori_loop(
-        0, len(known), lambda i, carry: clear(i.astype(jnp.int32), carry), first, unroll=unroll
-    )[:, -1]

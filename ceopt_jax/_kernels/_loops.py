@@ -19,7 +19,7 @@ from .._base import _trees
 from .._base._trees import select, vary, varying_axes, when
 from . import _cpu
 from ._batching import any_at_all, keep_moved
-from ._packing import pack
+from ._packing import Packed, joined, pack
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -119,3 +119,13 @@ def while_loop(
     rest = changes.rest_of(state)
     packed, log = on_cpu(*forms, pack(changes.of(state)), rest, log)
     return changes.whole(packed.unpack(), rest), log
+
+
+def repeat(step: Callable[[T], T], count: int, state: T) -> T:
+    """`state` after `count` steps, in a counted loop that carries its small leaves together."""
+    axes = varying_axes(state)
+
+    def packed_step(packed: Packed[T], _: None) -> tuple[Packed[T], None]:
+        return vary(joined(step(packed.unpack())), axes), None
+
+    return lax.scan(packed_step, vary(joined(state), axes), length=count)[0].unpack()

@@ -22,8 +22,13 @@ from ._protocol import Linearisation, Optimum, Solver
 _SUFFICIENT_DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's constants, as in Nocedal and Wright
 _FIRST_STEP = 0.02  # of the lengths
 _GROWTH = 4  # of a step over the one before, at the most
-# Idle steps that end a run. The gradient falls unevenly on a penalty, and slowly under L-BFGS.
-_MOST_IDLE, _MOST_IDLE_ON_A_PENALTY, _MOST_IDLE_IF_LIMITED = 2, 12, 100
+# Idle steps that end a run. The gradient falls unevenly on a penalty or after a new beginning,
+# and slowly under L-BFGS.
+_MOST_IDLE, _MOST_IDLE_IF_PATIENT, _MOST_IDLE_IF_LIMITED = 2, 12, 100
+# Gains within such a share of the precision stay within it, unless variables nearly repeat. The
+# second is as fine as differences can show.
+_SURE, _SURE_BY_DIFFERENCES = 1e-3, 0.1
+_LEVEL = 0.1  # the share of its change over a probe within which a derivative counts as zero
 LARGEST_DENSE = 100  # variables
 
 
@@ -35,7 +40,6 @@ class BfgsState(NamedTuple):
     lengths: Array  # (n,): a typical size for each search coordinate
     inverse: Dense | Limited  # the estimate of the inverse Hessian
     step: Array  # (n,): from `here` to `x`
-    steepest: Array  # the largest derivative so far, times its length
     least_residual: Array  # the lowest `Bfgs.residual` since the last beginning
     probed_value: Array  # the value when the last probe was made
     precision: Array  # of the value, once it has converged
@@ -65,7 +69,6 @@ class Bfgs(Solver):
             lengths=jnp.where(domain.is_real, lengths, 1),
             inverse=(Dense if size <= LARGEST_DENSE else Limited).identity(zero, size),
             step=zeros,
-            steepest=zero,
             least_residual=zero,
             probed_value=zero + jnp.inf,
             precision=zero,
@@ -77,24 +80,25 @@ class Bfgs(Solver):
             keeps_margin=no,
         )
 
-    def tell(
-        self, setting: Setting, state: BfgsState, at: Linearisation, is_running: Array
-    ) -> BfgsState:
+    def tell(self, setting: Setting, state: BfgsState, at: Linearisation) -> BfgsState:
         trial = Trial.of(setting, state.x, at)
         new = _after_step(setting, state, trial)
-        probed = _after_probe(setting, state._replace(inverse=new.inverse), trial)
+        sure = _SURE if self.evals_per_step == 1 else _SURE_BY_DIFFERENCES
+        sure *= 1 if isinstance(new.inverse, Dense) else 1 / len(new.lengths)  # more can repeat
+        probed = _after_probe(setting, state._replace(inverse=new.inverse), trial, sure)
         new = select(state.stage == PROBING, probed, new)
 
         position, (lower, upper) = new.here.position, _bounds(setting, new)
         is_singular = new.keeps_margin & _is_held(setting, new, 0)
-        probe = jnp.where(is_singular, 0, _probe.offset(setting, position, new.lengths))
+        probe = jnp.where(is_singular, 0, _to_probe(setting, new))
         move = jnp.where(new.stage == PROBING, probe, new.step * new.lengths)
         x = _probe.point_at(setting, jnp.clip(position + move, lower, upper), state.x)
         return new._replace(x=x)
 
     def optimum(self, setting: Setting, state: BfgsState) -> Optimum:
-        values = state.here.values
-        return Optimum(state.stage == CONVERGED, values[0], state.precision, values[1:])
+        (position, values, _), is_converged = state.here, state.stage == CONVERGED
+        x = _probe.point_at(setting, position, state.x)
+        return Optimum(is_converged, values[0], state.precision, values[1:], x, values[1:])
 
     def most_steps(self, size: int) -> int:
         return super().most_steps(size) if size <= LARGEST_DENSE else 10_000
@@ -137,7 +141,7 @@ def _residual(setting: Setting, state: BfgsState) -> Array:
 
 def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     """Accept the trial and aim the next step, or else shorten this one."""
-    info, here, is_first = jnp.finfo(old.steepest.dtype), old.here, old.is_fresh
+    info, here, is_first = jnp.finfo(old.step.dtype), old.here, old.is_fresh
     has_value, has_slope = jnp.isfinite(trial.values[0]), jnp.isfinite(trial.jacobian).all()
     is_finite = has_value & has_slope
     move = trial.position - here.position
@@ -168,7 +172,8 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     is_idle = is_fine & ~(is_accepted & (end_slope < _FLATTENING * slope))
     idle = jnp.where(is_idle, old.idle + 1, jnp.where(is_accepted & ~is_fine, 0, old.idle))
     idle = jnp.where(is_first, 0, idle)
-    most_idle = _MOST_IDLE_ON_A_PENALTY if setting.num_constraints else _MOST_IDLE
+    is_patient = (old.probed_value < jnp.inf) | (setting.num_constraints > 0)
+    most_idle = jnp.where(is_patient, _MOST_IDLE_IF_PATIENT, _MOST_IDLE)
     is_at_rest = idle >= (_MOST_IDLE_IF_LIMITED if isinstance(old.inverse, Limited) else most_idle)
     is_at_rest |= ~is_first & jnp.all(move == 0)
     new = new._replace(
@@ -199,7 +204,6 @@ def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Arra
     growth = jnp.where(has_moved & (abs(s).max() < 1), _GROWTH, 1).astype(s.dtype)
     return old._replace(
         inverse=select(is_convex, inverse.updated(s, y), inverse.scaled(growth)),
-        steepest=jnp.maximum(old.steepest, steepness),
         is_scaled=old.is_scaled | is_convex,
     )
 
@@ -217,26 +221,44 @@ def _aimed(setting: Setting, state: BfgsState, last_length: Array) -> Array:
     return jnp.where(jnp.isfinite(step), step, 0)
 
 
-def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
-    """Converge, give up, or begin again if a variable was held back by a wrong curvature."""
-    here, value, tiny = old.here, old.here.values[0], jnp.finfo(old.steepest.dtype).tiny
+def _to_probe(setting: Setting, state: BfgsState) -> Array:
+    """The way to the probe. A variable near zero goes by its curvature, if the box is far wider."""
+    (position, values, _), lengths = state.here, state.lengths
+    unit = lengths * jnp.sqrt(state.inverse.diagonal)  # a change that costs about 1
+    level = abs(values[0]) + jnp.mean((_probe.sizes(setting, position) / unit) ** 2)
+    least = jnp.clip(unit * jnp.sqrt(level), setting.eps * lengths, _probe.NEAR_ZERO * lengths)
+    return _probe.offset(setting, position, lengths, jnp.where(jnp.isnan(least), 0, least))
+
+
+def _after_probe(setting: Setting, old: BfgsState, probe: Trial, sure: float) -> BfgsState:
+    """Converge, give up, or begin again if a variable may be held back by a wrong curvature.
+
+    The probe bounds the curvature of each variable from below, and so its gain from above, whatever
+    its unit. Variables that act together could still gain more, so unless those gains are far
+    within rounding, it takes a patient new beginning that gains nothing.
+    """
+    here, value, tiny = old.here, old.here.values[0], jnp.finfo(old.step.dtype).tiny
     found = _probe.examine(setting, here, probe, jnp.ones_like(here.values))
-    gradient, least_gain = abs(_free_gradient(setting, old)), found.precision + 16 * found.rounding
-    is_lower = probe.values[0] < value - least_gain
+    gradient, size = abs(_free_gradient(setting, old)), len(old.lengths)
+    precision = 4 * setting.eps**0.5 * found.curvature + 16 * found.rounding
+    curvatures = jnp.maximum(size * found.least_curvatures, tiny)
+    gains = gradient * (gradient / curvatures)
+    is_lower = found.change < -precision
     # Beside a saddle, the derivatives show a fall that rounding may hide from the values.
     slopes = (here.jacobian[0] + probe.jacobian[0]) * (probe.position - here.position)
     is_downhill = is_lower | (slopes.sum() < -0.5 * abs(slopes).sum())
-    is_settled = jnp.all(gradient <= found.negligible) & ~is_lower
-    goes_on = found.is_smooth & (~is_settled | is_downhill)
-    goes_on &= abs(old.probed_value - value) > least_gain
-    is_stationary = jnp.all(gradient * old.lengths <= setting.eps**0.3 * old.steepest)
-    is_converged = found.is_smooth & (is_settled | is_stationary & ~is_lower)
+    is_sure = gains.sum() <= sure * precision
+    goes_on = (
+        found.is_smooth & (~is_sure | is_downhill) & (abs(old.probed_value - value) > precision)
+    )
+    is_level = gradient <= _LEVEL * abs(probe.jacobian[0] - here.jacobian[0])
+    is_converged = found.is_smooth & ~is_lower & jnp.all(is_level | (gains <= precision))
 
     # Each variable gets the length that its curvature suggests. The probe may have been too short
     # to show that of one with a slope left, which gets the whole box.
     box = jnp.maximum(setting.domain.scale, old.lengths)
     move = jnp.maximum(abs(probe.position - here.position), setting.eps * old.lengths)
-    stiffness = jnp.where(gradient <= found.negligible, found.negligible / move, 0)
+    stiffness = jnp.where(is_level, abs(probe.jacobian[0] - here.jacobian[0]) / move, 0)
     lengths = jnp.where(stiffness > 0, jnp.maximum(stiffness, tiny) ** -0.5, 0)
     lengths = jnp.where(lengths > 0, lengths / jnp.maximum(jnp.max(lengths / box), tiny), box)
     stage = jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED))
@@ -246,7 +268,7 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial) -> BfgsState:
         lengths=jnp.where(goes_on & setting.domain.is_real, lengths, old.lengths),
         step=jnp.zeros_like(old.step),
         probed_value=value,
-        precision=jnp.where(is_converged, found.precision + 8 * found.rounding + 2 * remaining, 0),
+        precision=jnp.where(is_converged, precision + 2 * remaining, 0),
         stage=stage.astype(jnp.int32),
         is_fresh=goes_on,
         is_accepted=jnp.zeros_like(goes_on),

@@ -93,14 +93,13 @@ class LevenbergMarquardt(Solver):
     def init(self, setting: Setting, x: Array, lengths: Array) -> MarquardtState:
         return init(setting.domain, x, lengths)
 
-    def tell(
-        self, setting: Setting, state: MarquardtState, at: Linearisation, is_running: Array
-    ) -> MarquardtState:
+    def tell(self, setting: Setting, state: MarquardtState, at: Linearisation) -> MarquardtState:
         return tell(setting.domain, state, at.values[0], at.derivative)
 
     def optimum(self, setting: Setting, state: MarquardtState) -> Optimum:
         precision = jnp.where(state.is_converged, state.precision, 0)
-        return Optimum(state.is_converged, state.fun, precision, state.x[:0])
+        none = state.x[:0]
+        return Optimum(state.is_converged, state.fun, precision, none, state.best, none)
 
 
 def init(
@@ -161,6 +160,7 @@ def step(
     """
     eps = float(jnp.finfo(domain.point_dtype).eps)
     is_better, is_second, damping = _judge_trial(state, fun, model, eps, params)
+    lengths, has_travelled = _travelled(domain, state, fun, is_better, eps)
     here, kept = (state.x, fun, model), (state.best, state.fun, state.model)
     best, best_fun, best_model = select(is_better, here, kept)
     origin, origin_fun, model = select(is_better | is_second, here, kept)
@@ -180,6 +180,7 @@ def step(
         ~(mark.fun - fun <= params.progress * mark.gain + origin_fun * likely_noise)
         | ((now.slope < params.progress * mark.slope) & (mark.slope > noise))
     )
+    has_progressed |= has_travelled
     is_stalled = ~has_progressed & (state.idle + 1 >= params.patience)
 
     is_solved = solved.gain <= jnp.where(is_better, floor, likely_noise)
@@ -204,7 +205,7 @@ def step(
         fun=best_fun,
         model=best_model,
         basis=solved.basis,
-        lengths=state.lengths,
+        lengths=lengths,
         damping=damping,
         curvature=jnp.where(is_second, state.curvature, curvature),
         before=jnp.where(is_second, state.before, origin_fun),
@@ -216,6 +217,20 @@ def step(
         precision=jnp.where(is_converged & ~state.is_done, precision, state.precision),
         is_done=is_done,
     )
+
+
+def _travelled(
+    domain: Domain, state: MarquardtState, fun: Array, is_better: Array, eps: float
+) -> tuple[Array, Array]:
+    """The lengths, grown to any longer step that went well on an open side, and whether one has.
+
+    They are only a guess there, and the answer may lie many orders of magnitude farther out.
+    """
+    step = abs(state.x - state.best)[: domain.layout.size]
+    is_hidden = abs(fun - state.fun) <= state.noise
+    is_good = is_better | (is_hidden & (state.model.slope > eps**0.5))
+    has_grown = is_good & domain.is_open & ~domain.layout.is_log & (step > state.lengths)
+    return jnp.where(has_grown, step, state.lengths), has_grown.any()
 
 
 def _judge_trial(

@@ -24,6 +24,7 @@ from ._protocol import Linearisation, Optimum, Solver
 _PROBES = 8  # small steps that size the first penalties
 _STIFFNESS = 10.0  # of a penalty's curvature over the objective's, at first
 _GROWTH, _WANTED_FALL = 5.0, 0.5  # the penalties grow so unless the error falls so
+_MOST_GROWTH = -0.4  # a power of eps; stiffer penalties would drown the objective in rounding
 _INNER_TOLERANCE = 0.01  # of the inner residual, as a share of that after the last update
 _MOST_UPDATES = 60
 
@@ -36,6 +37,7 @@ class MultiplierState(NamedTuple):
     squares: Array  # (1 + m,): sums over the probes; see `_sized`
     values: Array  # (1 + m,): the objective and the constraints at the last accepted point
     weights: Weights
+    growth: Array  # of the penalties so far
     error: Array  # the largest scaled error of a constraint, at the last update
     first_residual: Array  # the inner solver's after that update; 0 until it is known
     steps: Array  # since that update; negative while probing
@@ -63,6 +65,7 @@ class MethodOfMultipliers(Solver):
             squares=values,
             values=values,
             weights=Weights(values[1:], values[1:]),
+            growth=values[0] + 1,
             error=values[0] + jnp.inf,
             first_residual=values[0],
             steps=jnp.full((), -1 - _PROBES, jnp.int32),
@@ -70,9 +73,7 @@ class MethodOfMultipliers(Solver):
             is_met=jnp.zeros((), bool),
         )
 
-    def tell(
-        self, setting: Setting, state: MultiplierState, at: Linearisation, is_running: Array
-    ) -> MultiplierState:
+    def tell(self, setting: Setting, state: MultiplierState, at: Linearisation) -> MultiplierState:
         def merit(values: Array) -> Array:
             return values[:1] + local_terms(state.weights, values[1:], setting.is_ineq)[0].sum()
 
@@ -80,7 +81,7 @@ class MethodOfMultipliers(Solver):
         merits = at._replace(
             values=merit(at.values), evaluate=evaluate and (lambda x: merit(evaluate(x)))
         )
-        inner = self.inner.tell(setting, state.inner, merits, is_running)
+        inner = self.inner.tell(setting, state.inner, merits)
         values = jnp.where(inner.is_accepted, at.values, state.values)
         stepped = self._updated(setting, state._replace(inner=inner, values=values), at.allowed)
         return select(state.steps < 0, _sized(setting, state, at), stepped)
@@ -93,6 +94,7 @@ class MethodOfMultipliers(Solver):
         is_met = errors <= allowed / 2
         scaled = jnp.where(is_met, 0, errors / _slopes(old))
         is_lagging = (scaled.max() > _WANTED_FALL * old.error) & (penalties < info.max / 1e6)
+        is_lagging &= old.growth < setting.eps**_MOST_GROWTH
 
         residual = self.inner.residual(setting, old.inner)
         first_residual = jnp.where(old.steps == 0, residual, old.first_residual)
@@ -104,6 +106,7 @@ class MethodOfMultipliers(Solver):
         resumed = going._replace(
             inner=self.inner.resumed(setting, old.inner),
             weights=Weights(updated, jnp.where(is_lagging, _GROWTH * penalties, penalties)),
+            growth=jnp.where(is_lagging.any(), _GROWTH * old.growth, old.growth),
             error=scaled.max(),
             steps=jnp.zeros_like(old.steps),
             updates=old.updates + 1,
@@ -115,7 +118,9 @@ class MethodOfMultipliers(Solver):
         found = self.inner.optimum(setting, state.inner)
         multipliers = local_terms(state.weights, state.values[1:], setting.is_ineq)[1]
         is_converged = found.is_converged & state.is_met
-        return Optimum(is_converged, state.values[0], found.precision, multipliers)
+        return Optimum(
+            is_converged, state.values[0], found.precision, multipliers, found.x, state.values[1:]
+        )
 
     def most_steps(self, size: int) -> int:
         return max(self.inner.most_steps(size), 10_000)

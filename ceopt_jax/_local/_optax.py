@@ -17,6 +17,7 @@ _LONGEST_LINE_SEARCH = 50  # above the most steps of any in optax
 
 class OptaxState(NamedTuple):
     x: Array  # the point to evaluate next
+    evaluated: Array  # the last point
     origin: Array  # (n,): the search coordinates where it began
     optimizer: Any  # optax's state
     value: Array  # at the last point
@@ -48,11 +49,9 @@ class Optax(Solver):
     def init(self, setting: Setting, x: Array, lengths: Array) -> OptaxState:
         origin, no = setting.domain.coordinates(x), jnp.zeros((), bool)
         optimizer, zero = self._transformation.init(0 * origin), jnp.zeros((), origin.dtype)
-        return OptaxState(x, origin, optimizer, zero, zero, zero, no, no)
+        return OptaxState(x, x, origin, optimizer, zero, zero, zero, no, no)
 
-    def tell(
-        self, setting: Setting, state: OptaxState, at: Linearisation, is_running: Array
-    ) -> OptaxState:
+    def tell(self, setting: Setting, state: OptaxState, at: Linearisation) -> OptaxState:
         domain, (position, values, (gradient,)) = setting.domain, Trial.of(setting, state.x, at)
         widths = jnp.where(domain.is_real, domain.scale, 1)
         is_finite = jnp.isfinite(values[0]) & jnp.isfinite(gradient).all()
@@ -78,6 +77,7 @@ class Optax(Solver):
         resolution = setting.eps * jnp.maximum(abs(position), setting.eps * widths)
         return OptaxState(
             x=point(parameters + jnp.where(jnp.isfinite(step), step, 0)),
+            evaluated=state.x,
             origin=state.origin,
             optimizer=optimizer,
             value=values[0],
@@ -89,7 +89,8 @@ class Optax(Solver):
 
     def optimum(self, setting: Setting, state: OptaxState) -> Optimum:
         is_converged = state.is_done & (state.residual < setting.eps**0.4 * state.steepest)
-        return Optimum(is_converged, state.value, 0 * state.steepest, state.origin[:0])
+        none = state.origin[:0]
+        return Optimum(is_converged, state.value, 0 * state.steepest, none, state.evaluated, none)
 
     def most_steps(self, size: int) -> int:
         return 2000 + 100 * min(size, 100)

@@ -8,15 +8,16 @@ shows how small a derivative must be to count as zero, whatever the units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from .._kernels._elimination import irregular
 from .._kernels._linalg import dots, matvec
 from .._tolerances._setting import Setting
 from ._protocol import Linearisation
 
 STEPPING, PROBING, FAILED, CONVERGED = range(4)  # the stages of a solver that ends with a probe
-_GOLDEN_ANGLE = 2.39996
+NEAR_ZERO = 1e-3  # the share of its length that stands for the size of a variable near zero
+_UNEXPLAINED = 0.3  # the share of the curvature that a smooth change may miss by; 0.25 for x**4
 
 
 class Trial(NamedTuple):
@@ -34,10 +35,14 @@ class Trial(NamedTuple):
 
 
 class Findings(NamedTuple):
+    """What a probe shows of the Lagrangian."""
+
     is_smooth: Array  # the derivatives told the truth about the step
-    precision: Array  # of the value, if it is a minimum
-    rounding: Array  # the rounding error of that value
-    negligible: Array  # (n,): the derivative of the Lagrangian that counts as zero
+    change: Array  # of the value
+    rounding: Array  # the rounding error of the value
+    bend: Array  # the change of the slope along the step
+    curvature: Array  # the same, were no term to cancel another
+    least_curvatures: Array  # (n,): lower bounds on the Hessian's diagonal, if it is convex
 
 
 def bounds(setting: Setting, lengths: Array, keeps_margin: Array) -> tuple[Array, Array]:
@@ -60,10 +65,10 @@ def sizes(setting: Setting, position: Array) -> Array:
     return jnp.where(setting.domain.layout.is_log, 1, abs(position))
 
 
-def offset(setting: Setting, position: Array, lengths: Array) -> Array:
-    """The step to the probe. With irregular weights, the terms of a difference seldom cancel."""
-    weights = 0.7 * np.cos(_GOLDEN_ANGLE * np.arange(1, len(position) + 1))
-    reach = 1e-3 * lengths + jnp.minimum(sizes(setting, position), lengths)
+def offset(setting: Setting, position: Array, lengths: Array, least: Array) -> Array:
+    """The step to a probe, for variables of at `least` some size."""
+    weights = 0.7 * irregular(len(position))
+    reach = least + jnp.minimum(sizes(setting, position), lengths)
     return inwards(setting, position, (setting.eps**0.25 * weights).astype(reach.dtype) * reach)
 
 
@@ -76,25 +81,26 @@ def inwards(setting: Setting, position: Array, step: Array) -> Array:
 
 def examine(setting: Setting, here: Trial, probe: Trial, weights: Array) -> Findings:
     """Compare a probe with the point that it left. `weights` make the Lagrangian of `values`."""
-    move, eps = (probe.position - here.position)[None], setting.eps
-    turn = abs(probe.jacobian - here.jacobian)
-    terms = [
-        (here.jacobian + probe.jacobian) * move / 2,
-        turn * abs(move),
-        abs(probe.jacobian) * sizes(setting, probe.position)[None],
-    ]
-    expected, curvatures, extents = jnp.stack(terms).sum(axis=2)
-    errors, roundings = probe.values - here.values - expected, eps * (extents + abs(here.values))
-    error, curvature, rounding = dots(
-        *(
-            (abs(weights), jnp.where(weights == 0, 0, abs(amounts)))
-            for amounts in (errors, curvatures, roundings)
-        )
+    eps, move = setting.eps, probe.position - here.position
+    weighted = jnp.where(weights == 0, 0, weights * (probe.values - here.values))
+    turns = weights[:, None] * (probe.jacobian - here.jacobian)
+    turn, slope = turns.sum(axis=0), matvec(here.jacobian.T, weights)
+    forces = matvec(abs(probe.jacobian).T, abs(weights))
+    expected, bend, curvature, extent = dots(
+        (slope + turn / 2, move),
+        (turn, move),
+        (abs(turns).sum(axis=0), abs(move)),
+        (forces, sizes(setting, probe.position)),
     )
-    is_smooth = (error <= 0.1 * curvature + eps**-0.2 * rounding) & jnp.isfinite(curvature)
+    levels = jnp.where(weights == 0, 0, abs(weights * here.values))
+    change, rounding = weighted.sum(), eps * (extent + levels.sum())
+    is_true = abs(change - expected) <= _UNEXPLAINED * curvature + eps**-0.2 * rounding
+    spread = jnp.maximum(jnp.sum(abs(turn * move)), float(jnp.finfo(turn.dtype).tiny))
     return Findings(
-        is_smooth=is_smooth,
-        precision=jnp.where(is_smooth, 4 * eps**0.5 * curvature, 0),
+        is_smooth=is_true & jnp.isfinite(curvature),
+        change=change,
         rounding=rounding,
-        negligible=matvec((0.1 * turn + eps**0.3 * abs(here.jacobian)).T, abs(weights)),
+        bend=bend,
+        curvature=curvature,
+        least_curvatures=turn * (turn / spread),
     )

@@ -30,6 +30,7 @@ class Linearisation(NamedTuple):
     scales: Array  # (m,): the typical size of each constraint
     allowed: Array  # (m,): the violation of each that still counts as feasible
     evaluate: Callable[[Array], Array] | None = None  # `values` at any point, in a compiled loop
+    hessian: Array | None = None  # (n, n): of `values`, weighted by the solver's `lagrangian`
 
 
 class Optimum(NamedTuple):
@@ -39,6 +40,8 @@ class Optimum(NamedTuple):
     value: Array  # of the objective
     precision: Array  # how far `value` may lie from the local minimum
     multipliers: Array  # (m,)
+    x: Array  # the point itself
+    constraints: Array  # (m,): their values there
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,17 @@ class Solver(abc.ABC):
     """A local solver. Its state has at least `x`, the point to evaluate next, and `is_done`."""
 
     evals_per_step: int = 1  # more than one where derivatives come from differences
+    has_hessian: bool = False  # an exact one comes with each `Linearisation`
     derivative: ClassVar[Literal["jacobian", "gradient", "factor"]] = "jacobian"
+    leaves_saddles: ClassVar[bool] = False  # so its convergence needs no second run from nearby
 
     @abc.abstractmethod
     def init(self, setting: Setting, x: Array, lengths: Array) -> Any:
         """The state at the point `x`. `lengths` is a typical size for each search coordinate."""
 
     @abc.abstractmethod
-    def tell(self, setting: Setting, state: Any, at: Linearisation, is_running: Array) -> Any:
-        """The next state. It is discarded unless `is_running`, so a solver may then skip work."""
+    def tell(self, setting: Setting, state: Any, at: Linearisation) -> Any:
+        """The state after the evaluation at `state.x`."""
 
     @abc.abstractmethod
     def optimum(self, setting: Setting, state: Any) -> Optimum:
@@ -70,6 +75,10 @@ class Solver(abc.ABC):
 
     def weights(self, state: Any) -> Weights | None:
         """The multipliers and penalties that a `"gradient"` is to be taken with."""
+        return None
+
+    def lagrangian(self, state: Any) -> Array | None:
+        """The weight of each of the `values` in its Lagrangian at `state.x`, if it has one."""
         return None
 
     @property

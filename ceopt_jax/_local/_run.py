@@ -28,6 +28,7 @@ class Request(NamedTuple):
 
     points: Array  # (point size, p): one point, and with differences its neighbours
     weights: Weights | None  # for a solver that takes the gradient of the augmented Lagrangian
+    lagrangian: Array | None  # (1 + m,): the weights of the functions, if a Hessian is wanted
     is_running: Array  # if not, the reply is ignored and nothing need be evaluated
 
 
@@ -38,18 +39,21 @@ class Reply(NamedTuple):
     derivative: Array | None = None  # as in `Linearisation`; `None` leaves it to differences
     looks: Array | None = None  # of a fit: the verdict of `_noise` on its residuals
     nonlinearity: Array | None = None  # (n,), of a fit by differences: see `_differences`
+    hessian: Array | None = None  # as in `Linearisation`
 
 
 class Run(NamedTuple):
     """One local search, over n search coordinates and under m constraints."""
 
     solver: Any  # the solver's state
-    best: Point  # of all that it has evaluated
+    best: Point  # of all that it has evaluated, or the point that it has converged to
+    is_at_start: Array  # no other has been better yet
     scales: Array  # (m,): of the constraints, as known without a Jacobian
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
     last_step: Array | None  # (n,): differences close in as the steps do
-    limits: StepLimits | None  # on those of a fit
+    shortest: Array | None  # (n,): but no further than this
+    limits: StepLimits | None  # which a fit has in its place
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     looks: Array  # at `best`
     evals: Array  # so far
@@ -63,10 +67,12 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
     return Run(
         solver=solver.init(setting, start.x, lengths),
         best=start,
+        is_at_start=~no,
         scales=scales,
         are_sampled=scales > 0,
         allowed=scales,
         last_step=unknown,
+        shortest=None if is_fit or unknown is None else _differences.first_shortest(domain),
         limits=_step_limits.init(setting) if is_fit and unknown is not None else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
         looks=jnp.int32(PATTERN),
@@ -77,11 +83,17 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
 
 def ask(setting: Setting, solver: Solver, run: Run) -> Request:
     """The points of the run's next step."""
-    points = setting.domain.canonical(run.solver.x[:, None])
+    domain = setting.domain
+    points = domain.canonical(run.solver.x[:, None])
     if run.last_step is not None:
-        steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
-        points = _differences.points(setting.domain, points[:, 0], steps)
-    return Request(points, solver.weights(run.solver), run.is_running)
+        if run.limits is not None:
+            steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
+        else:
+            assert run.shortest is not None
+            steps = _differences.steps_above(domain, points[:, 0], run.last_step, run.shortest)
+        points = _differences.points(domain, points[:, 0], steps)
+    lagrangian = solver.lagrangian(run.solver) if solver.has_hessian else None
+    return Request(points, solver.weights(run.solver), lagrangian, run.is_running)
 
 
 def tell(
@@ -122,8 +134,19 @@ def tell(
         is_best, (point, allowed, looks), (run.best, run.allowed, run.looks)
     )
 
-    at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate)
-    state = solver.tell(setting, run.solver, at, run.is_running)
+    at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate, reply.hessian)
+    state = solver.tell(setting, run.solver, at)
+    is_at_start = (run.evals == 0) | (run.is_at_start & ~is_best)
+    is_answer, answer = _converged_point(
+        setting, solver.optimum(setting, state), best, is_at_start, allowed
+    )
+    best, best_allowed = select(is_answer & state.is_done, (answer, allowed), (best, best_allowed))
+
+    shortest = run.shortest
+    if shortest is not None:
+        weights = solver.lagrangian(run.solver)
+        weights = (jnp.arange(len(rows)) == 0).astype(rows.dtype) if weights is None else weights
+        shortest = _differences.shortest_steps(domain, points, rows, weights)
     last_step = None if run.last_step is None else (state.x - x)[: domain.layout.size]
     limits = run.limits
     if reply.nonlinearity is not None:
@@ -136,16 +159,34 @@ def tell(
     return Run(
         solver=state,
         best=best,
+        is_at_start=is_at_start,
         scales=known,
         are_sampled=run.are_sampled,
         allowed=best_allowed,
         last_step=last_step,
+        shortest=shortest,
         limits=limits,
         has_slope=has_slope,
         looks=looks,
         evals=run.evals + solver.evals_per_step + solver.extra_evals(state),
         is_running=~state.is_done,
     )
+
+
+def _converged_point(
+    setting: Setting, found: Optimum, best: Point, is_at_start: Array, allowed: Array
+) -> tuple[Array, Point]:
+    """Whether the point that a solver has `found` takes the place of the `best`, and that point.
+
+    Rounding, or a tolerated violation, can give a less exact point a lower value. Only the start
+    may stand on such a value, so that no answer is worse than `x0`.
+    """
+    x = setting.domain.canonical(found.x[:, None])[:, 0]
+    point = _feasibility.judge(x, found.value, found.constraints, setting.num_ineq, allowed)
+    slack = jnp.sum(allowed * abs(found.multipliers)) + found.precision
+    slack = jnp.where(is_at_start & (best.maxcv <= point.maxcv), 0, 2 * slack)
+    is_level = (best.violation > 0) | (point.fun <= best.fun + slack)
+    return found.is_converged & (point.violation == 0) & is_level, point
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:
@@ -180,4 +221,6 @@ def optimum(setting: Setting, solver: Solver, run: Run, highest: Array) -> Optim
     is_at_best = (run.best.violation == 0) & (abs(fun - found.value) <= 2 * (basic + slack))
     is_converged = found.is_converged & is_at_best
     precision = basic + jnp.where(is_converged, slack, 0)
-    return Optimum(is_converged, fun, precision, found.multipliers)
+    return Optimum(
+        is_converged, fun, precision, found.multipliers, run.best.x, run.best.constraints
+    )

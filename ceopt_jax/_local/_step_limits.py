@@ -29,10 +29,10 @@ def init(setting: Setting) -> StepLimits:
     return StepLimits(zeros + jnp.inf, zeros, zeros, zeros)
 
 
-def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits | None) -> Array:
+def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits) -> Array:
     """The steps of the differences at `x`, where the run arrived by `last_step`."""
-    usual = _differences.usual_steps(setting.domain, x, last_step, limits and limits.longest)
-    return usual if limits is None else jnp.maximum(usual, limits.shortest)
+    usual = _differences.usual_steps(setting.domain, x, last_step, limits.longest)
+    return jnp.maximum(usual, limits.shortest)
 
 
 def updated(

@@ -1,6 +1,7 @@
 """The values and the Jacobian of the user's functions at a point, if JAX can give them."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base._trees import vary, varying_axes
 from .._constraints._lagrangian import Weights, local_terms
 from .._kernels._platform import fits
 from .._space._domain import Domain
@@ -21,6 +23,7 @@ from ._tracing._jaxprs import equations
 class Jacobian(NamedTuple):
     is_forward: bool
     fingerprint: Any  # which covers custom rules for derivatives, as a problem's own does not
+    has_hessian: bool = False  # it comes with an exact one
 
 
 def not_differentiable(purpose: str, cause: Any) -> TypeError:
@@ -54,11 +57,56 @@ def linearise(
         return values[:1] + terms.sum(), values
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
-    # The user's own rules for derivatives are traced only now.
-    is_exact = count and not jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    with jax.default_matmul_precision("highest") if is_exact else contextlib.nullcontext():
+    with _at_full_precision() if count else contextlib.nullcontext():
         jacobian, values = differentiate(evaluate, has_aux=True)(point[:size])
     return values, jacobian
+
+
+def _at_full_precision() -> contextlib.AbstractContextManager[None]:
+    """For the products in the user's own rules for derivatives, which are traced only now."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
+def to_second_order(
+    values: Callable[[Array], Array], x: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """`values(x)`, the Jacobian of its first entries, and the Hessian of their weighted sum."""
+
+    def with_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:
+        found, pull_back = jax.vjp(values, x)
+        cotangent = vary(jnp.pad(weights, (0, len(found) - len(weights))), varying_axes(found))
+        return (found[: len(weights)], pull_back(cotangent)[0]), found
+
+    with _at_full_precision():
+        (jacobian, hessian), found = jax.jacfwd(with_gradient, has_aux=True)(x)
+    return found, jacobian, hessian
+
+
+def expand(
+    problem: TracedProblem, data: Data, point: Array, weights: Array, with_aux: bool = False
+) -> tuple[Array, Array, Array]:
+    """What `linearise` gives, and the Hessian of the objective and constraints with `weights`."""
+
+    def values(reals: Array) -> Array:
+        whole = jnp.concatenate([reals, point[problem.size :]])
+        return problem.values(data, whole, jnp.zeros(2, jnp.uint32), with_aux)
+
+    reals = vary(point[: problem.size], varying_axes((data, point, weights)))
+    return to_second_order(values, reals, weights)
+
+
+def with_hessian(problem: TracedProblem, domain: Domain, data: Data, count: int) -> Jacobian | None:
+    """The derivatives of `expand`, if JAX has them and they fit in memory for `count` points."""
+    weights = np.ones(1 + problem.ineq.size + problem.eq.size, domain.point_dtype)
+    try:
+        expanded = jax.make_jaxpr(
+            lambda point, data: expand(problem, data, point, jnp.asarray(weights))
+        )
+        jaxpr = expanded(domain.first, data).jaxpr
+    except Exception:  # a rule of the user's own may refuse in any way
+        return None
+    is_usable = not problem.hosts and fits(count * bytes_per_point(jaxpr))
+    return Jacobian(True, fingerprint(jaxpr), has_hessian=True) if is_usable else None
 
 
 def _traced(

@@ -1,4 +1,4 @@
-"""Decides which derivatives a call takes: an exact Jacobian, and those of linear equalities."""
+"""Decides which derivatives a call takes: a Jacobian, a Hessian, and those of linear equalities."""
 
 from typing import Any, NamedTuple
 
@@ -18,6 +18,9 @@ from ._solvers import LARGEST_JACOBIAN, ProblemStructure
 _MOST_DIFFERENCED = 20
 # Compiling a derivative grows faster than the program, and beyond this may take all of the memory.
 _MOST_EQUATIONS = 5000
+_HESSIANS_GROWTH = 4  # of a program, over that of its gradient
+# With more variables, a Hessian may take the work of so many linear solves.
+_FEW_VARIABLES, _SOLVES = 64, 4
 
 
 class Derivatives(NamedTuple):
@@ -39,6 +42,16 @@ def _is_dear(problem: TracedProblem) -> bool:
     if len(program) > _MOST_EQUATIONS:
         return True
     return problem.size <= _MOST_DIFFERENCED and any(map(_is_dear_loop, program))
+
+
+def _is_hessian_fair(problem: TracedProblem, structure: ProblemStructure) -> bool:
+    """Whether an exact Hessian is worth its price, which is a pass for each variable."""
+    program = list(equations(problem.jaxpr))
+    if len(program) > _MOST_EQUATIONS // _HESSIANS_GROWTH or any(map(_is_dear_loop, program)):
+        return False
+    size, operations = problem.size, operations_per_point(problem.jaxpr)
+    is_beside_the_solve = size * operations <= _SOLVES * (size + structure.num_constraints) ** 3
+    return size <= _FEW_VARIABLES or is_beside_the_solve
 
 
 def structure_of(problem: TracedProblem) -> ProblemStructure:
@@ -66,9 +79,16 @@ def choose(
     rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
     if not is_whole or (_is_dear(problem) and not call.polish):
         return Derivatives(None, rows)
+    starts = call.num_starts or 1
+    if _is_hessian_fair(problem, structure):
+        solver = _solvers.for_problem(domain, call, structure._replace(has_hessian=True))
+        if solver.has_hessian and (
+            both := _derivatives.with_hessian(problem, domain, data, starts)
+        ):
+            return Derivatives(both, rows)
     form = _solvers.for_problem(domain, call, structure).derivative
     form = "factor" if call.is_fit else form  # which its errors need in any case
-    jacobian = _derivatives.choose(problem, domain, data, call.num_starts or 1, form)
+    jacobian = _derivatives.choose(problem, domain, data, starts, form)
     if jacobian and call.is_fit and not (jacobian.is_forward or call.polish):
         jacobian = None  # reverse mode takes a pass for each residual
     if jacobian is None and call.polish:

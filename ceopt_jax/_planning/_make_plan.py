@@ -10,6 +10,7 @@ from .._base._checks import cast
 from .._constraints._lagrangian import Lagrangian
 from .._kernels._platform import must_fit
 from .._kernels._random import key_words
+from .._local._interior._solver import InteriorPoint
 from .._local._protocol import Solver
 from .._methods._adaptive import Adaptive
 from .._methods._grid import Enumeration
@@ -57,7 +58,7 @@ def make_plan(
     method = _choice.choose(domain, call, budget, has_derivatives, saved and saved.method)
     defaults = method._defaults(domain)
     solver = _solvers.choose(domain, call, method, structure, budget)
-    in_rounds = is_traced and starts == 1 and _suits_rounds(domain, call, structure)
+    in_rounds = is_traced and starts == 1 and _suits_rounds(domain, call, structure, solver)
     sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved, in_rounds)
 
     has_restarts = call.has_restarts and isinstance(method, Adaptive)
@@ -124,15 +125,20 @@ def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bo
     return call.is_fit and is_default and is_smooth and is_free and not is_asked
 
 
-def _suits_rounds(domain: Domain, call: Call, structure: ProblemStructure) -> bool:
-    """Whether it is a plain fit, or such a fit by `Local`, of which only the answer is wanted.
+def _suits_rounds(
+    domain: Domain, call: Call, structure: ProblemStructure, solver: Solver | None
+) -> bool:
+    """Whether it is a plain fit or a small problem for `Local`, of which only the answer is wanted.
 
     A round evaluates points that it then discards, so no evaluation may be seen.
     """
+    is_descent = isinstance(call.method, Local) and isinstance(solver, InteriorPoint)
+    is_descent &= structure.has_derivatives and not (call.is_fit or call.num_optima)
     as_default = replace(call, method=Adaptive()) if isinstance(call.method, Local) else call
     is_logged = call.history or call.trials or structure.operations is None
     is_placed = call.devices is not None or call.batch_size is not None
-    return _is_plain_fit(domain, as_default, structure) and not (is_logged or is_placed)
+    is_plain = is_descent or _is_plain_fit(domain, as_default, structure)
+    return is_plain and not (is_logged or is_placed)
 
 
 def _sizes_of(

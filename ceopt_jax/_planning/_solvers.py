@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from .._local._bfgs import LARGEST_DENSE, Bfgs
+from .._local._interior._solver import InteriorPoint
 from .._local._levenberg_marquardt import LevenbergMarquardt
 from .._local._multipliers import MethodOfMultipliers
 from .._local._optax import Optax
 from .._local._protocol import Solver
-from .._local._sqp import Sqp
 from .._methods._adaptive import Adaptive
 from .._methods._grid import Grid
 from .._methods._local import Local
@@ -19,9 +19,10 @@ from .._space._domain import Domain
 from ._call import Call
 
 LARGEST_JACOBIAN = 1000  # variables and constraints together, of one that is held as a matrix
-# SQP takes a tenth of the steps of L-BFGS, but each costs the cube of that number. Runs in lock
-# step also wait for the slowest quadratic program, which makes the two level much sooner.
-_LARGEST_SQP, _LARGEST_SQP_IN_LOCK_STEP = 256, 48
+# Newton's method takes a tenth of the steps of L-BFGS, but each costs the cube of that number. Many
+# runs in lock step outgrow the cache, which makes the two level much sooner.
+_LARGEST_DENSE, _LARGEST_DENSE_IN_LOCK_STEP = 256, 48
+_WITHIN_BOUNDS = 0.1  # the boldness with no constraint to make room for, which keeps to one basin
 _AMPLE_BUDGET = 10_000  # evaluations, which pay for the steps of L-BFGS
 _FEWEST_STEPS = 10  # which the budget must pay for, or differences are not worth taking
 
@@ -34,6 +35,7 @@ class ProblemStructure(NamedTuple):
     num_aux: int = 0  # columns of it
     has_derivatives: bool = False  # exact ones
     operations: int | None = None  # at one point; `None` if each evaluation counts, as on the host
+    has_hessian: bool = False  # an exact one
 
     @property
     def num_constraints(self) -> int:
@@ -55,15 +57,21 @@ def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solv
     if not isinstance(call.polish, bool | None):
         inner = Optax(optimizer=call.polish)
         return MethodOfMultipliers(inner=inner) if count else inner
+    size, largest = domain.layout.size + count, _LARGEST_DENSE
+    if not count and call.is_fit:
+        return LevenbergMarquardt(evals)
+    if not count and (call.has_restarts or size > LARGEST_DENSE):
+        return Bfgs(evals)  # whose steps are cheaper, which the many runs of a global search need
     if not count:
-        return LevenbergMarquardt(evals) if call.is_fit else Bfgs(evals)
-    size, largest = domain.layout.size + count, _LARGEST_SQP
+        return InteriorPoint(evals, structure.has_hessian, _WITHIN_BOUNDS)
     is_cheap = structure.operations is not None and structure.operations < size**3
     if not structure.has_derivatives:  # a step is then so dear that the fewest are best
         largest = LARGEST_JACOBIAN
     elif is_cheap and call.has_restarts and (call.stop.max_evals or math.inf) > _AMPLE_BUDGET:
-        largest = _LARGEST_SQP_IN_LOCK_STEP
-    return Sqp(evals) if size <= largest else MethodOfMultipliers(evals)
+        largest = _LARGEST_DENSE_IN_LOCK_STEP
+    if size > largest:
+        return MethodOfMultipliers(evals)
+    return InteriorPoint(evals, structure.has_hessian)
 
 
 def choose(
@@ -94,7 +102,7 @@ def numbers_held(solver: Solver | None, domain: Domain, structure: ProblemStruct
     size = domain.layout.size
     if solver is None:
         return size
-    if isinstance(solver, Sqp | LevenbergMarquardt) or solver.evals_per_step > 1:
+    if isinstance(solver, InteriorPoint | LevenbergMarquardt) or solver.evals_per_step > 1:
         return (size + structure.num_constraints) ** 2
     return size * min(size, LARGEST_DENSE) + structure.num_constraints
 
@@ -104,7 +112,8 @@ def operations(solver: Solver | None, domain: Domain, structure: ProblemStructur
     assert structure.operations is not None
     size, held = domain.layout.size, numbers_held(solver, domain, structure)
     passes = 1 if solver is None else max(solver.evals_per_step, 3)
-    if isinstance(solver, Sqp | LevenbergMarquardt):  # which factorise a Jacobian
-        rows = size if isinstance(solver, LevenbergMarquardt) else 1 + structure.num_constraints
+    if isinstance(solver, InteriorPoint | LevenbergMarquardt):  # which factorise a Jacobian
+        is_square = isinstance(solver, LevenbergMarquardt) or solver.has_hessian
+        rows = size if is_square else 1 + structure.num_constraints
         passes, held = max(passes, min(size, rows)), held * (size + structure.num_constraints) // 3
     return passes * structure.operations + held

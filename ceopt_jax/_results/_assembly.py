@@ -37,6 +37,8 @@ class Answer(NamedTuple):
     result: Result
     best: Point  # with `result.x` as a flat point, and its value in the minimised sign
     allowed: Array  # as in `Outcome`
+    multipliers: Array  # of the constraints, as one vector
+    has_converged: Array
     trials: Evaluations | None
     fit: Any = None  # the `FitData` of a fit that was searched in one program
 
@@ -131,7 +133,14 @@ def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> A
             nfev=starts.nfev.sum(),
             _evidence=if_it_applies(pooled, has_converged[winner]),
         )
-    return Answer(result, *take((point, outcomes.allowed), winner), log.trials)
+    best = take((point, outcomes.allowed, outcomes.multipliers, has_converged), winner)
+    return Answer(result, *best, log.trials)
+
+
+def of_one_start(plan: Plan, outcome: Outcome, signature: Signature) -> Answer:
+    """The result of a search that has one start, and keeps no log."""
+    by_start = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), outcome)
+    return assemble(plan, by_start, Log(None, None), signature)
 
 
 def for_default_precision(result: Result) -> Result:

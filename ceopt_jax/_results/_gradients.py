@@ -11,15 +11,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._objective._derivatives import not_differentiable
+from .._base._trees import vary, varying_axes, while_loop
+from .._constraints._feasibility import unevaluated
+from .._local import _run
+from .._local._interior._solver import InteriorPoint
+from .._local._interior._state import CAUTIOUS
+from .._objective._derivatives import not_differentiable, to_second_order
 from .._objective._problem import Data, TracedProblem
+from .._search import _regions
 from .._search._plan import Plan
-from . import _kkt, _reevaluation, _regularity, _trials
+from . import _kkt, _reevaluation, _trials
 from ._assembly import Answer
 from ._result import Result
+
+_FARTHEST = 0.1  # of a variable's size; an optimum farther off is not the one that was found
 
 
 class _Inputs(NamedTuple):
@@ -55,12 +64,47 @@ class _Moving(NamedTuple):
 
         return cls(list(compress(leaves, moves)), list(compress(all_tangents, moves)), fill)
 
-    def poison(self, masks: list[Array], dtype: Any) -> Array:
-        """Zero, or NaN along a masked input. As a term of its own, no zero slope can drop it."""
-        terms = (
-            jnp.sum(tangent * mask).real for tangent, mask in zip(self.tangents, masks, strict=True)
-        )
+    def poison(self, holds: Array, dtype: np.dtype) -> Array:
+        """Zero if the conditions hold, else NaN. As a term of its own, no zero slope drops it."""
+        mask = jnp.where(holds, 0, jnp.nan)
+        terms = (jnp.sum(tangent * mask.astype(tangent.dtype)).real for tangent in self.tangents)
         return sum((term.astype(dtype) for term in terms), jnp.zeros((), dtype))
+
+
+class _Claim(NamedTuple):
+    """What a search says of its answer."""
+
+    point: Array
+    multipliers: Array  # of the constraints
+    is_optimum: Array
+
+
+def _refined(evaluate: Callable[[Array], Array], plan: Plan, point: Array) -> _Claim:
+    """The optimum beside `point`, for a search that may not have ended in Newton's method."""
+    setting, size = dataclasses.replace(plan.setting, projection=None), plan.domain.layout.size
+    solver, count = InteriorPoint(has_hessian=True, boldness=CAUTIOUS), setting.num_constraints
+
+    def step(run: _run.Run) -> _run.Run:
+        request = _run.ask(setting, solver, run)
+        assert request.lagrangian is not None
+        values, *derivatives = to_second_order(
+            evaluate, request.points[:size, 0], request.lagrangian
+        )
+        reply = _run.Reply(values[:, None], derivatives[0], hessian=derivatives[1])
+        return _run.tell(setting, solver, run, request, reply)
+
+    lengths = _regions.box_lengths(plan.domain, plan.domain.coordinates(point))
+    first = _run.init(
+        setting, solver, unevaluated(point, count), lengths, jnp.zeros_like(point, shape=count)
+    )
+    first = vary(first, varying_axes((plan, point)))
+    run = while_loop(
+        lambda run: run.is_running & (run.evals < solver.most_steps(size)), step, first
+    )
+    found = solver.optimum(setting, run.solver)
+    reach = _FARTHEST * (abs(point[:size]) + _kkt.lengths_at(plan.domain, point[:size]))
+    is_near = jnp.all(abs(found.x - point)[:size] <= reach)
+    return _Claim(found.x, found.multipliers, found.is_converged & is_near)
 
 
 def _evaluator(
@@ -102,16 +146,15 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         evaluate = _evaluator(problem, plan, inputs.data, point)
         return _kkt.KktSystem(evaluate, inputs.low, inputs.high, plan.domain, problem.ineq.size)
 
-    def solve(moving: _Moving, plan: Plan, point: Array) -> tuple[_kkt.Solution, _regularity.Masks]:
-        inputs, values, point = lax.stop_gradient(
-            (moving.fill(moving.values), moving.values, point)
-        )
+    def solve(moving: _Moving, plan: Plan, claim: _Claim) -> tuple[_kkt.Solution, Array]:
+        """The solution to differentiate, and whether it is an optimum."""
+        inputs, claim = lax.stop_gradient((moving.fill(moving.values), claim))
         trace_gradient(problem, plan, inputs.data, "Differentiating a result")
-        solution, verdict = _kkt.identify(conditions(inputs, plan, point), point[:size])
-        masks = _regularity.masks(
-            lambda values: conditions(moving.fill(values), plan, point), values, solution, verdict
-        )
-        return lax.stop_gradient((solution, masks))
+        system = conditions(inputs, plan, claim.point)
+        if not (plan.is_local and plan.solver is not None and plan.solver.has_hessian):
+            claim = _refined(system.evaluate, plan, claim.point)
+        solution = _kkt.solution_at(system, claim.point[:size], claim.multipliers)
+        return lax.stop_gradient((solution, claim.is_optimum))
 
     @jax.custom_jvp
     def stationary(
@@ -136,19 +179,19 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         return (x, multipliers), _kkt.newton_step(conditions(inputs, plan, point), solution, drift)
 
     @jax.custom_jvp
-    def optimum(inputs: _Inputs, plan: Plan, point: Array, fun: Array) -> tuple[Array, Array]:
-        return point, fun
+    def optimum(inputs: _Inputs, plan: Plan, claim: _Claim, fun: Array) -> tuple[Array, Array]:
+        return claim.point, fun
 
     @functools.partial(optimum.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        (_, plan, point, _), moving = primals, _Moving.of(primals[0], tangents[0])
-        solution, masks = solve(moving, plan, point)
+        (_, plan, claim, _), moving = primals, _Moving.of(primals[0], tangents[0])
+        (solution, is_optimum), point = solve(moving, plan, claim), claim.point
+        poison = moving.poison(is_optimum, point.dtype)
         (x, multipliers), (move, _) = jax.jvp(
             lambda values: stationary(moving.fill(values), plan, point, solution),
             (moving.values,),
             (moving.tangents,),
         )
-        move = move * (1 + masks.variables) + moving.poison(masks.of_x, move.dtype)
         solved = solution._replace(x=x, multipliers=multipliers)
         # In reverse mode, so that objectives with a custom_vjp work too.
         gradients = jax.grad(
@@ -156,12 +199,13 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         )(moving.values)
         pairs = zip(gradients, moving.tangents, strict=True)
         changes = (jnp.sum(slope * tangent).real.astype(point.dtype) for slope, tangent in pairs)
-        change = problem.sign * sum(changes, moving.poison(masks.of_fun, point.dtype))
-        return optimum(*primals), (jnp.pad(move, (0, len(point) - size)), change)
+        change = problem.sign * sum(changes, poison)
+        return optimum(*primals), (jnp.pad(move + poison, (0, len(point) - size)), change)
 
     inputs = jax.tree.map(jnp.asarray, _Inputs(data, plan.domain.low, plan.domain.high))
     fixed = lax.stop_gradient(plan)
-    (point, fun), trials = optimum(inputs, fixed, answer.best.x, answer.result.fun), None
+    claim = _Claim(answer.best.x, answer.multipliers, answer.has_converged)
+    (point, fun), trials = optimum(inputs, fixed, claim, answer.result.fun), None
     if answer.trials is not None:
         rows = _trials.in_order(answer.trials)
         trials = _trials.of(

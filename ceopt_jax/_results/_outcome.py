@@ -13,6 +13,7 @@ from .._search import _archive, _descent, _fit_rounds, _population, _state
 from .._search._archive import Entry
 from .._search._descent import Descent
 from .._search._fit_rounds import Found
+from .._search._local_rounds import Ended
 from .._search._plan import ENDED, Plan
 from .._search._state import State
 from .._tolerances import _sameness
@@ -113,6 +114,26 @@ def of_fit(plan: Plan, found: Found) -> Outcome:
     )
 
 
+def of_descent(plan: Plan, ended: Ended) -> Outcome:
+    """The outcome of `Local` in rounds, which has ended."""
+    setting, limits, point, one = plan.setting, plan.limits, ended.point, jnp.ones((), jnp.int32)
+    return Outcome(
+        point=point,
+        score=point.fun,
+        precision=ended.precision,
+        verdict=code(ended.is_converged, _descent.converged_status(setting), 0),
+        ending=code(ended.steps >= limits.last_iteration, limits.status, Status.STALLED),
+        nit=ended.steps,
+        extra_evals=0 * one,
+        mean=point.x,
+        sigma=_descent.last_spread(setting, point.x),
+        multipliers=ended.multipliers,
+        allowed=ended.allowed,
+        evidence=Evidence(one, one, one < 0),
+        optima=None,
+    )
+
+
 def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
     """The best point with the verdict of the run that stands for it, and that run's mean."""
     archived = state.archive.best
@@ -131,7 +152,9 @@ def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
     )
     is_current |= archived.point.violation == jnp.inf
     entry, mean = select(is_current, (current, mean), (archived, archived.point.x))
-    return entry._replace(point=better(current.point, archived.point)), mean
+    undercuts = is_converged(archived.status) & (current.point.maxcv > archived.point.maxcv)
+    point = select(undercuts & ~is_current, archived.point, better(current.point, archived.point))
+    return entry._replace(point=point), mean
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:

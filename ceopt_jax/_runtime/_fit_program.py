@@ -5,8 +5,6 @@ import functools
 from collections.abc import Callable
 from operator import attrgetter
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import vary, varying_axes
@@ -18,7 +16,6 @@ from .._results import _assembly, _outcome
 from .._results._assembly import Answer, Signature
 from .._search import _fit_rounds
 from .._search._fit_rounds import Fit, Residuals, Run
-from .._search._log import Log
 from .._search._plan import Plan
 from . import _slots
 
@@ -65,7 +62,12 @@ def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
     def advance(fit: tuple[Plan, Data], state: Run | Fit) -> tuple[Run | Fit, Array]:
         return one_round(_residuals(problem, is_forward, *fit), fit[0], state)
 
-    return _slots.Rounds(lambda fit: begin(fit[0]), advance, answer, _working_bytes(problem, plan))
+    return _slots.Rounds(
+        lambda fit: begin(fit[0]),
+        advance,
+        lambda _, state: answer(state),
+        _working_bytes(problem, plan),
+    )
 
 
 def solve(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) -> Answer:
@@ -74,7 +76,7 @@ def solve(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) -> Answ
     data = data._replace(fit=_survey.survey(problem, plan.domain, data))
     plan = surveyed(plan, data.fit)
     found = _slots.solve(_rounds(problem, is_forward, plan), (plan, data))
-    outcome = _outcome.of_fit(plan, found)
-    by_start = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), outcome)
     signature = Signature(problem.ineq, problem.eq, problem.sign)
-    return _assembly.assemble(plan, by_start, Log(None, None), signature)._replace(fit=data.fit)
+    return _assembly.of_one_start(plan, _outcome.of_fit(plan, found), signature)._replace(
+        fit=data.fit
+    )

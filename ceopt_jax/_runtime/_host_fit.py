@@ -86,7 +86,7 @@ class HostFitEvaluator(HostEvaluator):
         return found[0].residuals, np.vstack([np.column_stack(columns), equalities.T])
 
     def linearise(self, requests: Request) -> Reply:
-        plan, (points, _, is_running) = self.plan, jax.device_get(requests)
+        plan, (points, *_, is_running) = self.plan, jax.device_get(requests)
         if plan.solver is None or plan.solver.derivative != "factor":
             return super().linearise(requests)
         size, dtype = plan.domain.layout.size, plan.domain.dtype

@@ -17,20 +17,21 @@ from .._fits import _factors, _noise, _statistics, _summary, _survey
 from .._fits._residuals import FitProblem
 from .._kernels import _batching
 from .._kernels._platform import tuned_jit
-from .._local._run import Reply, Request
+from .._local._run import Reply, Request, Run
 from .._objective import _derivatives
 from .._objective._problem import Data, TracedProblem
+from .._objective._tracing._footprint import bytes_per_point
 from .._results import _assembly, _fit, _gradients, _outcome, _reevaluation
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
 from .._results._result import Result
-from .._search import _generations, _log, _state, loop
+from .._search import _generations, _local_rounds, _log, _state, loop
 from .._search._functions import Functions
 from .._search._log import Log
 from .._search._plan import ENDED, Plan
 from .._search._state import Search
 from .._space._domain import Domain
-from . import _finalise, _fit_program
+from . import _finalise, _fit_program, _slots
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
@@ -96,6 +97,8 @@ class Program:
         """The whole solve, with its rule for `vmap`."""
         if not self.options.in_rounds:
             return _batching.mappable(self._unbatched, self.options.draws, is_on_cpu)
+        if self.options.form != "factor":
+            return self._descend
         assert isinstance(self.problem, FitProblem)
         return functools.partial(_fit_program.solve, self.problem, bool(self.options.is_forward))
 
@@ -247,6 +250,25 @@ class Program:
         answer = _assembly.assemble(plan, *placement.collect(found), self.signature)
         return answer._replace(fit=data.fit)
 
+    def _descend(self, plan: Plan, data: Data) -> Answer:
+        """The answer of `Local` by the interior-point solver. Under `vmap`, it runs in slots."""
+
+        def advance(problem: tuple[Plan, Data], run: Run) -> tuple[Run, Array]:
+            reply = functools.partial(self._reply, problem[0].domain, problem[1])
+            return _local_rounds.descent_round(reply, problem[0], run)
+
+        plan = vary(plan, varying_axes((plan, data)))
+        size = plan.domain.layout.size
+        table = 8 * (size + plan.setting.num_constraints) ** 2 * plan.domain.dtype.itemsize
+        rounds = _slots.Rounds(
+            init=lambda problem: _local_rounds.begin(problem[0]),
+            advance=advance,
+            answer=lambda problem, run: _local_rounds.ended(problem[0], run),
+            working_bytes=(size + 1) * bytes_per_point(self.problem.jaxpr) + table,
+        )
+        outcome = _outcome.of_descent(plan, _slots.solve(rounds, (plan, data)))
+        return _assembly.of_one_start(plan, outcome, self.signature)
+
     def _settled(
         self, plan: Plan, data: Data, state: Any, outcome: Outcome, log: Log
     ) -> tuple[Outcome, Log]:
@@ -305,32 +327,38 @@ class Program:
         table = lax.map(lambda row: evaluate(*row), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
+    def _reply(self, domain: Any, data: Data, request: Request) -> Reply:
+        problem, options = self.problem, self.options
+        points, weights, lagrangian, _ = request
+        if options.form == "factor":
+            assert isinstance(problem, FitProblem)
+            mode, keeps_aux = options.is_forward, options.keeps_aux
+            table, (factor, looks, nonlinearity) = _factors.linearise(
+                problem, mode, data, points, domain, keeps_aux, options.batch_size
+            )
+            return Reply(table, factor, looks if options.judges_noise else None, nonlinearity)
+        if options.is_forward is None:
+            return Reply(self._evaluate(data, points[None], None)[0])
+        if lagrangian is not None:
+            values, jacobian, hessian = _derivatives.expand(
+                problem, data, points[:, 0], lagrangian, options.keeps_aux
+            )
+            return Reply(values[:, None], jacobian, hessian=hessian)
+        values, derivative = _derivatives.linearise(
+            problem, options.is_forward, data, points[:, 0], options.keeps_aux, weights
+        )
+        return Reply(values[:, None], derivative)
+
     def _linearise(self, domain: Any, data: Data, requests: Request) -> Reply:
         """The reply to each local search, along the first axis. A fit needs the `domain`."""
-        problem, options = self.problem, self.options
-
-        def reply(request: Request) -> Reply:
-            points, weights, _ = request
-            if options.form == "factor":
-                assert isinstance(problem, FitProblem)
-                mode, keeps_aux = options.is_forward, options.keeps_aux
-                table, (factor, looks, nonlinearity) = _factors.linearise(
-                    problem, mode, data, points, domain, keeps_aux, options.batch_size
-                )
-                return Reply(table, factor, looks if options.judges_noise else None, nonlinearity)
-            if options.is_forward is None:
-                return Reply(self._evaluate(data, points[None], None)[0])
-            values, derivative = _derivatives.linearise(
-                problem, options.is_forward, data, points[:, 0], options.keeps_aux, weights
-            )
-            return Reply(values[:, None], derivative)
+        reply = functools.partial(self._reply, domain, data)
 
         def if_wanted(request: Request) -> Reply:
             shapes = jax.eval_shape(reply, request)
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
             return when(request.is_running, lambda _: reply(request), blank)
 
-        in_turn = self._can_be_seen or options.batch_size is not None
+        in_turn = self._can_be_seen or self.options.batch_size is not None
         return lax.map(if_wanted, requests) if in_turn else each(reply, requests)
 
     def _measure_equalities(self, data: Data, point: Array) -> Array:

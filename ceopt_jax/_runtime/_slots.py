@@ -44,7 +44,7 @@ class Rounds(Generic[Problem, State, Answer]):
 
     init: Callable[[Problem], State]  # cheap, since every slot works it out in every round
     advance: Callable[[Problem, State], tuple[State, Array]]  # a round, and whether it has ended
-    answer: Callable[[State], Answer]  # what is kept of the last state
+    answer: Callable[[Problem, State], Answer]  # what is kept of the last state
     working_bytes: int  # about what a round works on
 
 
@@ -71,7 +71,7 @@ def solve(rounds: Rounds[Problem, State, Answer], problem: Problem) -> Answer:
         problem: Problem, is_new: Array, old: Packed[State]
     ) -> tuple[Array, Packed[State], Answer]:
         state, has_ended = rounds.advance(problem, select(is_new, init(problem), old).unpack())
-        return vary((has_ended, joined(state), rounds.answer(state)), axes)
+        return vary((has_ended, joined(state), rounds.answer(problem, state)), axes)
 
     blank = vary(jax.tree.map(jnp.zeros_like, init.eval_shape(problem)), axes)
     is_new = vary(jnp.ones((), bool), axes)

@@ -106,7 +106,8 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     """The best distinct entries, as many as `old` has, and where each was first seen in both.
 
     Equal entries become one, with the best of their points and the sum of their hits. Its verdict
-    is that of the best one that converged. All pairs are compared, so nothing is sequential.
+    is that of the best one that converged, and so is its point if the lowest only undercuts that by
+    a larger violation. All pairs are compared, so nothing is sequential.
     """
     domain, entries, count = setting.domain, joined(old, new), len(old.hits)
     point, has_converged = entries.point, is_converged(entries.status)
@@ -142,8 +143,12 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     may_decide = is_member | ((rank[kept] == 0)[:, None] & is_level[kept])
     order = rank[None] + jnp.where(has_converged[None], 0, total)
     deciders = jax.vmap(argmin)(jnp.where(may_decide, order, 2 * total))
+    shown = kept
+    if setting.num_constraints:
+        undercuts = has_converged[deciders] & (point.maxcv[kept] > point.maxcv[deciders])
+        shown = jnp.where(undercuts & (leader[deciders] == rank[kept]), deciders, kept)
     rows = take(entries, deciders)._replace(
-        point=take(point, kept),
+        point=take(point, shown),
         hits=jnp.sum(jnp.where(is_member, entries.hits[None], 0), axis=1, dtype=jnp.int32),
         is_flat=(is_member & entries.is_flat[None]).any(axis=1),
     )

@@ -31,17 +31,19 @@ class Checks(NamedTuple):
 
 
 def is_wanted(plan: Plan) -> bool:
-    """Whether runs are confirmed: for a list of optima, and for `Local`.
+    """Whether runs are confirmed: for a list of optima, and for `Local` if its solver needs it.
 
     A fit by `Local` is not, since its errors are flagged at a saddle.
     """
     assert plan.solver is not None
-    return plan.num_optima > 0 or (plan.is_local and plan.solver.derivative != "factor")
+    is_sure = plan.solver.leaves_saddles or plan.solver.derivative == "factor"
+    return plan.num_optima > 0 or (plan.is_local and not is_sure)
 
 
 def init(plan: Plan, lengths: Array) -> Checks:
     none, zero = jnp.zeros((), jnp.int32), jnp.zeros((), lengths.dtype)
-    blank = Optimum(none > 0, zero, zero, jnp.zeros(plan.setting.num_constraints, zero.dtype))
+    zeros = jnp.zeros(plan.setting.num_constraints, zero.dtype)
+    blank = Optimum(none > 0, zero, zero, zeros, plan.domain.first, zeros)
     return Checks(none + _NOT_CONVERGED, none, blank, lengths)
 
 
@@ -93,9 +95,8 @@ def _next_point(plan: Plan, x: Array, checks: Checks) -> Array:
     """A neighbour of `x` in one integer or, after the last of them, a point close by."""
     setting, domain, count = plan.setting, plan.domain, _num_neighbours(plan)
     position, size = domain.coordinates(x), domain.layout.size
-    nearby = _probe.point_at(
-        setting, position + _probe.offset(setting, position, checks.lengths), x
-    )
+    way = _probe.offset(setting, position, checks.lengths, _probe.NEAR_ZERO * checks.lengths)
+    nearby = _probe.point_at(setting, position + way, x)
     if not count:
         return nearby
     turn, is_integer = (checks.first + checks.passed) % count, domain.layout.is_integer

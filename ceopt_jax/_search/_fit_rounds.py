@@ -5,25 +5,23 @@ among them, and then does all the judging once. A run keeps its place until it e
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import each, select, vary, varying_axes
+from .._base._trees import each, select
 from .._fits import _noise
 from .._kernels._fusion import stored, stored_together
-from .._kernels._packing import Packed, joined
+from .._kernels._loops import repeat
 from .._kernels._selection import argmin, last_if_not_finite
 from .._local import _levenberg_marquardt as marquardt
 from .._tolerances import _sameness
 from . import _assurance, _proposals, _regions
 from ._assurance import Tally
 from ._plan import Plan
-
-T = TypeVar("T")
 
 # The steps in a round. More would leave ended runs idle, and fewer would judge them too often.
 _LOCAL_STEPS, _GLOBAL_STEPS = 4, 6
@@ -88,7 +86,7 @@ def search_round(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array
 def descent_round(residuals: Residuals, plan: Plan, run: Run) -> tuple[Run, Array]:
     """A round of `Local`, and whether its run has ended."""
     last_step = plan.limits.last_iteration
-    run = _iterate(lambda run: _step(residuals, plan, run, last_step)[0], _LOCAL_STEPS, run)
+    run = repeat(lambda run: _step(residuals, plan, run, last_step)[0], _LOCAL_STEPS, run)
     return run, run.solver.is_done
 
 
@@ -141,15 +139,6 @@ def _step(
     return run.ended_if((run.steps >= last_step) | (run.solver.fun <= plan.limits.target)), columns
 
 
-def _iterate(step: Callable[[T], T], count: int, state: T) -> T:
-    axes = varying_axes(state)
-
-    def packed_step(packed: Packed[T], _: None) -> tuple[Packed[T], None]:
-        return vary(joined(step(packed.unpack())), axes), None
-
-    return lax.scan(packed_step, vary(joined(state), axes), length=count)[0].unpack()
-
-
 def _may_begin(plan: Plan, found: Found, number: Array) -> Array:
     """Whether the limits allow the run with this `number`, and the answer is still in doubt."""
     limits, nit = plan.limits, iterations(plan, number + 1)
@@ -197,7 +186,7 @@ def _descended(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array]:
         )
 
     blank = jnp.zeros((plan.num_runs, size + 1, residuals.size), plan.domain.dtype)
-    runs, columns = _iterate(step, _GLOBAL_STEPS, (fit.runs.ended_if(share < 1), blank))
+    runs, columns = repeat(step, _GLOBAL_STEPS, (fit.runs.ended_if(share < 1), blank))
     evals = found.evals + jnp.sum(runs.steps - before, dtype=jnp.int32)
     return fit._replace(found=found._replace(evals=evals), runs=runs), columns
 

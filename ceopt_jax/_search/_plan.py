@@ -59,7 +59,7 @@ class Plan:
     num_runs: int = field(metadata=STATIC)  # of one start in one generation
     num_optima: int = field(metadata=STATIC)  # to list; 0 for no list
     has_restarts: bool = field(metadata=STATIC)  # it makes runs until the answer is known
-    in_rounds: bool = field(metadata=STATIC)  # it is a fit that `_fit_rounds` searches
+    in_rounds: bool = field(metadata=STATIC)  # `_fit_rounds` or `_local_rounds` searches it
     calibrates: bool = field(metadata=STATIC)  # see `_opening`
     repeats: int = field(metadata=STATIC)  # of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)  # the limits allow 2**31 evaluations

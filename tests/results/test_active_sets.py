@@ -59,17 +59,17 @@ def test_units_do_not_change_a_derivative(dtype, seed):
 
 
 @pytest.mark.slow
-def test_nan_stands_where_there_is_no_derivative(dtype):
-    # Two caps at one place: raising either does nothing, and lowering it moves x.
+def test_an_optimum_has_a_finite_derivative_and_an_infeasible_problem_none(dtype):
+    atol = tolerance(dtype)
+    # Two caps at one place share the derivative that they have when they move together.
     jacobian = parabola([3, -50, 1, 1])
-    assert np.isnan(jacobian[:, 2:]).all()
-    assert_near(jacobian[:, :2], [[0, 0], [4, 0]], tolerance(dtype))
-    # No feasible point.
+    assert_near(jacobian[:, 2:].sum(axis=1), [1, -4], atol)
+    assert_near(jacobian[:, :2], [[0, 0], [4, 0]], atol)
     assert np.isnan(parabola([3, 2, 1, 5])).all()
-    # The cap touches the free minimum, so x has a kink there.
+    # The cap touches the free minimum, so x follows either the centre or the cap.
     jacobian = parabola([1, -50, 1, 5])
-    assert np.isnan(jacobian[0, [0, 2]]).all()
-    assert_near(jacobian[:, [1, 3]], 0, tolerance(dtype))
+    assert_near(np.sort(jacobian[0, [0, 2]]), [0, 1], atol)
+    assert_near([*jacobian[0, [1, 3]], *jacobian[1]], 0, atol)
 
 
 @pytest.mark.slow
@@ -89,7 +89,7 @@ def test_kinks_ties_and_flat_minima():
 
     slopes = jax.jit(jax.jacfwd(solve))
     np.testing.assert_allclose(slopes(1.0, 0), [np.nan, np.nan])
-    np.testing.assert_allclose(slopes(1.0, 1), [np.nan, 1], atol=1e-3)
+    np.testing.assert_allclose(slopes(1.0, 1), [0.5, 1], atol=1e-3)  # the shortest move
     np.testing.assert_allclose(slopes(1.0, 2), [1, 1], atol=1e-3)
 
 

@@ -21,7 +21,7 @@ def advance(problem, state):
 COLLATZ = _slots.Rounds(
     init=lambda problem: {"number": problem["start"], "steps": jnp.zeros(2)},
     advance=advance,
-    answer=lambda state: state["steps"],
+    answer=lambda _, state: state["steps"],
     working_bytes=100,
 )
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from stored_calls import CALLS, INTERRUPTED
+from stored_calls import CALLS, IN_SQP, INTERRUPTED
 from support import assert_near, assert_same, bowl
 
 import ceopt_jax as ce
@@ -151,6 +151,18 @@ def test_a_fit_that_0_4_0_saved_in_mid_descent_goes_on_from_its_best_point(name,
     result = INTERRUPTED[name](checkpoint=path, callback=lambda so_far: values.append(so_far.fun))
     assert result.success and result.fun < 0.46 < saved
     assert max(values) <= saved * (1 + 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_SQP)
+def test_a_search_that_0_4_0_saved_in_the_middle_of_sqp_goes_on(name, tmp_path):
+    path = shutil.copy(DATA / f"{name}-interrupted-v5.npz", tmp_path)
+    with np.load(path) as file:
+        saved = file["best.fun"].item()
+    values = []
+    result = IN_SQP[name](checkpoint=path, callback=lambda so_far: values.append(so_far.fun))
+    assert result.success and max(values) <= saved
+    assert_near(result.x, (0.786415, 0.617698), 1e-4)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""SQP as ask and tell, against SciPy's SLSQP. The functions are NumPy's, so none is compiled."""
+"""The interior-point solver as ask and tell, against SLSQP. No function of these is compiled."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from scipy import optimize
 
 import ceopt_jax as ce
 from ceopt_jax._local import _run
-from ceopt_jax._local._sqp import Sqp
+from ceopt_jax._local._interior._solver import InteriorPoint
 from ceopt_jax._objective import _differences
 
 init, ask, tell, optimum = (
@@ -51,7 +51,7 @@ def jacobian_of(values):
 def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False):
     """The solver's verdict, and the best point of its run."""
     setting, x0 = setting_of(ce.Box(lower, upper, shape=4), 1, 1), np.array(x0, float)
-    solver = Sqp(_differences.count(setting.domain.layout) if differences else 1)
+    solver = InteriorPoint(_differences.count(setting.domain.layout) if differences else 1)
     fun, *constraints = values(x0)
     start = point(dtype, x0, fun, max(constraints[0], abs(constraints[1])), constraints)
     run, count = init(setting, solver, start, setting.domain.scale, np.ones(2, dtype)), 0
@@ -66,9 +66,7 @@ def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False):
             count + len(points),
         )
     assert count == run.evals
-    # The best value may be that of an earlier step, which a tolerated violation favours.
-    ended = run.best._replace(x=run.solver.position)
-    return jax.device_get((optimum(setting, solver, run, dtype(fun)), ended))
+    return jax.device_get((optimum(setting, solver, run, dtype(fun)), run.best))
 
 
 def by_scipy(values, lower, upper, x0):
@@ -148,7 +146,7 @@ def test_a_steep_start_does_not_make_a_gentle_slope_pass_for_none(dtype):
 
     for x0 in np.random.default_rng(0).uniform(-5, 5, (6, 4)):
         result, best = searched(dtype, values, -5, 5, x0)
-        assert not result.is_converged or best.fun < 1.001
+        assert result.is_converged and best.fun < 1.001
 
 
 def test_an_optax_step_onto_a_plateau_does_not_converge():
