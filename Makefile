@@ -60,6 +60,7 @@ notebooks: .venv/.dev
 bench: bench-speed bench-quality bench-accelerators
 	$(BIN)/python -m bench.everyday
 	for part in batch guess coverage hard; do $(BIN)/python -m bench.least_squares $$part; done
+	for part in published batches; do $(BIN)/python -m bench.local $$part; done
 	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.planning
 	$(BIN)/python -m bench.examples

@@ -45,6 +45,15 @@ class Status(enum.IntEnum):
     SKIPPED = 14
 
 
+class Obstacle(enum.IntEnum):
+    """What kept a local solver from converging, as far as it can tell."""
+
+    UNKNOWN = 0
+    NO_DERIVATIVE = 1
+    FLAT = 2
+    KINK = 3
+
+
 def code(condition: Array, status: Any, otherwise: Any) -> Array:
     """`status` where `condition` holds and `otherwise` elsewhere, as an int32 array."""
     return jnp.where(condition, jnp.asarray(status, jnp.int32), jnp.asarray(otherwise, jnp.int32))
@@ -95,8 +104,8 @@ LOCAL_MESSAGES = MESSAGES | {
     Status.FUN_CONVERGED: _LOCAL_OPTIMUM,
     Status.SIGMA_CONVERGED: _LOCAL_OPTIMUM,
     Status.STALLED: (
-        "The local solver stopped without proof of an optimum, as it does at a kink or on a "
-        "plateau. Try another x0, or the default method."
+        "The local solver's steps stopped gaining before it had proof of an optimum. Try another "
+        "x0, or the default method."
     ),
     Status.INFEASIBLE: (
         "Infeasible: the local solver met the constraints nowhere on its way, and x is the least "
@@ -105,5 +114,20 @@ LOCAL_MESSAGES = MESSAGES | {
     Status.NO_FINITE_VALUE: (
         "No finite value was found: the objective is NaN or infinite where the local solver began. "
         "Check it, or give an x0 at which it is finite."
+    ),
+}
+OBSTACLE_MESSAGES = {
+    Obstacle.UNKNOWN: LOCAL_MESSAGES[Status.STALLED],
+    Obstacle.NO_DERIVATIVE: (
+        "The local solver could not begin: a derivative is NaN or infinite at x0, and beside it "
+        "too. Check the functions with jax.grad, or use the default method."
+    ),
+    Obstacle.FLAT: (
+        "The local solver could not begin: the objective has no slope at x0, and none beside it. "
+        "Try another x0, or the default method."
+    ),
+    Obstacle.KINK: (
+        "The local solver stopped where the functions do not follow their derivatives, as at a "
+        "kink, a jump or noise. The default method needs no derivatives."
     ),
 }

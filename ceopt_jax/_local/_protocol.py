@@ -9,8 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from .._base._status import Obstacle
 from .._constraints._lagrangian import Weights
 from .._tolerances._setting import Setting
 
@@ -72,6 +74,10 @@ class Solver(abc.ABC):
     def most_steps_alone(self, size: int) -> int:
         """The same for a run that no other waits for."""
         return 4 * self.most_steps(size)
+
+    def obstacle(self, state: Any) -> Array:
+        """The `Obstacle` that has ended the run."""
+        return jnp.int32(Obstacle.UNKNOWN)
 
     def weights(self, state: Any) -> Weights | None:
         """The multipliers and penalties that a `"gradient"` is to be taken with."""

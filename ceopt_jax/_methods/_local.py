@@ -10,9 +10,9 @@ from ._method import Defaults, Method
 class Local(Method):
     """Descends from `x0`, or from the centre, to the nearest local optimum.
 
-    The solver follows the problem: Levenberg-Marquardt for residuals, BFGS for bounds alone, SQP
-    for constraints, and L-BFGS on the augmented Lagrangian for many variables. It uses exact
-    derivatives where JAX has them, and else differences. An iteration is one step of it.
+    The solver follows the problem: Levenberg-Marquardt for residuals, L-BFGS for many variables,
+    and else Newton's method under a barrier. It uses exact derivatives where JAX has them, and else
+    differences. An iteration is one step of it.
 
     `success` means a feasible local optimum, and says nothing of better ones elsewhere. With
     `num_starts=k`, the other starts begin at random within `sigma0` of the first. Integers and

@@ -56,7 +56,7 @@ def words(text: str, fit: Any) -> str:
             f"jnp.where(jnp.isnan(y), 0, model - y)."
         )
     text += _of_the_errors(diagnosis, fit.stderr)
-    if fit.status == Status.STALLED:
+    if fit.status == Status.STALLED and fit.method != "Local":
         text += " If the residuals have a kink or a jump here, pass polish=False."
     if diagnosis.is_on_bound.any():
         verb = "rests" if diagnosis.is_on_bound.sum() == 1 else "rest"

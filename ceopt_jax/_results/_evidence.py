@@ -30,11 +30,14 @@ class Evidence(NamedTuple):
     timed_out: Any = None
     raised: Any = None
     is_noisy: Any = None  # only a stochastic search has this
+    obstacle: Array | None = None  # only `Local` has this: the `Obstacle` that has stopped it
 
 
 def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
     """What the runs of one start say of its best `point`."""
     archive, one = state.archive, jnp.ones((), jnp.int32)
+    if plan.is_local:
+        return Evidence(one, one, one < 0, obstacle=jnp.maximum(-archive.best.status, 0))
     if not plan.has_restarts:
         return Evidence(one, one, one < 0, is_noisy=one > 0 if plan.repeats else None)
     entries = archive.entries

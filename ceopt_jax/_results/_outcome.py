@@ -129,7 +129,7 @@ def of_descent(plan: Plan, ended: Ended) -> Outcome:
         sigma=_descent.last_spread(setting, point.x),
         multipliers=ended.multipliers,
         allowed=ended.allowed,
-        evidence=Evidence(one, one, one < 0),
+        evidence=Evidence(one, one, one < 0, obstacle=ended.obstacle),
         optima=None,
     )
 

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array
 
 from .._base import _checks
-from .._base._status import LOCAL_MESSAGES, MESSAGES, NOT_REACHED, Status
+from .._base._status import (
+    LOCAL_MESSAGES,
+    MESSAGES,
+    NOT_REACHED,
+    OBSTACLE_MESSAGES,
+    Obstacle,
+    Status,
+)
 from .._base._trees import STATIC, take
 from .._search._history import History
 from . import _diagnosis, _evidence, _tables
@@ -124,6 +131,8 @@ class Result:
         text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
         if evidence is None:
             return text + _evidence.former_words(doubts or 0, names, batch_axes)
+        if status == Status.STALLED and evidence.obstacle is not None:
+            text = OBSTACLE_MESSAGES[Obstacle(evidence.obstacle)]
         if status == Status.EXHAUSTED:
             text = _evidence.exhaustion_words(evidence)
         text = _evidence.words(text, evidence, names, batch_axes)

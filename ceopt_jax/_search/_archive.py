@@ -25,7 +25,9 @@ class Entry(NamedTuple):
     """The end of a run. Several lie along the first axis of each field."""
 
     point: Point
-    status: Array  # how the run converged to the value of `point`; 0 or STALLED if it did not
+    # How the run converged to the value of `point`. If it did not: 0, STALLED, or for `Local` minus
+    # its `Obstacle`.
+    status: Array
     precision: Array  # by which that value may miss the optimum that it stands for
     hits: Array  # the independent runs that ended there
     multipliers: Array  # (m,)

@@ -166,9 +166,10 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
             is_sound &= ~is_flat
         # A straggler that was given up has ended too, but `Local` may go on under wider limits.
         is_over = ~run.is_running | (not plan.is_local)
+        obstacle = solver.obstacle(run.solver) if plan.is_local else 0
         return Entry(
             point=run.best,
-            status=jnp.where(is_sound, converged_status(setting), 0),
+            status=code(is_sound, converged_status(setting), -obstacle),
             precision=found.precision,
             hits=is_independent.astype(jnp.int32),
             multipliers=found.multipliers,

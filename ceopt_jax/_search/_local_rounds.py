@@ -22,6 +22,7 @@ class Ended(NamedTuple):
 
     point: Point
     is_converged: Array
+    obstacle: Array  # if it has not
     precision: Array  # of the value
     multipliers: Array  # (m,)
     allowed: Array  # (m,): the violations that count as feasible
@@ -59,4 +60,7 @@ def ended(plan: Plan, run: Run) -> Ended:
     found = _run.optimum(plan.setting, plan.solver, run, jnp.full_like(run.best.fun, -jnp.inf))
     # Where no variable ever had a slope, they may all be rounded inside the function.
     is_converged = found.is_converged & (run.has_slope.any() | ~plan.domain.is_real.any())
-    return Ended(run.best, is_converged, found.precision, found.multipliers, run.allowed, run.evals)
+    obstacle = plan.solver.obstacle(run.solver)
+    return Ended(
+        run.best, is_converged, obstacle, found.precision, found.multipliers, run.allowed, run.evals
+    )

@@ -220,3 +220,22 @@ def test_each_member_of_a_batch_has_its_own_steps_and_verdict(form):
     assert (results.success == is_sound).all() and results.nfev[5] == 1
     expected = centres / np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1)
     assert_near(np.asarray(results.x)[is_sound], expected[is_sound], 1e-5)
+
+
+OBSTACLES = {
+    "is NaN or infinite at x0": lambda x: x @ x + jnp.where(x[0] > 9, jnp.sqrt(x[0] - 9), 0),
+    "has no slope": lambda x: jnp.floor(x).sum(),
+    "kink": lambda x: 10 * abs(x[0] - x[1]) + (x.sum() - 2) ** 2 + 1,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("words", OBSTACLES)
+def test_the_message_names_what_stopped_it(words, wrap):
+    result = wrap(lambda x0: ce.minimize(OBSTACLES[words], SQUARE, x0=x0, **LOCAL))(
+        np.array([4.5, -3.5])
+    )
+    assert result.status == ce.Status.STALLED
+    assert [other for other in OBSTACLES if other in result.message] == [words]
+    assert words != "kink" or result.fun < 1.001

@@ -16,7 +16,7 @@ from ..._kernels._fusion import stored
 from ..._tolerances._setting import Setting
 from .._protocol import Linearisation, Optimum, Solver
 from . import _judging, _newton, _stages, _state, _steering, _targets
-from ._state import CONVERGED, PARAMS, InteriorState
+from ._state import CONVERGED, FAILED, PARAMS, InteriorState
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,9 @@ class InteriorPoint(Solver):
             x=state.point,
             constraints=here.values[1:],
         )
+
+    def obstacle(self, state: InteriorState) -> Array:
+        return jnp.maximum(state.stage - FAILED, 0)
 
     def lagrangian(self, state: InteriorState) -> Array:
         return state.aim.weights

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base._status import code
+from ..._base._status import Obstacle, code
 from ..._base._trees import select
 from ..._kernels._fusion import stored
 from ..._tolerances._setting import Setting
@@ -80,13 +80,16 @@ def advanced(
         progress = progress._replace(idle=jnp.where(goes_on, 0, progress.idle), doubted=doubted)
         is_probing &= ~goes_on
 
-    stage = code(progress.idle >= PARAMS.most_idle, FAILED, STEPPING)
+    at_a_kink = FAILED + Obstacle.KINK
+    stage = code(
+        progress.idle >= PARAMS.most_idle, code(progress.is_misled, at_a_kink, FAILED), STEPPING
+    )
     is_at_rest = verdict.is_feasible & _is_at_rest(setting, old, footing, step, is_exact)
     # The exact Hessian has the last word, however it has served on the way.
     stage = code(is_at_rest & ~progress.is_misled, PROBING, stage)
     may_probe = (verdict.is_smooth | verdict.may_shorten) & (progress.probes < _MOST_PROBES)
     stage = code(
-        is_probing, code(verdict.is_passed, LANDING, code(may_probe, PROBING, FAILED)), stage
+        is_probing, code(verdict.is_passed, LANDING, code(may_probe, PROBING, at_a_kink)), stage
     )
     stage = code(jnp.isfinite(step.gain), stage, FAILED)
     if setting.num_constraints:
@@ -100,7 +103,8 @@ def advanced(
         stage = code(power != old.controls.power, BEGINNING, stage)
         stage = code(power > _restoration.LAST_POWER, FAILED, stage)
     is_sloping = verdict.is_finite & ((old.units.slope > 0) | (setting.num_constraints > 0))
-    stage = code(begins & ~is_sloping, FAILED, stage)
+    obstacle = code(verdict.is_finite, Obstacle.FLAT, Obstacle.NO_DERIVATIVE)
+    stage = code(begins & ~is_sloping, FAILED + obstacle, stage)
     stage = code(old.stage == LANDING, CONVERGED, stage)
 
     # The barrier may have pushed a good start over a ridge.

@@ -9,7 +9,8 @@ from ..._tolerances._setting import Setting
 from ._iterate import Iterate, Units
 
 # What the next evaluation is for. The start may have to be moved before the solver can begin.
-STARTING, BEGINNING, STEPPING, PROBING, LANDING, FAILED, CONVERGED = range(7)
+# A run that has failed is at `FAILED` plus its `Obstacle`.
+STARTING, BEGINNING, STEPPING, PROBING, LANDING, CONVERGED, FAILED = range(7)
 CAUTIOUS = 0.01  # the boldness for a start that is known to lie near its optimum
 
 
@@ -109,7 +110,7 @@ class InteriorState(NamedTuple):
 
     @property
     def is_done(self) -> Array:
-        return self.stage >= FAILED
+        return self.stage >= CONVERGED
 
 
 def init(setting: Setting, x: Array, lengths: Array, boldness: float) -> InteriorState:

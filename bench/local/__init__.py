@@ -1,0 +1,1 @@
+"""The local solver beside SLSQP and IPOPT."""
