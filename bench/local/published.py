@@ -40,7 +40,7 @@ def _ends(problem: Problem) -> dict[str, tuple[float, bool]]:
             fun, ineq, eq = jax.jit(problem.parts)(jnp.asarray(x))
         is_feasible = np.max(np.hstack([0, ineq, abs(eq)])) <= most_violation
         ends[name] = float(fun) if is_feasible else np.inf, claims
-    jax.clear_caches()  # or the programs of all problems would use up the process's memory maps
+        jax.clear_caches()  # which hold constants in one float width, and use up memory maps
     return ends
 
 

@@ -17,12 +17,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._kernels._fusion import stored
-from .._kernels._platform import on_cpu
+from .._kernels._platform import MOST_UNROLLED, on_cpu
 
 _RANK_EXPONENT = 0.75  # singular values below eps to this power are rounding: 50 eps in float32
 _ROUNDINGS = 2  # of a diagonal entry: a pivot below that is noise, and is raised to it
 _CLEAR = 16  # times that noise, above which a pivot has a correct digit
-_MOST_UNROLLED = 16
 
 
 class NormalEquations(NamedTuple):
@@ -103,7 +102,7 @@ def _eliminated(matrices: Array, least_pivots: Array) -> Array:
         return lax.scan(sweep, table, jnp.asarray(index[:-1]), unroll=unroll)[0]
 
     # A loop compiles sooner, but its counter and its copies each cost an accelerator a launch.
-    return on_cpu(sweeps, functools.partial(sweeps, unroll=_MOST_UNROLLED), matrices)
+    return on_cpu(sweeps, functools.partial(sweeps, unroll=MOST_UNROLLED), matrices)
 
 
 def solve(equations: NormalEquations, damping: Array) -> Solution:

@@ -1,5 +1,6 @@
 """Solves the linear system of a Newton step under constraints, whether or not it is convex."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
 from ._linalg import diagonal
+from ._platform import MOST_UNROLLED, on_cpu
 
 _GOLDEN_ANGLE = 2.39996
 _ROUNDINGS = 4  # of a pivot, in eps of the terms that cancel in it
@@ -61,7 +63,14 @@ def solve(matrix: Array, known: Array, size: int) -> Solution:
 
     turns = index, jnp.asarray(signs), jnp.asarray(kicks), floors
     first = jnp.column_stack([matrix, known, jnp.zeros_like(known)]), jnp.full((), jnp.inf, dtype)
-    table = lax.scan(clear, vary(first, varying_axes(first)), turns)[0][0]
+
+    def clear_all(first: tuple[Array, Array], turns: tuple[Array, ...], unroll: int = 1) -> Array:
+        return lax.scan(clear, vary(first, varying_axes((first, turns))), turns, unroll=unroll)[0][
+            0
+        ]
+
+    # A loop compiles sooner, but its counter and its copies each cost an accelerator a launch.
+    table = on_cpu(clear_all, functools.partial(clear_all, unroll=MOST_UNROLLED), first, turns)
     return Solution(table[:, -2], table[:, -1])
 
 

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._platform import on_cpu
-
-_MOST_UNROLLED = 16
+from ._platform import MOST_UNROLLED, on_cpu
 
 
 def orthogonalise(
@@ -41,7 +39,7 @@ def orthogonalise(
         return lax.scan(sweep, matrix, np.arange(count, dtype=np.int32), unroll=unroll)
 
     # A loop compiles sooner, but its counter and its slices each cost an accelerator a launch.
-    return on_cpu(sweeps, functools.partial(sweeps, unroll=_MOST_UNROLLED), matrix)
+    return on_cpu(sweeps, functools.partial(sweeps, unroll=MOST_UNROLLED), matrix)
 
 
 def orthonormal_rows(rows: Array, sides: Array, shortest: float) -> tuple[Array, Array]:

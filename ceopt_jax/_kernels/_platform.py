@@ -12,6 +12,7 @@ from .._base._trees import vary, varying_axes
 
 T = TypeVar("T")
 
+MOST_UNROLLED = 16  # passes of a short loop that an accelerator gets written out
 _ACCELERATOR_WIDTH = 4096
 _ASSUMED_MEMORY = 64 * 2**30
 

@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
     solver: Any  # the solver's state
     best: Point  # of all that it has evaluated, or the point that it has converged to
-    is_at_start: Array  # no other has been better yet
+    is_at_start: Array  # no other has been better yet, and no answer may be worse than `x0`
     scales: Array  # (m,): of the constraints, as known without a Jacobian
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
@@ -103,8 +103,12 @@ def tell(
     request: Request,
     reply: Reply,
     evaluate: Callable[[Array], Array] | None = None,
+    is_alone: bool = True,
 ) -> Run:
-    """The run after one step. `evaluate` is for a solver with a line search of its own."""
+    """The run after one step. `evaluate` is for a solver with a line search of its own.
+
+    Unless it `is_alone`, its point is to be ranked among all others that a search has evaluated.
+    """
     domain, x, points = setting.domain, request.points[:, 0], request.points
     rows, derivative = reply.table[: 1 + setting.num_constraints], reply.derivative
     has_jacobian = derivative is None or solver.derivative == "jacobian"
@@ -138,7 +142,7 @@ def tell(
     state = solver.tell(setting, run.solver, at)
     is_at_start = (run.evals == 0) | (run.is_at_start & ~is_best)
     is_answer, answer = _converged_point(
-        setting, solver.optimum(setting, state), best, is_at_start, allowed
+        setting, solver.optimum(setting, state), best, is_at_start | (not is_alone), allowed
     )
     best, best_allowed = select(is_answer & state.is_done, (answer, allowed), (best, best_allowed))
 
@@ -174,17 +178,17 @@ def tell(
 
 
 def _converged_point(
-    setting: Setting, found: Optimum, best: Point, is_at_start: Array, allowed: Array
+    setting: Setting, found: Optimum, best: Point, keeps_lowest: Array, allowed: Array
 ) -> tuple[Array, Point]:
     """Whether the point that a solver has `found` takes the place of the `best`, and that point.
 
-    Rounding, or a tolerated violation, can give a less exact point a lower value. Only the start
-    may stand on such a value, so that no answer is worse than `x0`.
+    Rounding, or a tolerated violation, can give a less exact point a lower value. If the run
+    `keeps_lowest`, only the second is a reason to pass that over.
     """
     x = setting.domain.canonical(found.x[:, None])[:, 0]
     point = _feasibility.judge(x, found.value, found.constraints, setting.num_ineq, allowed)
     slack = jnp.sum(allowed * abs(found.multipliers)) + found.precision
-    slack = jnp.where(is_at_start & (best.maxcv <= point.maxcv), 0, 2 * slack)
+    slack = jnp.where(keeps_lowest & ~_sameness.undercuts(setting, best, point), 0, 2 * slack)
     is_level = (best.violation > 0) | (point.fun <= best.fun + slack)
     return found.is_converged & (point.violation == 0) & is_level, point
 

@@ -152,7 +152,8 @@ def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
     )
     is_current |= archived.point.violation == jnp.inf
     entry, mean = select(is_current, (current, mean), (archived, archived.point.x))
-    undercuts = is_converged(archived.status) & (current.point.maxcv > archived.point.maxcv)
+    undercuts = _sameness.undercuts(plan.setting, current.point, archived.point)
+    undercuts &= is_converged(archived.status)
     point = select(undercuts & ~is_current, archived.point, better(current.point, archived.point))
     return entry._replace(point=point), mean
 

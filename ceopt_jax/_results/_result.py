@@ -50,7 +50,8 @@ class Result:
     Attributes:
         x: The best point evaluated, with the structure of the space. A feasible point comes
             before any infeasible one, then the better `fun`; among infeasible ones, the least
-            violation.
+            violation. Of points that differ only within the tolerances, it may be the one that a
+            solver has converged to.
         fun: Your objective at `x`, never a penalised value.
         success: `x` is feasible and finite, and the run that found it converged or met `target`.
         status: A `Status` code; `message` puts it in words.

@@ -147,7 +147,8 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     deciders = jax.vmap(argmin)(jnp.where(may_decide, order, 2 * total))
     shown = kept
     if setting.num_constraints:
-        undercuts = has_converged[deciders] & (point.maxcv[kept] > point.maxcv[deciders])
+        undercuts = _sameness.undercuts(setting, take(point, kept), take(point, deciders))
+        undercuts &= has_converged[deciders]
         shown = jnp.where(undercuts & (leader[deciders] == rank[kept]), deciders, kept)
     rows = take(entries, deciders)._replace(
         point=take(point, shown),

@@ -122,7 +122,7 @@ def tell(
 
     def step(run: Run, checks: Any, request: Request, reply: Reply) -> tuple[Run, Any]:
         asking = run._replace(is_running=request.is_running)
-        new = _run.tell(plan.setting, solver, asking, request, reply, evaluate)
+        new = _run.tell(plan.setting, solver, asking, request, reply, evaluate, plan.is_local)
         if checks is None:
             return new, None
         return _confirmation.after_step(plan, run, new, checks, state.scales.highest)

@@ -50,6 +50,11 @@ def leads(new: Point, old: Point, precision: Array) -> Array:
     return (are_feasible & is_lower) | (new.violation < 0.999 * old.violation)
 
 
+def undercuts(setting: Setting, point: Point, converged: Point) -> Array:
+    """Whether a `point` may owe its value to a violation that no `ctol` of the user's allows."""
+    return (point.maxcv > converged.maxcv) & ~setting.tolerances.is_ctol_absolute
+
+
 def place_tolerance(domain: Domain, x: Array) -> Array:
     """How far each entry of `x` may move and stay in the same place. Discrete ones may not."""
     sizes = abs(x[: domain.layout.size])

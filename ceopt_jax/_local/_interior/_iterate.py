@@ -17,6 +17,9 @@ from .._probe import Trial
 from .._protocol import Linearisation
 from ._newton import Limits
 
+# Powers of eps: the error of a gradient from differences, and the share of a constraint's span that
+# may be rounding inside its function.
+BLUR, UNSEEN = 0.6, 0.75
 _MARGIN = 2  # roundings inside an inequality, so that the answer violates none at all
 _BY_DIFFERENCES = 0.4  # a power of eps in place of 1, since they resolve a point less finely
 _FAR = 0.8  # a limit beyond this power of the largest float stands for none

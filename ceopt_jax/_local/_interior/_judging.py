@@ -22,7 +22,6 @@ _HIDDEN = 10  # roundings of the value, by which it may seem to change
 _NEARER = 0.9  # the share of the gaps that counts as progress
 _SHORTEST_PROBE = 1e4  # roundings of the value; a probe that curves less is not shortened
 _WILDEST = 100  # times its promise; a step that rises by more says nothing of the curvature here
-_BLUR = 0.6  # the error of a gradient from differences, as a power of eps
 
 
 class Verdict(NamedTuple):
@@ -126,7 +125,7 @@ def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Ite
     evaluated, exact = _iterate.evaluated(setting, old.x, at, aim.weights)
     move = evaluated.position - last.position
     turn = stored(matvec((evaluated.jacobian - last.jacobian).T, aim.weights))
-    blur = setting.eps**_BLUR * matvec(abs(evaluated.jacobian).T, abs(aim.weights))
+    blur = setting.eps**_iterate.BLUR * matvec(abs(evaluated.jacobian).T, abs(aim.weights))
     hessian = _curvature.learnt(last.hessian, move, turn, blur)
     hessian = jnp.where(old.stage > STEPPING, last.hessian, hessian)
     hessian = jnp.where((old.stage <= BEGINNING) | (power > 0), 0, hessian)
@@ -174,7 +173,7 @@ def _progress(old: InteriorState, verdict: Verdict, value: Array, eps: float) ->
     # Along a kink, steps can go on for ever that each gain a little more than rounding.
     least = jnp.where(last.is_misled, aim.noise / eps**0.5, _HIDDEN * aim.noise)
     has_changed = is_taken & (abs(value - last.value) > least)
-    has_neared = is_taken & (verdict.missed < _NEARER * last.missed)
+    has_neared = is_taken & (verdict.missed < _NEARER * last.missed - eps**_iterate.UNSEEN)
     # A long step that gains may leave the constraints for a while.
     left = jnp.where(is_taken, verdict.missed, aim.missed)
     is_travelling = has_changed & (aim.length >= 0.5)

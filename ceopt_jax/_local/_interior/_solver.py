@@ -16,6 +16,7 @@ from ..._kernels._fusion import stored
 from ..._tolerances._setting import Setting
 from .._protocol import Linearisation, Optimum, Solver
 from . import _judging, _newton, _stages, _state, _steering, _targets
+from ._iterate import BLUR
 from ._state import CONVERGED, FAILED, PARAMS, InteriorState
 
 
@@ -41,6 +42,9 @@ class InteriorPoint(Solver):
         binds = stored(_newton.binding(model, limits))
         limits = select(verdict.is_passed, _newton.sharpened(limits, binds, setting.eps), limits)
         step = _newton.step(model, limits, jnp.where(verdict.is_passed, 0, state.controls.barrier))
+        if not self.has_hessian:  # along a flat valley, the gradient's error alone promises a gain
+            blurred = setting.eps**BLUR * jnp.sum(footing.scales.forces * abs(step.move))
+            step = step._replace(gain=jnp.maximum(step.gain - blurred, 0))
         state = _stages.advanced(setting, state, verdict, footing, step, self.has_hessian)
         return _targets.aimed(
             setting, state, verdict, footing._replace(limits=limits), step, binds, self.has_hessian

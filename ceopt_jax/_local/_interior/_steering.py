@@ -109,7 +109,7 @@ def _next_controls(
     left = jnp.where(aim.length > _WHOLE, aim.gain / 10, aim.gain)
     is_centred = (aim.length > _SHORT) & (left <= PARAMS.centred * count * barrier)
     fall = jnp.clip(jnp.sqrt(barrier / work), PARAMS.fastest_fall, PARAMS.slowest_fall)
-    unmet = verdict.missed - setting.eps**0.75  # less can be rounding inside the functions
+    unmet = verdict.missed - setting.eps**_iterate.UNSEEN
     lowered = jnp.clip(PARAMS.lag * unit * unmet, fall * barrier, barrier)
 
     # A refusal adds the curvature along the step, as in Hebden (1973), within reason.
