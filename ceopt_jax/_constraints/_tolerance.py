@@ -12,6 +12,7 @@ from .._space._domain import Domain
 
 _ROUNDINGS = 2
 _NEAR_ZERO = (1e-5, 1e-3)  # the least and the most of its range that stands for such a variable
+_OF_THE_LARGEST = 0.1
 _MOST_PAIRS = 16
 # A narrower distribution has stretched along its constraints, and no longer shows their scales.
 _CLOSEST_PAIR = 0.01
@@ -53,11 +54,21 @@ def scales_from_jacobian(domain: Domain, x: Array, jacobian: Array, known: Array
     return jnp.where((scales > 0) & (scales < jnp.inf), scales, known)
 
 
-def rounding(domain: Domain, x: Array, jacobian: Array) -> Array:
-    """How closely floats can meet each equality. A variable on its bound is exact."""
+def rounding(domain: Domain, x: Array, jacobian: Array, ctol: Array) -> Array:
+    """How closely floats can meet each equality.
+
+    A variable on its bound is exact, and a steep one excuses nothing that a gentle one could mend.
+    """
     values = x[: domain.layout.size]
     terms = jnp.where(domain.is_real[None], abs(jacobian * values[None]), 0)
     is_inside = (domain.low < values) & (values < domain.high)
     eps = float(jnp.finfo(domain.point_dtype).eps)
     total = _ROUNDINGS * eps * jnp.sum(jnp.where(is_inside[None], terms, 0), axis=1)
-    return jnp.where(total < jnp.inf, total, 0)
+    # A variable that happens to be near zero is not gentle, so it counts as a share of the
+    # largest, in the box's proportions.
+    is_linear = domain.is_real & ~domain.layout.is_log
+    largest = jnp.max(jnp.where(is_linear, abs(values) / domain.scale, 0))
+    sizes = jnp.where(is_linear, _OF_THE_LARGEST * jnp.minimum(largest, 1) * domain.scale, 0)
+    terms = jnp.maximum(terms, abs(jacobian) * sizes[None])
+    gentlest = jnp.min(jnp.where(terms > 0, terms, jnp.finfo(terms.dtype).max), axis=1)
+    return jnp.where(total < jnp.inf, jnp.minimum(total, ctol * gentlest), 0)

@@ -189,7 +189,7 @@ def _converged_point(
     point = _feasibility.judge(x, found.value, found.constraints, setting.num_ineq, allowed)
     slack = jnp.sum(allowed * abs(found.multipliers)) + found.precision
     slack = jnp.where(keeps_lowest & ~_sameness.undercuts(setting, best, point), 0, 2 * slack)
-    is_level = (best.violation > 0) | (point.fun <= best.fun + slack)
+    is_level = (best.violation > 0) | (point.fun < best.fun + slack)
     return found.is_converged & (point.violation == 0) & is_level, point
 
 

@@ -19,8 +19,9 @@ _MOST_DIFFERENCED = 20
 # Compiling a derivative grows faster than the program, and beyond this may take all of the memory.
 _MOST_EQUATIONS = 5000
 _HESSIANS_GROWTH = 4  # of a program, over that of its gradient
-# With more variables, a Hessian may take the work of so many linear solves.
-_FEW_VARIABLES, _SOLVES = 64, 4
+# A Hessian may take the work of so many linear solves, each of at least so many rows. A lone run of
+# few variables gets one at any price, since it takes few steps.
+_SOLVES, _SMALLEST_SOLVE, _FEW_VARIABLES = 4, 10, 64
 
 
 class Derivatives(NamedTuple):
@@ -44,14 +45,16 @@ def _is_dear(problem: TracedProblem) -> bool:
     return problem.size <= _MOST_DIFFERENCED and any(map(_is_dear_loop, program))
 
 
-def _is_hessian_fair(problem: TracedProblem, structure: ProblemStructure) -> bool:
+def _is_hessian_fair(call: Call, problem: TracedProblem, structure: ProblemStructure) -> bool:
     """Whether an exact Hessian is worth its price, which is a pass for each variable."""
     program = list(equations(problem.jaxpr))
     if len(program) > _MOST_EQUATIONS // _HESSIANS_GROWTH or any(map(_is_dear_loop, program)):
         return False
     size, operations = problem.size, operations_per_point(problem.jaxpr)
-    is_beside_the_solve = size * operations <= _SOLVES * (size + structure.num_constraints) ** 3
-    return size <= _FEW_VARIABLES or is_beside_the_solve
+    solve = max(size + structure.num_constraints, _SMALLEST_SOLVE) ** 3
+    return size * operations <= _SOLVES * solve or (
+        size <= _FEW_VARIABLES and not call.has_restarts
+    )
 
 
 def structure_of(problem: TracedProblem) -> ProblemStructure:
@@ -80,7 +83,7 @@ def choose(
     if not is_whole or (_is_dear(problem) and not call.polish):
         return Derivatives(None, rows)
     starts = call.num_starts or 1
-    if _is_hessian_fair(problem, structure):
+    if _is_hessian_fair(call, problem, structure):
         solver = _solvers.for_problem(domain, call, structure._replace(has_hessian=True))
         if solver.has_hessian and (
             both := _derivatives.with_hessian(problem, domain, data, starts)

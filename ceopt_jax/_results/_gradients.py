@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._base._status import Obstacle
 from .._base._trees import vary, varying_axes, while_loop
 from .._constraints._feasibility import unevaluated
 from .._local import _run
@@ -104,7 +105,8 @@ def _refined(evaluate: Callable[[Array], Array], plan: Plan, point: Array) -> _C
     found = solver.optimum(setting, run.solver)
     reach = _FARTHEST * (abs(point[:size]) + _kkt.lengths_at(plan.domain, point[:size]))
     is_near = jnp.all(abs(found.x - point)[:size] <= reach)
-    return _Claim(found.x, found.multipliers, found.is_converged & is_near)
+    is_flat = solver.obstacle(run.solver) == int(Obstacle.FLAT)  # as it is without a real variable
+    return _Claim(found.x, found.multipliers, (found.is_converged | is_flat) & is_near)
 
 
 def _evaluator(

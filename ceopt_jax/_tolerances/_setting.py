@@ -58,4 +58,4 @@ class Setting:
         return jnp.where(self.tolerances.is_ctol_absolute, ctol, allowed)
 
     def rounding(self, x: Array, jacobian: Array) -> Array:
-        return _tolerance.rounding(self.domain, x, jacobian)
+        return _tolerance.rounding(self.domain, x, jacobian, self.tolerances.ctol)

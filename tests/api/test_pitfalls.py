@@ -214,8 +214,7 @@ def test_the_same_key_gives_the_same_result(method):
     result = solve("rastrigin", key=5, **options)
     for key in (5, np.int64(5), jnp.asarray(5), jax.random.key(5), jax.random.PRNGKey(5)):
         assert_same(solve("rastrigin", key=key, **options), result)
-    other = solve("rastrigin", key=6, **options)
-    assert other.nfev != result.nfev or np.any(other.sigma != result.sigma)
+    assert np.any(solve("rastrigin", key=6, **options).sigma != result.sigma)
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 

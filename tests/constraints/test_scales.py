@@ -69,11 +69,11 @@ def test_samples_that_show_nothing_keep_the_known_scale(dtype):
     assert known == 2 and new > 0
 
 
-def test_rounding_covers_the_last_digit_of_the_largest_term(dtype):
+def test_rounding_covers_the_last_digit_unless_a_gentle_variable_could_mend_it(dtype):
     eps, jacobian = np.finfo(dtype).eps, [[1e9, 1e9, 0], [1e15, 1e-3, 0], [0, 0, 1e9], [np.inf] * 3]
-    even, uneven, on_bound, undefined = call(rounding, dtype, [3, 5, 10], jacobian)
+    even, uneven, on_bound, undefined = call(rounding, dtype, [3, 5, 10], jacobian, 1e-4)
     assert 8e9 * eps / 2 <= even <= 8e9 * eps * 16
-    assert 3e15 * eps / 2 <= uneven <= 3e15 * eps * 16 and on_bound == undefined == 0
+    assert uneven == pytest.approx(1e-4 * 5e-3) and on_bound == undefined == 0
 
 
 def test_only_an_equality_is_ever_allowed_more_than_ctol(dtype):

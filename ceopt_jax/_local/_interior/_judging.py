@@ -101,12 +101,12 @@ def judged(
     is_telling &= change + priced <= _WILDEST * aim.length * aim.gain
     is_estimated = old.progress.is_misled | (not is_exact)
     progress = _progress(old, verdict, here.values[0], setting.eps)
-    misleads = is_telling & is_misleading & ~is_taken & ~is_estimated
+    misleads = is_telling & is_misleading & ~is_taken & ~old.progress.is_misled
     progress = stored_together(
         progress._replace(misled=progress.misled + misleads.astype(jnp.int32))
     )
     hessian = jnp.where(stored(is_telling & is_estimated), trial.hessian, here.hessian)
-    here = here._replace(hessian=jnp.where(misleads & progress.is_misled, 0, hessian))
+    here = here._replace(hessian=jnp.where(misleads & progress.is_misled & is_exact, 0, hessian))
     first = jnp.where(is_feasible & has_values, trial.values[0], jnp.inf)
     return old._replace(
         point=jnp.where(is_taken | (stage == STARTING), old.x, old.point),
@@ -119,7 +119,7 @@ def judged(
 def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Iterate, Array, Array]:
     """The evaluated point in the present problem, and the weights that `_restoration` gives.
 
-    Last comes whether the exact Hessians at both ends fail to explain the step.
+    Last comes whether the curvature that was assumed fails to explain the step.
     """
     aim, last, power = old.aim, old.here, old.controls.power
     evaluated, exact = _iterate.evaluated(setting, old.x, at, aim.weights)
@@ -129,9 +129,9 @@ def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Ite
     hessian = _curvature.learnt(last.hessian, move, turn, blur)
     hessian = jnp.where(old.stage > STEPPING, last.hessian, hessian)
     hessian = jnp.where((old.stage <= BEGINNING) | (power > 0), 0, hessian)
-    is_misleading = jnp.zeros((), bool)
+    used = last.hessian if exact is None else (last.hessian + exact) / 2
+    is_misleading = _curvature.is_misleading(used, move, turn, blur)
     if exact is not None:
-        is_misleading = _curvature.is_misleading((last.hessian + exact) / 2, move, turn, blur)
         hessian = jnp.where(old.progress.is_misled & (power == 0), hessian, exact)
     # Too little curvature costs steps, but fools no test.
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
@@ -172,22 +172,30 @@ def _progress(old: InteriorState, verdict: Verdict, value: Array, eps: float) ->
     last, aim, is_taken = old.progress, old.aim, verdict.is_taken
     # Along a kink, steps can go on for ever that each gain a little more than rounding.
     least = jnp.where(last.is_misled, aim.noise / eps**0.5, _HIDDEN * aim.noise)
-    has_changed = is_taken & (abs(value - last.value) > least)
+    power = old.controls.power
+    least = jnp.where(power > 0, _restoration.SLOW * value / jnp.maximum(power, 1), least)
+    # The barrier and the violations can keep the value from falling for a while, so they count.
+    level = value + PARAMS.centred * len(aim.multipliers) * old.controls.barrier
+    price = 2 * jnp.max(abs(aim.multipliers[: len(aim.slacks)]) * old.units.spans, initial=0)
+    has_changed = is_taken & (
+        level + price * (verdict.missed - last.missed_there) < last.value - least
+    )
     has_neared = is_taken & (verdict.missed < _NEARER * last.missed - eps**_iterate.UNSEEN)
     # A long step that gains may leave the constraints for a while.
     left = jnp.where(is_taken, verdict.missed, aim.missed)
-    is_travelling = has_changed & (aim.length >= 0.5)
+    is_travelling = is_taken & (aim.length >= 0.5)
     is_travelling &= abs(left - aim.missed) > _OF_THE_GAPS * aim.missed
     is_jammed = (old.stage == STEPPING) & ~verdict.is_feasible & (left > _NEARER * aim.missed)
     going = last._replace(
-        value=jnp.where(has_changed, value, last.value),
+        value=jnp.where(has_changed, level, last.value),
+        missed_there=jnp.where(has_changed, verdict.missed, last.missed_there),
         missed=jnp.where(has_neared | (is_taken & verdict.is_feasible), left, last.missed),
         idle=jnp.where(has_changed | has_neared, 0, last.idle + 1),
         jammed=jnp.where(is_jammed & ~is_travelling, last.jammed + 1, 0),
     )
     is_first_norm = old.controls.power == _restoration.FIRST_POWER
     fresh = last._replace(
-        value=value,
+        value=jnp.full_like(value, jnp.inf),
         missed=jnp.full_like(value, jnp.inf),
         idle=0 * last.idle,
         jammed=0 * last.idle,

@@ -15,7 +15,10 @@ from ._iterate import Iterate
 
 FIRST_POWER, _GROWTH, LAST_POWER = 2, 4, 512  # the last is within about 0.1% of the largest
 RESTORED = 0.1  # the share of the first norm at which the solver returns to the user's problem
-SETTLED, _MOST_IDLE = 1e-3, 8  # a norm is at its minimum after such a gain, or so many idle steps
+# A norm is at its minimum once it can gain no more than the first share, over its power, or if it
+# has changed by less than the second for some steps. The first norm decides, and so gets more.
+SETTLED, SLOW = 1e-3, 0.02
+_MOST_IDLE_AT_FIRST, _MOST_IDLE = 8, 4
 
 
 def posed(setting: Setting, at: Iterate, spans: Array, power: Array) -> tuple[Iterate, Array]:
@@ -47,6 +50,7 @@ def next_power(
     power: Array, gain: Array, idle: Array, is_restored: Array, is_jammed: Array
 ) -> Array:
     """The power from now on, or 0 for the user's problem. `gain` is a share of the present norm."""
-    is_settled = (gain * power <= SETTLED) | (idle >= _MOST_IDLE)
+    most_idle = jnp.where(power > FIRST_POWER, _MOST_IDLE, _MOST_IDLE_AT_FIRST)
+    is_settled = (gain * power <= SETTLED) | (idle >= most_idle)
     restoring = jnp.where(is_restored, 0, jnp.where(is_settled, _GROWTH * power, power))
     return jnp.where(power > 0, restoring, jnp.where(is_jammed, FIRST_POWER, power))

@@ -31,7 +31,7 @@ class InteriorPoint(Solver):
     leaves_saddles = True
 
     def init(self, setting: Setting, x: Array, lengths: Array) -> InteriorState:
-        return _state.init(setting, x, lengths, self.boldness)
+        return _state.init(setting, x, lengths, self.boldness, self.has_hessian)
 
     def tell(self, setting: Setting, old: InteriorState, at: Linearisation) -> InteriorState:
         state, verdict = _judging.judged(setting, old, at)

@@ -81,8 +81,11 @@ def advanced(
         is_probing &= ~goes_on
 
     at_a_kink = FAILED + Obstacle.KINK
+    most_idle = jnp.where(progress.is_misled, PARAMS.most_idle_if_misled, PARAMS.most_idle)
     stage = code(
-        progress.idle >= PARAMS.most_idle, code(progress.is_misled, at_a_kink, FAILED), STEPPING
+        progress.idle >= most_idle,
+        code(progress.is_misled & is_exact, at_a_kink, FAILED),
+        STEPPING,
     )
     is_at_rest = verdict.is_feasible & _is_at_rest(setting, old, footing, step, is_exact)
     # The exact Hessian has the last word, however it has served on the way.

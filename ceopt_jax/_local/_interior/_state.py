@@ -37,9 +37,10 @@ class InteriorParams(NamedTuple):
     growth: float = 3.0  # of the radius, over a step that was taken
     relaxation: float = 0.1  # of the damping after such a step
     caution: float = 0.01  # the share of an estimated curvature that is relied on
-    most_misled: int = 2  # times by the exact Hessian
+    most_misled: int = 2  # times by the curvature
     most_jammed: int = 6  # steps that come no nearer to the constraints
     most_idle: int = 20  # steps that change nothing beyond rounding
+    most_idle_if_misled: int = 12  # along a kink, where no proof of an optimum is to be had
 
 
 PARAMS = InteriorParams()
@@ -81,11 +82,12 @@ class Aim(NamedTuple):
 class Progress(NamedTuple):
     """What tells whether the steps still achieve anything."""
 
-    value: Array  # when it last changed beyond rounding
+    value: Array  # with the barrier's part, when that and the gaps last fell beyond rounding
+    missed_there: Array
     missed: Array  # when that last fell
     idle: Array  # steps since either
     jammed: Array  # steps in a row that came no nearer to the constraints
-    misled: Array  # steps that were refused because the exact Hessian did not hold over them
+    misled: Array  # steps that were refused because the curvature was wrong, less those excused
     probes: Array  # of this point so far
     is_half_passed: Array  # one of them has shown nothing wrong
     doubted: Array  # the value at which a probe last put the curvature in doubt
@@ -113,7 +115,9 @@ class InteriorState(NamedTuple):
         return self.stage >= CONVERGED
 
 
-def init(setting: Setting, x: Array, lengths: Array, boldness: float) -> InteriorState:
+def init(
+    setting: Setting, x: Array, lengths: Array, boldness: float, is_exact: bool
+) -> InteriorState:
     """The state before the first evaluation, which is at `x`."""
     domain, count, size = setting.domain, setting.num_constraints, len(lengths)
     zero, none = jnp.zeros((), domain.dtype), jnp.zeros((), jnp.int32)
@@ -121,6 +125,7 @@ def init(setting: Setting, x: Array, lengths: Array, boldness: float) -> Interio
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, domain.dtype)
 
+    misled = none - (0 if is_exact else size)  # an estimate has each variable to learn
     duals = zeros(count) + 1, zeros(count + 2 * size)
     here = Iterate(zeros(size), zeros(1 + count), zeros(1 + count, size), zeros(size, size), *duals)
     return InteriorState(
@@ -131,6 +136,8 @@ def init(setting: Setting, x: Array, lengths: Array, boldness: float) -> Interio
         units=Units(jnp.where(domain.is_real, lengths, 1), zeros(count) + 1, zero),
         controls=Controls(zero, zero, zero, zero, zero),
         aim=Aim(*duals, here.weights, zero, zero, zero, zero, zero, zero),
-        progress=Progress(zero, zero, none, none, none, none, none > 0, zero + jnp.inf, zero),
+        progress=Progress(
+            zero, zero, zero, none, none, misled, none, none > 0, zero + jnp.inf, zero
+        ),
         stage=none + STARTING,
     )

@@ -120,7 +120,9 @@ def _next_controls(
     shrunk = jnp.maximum(PARAMS.shrink * abs(move).max(), setting.eps**2)
     shrunk = jnp.where(verdict.is_finite, shrunk, PARAMS.shrink * shrunk)
     grown = jnp.clip(PARAMS.growth * abs(move).max(), radius, 1 / setting.eps)
-    narrowed = jnp.maximum((funnel + verdict.missed) / 2, setting.eps**0.5)
+    # Along a kink, steps would go to and fro across the constraints for as long as it let them.
+    widest = jnp.where(state.progress.is_misled, jnp.minimum(funnel, aim.missed), funnel)
+    narrowed = jnp.maximum((widest + verdict.missed) / 2, setting.eps**0.5)
     return Controls(
         barrier=jnp.where(is_taken & (is_centred | verdict.is_small), lowered, barrier),
         damping=jnp.where(is_refused, raised, relaxed),
