@@ -124,12 +124,7 @@ class Program:
         return once + (whole - once) / (stride or 1)
 
     def per_local_step(self, cost: Cost) -> float | None:
-        """With no pass of its inner loop, as when one linear solve ends the quadratic program."""
-        if self.local_solver is None:
-            return None
-        inner = [one for one in self.within(self.local_solver) if one.is_open_loop]
-        unused = sum(self.total(self.part(one, "body"), cost) for one in inner)
-        return self.total([self.local_solver], cost) - unused
+        return None if self.local_solver is None else self.total([self.local_solver], cost)
 
     @property
     def fusions(self) -> int:

@@ -36,15 +36,15 @@ class Row(NamedTuple):
     most_step_launches: float | None = None  # in a step of the local solver
 
 
-MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 2
+MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 1
 OURS = {
     "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 20),
-    "Default": Row(ours(), 26, 27),
+    "Default": Row(ours(), 26, 28),
     "Default, width 4,096": Row(ours(width=4096), 31, 29),
-    "Default with a constraint": Row(ours(ineq=ball), 39, 58),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 55),
+    "Default with a constraint": Row(ours(ineq=ball), 39, 96),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96),
 }
-MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 475}
+MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 510}
 MOST_FOR_FITS = {"launches": 5000, "host reads": 40}  # of a whole batch: see `fits_case`
 
 

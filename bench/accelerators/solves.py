@@ -20,8 +20,8 @@ from jax.extend.core import jaxpr_as_fun
 from . import compilers, hlo
 from .programs import Solve
 
-_PARTS = "iterations", "local steps", "further solves", "the rest"
-ITERATIONS, LOCAL_STEPS, INNER, REST = _PARTS
+_PARTS = "iterations", "local steps", "the rest"
+ITERATIONS, LOCAL_STEPS, REST = _PARTS
 _NAME = "counted_loop_"
 _numbers = count()
 
@@ -90,8 +90,6 @@ def add_up(program: hlo.Program, passes: dict[int, float]) -> Tally:
             part = ITERATIONS
         elif loop == program.local_solver:
             part = LOCAL_STEPS
-        elif part == LOCAL_STEPS and loop.is_open_loop:
-            part = INNER
         if loop.trips:
             times = entries * loop.trips
         else:
@@ -101,7 +99,7 @@ def add_up(program: hlo.Program, passes: dict[int, float]) -> Tally:
             times = passes.get(number, 0.0)
             reads += entries + times
             visit(program.part(loop, "condition"), entries + times, part)
-        if loop in (*nest[-1:], program.local_solver) or (part == INNER and loop.is_open_loop):
+        if loop in (*nest[-1:], program.local_solver):
             steps[part] += times
         visit(program.part(loop, "body"), times, part)
 

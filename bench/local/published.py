@@ -44,27 +44,40 @@ def _ends(problem: Problem) -> dict[str, tuple[float, bool]]:
     return ends
 
 
-def measure() -> list[dict[str, Any]]:
-    """A row for each solver.
+def table(outcomes: list[tuple[str, float, dict[str, tuple[float, bool]]]]) -> list[dict[str, Any]]:
+    """A row for each solver, from each problem's name, published value and `_ends`.
 
     Some of the published values are not those of the problems as sif2jax writes them. Where no
-    solver reaches one, the least that any has found stands for it.
+    solver reaches one, the least that any has found in float64 stands for it.
     """
-    missed: dict[str, list[str]] = {name: [] for name in SOLVERS}
-    problems = hock_schittkowski()
-    for problem, published in problems:
-        ends = _ends(problem)
-        print(problem.name, published, ends, file=sys.stderr, flush=True)
-        found = min(fun for name, (fun, _) in ends.items() if SOLVERS[name][1])
-        least = published if found == np.inf else max(published, found)
-        for name, (fun, claims) in ends.items():
-            if not (claims and fun <= least + SOLVERS[name][3] * max(1, abs(least))):
-                missed[name].append(problem.name.removeprefix("HS"))
-    return [
-        {
-            "Solver": name,
-            "Solved, with success": f"{len(problems) - len(numbers)}/{len(problems)}",
-            "Not solved": ", ".join(numbers),
-        }
-        for name, numbers in missed.items()
-    ]
+    rows = []
+    for solver, (*_, tolerance) in SOLVERS.items():
+        missed, unclaimed = [], []
+        for name, published, ends in outcomes:
+            found = min(fun for other, (fun, _) in ends.items() if SOLVERS[other][1])
+            least, (fun, claims) = (
+                max(published, found if found < np.inf else -np.inf),
+                ends[solver],
+            )
+            if not fun <= least + tolerance * max(1, abs(least)):
+                missed.append(name.removeprefix("HS"))
+            elif not claims:
+                unclaimed.append(name)
+        solved = len(outcomes) - len(missed)
+        rows.append(
+            {
+                "Solver": solver,
+                "Solved": f"{solved}/{len(outcomes)}",
+                "With success": solved - len(unclaimed),
+                "Not solved": ", ".join(missed),
+            }
+        )
+    return rows
+
+
+def measure() -> list[dict[str, Any]]:
+    outcomes = []
+    for problem, published in hock_schittkowski():
+        outcomes.append((problem.name, published, _ends(problem)))
+        print(*outcomes[-1], file=sys.stderr, flush=True)
+    return table(outcomes)

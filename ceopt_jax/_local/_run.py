@@ -141,10 +141,11 @@ def tell(
     at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate, reply.hessian)
     state = solver.tell(setting, run.solver, at)
     is_at_start = (run.evals == 0) | (run.is_at_start & ~is_best)
-    is_answer, answer = _converged_point(
-        setting, solver.optimum(setting, state), best, is_at_start | (not is_alone), allowed
-    )
-    best, best_allowed = select(is_answer & state.is_done, (answer, allowed), (best, best_allowed))
+    if is_alone or setting.num_constraints:  # else nothing could take the lowest point's place
+        found, keeps_lowest = solver.optimum(setting, state), is_at_start | (not is_alone)
+        is_answer, answer = _converged_point(setting, found, best, keeps_lowest, allowed)
+        kept = best, best_allowed
+        best, best_allowed = select(is_answer & state.is_done, (answer, allowed), kept)
 
     shortest = run.shortest
     if shortest is not None:

@@ -22,7 +22,9 @@ LARGEST_JACOBIAN = 1000  # variables and constraints together, of one that is he
 # Newton's method takes a tenth of the steps of L-BFGS, but each costs the cube of that number. Many
 # runs in lock step outgrow the cache, which makes the two level much sooner.
 _LARGEST_DENSE, _LARGEST_DENSE_IN_LOCK_STEP = 256, 48
-_WITHIN_BOUNDS = 0.1  # the boldness with no constraint to make room for, which keeps to one basin
+# The boldness that keeps a run to its basin. A lone run under constraints needs more, since no
+# other will reach them if it does not.
+_GENTLE = 0.1
 _AMPLE_BUDGET = 10_000  # evaluations, which pay for the steps of L-BFGS
 _FEWEST_STEPS = 10  # which the budget must pay for, or differences are not worth taking
 
@@ -63,7 +65,7 @@ def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solv
     if not count and (call.has_restarts or size > LARGEST_DENSE):
         return Bfgs(evals)  # whose steps are cheaper, which the many runs of a global search need
     if not count:
-        return InteriorPoint(evals, structure.has_hessian, _WITHIN_BOUNDS)
+        return InteriorPoint(evals, structure.has_hessian, _GENTLE)
     is_cheap = structure.operations is not None and structure.operations < size**3
     if not structure.has_derivatives:  # a step is then so dear that the fewest are best
         largest = LARGEST_JACOBIAN
@@ -71,7 +73,7 @@ def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solv
         largest = _LARGEST_DENSE_IN_LOCK_STEP
     if size > largest:
         return MethodOfMultipliers(evals)
-    return InteriorPoint(evals, structure.has_hessian)
+    return InteriorPoint(evals, structure.has_hessian, _GENTLE if call.has_restarts else 1.0)
 
 
 def choose(

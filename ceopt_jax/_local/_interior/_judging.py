@@ -164,6 +164,14 @@ def _of_a_step(
     # Terms that cancel inside a function can make its rounding far larger than it looks.
     is_lower |= (aim.gain <= PARAMS.small * noise) & (rise <= noise / setting.eps**0.5)
     is_nearer = missed < (1 - _OF_THE_GAPS * aim.length) * aim.missed
+    # A run that is to keep to its basin climbs no jump, which is a rise that neither end's slope
+    # explains. An optimum may lie on its edge.
+    slopes = (
+        jnp.stack([old.here.jacobian[0], trial.jacobian[0]])
+        * (trial.position - old.here.position)[None]
+    )
+    jump = trial.values[0] - old.here.values[0] - slopes.max(axis=0).sum()
+    is_nearer &= (jump <= noise / setting.eps**0.5) | (old.start.boldness == 1)
     return missed, priced, is_lower & (missed <= controls.funnel), is_nearer
 
 
