@@ -30,9 +30,9 @@ from .._results import _assembly
 from .._results._assembly import Signature
 from .._results._result import Result
 from .._runtime import _finalise
+from .._runtime._asking import Asked, Asker
 from .._runtime._devices import Placement
-from .._runtime._stepping import Pending, Stepper
-from .._search._plan import ENDED, Plan
+from .._search._plan import Plan
 from .._space import _fidelity, _parse
 from .._space._read import read_space
 
@@ -44,7 +44,7 @@ _UNCONSTRAINED = (Structure.of(None), Structure.of(None))
 @dataclass(frozen=True)
 class _State:
     key: Array
-    pending: Pending
+    pending: Asked
     forms: _Forms | None = field(metadata=STATIC)  # of the constraints; `None` until known
 
 
@@ -120,7 +120,7 @@ class Optimizer:
         self._plan = self._plan_for(ProblemStructure())
         _precision.require_supported(self._plan.domain.dtype)
         self._forms, self._num_starts = None, num_starts
-        self._steppers: dict[_Forms | None, Stepper] = {}
+        self._askers: dict[_Forms | None, Asker] = {}
         if like is not None:
             if not isinstance(like, Evaluation):
                 raise TypeError(f"like: expected a ce.Evaluation, got {like!r}")
@@ -138,7 +138,7 @@ class Optimizer:
 
         The samples of the first start come first, then those of the second, and so on.
         """
-        xs = _points(self._stepper(state.forms).packed, state.pending.points)
+        xs = _points(self._asker(state.forms).packed, state.pending.points)
         if _checks.is_traced(xs):
             self._spec.refuse_statics()
         return self._spec.combine_rows(xs, with_constants=True), state
@@ -146,11 +146,11 @@ class Optimizer:
     def tell(self, state: Any, values: Any) -> Any:
         """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
 
-        Starts that have ended ignore their values.
+        A start that has ended, or that waits for the others' next step, ignores its values.
         """
         parts = _evaluation.told(values)
         self._warn_if_narrowed(state, parts.fun)
-        table, forms = _table(self._stepper(state.forms).packed, *parts)
+        table, forms = _table(self._asker(state.forms).packed, *parts)
         if state.forms is None and forms.value != _UNCONSTRAINED:
             if not _checks.is_traced(state) and state.pending.search().state.nit.max() > 0:
                 raise ValueError("values: expected constraints at every tell or at none")
@@ -159,18 +159,16 @@ class Optimizer:
             raise ValueError(
                 f"values: expected constraints of the form {state.forms}, got {forms.value}"
             )
-        pending = self._stepper(state.forms).tell(
-            state.pending, table, self._is_eager(table, state)
-        )
+        pending = self._asker(state.forms).tell(state.pending, table, self._is_eager(table, state))
         return dataclasses.replace(state, pending=pending)
 
     def done(self, state: Any) -> Array:
         """Whether every start has ended."""
-        return _have_ended(state.pending.counters)
+        return jnp.asarray(state.pending.has_ended)
 
     def result(self, state: Any) -> Result:
         """The result so far."""
-        plan, forms = self._stepper(state.forms).packed, state.forms or _UNCONSTRAINED
+        plan, forms = self._asker(state.forms).packed, state.forms or _UNCONSTRAINED
         result = _report(plan, state.pending, Signature(forms[0], forms[1], sign=1))
         if _checks.is_traced(result):
             self._spec.refuse_statics()
@@ -178,24 +176,24 @@ class Optimizer:
             result = _assembly.trimmed(result)
         return _assembly.combined(result, self._spec, self._num_starts)
 
-    def _stepper(self, forms: _Forms | None) -> Stepper:
-        stepper = self._steppers.get(forms)
-        if stepper is None:
+    def _asker(self, forms: _Forms | None) -> Asker:
+        asker = self._askers.get(forms)
+        if asker is None:
             ineq, eq = forms or _UNCONSTRAINED
-            stepper = Stepper(self._plan_for(ProblemStructure(ineq.size, eq.size)), consumes=False)
-            if not _checks.is_traced(stepper.packed):
-                self._steppers[forms] = stepper
-        return stepper
+            asker = Asker(self._plan_for(ProblemStructure(ineq.size, eq.size)))
+            if not _checks.is_traced(asker.packed):
+                self._askers[forms] = asker
+        return asker
 
     def _is_eager(self, *inputs: Any) -> bool:
         """An eager step is the very program of an eager `minimize`, and so rounds as it does."""
         return not (_checks.is_traced((self._plan, inputs)) or _checks.is_staging())
 
     def _begin(self, key: Array, forms: _Forms | None) -> _State:
-        stepper, is_eager = self._stepper(forms), self._is_eager(key)
-        plan = dataclasses.replace(stepper.plan, key=key)
+        asker, is_eager = self._asker(forms), self._is_eager(key)
+        plan = dataclasses.replace(asker.plan, key=key)
         search = _finalise.on_host(_finalise.init, (), plan) if is_eager else _finalise.init(plan)
-        return _State(key, stepper.ask(search, is_eager), forms)
+        return _State(key, asker.begin(search, is_eager), forms)
 
     def _warn_if_narrowed(self, state: _State, fun: Any) -> None:
         """Later batches may well agree to the last digit, but the first is spread widely."""
@@ -217,8 +215,8 @@ class Optimizer:
 
 
 @jax.jit
-def _points(packed: Packed[tuple[Plan, Array]], points: Array) -> Any:
-    domain = packed.unpack()[0].domain
+def _points(packed: Packed[Plan], points: Array) -> Any:
+    domain = packed.unpack().domain
     rows = points.swapaxes(1, 2).reshape(-1, domain.layout.point_size)
     return domain.layout.unflatten(rows, domain.options)
 
@@ -230,11 +228,9 @@ class _Static:
 
 
 @jax.jit
-def _table(
-    packed: Packed[tuple[Plan, Array]], fun: Any, ineq: Any, eq: Any
-) -> tuple[Array, _Static]:
-    """The values as `Stepper.tell` takes them, and the forms of the constraints."""
-    plan = packed.unpack()[0]
+def _table(packed: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _Static]:
+    """The values as `Asker.tell` takes them, and the forms of the constraints."""
+    plan = packed.unpack()
     dtype, shape = (
         plan.domain.dtype,
         (plan.num_starts, plan.width),
@@ -253,12 +249,7 @@ def _table(
     )
 
 
-@jax.jit
-def _have_ended(counters: Array) -> Array:
-    return jnp.all(counters[0] == ENDED)
-
-
 @functools.partial(jax.jit, static_argnames="signature")
-def _report(packed: Packed[tuple[Plan, Array]], pending: Pending, signature: Signature) -> Result:
-    plan = packed.unpack()[0]
+def _report(packed: Packed[Plan], pending: Asked, signature: Signature) -> Result:
+    plan = packed.unpack()
     return _finalise.report(Placement.of(None, plan), signature, plan, pending.search()).result

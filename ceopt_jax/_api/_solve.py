@@ -211,20 +211,17 @@ class _Setup:
         (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
         if plan.solver is not None and plan.solver.most_extra_evals:
             gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
-        has_runs = plan.has_restarts and plan.solver is not None
         options = ProgramOptions(
             placement=Placement.of(mesh, plan),
             batch_size=self._batch_size(plan, problem, mesh, device),
             is_small=plan.is_small or plan.has_restarts,
-            is_short=not (plan.has_generations or plan.has_penalties),
-            draws=None if has_runs else plan.num_starts * plan.draws,
+            is_short=not (plan.has_runs or plan.has_penalties),
             is_forward=None if jacobian is None else jacobian.is_forward,
             linear_rows=derivatives.linear_rows,
             keeps_aux=keeps_aux,
-            form=plan.solver.derivative if plan.solver else None,
+            takes_residuals=plan.solver is not None and plan.solver.takes_residuals,
             judges_noise=plan.has_restarts and plan.sampler is None,
             absolute_sigma=bool(self.call.absolute_sigma),
-            in_rounds=plan.in_rounds,
         )
         is_kept = not _holds_tracers(problem, data)
         return program_for(problem, options, (gradient, jacobian), is_kept)

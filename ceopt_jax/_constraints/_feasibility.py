@@ -53,6 +53,13 @@ def best_index(fun: Array, violation: Array) -> Array:
     return argmin(jnp.where(violation == violation.min(), last_if_not_finite(fun), jnp.inf))
 
 
+def best_among(points: Point, counts: Array) -> Array:
+    """The position of the best of those `points` that `counts` marks."""
+    return best_index(
+        *(jnp.where(counts, part, jnp.inf) for part in (points.fun, points.violation))
+    )
+
+
 def best_of(points: Point) -> Point:
     """The best of the points along the last axis: the least violation, then the least value."""
     if len(points.fun) == 1:

@@ -6,23 +6,16 @@ member costs as much as the slowest. Here the loops mask their members themselve
 
 import functools
 from collections.abc import Callable
-from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._base._trees import select
-from ._platform import on_cpu
 
 T = TypeVar("T")
-
-# A group on a CPU has enough members to hide each pass's overhead, and draws that fit the cache.
-_FEWEST_MEMBERS, _MOST_DRAWS = 64, 2**17
-_GROUPS = 16
 
 
 @custom_vmap
@@ -48,99 +41,8 @@ def _(size: int, is_batched: Any, *operands: Any) -> tuple[Any, Any]:
     return kept, jax.tree.map(lambda _: True, kept)
 
 
-@custom_vmap
-def batched_with(inputs: Any, carry: Any) -> Any:
-    """`carry`, all of it batched if any input is. JAX would find that out leaf by leaf, and trace
-    each of the nested loops again for every find."""
-    return carry
-
-
-@batched_with.def_vmap
-def _(size: int, is_batched: Any, inputs: Any, carry: Any) -> tuple[Any, Any]:
-    whole = jax.vmap(lambda tree: tree, (axes_of(is_batched[1]),), axis_size=size)(carry)
-    return whole, jax.tree.map(lambda _: True, whole)
-
-
 def axes_of(is_batched: T) -> T:
     return jax.tree.map(lambda flag: 0 if flag else None, is_batched)
-
-
-def group_size(count: int, draws: int | None) -> int:
-    """How many of `count` members a CPU should take at a time, if each makes `draws` per pass.
-
-    `None` is for members whose time goes to local searches, where waiting costs more than it saves.
-    """
-    if draws is None:
-        return 1
-    size = max(min(max(count // _GROUPS, _FEWEST_MEMBERS), _MOST_DRAWS // draws), 1)
-    return -(-count // -(-count // size))
-
-
-def in_groups(fun: Callable[..., T], size: int, is_batched: Any, *operands: Any) -> T:
-    """`vmap(fun)` over the leaves that `is_batched` marks, `size` members at a time.
-
-    Each group ends with its own slowest member. The last is filled up with copies of one.
-    """
-    leaves, tree = jax.tree.flatten(operands)
-    flags = jax.tree.leaves(
-        jax.tree.map(lambda flag, part: [flag] * len(jax.tree.leaves(part)), is_batched, operands)
-    )
-    members = list(compress(leaves, flags))
-    count = len(members[0])
-
-    def of_member(member: list[Array]) -> T:
-        supply = iter(member)
-        pairs = zip(leaves, flags, strict=True)
-        return fun(
-            *jax.tree.unflatten(tree, [next(supply) if flag else leaf for leaf, flag in pairs])
-        )
-
-    if size >= count:
-        return jax.vmap(of_member)(members)
-    if size == 1:
-        return lax.map(of_member, members)
-    rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    groups = lax.map(jax.vmap(of_member), [leaf[rows] for leaf in members])
-    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], groups)
-
-
-def to_suit_the_hardware(
-    fun: Callable[..., T], size: int, is_batched: Any, count: int, *operands: Any
-) -> T:
-    """An accelerator takes all `count` members together, and a CPU takes groups of `size`."""
-    together = functools.partial(in_groups, fun, count, is_batched)
-    if size >= count:
-        return together(*operands)
-    return on_cpu(functools.partial(in_groups, fun, size, is_batched), together, *operands)
-
-
-def mappable(fun: Callable[..., T], draws: int | None, is_on_cpu: bool = False) -> Callable[..., T]:
-    """`fun`, with a rule for the user's `vmap` by which a CPU takes the problems in groups.
-
-    Where it `is_on_cpu` for certain, the form for an accelerator is not traced.
-    """
-
-    def call(*operands: Any) -> T:
-        # The rule runs in another context, where `jit` would trace `fun` all over again.
-        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*operands)
-
-        def traced(*values: Any) -> T:
-            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(values))
-            return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-        def batched(count: int, is_batched: Any, *batch: Any) -> tuple[T, Any]:
-            size = group_size(count, draws)
-            if is_on_cpu:
-                outputs = in_groups(traced, size, tuple(is_batched), *batch)
-            else:
-                outputs = to_suit_the_hardware(traced, size, tuple(is_batched), count, *batch)
-            return outputs, jax.tree.map(lambda _: True, outputs)
-
-        wrapped = custom_vmap(traced)
-        wrapped.def_vmap(batched)
-        return wrapped(*operands)
-
-    return call
 
 
 def with_batch_rule(

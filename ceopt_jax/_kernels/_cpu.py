@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import vary, varying_axes, when, while_loop
+from .._base._trees import vary, varying_axes
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -43,29 +43,6 @@ def separate_kernel(fun: Callable[..., T], *operands: Any) -> T:
         )
 
     return on_cpu(in_branch, shared, *operands)
-
-
-def stored(*arrays: Array) -> list[Array]:
-    """Booleans or floats of one shape, worked out once.
-
-    XLA repeats cheap operations in every kernel that needs their result, and a decision that
-    steers a whole state is needed by many. It does not repeat a division.
-    """
-
-    def divided(stack: Array) -> Array:
-        dtype = jnp.float32 if stack.dtype == bool else stack.dtype
-        ones = lax.optimization_barrier(np.ones(stack.shape, dtype))
-        return (stack.astype(dtype) / ones).astype(stack.dtype)
-
-    return list(on_cpu(divided, lambda stack: stack, jnp.stack(arrays)))
-
-
-def loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
-    """A `while_loop` from which XLA hoists nothing.
-
-    Each scrap that it hoists becomes a kernel of its own, and compile time goes by their number.
-    """
-    return while_loop(going, lambda now: when(_opaque_true(), step, now), carry)
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

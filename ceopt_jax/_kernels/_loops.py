@@ -1,124 +1,109 @@
-"""Branches and loops, each in the form that suits the hardware.
-
-A CPU skips work at no cost. An accelerator makes the host wait at every branch, and at every pass
-of a loop whose length it does not know, so there the work is done and its result masked.
+"""Counted loops, which carry their state in the form that compiles and runs best.
 
 Every array that a loop or a branch writes takes a kernel, which costs a CPU time to compile and an
-accelerator time to launch. So both carry only the leaves that change, packed into a few arrays.
+accelerator time to launch. So a loop carries only the leaves that change, packed into a few arrays.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from itertools import compress
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base import _trees
 from .._base._trees import select, vary, varying_axes, when
-from . import _cpu
 from ._batching import any_at_all, keep_moved
 from ._packing import Packed, joined, pack
 from ._platform import on_cpu
 
 T = TypeVar("T")
+Output = TypeVar("Output")
 
 
-class _Changes(Generic[T]):
-    """A function from a state and a log to the next, traced once to see which leaves it changes."""
+class Idling(enum.Enum):
+    """What becomes of a pass that no member of a batch wants."""
 
-    def __init__(self, fun: Callable[..., tuple[T, Any]], state: T, *rest: Any) -> None:
+    SKIPPED = enum.auto()  # by a branch, at which an accelerator makes the host wait
+    MASKED = enum.auto()  # it is made, and its result discarded
+    SKIPPED_ON_A_CPU = enum.auto()
+
+
+class _Changes(Generic[T, Output]):
+    """A step from a state to the next and an output, traced once to see which leaves it changes."""
+
+    def __init__(self, step: Callable[[T], tuple[T, Output]], state: T) -> None:
         self._tree = jax.tree.structure(state)
         self._flags: list[bool] = []
 
-        def changed(state: T, *rest: Any) -> tuple[list[Array], Any]:
-            new, log = fun(state, *rest)
-            pairs = zip(self._tree.flatten_up_to(new), jax.tree.leaves(state), strict=True)  # type: ignore[attr-defined]
-            self._flags = self._flags or [after is not before for after, before in pairs]
-            return vary((self.of(new), log), varying_axes((state, rest)))
+        def changed(state: T) -> tuple[list[Array], Output]:
+            new, output = step(state)
+            self._flags = self._flags or which_differ(new, state)
+            return vary((self.of(new), output), varying_axes(state))
 
         self.apply = jax.jit(changed)
-        jax.eval_shape(self.apply, state, *rest)
+        self.output = self.apply.eval_shape(state)[1]
 
     def of(self, state: T) -> list[Array]:
         return list(compress(jax.tree.leaves(state), self._flags))
 
     def rest_of(self, state: T) -> list[Array]:
-        return [
-            leaf for leaf, flag in zip(jax.tree.leaves(state), self._flags, strict=True) if not flag
-        ]
+        return list(compress(jax.tree.leaves(state), [not flag for flag in self._flags]))
 
     def whole(self, changed: list[Array], rest: list[Array]) -> T:
         supplies = iter(rest), iter(changed)
         return jax.tree.unflatten(self._tree, [next(supplies[flag]) for flag in self._flags])
 
 
-def sometimes(holds: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` where `holds`, else `value`."""
-    value = vary(value, varying_axes((holds, value)))
-    changes = _Changes(lambda state: (change(state), None), value)
-
-    def skipping(holds: Array, old: list[Array], rest: list[Array]) -> list[Array]:
-        fixed = pack(rest)
-
-        def branch(packed: Any) -> Any:
-            new = changes.apply(changes.whole(packed.unpack(), fixed.unpack()))[0]
-            return keep_moved(holds, pack(new), packed)
-
-        return when(any_at_all(holds), branch, pack(old)).unpack()
-
-    def masked(holds: Array, old: list[Array], rest: list[Array]) -> list[Array]:
-        return select(holds, changes.apply(changes.whole(old, rest))[0], old)
-
-    rest = changes.rest_of(value)
-    return changes.whole(on_cpu(skipping, masked, holds, changes.of(value), rest), rest)
+def which_differ(new: T, old: T) -> list[bool]:
+    """For each leaf of a traced state, whether a step has put another array in its place."""
+    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    return [after is not before for after, before in pairs]
 
 
-def while_loop(
-    is_moving: Callable[[T], Array],
-    step: Callable[[T, Any, Array], tuple[T, Any]],
+def repeat_where(
+    is_wanted: Callable[[T], Array],
+    step: Callable[[T], tuple[T, Output]],
+    count: int,
     state: T,
-    log: Any,
-    passes: int | None = None,
-    masks: bool = True,
-) -> tuple[T, Any]:
-    """`step(state, log, is_moving)` for as long as any member of a batch is moving.
+    idling: Idling,
+) -> tuple[T, Output, Array]:
+    """`state` after `count` passes, each of which takes a `step` if that `is_wanted`.
 
-    The step masks the log, and unless `masks` the state too. Given `passes`, an accelerator makes
-    that many instead, with no question to the host.
+    Also returns the output of each pass, and whether it was wanted, along a first axis.
     """
-    axes = varying_axes((state, log))
-    state, log = vary((state, log), axes)
-    changes = _Changes(step, state, log, is_moving(state))
+    axes = varying_axes(state)
+    state = vary(state, axes)
+    changes, is_wanted = _Changes(step, state), jax.jit(is_wanted)
+    Carry = Packed[list[Array]]
 
-    def run(is_cpu: bool, packed: Any, rest: list[Array], log: Any) -> tuple[Any, Any]:
-        is_counted = passes is not None and not is_cpu
-        # A CPU would move the packing into the loop, and pass the leaves one by one after all.
-        fixed = lax.optimization_barrier(pack(rest)) if rest and is_cpu else None
+    def run(skips: bool, first: Carry, rest: list[Array]) -> tuple[Carry, tuple[Output, Array]]:
+        def one_pass(old: Carry, _: None) -> tuple[Carry, tuple[Output, Array]]:
+            holds = is_wanted(changes.whole(old.unpack(), rest))
 
-        def unpacked(packed: Any) -> T:
-            return changes.whole(packed.unpack(), rest if fixed is None else fixed.unpack())
+            def stepped(now: tuple[Carry, Output]) -> tuple[Carry, Output]:
+                changed, output = changes.apply(changes.whole(now[0].unpack(), rest))
+                return (keep_moved if skips else select)(holds, pack(changed), now[0]), output
 
-        def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            before = unpacked(carry[0])
-            moving = is_moving(before)
-            changed, log = changes.apply(before, carry[1], moving)
-            keep, packed = select if is_counted else keep_moved, pack(changed)
-            return vary((keep(moving, packed, carry[0]) if masks else packed, log), axes)
+            idle = old, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), changes.output)
+            new, output = when(any_at_all(holds), stepped, idle) if skips else stepped(idle)
+            return vary((new, (output, holds)), axes)
 
-        def is_going(carry: tuple[Any, Any]) -> Array:
-            return any_at_all(is_moving(unpacked(carry[0])))
+        if count > 1:
+            return lax.scan(one_pass, vary(first, axes), length=count)
+        last, outputs = one_pass(first, None)
+        return last, jax.tree.map(lambda leaf: leaf[None], outputs)
 
-        carry = vary((packed, log), axes)
-        if is_counted:
-            return lax.scan(lambda carry, _: (advance(carry), None), carry, length=passes)[0]
-        return (_cpu.loop if is_cpu else _trees.while_loop)(is_going, advance, carry)
-
-    forms = (functools.partial(run, is_cpu) for is_cpu in (True, False))
-    rest = changes.rest_of(state)
-    packed, log = on_cpu(*forms, pack(changes.of(state)), rest, log)
-    return changes.whole(packed.unpack(), rest), log
+    operands = pack(changes.of(state)), changes.rest_of(state)
+    if idling == Idling.SKIPPED_ON_A_CPU:
+        last, outputs = on_cpu(
+            *(functools.partial(run, skips) for skips in (True, False)), *operands
+        )
+    else:
+        last, outputs = run(idling == Idling.SKIPPED, *operands)
+    return changes.whole(last.unpack(), operands[1]), *outputs
 
 
 def repeat(step: Callable[[T], T], count: int, state: T) -> T:

@@ -5,6 +5,7 @@ A call pays for each array that it passes, and a loop launches a kernel for each
 
 import math
 from dataclasses import dataclass, field
+from itertools import compress, count
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -62,6 +63,15 @@ class Packed(Generic[T]):
             return part.reshape(buffer.shape[:-1] + slot.shape).astype(slot.dtype)
 
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
+
+    def holding(self, flags: list[bool]) -> dict[int, Array]:
+        """The buffers that hold any of the leaves that `flags` marks, by their position."""
+        slots = compress(self.contents.slots, flags)
+        return {slot.buffer: self.buffers[slot.buffer] for slot in slots}
+
+    def updated(self, buffers: dict[int, Array]) -> "Packed[T]":
+        """The tree with other `buffers` at some positions."""
+        return Packed(tuple(map(buffers.get, count(), self.buffers)), self.contents)
 
 
 def pack(tree: T, leading_axes: int = 0) -> Packed[T]:

@@ -67,6 +67,15 @@ class Solver(abc.ABC):
     def optimum(self, setting: Setting, state: Any) -> Optimum:
         """The solver's verdict on its last accepted point."""
 
+    @property
+    def takes_residuals(self) -> bool:
+        """Whether it works on the residuals of a fit, in the form of their factor."""
+        return self.derivative == "factor"
+
+    @property
+    def most_evals_per_step(self) -> int:
+        return self.evals_per_step + self.most_extra_evals
+
     def most_steps(self, size: int) -> int:
         """The steps after which a run over `size` variables is given up."""
         return 150 + 10 * size

@@ -3,11 +3,11 @@
 All that the solvers have in common is here, so each of them only chooses steps.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._base._trees import select
 from .._constraints import _feasibility, _tolerance
@@ -40,6 +40,7 @@ class Reply(NamedTuple):
     looks: Array | None = None  # of a fit: the verdict of `_noise` on its residuals
     nonlinearity: Array | None = None  # (n,), of a fit by differences: see `_differences`
     hessian: Array | None = None  # as in `Linearisation`
+    evaluate: Partial | None = None  # likewise; for a solver with a line search of its own
 
 
 class Run(NamedTuple):
@@ -62,7 +63,7 @@ class Run(NamedTuple):
 
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
     """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
-    domain, no, is_fit = setting.domain, jnp.zeros((), bool), solver.derivative == "factor"
+    domain, no, is_fit = setting.domain, jnp.zeros((), bool), solver.takes_residuals
     unknown = jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None
     return Run(
         solver=solver.init(setting, start.x, lengths),
@@ -102,10 +103,9 @@ def tell(
     run: Run,
     request: Request,
     reply: Reply,
-    evaluate: Callable[[Array], Array] | None = None,
     is_alone: bool = True,
 ) -> Run:
-    """The run after one step. `evaluate` is for a solver with a line search of its own.
+    """The run after one step.
 
     Unless it `is_alone`, its point is to be ranked among all others that a search has evaluated.
     """
@@ -114,12 +114,12 @@ def tell(
     has_jacobian = derivative is None or solver.derivative == "jacobian"
     if derivative is None:
         derivative = _differences.jacobian(domain.layout, points, rows)
-    if solver.derivative != "factor":
+    if not solver.takes_residuals:
         derivative = jnp.where(domain.is_real[None], derivative, 0)
     has_slope = jnp.ones_like(run.has_slope)  # a gradient alone cannot show that one has none
     if solver.derivative == "jacobian":
         has_slope = run.has_slope | (derivative != 0).any(axis=0)
-    elif solver.derivative == "factor":  # where it is now, and beyond rounding
+    elif solver.takes_residuals:  # where it is now, and beyond rounding
         sizes = abs(derivative).max(axis=0)
         has_slope = sizes[:-1] * _tolerance.magnitudes(domain, x) >= setting.eps * sizes[-1]
     known = _known_scales(setting, run, x, rows[1:, 0])
@@ -138,7 +138,7 @@ def tell(
         is_best, (point, allowed, looks), (run.best, run.allowed, run.looks)
     )
 
-    at = Linearisation(rows[:, 0], derivative, scales, allowed, evaluate, reply.hessian)
+    at = Linearisation(rows[:, 0], derivative, scales, allowed, reply.evaluate, reply.hessian)
     state = solver.tell(setting, run.solver, at)
     is_at_start = (run.evals == 0) | (run.is_at_start & ~is_best)
     if is_alone or setting.num_constraints:  # else nothing could take the lowest point's place

@@ -17,6 +17,7 @@ from .._methods._grid import Enumeration
 from .._methods._local import Local
 from .._methods._method import Defaults, Method
 from .._methods._sampler import CrossEntropy
+from .._methods._strategy import Strategy
 from .._methods._surrogate._screening import Screening, Surrogate
 from .._search import _assurance
 from .._search._plan import SHORTLIST_SIZE, Limits, Plan
@@ -32,6 +33,7 @@ from ._stop import check_atol
 _MOST_LOCAL_EVALS = 2**30
 _MODEL_FIRST = 100  # evaluations that the surrogate keeps before any local search
 _FIRM_WIDTH = 64
+_MOST_CHEAP_OPERATIONS = 2**17  # at one point
 _MOST_CALIBRATION = 8  # it takes at most one in so many iterations
 
 
@@ -58,8 +60,8 @@ def make_plan(
     method = _choice.choose(domain, call, budget, has_derivatives, saved and saved.method)
     defaults = method._defaults(domain)
     solver = _solvers.choose(domain, call, method, structure, budget)
-    in_rounds = is_traced and starts == 1 and _suits_rounds(domain, call, structure, solver)
-    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved, in_rounds)
+    in_lanes = is_traced and starts == 1 and _suits_lanes(domain, call, structure, solver)
+    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved, in_lanes)
 
     has_restarts = call.has_restarts and isinstance(method, Adaptive)
     sampler = (
@@ -77,6 +79,7 @@ def make_plan(
     sampled = sizes.last_iteration * sizes.width
     most = sampled + sizes.repeats * (SHORTLIST_SIZE + 1) + int(limits.spare_evals)
     is_wide = has_restarts and sizes.width >= _FIRM_WIDTH and not call.stochastic
+    iterations, local_steps = _sizes.of_a_round(sizes, solver, has_restarts, in_lanes)
     plan = Plan(
         setting=Setting(domain, tolerances, structure.num_ineq, structure.num_eq),
         sampler=sampler,
@@ -94,8 +97,11 @@ def make_plan(
         width=sizes.width,
         num_runs=sizes.runs,
         num_optima=int(call.num_optima or 0),
+        iterations=iterations,
+        local_steps=local_steps,
+        is_dense=_is_dense(structure, sampler, solver, sizes),
         has_restarts=has_restarts,
-        in_rounds=in_rounds,
+        in_lanes=in_lanes,
         has_firm_penalties=cast(is_wide and call.penalty.factor is None, bool),
         calibrates=calibrates and not has_restarts,
         repeats=sizes.repeats,
@@ -125,7 +131,7 @@ def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bo
     return call.is_fit and is_default and is_smooth and is_free and not is_asked
 
 
-def _suits_rounds(
+def _suits_lanes(
     domain: Domain, call: Call, structure: ProblemStructure, solver: Solver | None
 ) -> bool:
     """Whether it is a plain fit or a small problem for `Local`, of which only the answer is wanted.
@@ -141,6 +147,15 @@ def _suits_rounds(
     return is_plain and not (is_logged or is_placed)
 
 
+def _is_dense(
+    structure: ProblemStructure, sampler: Strategy | None, solver: Solver | None, sizes: Sizes
+) -> bool:
+    """Whether a round has few idle steps, and the functions are cheap enough to waste those on."""
+    is_cheap = structure.operations is not None and structure.operations <= _MOST_CHEAP_OPERATIONS
+    is_busy = sampler is None or solver is None or sizes.runs > 1
+    return is_cheap and is_busy and isinstance(sampler, CrossEntropy | None)
+
+
 def _sizes_of(
     domain: Domain,
     call: Call,
@@ -150,7 +165,7 @@ def _sizes_of(
     starts: int,
     hardware: Hardware,
     saved: Saved | None,
-    in_rounds: bool,
+    in_lanes: bool,
 ) -> Sizes:
     kept, capacity = saved and call.width is None and saved.width, hardware.capacity
     runs, iterations = 1, None
@@ -158,10 +173,8 @@ def _sizes_of(
         assert solver is not None
         width, iterations = solver.evals_per_step, solver.most_steps_alone(domain.layout.size)
     elif _is_plain_fit(domain, call, structure):
-        width = kept or _sizes.fit_width(
-            starts, _sizes.budget_of(call, starts), capacity, in_rounds
-        )
-        runs = _sizes.fit_runs(width, in_rounds)
+        width = kept or _sizes.fit_width(starts, _sizes.budget_of(call, starts), capacity, in_lanes)
+        runs = _sizes.fit_runs(width, in_lanes)
     else:
         has_runs = isinstance(method, Adaptive) and call.may_use_derivatives
         if has_runs and capacity is None:

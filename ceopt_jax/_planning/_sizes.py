@@ -17,6 +17,7 @@ from .._methods._adaptive import Adaptive
 from .._methods._grid import Grid
 from .._methods._method import Method
 from .._methods._surrogate._screening import Surrogate
+from .._search._penalties import PERIOD
 from .._search._plan import SHORTLIST_SIZE
 from .._space._domain import Domain
 from . import _solvers
@@ -29,10 +30,15 @@ _MOST_DEFAULT_STARTS = 64
 _DRAWS = 16  # for each run, which begins at the best of them
 _RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function on a CPU
 _OPERATIONS_PER_STEP = 2**22  # of all runs; beside so many, the cost of taking a step is small
+# The steps of a round. More would leave ended runs idle, and fewer would judge them too often.
+_LOCAL_STEPS, _STEPS_IN_LANES = 16, 4
+_POPULATION_SHARE = float(
+    __import__("os").environ.get("SHARE", 0.5)
+)  # its evaluations for each that the runs may make
 _MOST_NUMBERS_HELD = 2**25  # by all runs of a start
 # The draws of a plain fit's run. Those of an eager call are cheap beside a step from Python. In
-# rounds, 32 solved no more fits than 16.
-_FIT_DRAWS, _FIT_DRAWS_IN_ROUNDS = 64, 16
+# lanes, 32 solved no more fits than 16.
+_FIT_DRAWS, _FIT_DRAWS_IN_LANES = 64, 16
 _FIT_RUNS, _MOST_FIT_RUNS, _FEWEST_FIT_ITERATIONS = 4, 32, 6
 
 
@@ -46,7 +52,7 @@ class Saved(NamedTuple):
 
 class Sizes(NamedTuple):
     width: int  # the points of one start in one iteration
-    runs: int  # of one start in one generation
+    runs: int  # of one start, side by side
     last_iteration: int
     limit_status: Status  # which limit that is
     budget: int | None  # of each start, without the repeats
@@ -107,17 +113,31 @@ def runs(width: int, numbers_held: int) -> int:
     return max(min(width // _DRAWS, _MOST_NUMBERS_HELD // numbers_held), 1)
 
 
-def fit_width(starts: int, budget: int | None, capacity: int | None, in_rounds: bool) -> int:
+def of_a_round(
+    sizes: Sizes, solver: Solver | None, has_restarts: bool, in_lanes: bool
+) -> tuple[int, int]:
+    """The iterations of the population in a round, and the steps of each run.
+
+    Where a step takes many evaluations, as with differences, the population keeps its share.
+    """
+    if solver is None or not has_restarts:
+        return 2 * PERIOD, _STEPS_IN_LANES if in_lanes else _LOCAL_STEPS
+    earned = _POPULATION_SHARE * sizes.runs * solver.evals_per_step / sizes.width  # by each step
+    steps = min(max(round(PERIOD / earned), 1), _LOCAL_STEPS)
+    return PERIOD * max(round(earned / PERIOD), 1), steps
+
+
+def fit_width(starts: int, budget: int | None, capacity: int | None, in_lanes: bool) -> int:
     """The width of a plain fit, whose batches are all proposals."""
-    draws = _FIT_DRAWS_IN_ROUNDS if in_rounds else _FIT_DRAWS
+    draws = _FIT_DRAWS_IN_LANES if in_lanes else _FIT_DRAWS
     count = min(max((capacity or 0) // (starts * draws), _FIT_RUNS), _MOST_FIT_RUNS)
     affordable = math.inf if budget is None else max(budget // _FEWEST_FIT_ITERATIONS, 1)
     return int(min(count * draws, affordable))
 
 
-def fit_runs(width: int, in_rounds: bool) -> int:
+def fit_runs(width: int, in_lanes: bool) -> int:
     """A narrow batch gives up draws before runs."""
-    draws = _FIT_DRAWS_IN_ROUNDS if in_rounds else _FIT_DRAWS
+    draws = _FIT_DRAWS_IN_LANES if in_lanes else _FIT_DRAWS
     return max(width // draws, min(2 * width // draws, _FIT_RUNS), 1)
 
 

@@ -43,7 +43,7 @@ def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
     entries = archive.entries
     is_level = ~_sameness.leads(point, entries.point, entries.precision + archive.best.precision)
     hits = jnp.where(is_level, entries.hits, 0).sum(dtype=jnp.int32)
-    return Evidence(jnp.maximum(archive.independent, 1), hits, _state.is_known(plan, state))
+    return Evidence(jnp.maximum(archive.independent, 1), hits, state.is_known)
 
 
 def pooled(evidence: Evidence, agrees: Array, winner: Array) -> Evidence:

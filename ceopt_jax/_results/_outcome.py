@@ -8,13 +8,11 @@ from jax import Array
 from .._base._status import Status, code, is_converged
 from .._base._trees import select
 from .._constraints import _feasibility
-from .._constraints._feasibility import Point, best_row, better
+from .._constraints._feasibility import Point, better
 from .._search import _archive, _descent, _fit_rounds, _population, _state
 from .._search._archive import Entry
-from .._search._descent import Descent
 from .._search._fit_rounds import Found
-from .._search._local_rounds import Ended
-from .._search._plan import ENDED, Plan
+from .._search._plan import Plan
 from .._search._state import State
 from .._tolerances import _sameness
 from . import _evidence
@@ -42,19 +40,17 @@ class Outcome(NamedTuple):
     optima: Entry | None  # a row each
 
 
-def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
-    """The outcome of a start, which may have been stopped in the middle of its local searches."""
+def of(plan: Plan, state: State, is_running: Array | bool) -> Outcome:
+    """The outcome of a start, which may have been stopped while it `is_running`."""
     nit, evals = state.nit, state.local_evals
     entry, mean = _best_entry(plan, state)
     point = entry.point
-    if state.starts is not None:
-        point = better(best_row(state.starts.point), point)
-    if descent is not None:
-        point = select(descent.is_open, better(best_row(descent.runs.best), point), point)
-        nit += jnp.where(descent.is_open & plan.is_local, descent.steps, 0)
-        evals += jnp.where(descent.is_open & (not plan.is_local), descent.evals, 0)
+    if state.places is not None:
+        point = better(_state.best_under_way(state.places), point)
     is_overtaken = _sameness.leads(point, entry.point, 2 * entry.precision)
     verdict, precision = jnp.where(is_overtaken, 0, entry.status), entry.precision
+    if state.is_unsearched is not None:  # an option that no run has had may well be the best
+        verdict = jnp.where(state.is_unsearched.any() & ~state.is_known, 0, verdict)
     is_spent = _state.is_out_of_budget(plan, state) | (entry.status == int(Status.MAX_EVALS))
     limit = code(is_spent, Status.MAX_EVALS, Status.STALLED)
     limit = code(nit >= plan.limits.last_iteration, plan.limits.status, limit)
@@ -73,7 +69,7 @@ def of(plan: Plan, state: State, descent: Descent | None) -> Outcome:
         score=point.fun,
         precision=precision,
         verdict=verdict,
-        ending=code(state.stage == ENDED, limit, Status.RUNNING),
+        ending=code(is_running, Status.RUNNING, limit),
         nit=nit,
         extra_evals=evals,
         mean=mean,
@@ -110,26 +106,6 @@ def of_fit(plan: Plan, found: Found) -> Outcome:
         evidence=Evidence(
             jnp.maximum(found.tally.independent, 1), found.tally.hits, found.is_known
         ),
-        optima=None,
-    )
-
-
-def of_descent(plan: Plan, ended: Ended) -> Outcome:
-    """The outcome of `Local` in rounds, which has ended."""
-    setting, limits, point, one = plan.setting, plan.limits, ended.point, jnp.ones((), jnp.int32)
-    return Outcome(
-        point=point,
-        score=point.fun,
-        precision=ended.precision,
-        verdict=code(ended.is_converged, _descent.converged_status(setting), 0),
-        ending=code(ended.steps >= limits.last_iteration, limits.status, Status.STALLED),
-        nit=ended.steps,
-        extra_evals=0 * one,
-        mean=point.x,
-        sigma=_descent.last_spread(setting, point.x),
-        multipliers=ended.multipliers,
-        allowed=ended.allowed,
-        evidence=Evidence(one, one, one < 0, obstacle=ended.obstacle),
         optima=None,
     )
 

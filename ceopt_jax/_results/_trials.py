@@ -82,13 +82,12 @@ def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
     """The points, values, starts and iterations of all starts, a row each."""
     xp = _checks.namespace(log)
     log = jax.device_get(log) if xp is np else log
-    starts = xp.repeat(xp.arange(len(log.used), dtype=np.int32), log.iterations.shape[1])
+    starts = xp.repeat(xp.arange(len(log.points), dtype=np.int32), log.iterations.shape[1])
     points, values = (field.reshape(-1, field.shape[2]) for field in log[:2])
-    is_made = xp.arange(log.iterations.shape[1], dtype=np.int32)[None] < log.used[:, None]
-    iterations = xp.where(is_made, log.iterations, 0).ravel()
+    iterations = log.iterations.ravel()
     order = xp.argsort(xp.where(iterations > 0, iterations, np.iinfo(np.int32).max), stable=True)
     if xp is np:
-        order = order[: log.used.sum()]
+        order = order[: np.count_nonzero(iterations)]
     return points[order], values[order], starts[order], iterations[order]
 
 

@@ -94,13 +94,13 @@ class Driver:
         """The search where it ended, and why it was stopped, if it was."""
         evaluator, plan = self._evaluator, self._plan
         with evaluator.computing():
-            search = _finalise.with_descent(plan, _finalise.on_host(_finalise.init, (), plan))
+            search = _finalise.on_host(_finalise.init, (), plan)
         if self._checkpoint:
             search = self._checkpoint.resume(evaluator, self._processes, search)
         timed_out = _retries.wanted(evaluator)
         reason: Status | None = Status.RUNNING
         if evaluator.fused_from > 0:
-            search, reason = self._slices(Stepped(evaluator, search))
+            search, reason = self._slices(self._stepped(search))
         if reason == Status.RUNNING:
             search, reason = self._slices(Fused(evaluator, search))
         return self._retry(search, timed_out) if timed_out and reason is None else (search, reason)
@@ -114,7 +114,10 @@ class Driver:
         except KeyboardInterrupt:
             self._pressed.set()
             return search, Status.INTERRUPTED
-        return self._slices(Stepped(self._evaluator, search))
+        return self._slices(self._stepped(search))
+
+    def _stepped(self, search: Search) -> Stepped:
+        return Stepped(self._evaluator, search, is_followed=self._call.callback is not None)
 
     def _slices(self, engine: Engine) -> tuple[Search, Status | None]:
         """Go on with one engine. The status is RUNNING if it hands over to the next."""

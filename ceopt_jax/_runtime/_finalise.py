@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._base._trees import each
 from .._constraints import _projection
@@ -16,37 +15,33 @@ from .._kernels._platform import tuned_jit
 from .._results import _assembly, _outcome
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
-from .._search import _descent, _generations
+from .._search import _beginning, _log, _state, loop
 from .._search._plan import Plan
 from .._search._state import Search, State
+from .._search._steps import wishes
 from ._devices import Placement
 
 
 def init(plan: Plan) -> Search:
-    """Every start before its first step. `with_descent` adds the state of local searches."""
-    return each(functools.partial(_generations.init, plan), lax.iota(jnp.int32, plan.num_starts))
+    """Every start before its first step."""
+
+    def of(number: Array) -> Search:
+        return Search(_beginning.init(plan, number), _log.empty(plan))
+
+    return each(of, lax.iota(jnp.int32, plan.num_starts))
 
 
-@jax.jit
-def _descents(plan: Plan, states: State) -> _descent.Descent:
-    return each(functools.partial(_descent.begin, plan), states)
-
-
-def with_descent(plan: Plan, search: Search) -> Search:
-    """A search on the host, with space for local searches that a slice may end in the middle of."""
-    if plan.solver is None or search.descent is not None:
-        return search
-    shapes = _descents.eval_shape(plan, search.state)
-    return search._replace(
-        descent=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    )
+def reviewed(plan: Plan, states: State) -> State:
+    """Saved starts, judged anew by the limits of the call that resumes them."""
+    return each(functools.partial(_state.reviewed, plan), states)
 
 
 def outcomes(placement: Placement, plan: Plan, search: Search) -> Outcome:
-    def of_each(plan: Plan, search: Search) -> Outcome:
-        return each(functools.partial(_outcome.of, plan), search.state, search.descent)
+    def of_each(plan: Plan, states: State) -> Outcome:
+        steps = loop.search_round(plan)
+        return each(lambda one: _outcome.of(plan, one, wishes(steps, plan, one).any()), states)
 
-    return placement.collect(placement.per_device(of_each, plan, search))
+    return placement.collect(placement.per_device(of_each, plan, search.state))
 
 
 def report(

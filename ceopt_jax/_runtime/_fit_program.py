@@ -59,8 +59,8 @@ def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
     """The rounds of `Local`, or those of a global fit."""
     begin, one_round, answer = _DESCENT if plan.is_local else _SEARCH
 
-    def advance(fit: tuple[Plan, Data], state: Run | Fit) -> tuple[Run | Fit, Array]:
-        return one_round(_residuals(problem, is_forward, *fit), fit[0], state)
+    def advance(fit: tuple[Plan, Data], state: Run | Fit) -> tuple[Run | Fit, Array, None]:
+        return *one_round(_residuals(problem, is_forward, *fit), fit[0], state), None
 
     return _slots.Rounds(
         lambda fit: begin(fit[0]),
@@ -75,7 +75,7 @@ def solve(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) -> Answ
     plan = vary(plan, varying_axes((plan, data)))
     data = data._replace(fit=_survey.survey(problem, plan.domain, data))
     plan = surveyed(plan, data.fit)
-    found = _slots.solve(_rounds(problem, is_forward, plan), (plan, data))
+    found, _ = _slots.solve(_rounds(problem, is_forward, plan), (plan, data), None)
     signature = Signature(problem.ineq, problem.eq, problem.sign)
     return _assembly.of_one_start(plan, _outcome.of_fit(plan, found), signature)._replace(
         fit=data.fit

@@ -87,7 +87,7 @@ class HostFitEvaluator(HostEvaluator):
 
     def linearise(self, requests: Request) -> Reply:
         plan, (points, *_, is_running) = self.plan, jax.device_get(requests)
-        if plan.solver is None or plan.solver.derivative != "factor":
+        if plan.solver is None or not plan.solver.takes_residuals:
             return super().linearise(requests)
         size, dtype = plan.domain.layout.size, plan.domain.dtype
         factors: Any = np.full((len(points), size + 1, size + 1), np.nan, dtype)

@@ -1,5 +1,6 @@
 """The compiled programs that hold the user's functions, kept by what those compute."""
 
+import dataclasses
 import functools
 import threading
 from collections import OrderedDict
@@ -10,14 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from .._base._trees import each, take, vary, varying_axes, when
+from .._base._trees import each, vary, varying_axes, when
 from .._constraints import _projection
 from .._fits import _factors, _noise, _statistics, _summary, _survey
 from .._fits._residuals import FitProblem
-from .._kernels import _batching
+from .._kernels._loops import Idling
+from .._kernels._packing import joined, pack
 from .._kernels._platform import tuned_jit
-from .._local._run import Reply, Request, Run
+from .._local._run import Reply, Request
+from .._methods._strategy import Batch
 from .._objective import _derivatives
 from .._objective._problem import Data, TracedProblem
 from .._objective._tracing._footprint import bytes_per_point
@@ -25,11 +29,10 @@ from .._results import _assembly, _fit, _gradients, _outcome, _reevaluation
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
 from .._results._result import Result
-from .._search import _generations, _local_rounds, _log, _state, loop
-from .._search._functions import Functions
-from .._search._log import Log
-from .._search._plan import ENDED, Plan
-from .._search._state import Search
+from .._search import _beginning, _log, _state, _steps, loop
+from .._search._log import Log, Record
+from .._search._plan import Plan
+from .._search._state import Search, State
 from .._space._domain import Domain
 from . import _finalise, _fit_program, _slots
 from ._devices import Placement
@@ -48,15 +51,13 @@ class ProgramOptions(NamedTuple):
     placement: Placement
     batch_size: int | None
     is_small: bool
-    is_short: bool  # the loop has neither generations nor penalties
-    draws: int | None  # of all starts, in an iteration; see `_batching.group_size`
+    is_short: bool  # the loop has neither runs nor penalties
     is_forward: bool | None  # the mode of exact derivatives
     linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
-    form: str | None  # of the derivative that the local solver takes
+    takes_residuals: bool  # as the local solver does
     judges_noise: bool  # in the residuals of a fit
     absolute_sigma: bool
-    in_rounds: bool  # as in `Plan`
 
 
 def program_for(
@@ -88,19 +89,15 @@ class Program:
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
         self.seconds_per_step: dict[int, float] = {}  # as last measured, by `Plan.draws`
         self._has_long_arrays = problem.longest_array > _LONG_ARRAY
-        self._unbatched = jax.jit(self._solve)
-        self.solve = jax.jit(self._mappable(is_on_cpu=False))
+        self.solve = jax.jit(self._whole)
         self._predictors: list[int] | None = None
         self.attach = jax.jit(self.attach_anew)
 
-    def _mappable(self, is_on_cpu: bool) -> Callable[[Plan, Data], Answer]:
-        """The whole solve, with its rule for `vmap`."""
-        if not self.options.in_rounds:
-            return _batching.mappable(self._unbatched, self.options.draws, is_on_cpu)
-        if self.options.form != "factor":
-            return self._descend
-        assert isinstance(self.problem, FitProblem)
-        return functools.partial(_fit_program.solve, self.problem, bool(self.options.is_forward))
+    def _whole(self, plan: Plan, data: Data) -> Answer:
+        """The whole solve as a pure function. Under `vmap`, its problems run in slots."""
+        if plan.in_lanes and isinstance(self.problem, FitProblem):
+            return _fit_program.solve(self.problem, bool(self.options.is_forward), plan, data)
+        return self._solve(plan, data)
 
     def _by_itself(self, method: Callable[..., Any]) -> Any:
         return tuned_jit(method, self.options.is_small, self._has_long_arrays)
@@ -108,7 +105,7 @@ class Program:
     @functools.cached_property
     def solve_by_itself(self) -> Any:
         """The solve under `vmap` or `grad` alone, where it can take compiler options."""
-        return self._by_itself(self._mappable(is_on_cpu=jax.default_backend() == "cpu"))
+        return self._by_itself(self._whole)
 
     @functools.cached_property
     def evaluate(self) -> Any:
@@ -186,36 +183,48 @@ class Program:
         mode = self.options.is_forward, self.options.batch_size
         return _summary.at_answer(self.problem, *mode, domain, data, point, is_differentiable)
 
-    def _functions(self, plan: Plan, data: Data, last_step: Array | None = None) -> Functions:
-        def evaluate(points: Array, key: Array | None) -> Array:
-            keys = None if key is None else key[None]
-            return self.placement.shared_out(
-                lambda mine: self._evaluate(data, mine, keys), points[None], 2
-            )[0]
-
-        def linearise(requests: Request) -> Reply:
-            return self.placement.shared_out(
-                functools.partial(self._linearise, plan.domain, data), requests, 0
-            )
-
-        def values(point: Array) -> Array:
-            return self.problem.values(data, point, plan.key, with_aux=False)
-
-        return Functions(evaluate, linearise, values, self._can_be_seen, last_step)
+    def _answer(
+        self, plan: Plan, data: Data, state: State, question: Batch | Request
+    ) -> Array | Reply:
+        """The user's functions for the step of one start that asks this `question`."""
+        if isinstance(question, Request):
+            linearise = functools.partial(self._linearise, plan.domain, data)
+            values = Partial(lambda x: self.problem.values(data, x, plan.key, with_aux=False))
+            return self.placement.shared_out(linearise, question, 0)._replace(evaluate=values)
+        key = _state.noise_key(plan, state)
+        keys = None if key is None else key[None]
+        return self.placement.shared_out(
+            lambda mine: self._evaluate(data, mine, keys), question.points[None], 2
+        )[0]
 
     @property
     def _can_be_seen(self) -> bool:
         return self.problem.has_effects or bool(self.problem.hosts)
 
-    def _each_start(self, fun: Callable[[Any], Any], plan: Plan, by_start: Any) -> Any:
-        count, batch_size = len(jax.tree.leaves(by_start)[0]), self.options.batch_size
-        if count == 1:
-            return each(fun, by_start)
-        if self._can_be_seen or batch_size is not None:  # a batch evaluates ended starts too
-            size = 1 if self._can_be_seen else max((batch_size or 1) // plan.width, 1)
-            return _batching.in_groups(fun, size, (True,), by_start)
-        size = _batching.group_size(count, self.options.draws and plan.draws)
-        return _batching.to_suit_the_hardware(fun, size, (True,), count, by_start)
+    def _round(self, plan: Plan, data: Data, state: State) -> tuple[State, Array, Record]:
+        """One start after a round, whether it has ended, and what it adds to its log."""
+        idling = Idling.SKIPPED_ON_A_CPU if plan.is_dense else Idling.SKIPPED
+        steps, answer = loop.search_round(plan), functools.partial(self._answer, plan, data)
+        state, record = _steps.take(
+            steps, answer, Idling.MASKED if plan.in_lanes else idling, plan, state
+        )
+        return state, ~_steps.wishes(steps, plan, state).any(), record
+
+    def _rounds(self, plan: Plan, *functions: Callable[..., Any]) -> _slots.Rounds:
+        """The `init`, `advance` and `answer` of a start, with what decides its share of slots."""
+        size, count = plan.domain.layout.point_size, plan.setting.num_constraints
+        point, number = bytes_per_point(self.problem.jaxpr), plan.domain.dtype.itemsize
+        sampling = plan.width * (point + 4 * size * number)
+        descending = (size + 1) * point + 8 * (size + count) ** 2 * number if plan.solver else 0
+        init, advance, answer = functions
+        rounds = _slots.Rounds(
+            init, advance, answer, max(sampling, plan.num_runs * descending), plan.in_lanes
+        )
+        if self._can_be_seen:  # since slots evaluate for starts that do not want it
+            return dataclasses.replace(rounds, most_slots=1)
+        if (batch_size := self.options.batch_size) is not None:
+            return dataclasses.replace(rounds, most_slots=max(batch_size // plan.width, 1))
+        return rounds
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
         # Under the user's jit the settings are constants, and folding them would change rounding.
@@ -227,22 +236,24 @@ class Program:
             table = self._measure_equalities(data, _projection.origin(plan.domain))
             plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
 
+        rounds = self._rounds(
+            plan,
+            lambda start: _beginning.init(start[0], start[2]),
+            lambda start, state: self._round(*start[:2], state),
+            lambda _, state: pack(state._replace(places=None)),  # which are all free by then
+        )
+
         def on_a_device(shared: tuple[Plan, Data], numbers: Array) -> tuple[Outcome, Log]:
             plan, data = shared
 
-            @jax.jit
-            def solve(number: Array) -> tuple[Outcome, Log]:
-                search = vary(_generations.init(plan, number), varying_axes(plan))
-                search = _batching.batched_with((plan, data, number), search)
-                state, _, log = loop.advance(self._functions(plan, data), plan, search)
-                outcome = _outcome.of(plan, state, None)
-                return (
-                    self._settled(plan, data, state, outcome, log)
-                    if plan.repeats
-                    else (outcome, log)
-                )
+            def solve(number: Array) -> tuple[State, Outcome, Log]:
+                last, log = _slots.solve(rounds, (plan, data, number), _log.empty(plan))
+                return last.unpack(), _outcome.of(plan, last.unpack(), False), log
 
-            return self._each_start(solve, plan, numbers)
+            states, outcomes, logs = each(solve, numbers)
+            if plan.repeats:
+                return self._settled(plan, data, states, outcomes, logs)
+            return outcomes, logs
 
         placement = self.placement
         numbers = lax.iota(jnp.int32, placement.padded_starts)
@@ -250,58 +261,52 @@ class Program:
         answer = _assembly.assemble(plan, *placement.collect(found), self.signature)
         return answer._replace(fit=data.fit)
 
-    def _descend(self, plan: Plan, data: Data) -> Answer:
-        """The answer of `Local` by the interior-point solver. Under `vmap`, it runs in slots."""
-
-        def advance(problem: tuple[Plan, Data], run: Run) -> tuple[Run, Array]:
-            reply = functools.partial(self._reply, problem[0].domain, problem[1])
-            return _local_rounds.descent_round(reply, problem[0], run)
-
-        plan = vary(plan, varying_axes((plan, data)))
-        size = plan.domain.layout.size
-        table = 8 * (size + plan.setting.num_constraints) ** 2 * plan.domain.dtype.itemsize
-        rounds = _slots.Rounds(
-            init=lambda problem: _local_rounds.begin(problem[0]),
-            advance=advance,
-            answer=lambda problem, run: _local_rounds.ended(problem[0], run),
-            working_bytes=(size + 1) * bytes_per_point(self.problem.jaxpr) + table,
-        )
-        outcome = _outcome.of_descent(plan, _slots.solve(rounds, (plan, data)))
-        return _assembly.of_one_start(plan, outcome, self.signature)
-
     def _settled(
-        self, plan: Plan, data: Data, state: Any, outcome: Outcome, log: Log
+        self, plan: Plan, data: Data, states: State, outcomes: Outcome, logs: Log
     ) -> tuple[Outcome, Log]:
-        def repeat(points: Array, keys: Array) -> Array:
-            nonlocal log
-            tables = lax.map(lambda key: self._evaluate(data, points, key[None])[0], keys)
-            repeated = jnp.repeat(points, len(keys), axis=0)
-            log = _log.with_trials(log, state.nit, repeated, tables, jnp.ones((), bool))
-            return tables[None]
+        """The outcomes and logs of noisy starts, after their shortlists were evaluated afresh."""
 
-        settled = _reevaluation.settle(
-            plan, repeat, *jax.tree.map(lambda leaf: leaf[None], (state, outcome))
-        )
-        return take(settled, 0), log
+        def logged(state: State, log: Log, points: Array, tables: Array) -> Log:
+            repeated, yes = jnp.tile(points, (len(tables), 1, 1)), jnp.ones((), bool)
+            return _log.written(log, _log.of_trials(plan, state, state.nit, repeated, tables, yes))
+
+        def repeat(points: Array, keys: Array) -> Array:
+            nonlocal states, logs
+            by_start = jnp.broadcast_to(keys[:, None], (len(keys), len(points), 2))
+            tables = lax.map(functools.partial(self._evaluate, data, points), by_start)
+            logs = each(logged, states, logs, points, tables.swapaxes(0, 1))
+            states = states._replace(local_evals=states.local_evals + len(keys) * points.shape[2])
+            return tables.swapaxes(0, 1)
+
+        return _reevaluation.settle(plan, repeat, states, outcomes), logs
 
     def _advance(
-        self, plan: Plan, data: Data, search: Search, steps: Array
+        self, plan: Plan, data: Data, search: Search, count: Array
     ) -> tuple[Search, Array]:
-        """Run the fused loop for so many `steps`. Returns the search and which starts go on."""
+        """Give each start up to `count` rounds. Returns the search and which starts go on."""
+        Start, Progress = tuple[Plan, Data, Array, State], tuple[State, Array, Array]
 
-        def on_a_device(shared: tuple[Plan, Data, Array], search: Search) -> Search:
-            plan, data, steps = shared
+        def advance(start: Start, old: Progress) -> tuple[Progress, Array, Record]:
+            state, has_ended, record = self._round(*start[:2], old[0])
+            return (state, old[1] + 1, has_ended), has_ended | (old[1] + 1 >= start[2]), record
 
-            @jax.jit
-            def advance(search: Search) -> Search:
-                search = search._replace(state=_state.with_stage(plan, search.state))
-                last_step = _state.steps_taken(search.state, search.descent) + steps
-                return loop.advance(self._functions(plan, data, last_step), plan, search)
+        rounds = self._rounds(
+            plan,
+            lambda start: (start[3], jnp.int32(0), jnp.zeros((), bool)),
+            advance,
+            lambda _, progress: joined(progress),
+        )
 
-            return self._each_start(advance, plan, search)
+        def on_a_device(shared: tuple[Plan, Data, Array], search: Search) -> tuple[Search, Array]:
+            def slice_of(state: State, log: Log) -> tuple[Search, Array]:
+                last, log = _slots.solve(rounds, (*shared, state), log)
+                state, _, has_ended = last.unpack()
+                return Search(state, log), ~has_ended
 
-        search = self.placement.per_device(on_a_device, (plan, data, steps), search)
-        return search, self.placement.collect(search.state.stage != ENDED)
+            return each(slice_of, *search)
+
+        search, go_on = self.placement.per_device(on_a_device, (plan, data, count), search)
+        return search, self.placement.collect(go_on)
 
     def _evaluate_on_all_devices(self, data: Data, points: Array, keys: Array | None) -> Array:
         """Evaluate a batch of a stepped search, with its samples shared out among the devices."""
@@ -330,7 +335,7 @@ class Program:
     def _reply(self, domain: Any, data: Data, request: Request) -> Reply:
         problem, options = self.problem, self.options
         points, weights, lagrangian, _ = request
-        if options.form == "factor":
+        if options.takes_residuals:
             assert isinstance(problem, FitProblem)
             mode, keeps_aux = options.is_forward, options.keeps_aux
             table, (factor, looks, nonlinearity) = _factors.linearise(

@@ -32,8 +32,8 @@ class Recorder:
         self._chunks, order = [joined], np.lexsort(joined[2:])
         return tuple(field[order] for field in joined)
 
-    def by_start(self) -> Evaluations:
-        """The trials with a row for each start, as a checkpoint holds them."""
+    def by_start(self) -> tuple[np.ndarray, ...]:
+        """The trials with a row for each start, and their counts, as a checkpoint holds them."""
         points, values, starts, iterations = self.rows()
         used = np.bincount(starts, minlength=self._plan.num_starts).astype(np.int32)
         is_used, order = (
@@ -46,7 +46,7 @@ class Recorder:
             table[is_used] = rows[order]
             return table
 
-        return Evaluations(padded(points), padded(values), padded(iterations), used)  # type: ignore[arg-type]
+        return padded(points), padded(values), padded(iterations), used
 
     def restore(self, saved: Evaluations) -> None:
         self._chunks = [_trials.in_order(saved)]

@@ -43,6 +43,6 @@ def retried(evaluator: Evaluator, search: Search, points: list[np.ndarray]) -> S
 def _keep_best(plan: Plan, states: State, points: Array, table: Array) -> State:
     def of(old: State) -> State:
         new = _population.keep_best(plan, old, Batch(points), table)[0]
-        return select(old.number == 0, _state.counted(plan, old, new, 0, 0), old)
+        return select(old.number == 0, _state.reviewed(plan, _state.counted(old, new, 0)), old)
 
     return each(of, states)

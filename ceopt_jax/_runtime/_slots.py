@@ -7,19 +7,20 @@ batch. A CPU and an accelerator differ in the number of slots.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .._base._trees import select, vary, varying_axes, while_loop
-from .._kernels._batching import with_batch_rule
+from .._base._trees import vary, varying_axes, while_loop
+from .._kernels._batching import axes_of, with_batch_rule
 from .._kernels._packing import Packed, joined
 from .._kernels._platform import on_cpu
 from .._objective._tracing._lanes import Lanes, Value
@@ -27,8 +28,9 @@ from .._objective._tracing._lanes import Lanes, Value
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 Answer = TypeVar("Answer")
+Log = TypeVar("Log")
 
-# A CPU needs so many slots to fill its vector units, and takes more while they stay in its cache.
+# A CPU needs so many lanes to fill its vector units, and takes more while they stay in its cache.
 _FEWEST_LANES, _MOST_LANES, _CACHE_BYTES = 16, 128, 2**20
 _LARGEST_IN_LANES = 2**20  # bytes; a larger problem fills the vector units by itself
 _TURNS = 16  # the problems for each slot of a CPU, so that few rounds have empty slots
@@ -39,151 +41,216 @@ _MOST_SLOTS, _ACCELERATOR_BYTES = 2**16, 2**30
 class Rounds(Generic[Problem, State, Answer]):
     """A search of one problem, as pure functions of pytrees.
 
-    A round should have no loop of unknown length and no branch, since all slots take it together.
+    A round gives the next state, whether the search has ended, and what it adds to the log: the
+    positions of some rows, and then those rows, each in the structure of the log.
     """
 
     init: Callable[[Problem], State]  # cheap, since every slot works it out in every round
-    advance: Callable[[Problem, State], tuple[State, Array]]  # a round, and whether it has ended
+    advance: Callable[[Problem, State], tuple[State, Array, object]]
     answer: Callable[[Problem, State], Answer]  # what is kept of the last state
     working_bytes: int  # about what a round works on
-
-
-class _Alone(NamedTuple):
-    has_ended: Array
-    is_new: Array  # the problem has had no round yet
-    state: list[Array]
-    answer: list[Array]
+    # The arrays of a problem are so short that the slots must fill the vector units. Such a round
+    # should have no branch and no loop of unknown length.
+    in_lanes: bool = True
+    most_slots: int = _MOST_SLOTS
 
 
 class _Slots(NamedTuple):
     members: Array  # (slots,): the problem in each; past the last in one that stays empty
     waiting: Array  # the next problem to get a slot
     is_new: Array  # (slots,): its problem has had no round yet
-    state: list[Array]  # with the slots along the last axis
+    state: list[Array]  # with the slots along the last axis if they are lanes, and else the first
     answers: list[Array]  # with the problems along the first
+    logs: list[Array]  # likewise
 
 
-def solve(rounds: Rounds[Problem, State, Answer], problem: Problem) -> Answer:
-    """The answer, after as many rounds as the problem needs. Under `vmap`, they run in slots."""
-    axes, init = varying_axes(problem), jax.jit(lambda problem: joined(rounds.init(problem)))
+def solve(rounds: Rounds[Problem, State, Answer], problem: Problem, log: Log) -> tuple[Answer, Log]:
+    """The answer and the log, after as many rounds as the problem needs.
 
-    def one_round(
-        problem: Problem, is_new: Array, old: Packed[State]
-    ) -> tuple[Array, Packed[State], Answer]:
-        state, has_ended = rounds.advance(problem, select(is_new, init(problem), old).unpack())
-        return vary((has_ended, joined(state), rounds.answer(problem, state)), axes)
+    Under `vmap`, the rounds run in slots. The `log` is a pytree of arrays with any number of rows.
+    """
+    axes = varying_axes(problem)
 
-    blank = vary(jax.tree.map(jnp.zeros_like, init.eval_shape(problem)), axes)
-    is_new = vary(jnp.ones((), bool), axes)
-    whole, shapes = jax.make_jaxpr(one_round, return_shape=True)(problem, is_new, blank)
-    leaves, num_carried = jax.tree.leaves(problem), len(blank.buffers)
-    # A slot holds only those parts of its problem that a round reads.
-    must_stay = [False] * len(leaves) + [True] * (1 + num_carried)
-    jaxpr, is_read = dce_jaxpr(whole.jaxpr, [True] * len(whole.out_avals), must_stay)
-    batch = _Batch(ClosedJaxpr(jaxpr, whole.consts), num_carried, rounds.working_bytes)
-    answer = with_batch_rule(batch.alone, batch.together)(*compress(leaves, is_read))
-    return jax.tree.unflatten(jax.tree.structure(shapes[2]), answer)
+    def traced(fun: Callable[..., object], *state: Packed[State]) -> tuple[ClosedJaxpr, Any]:
+        return jax.make_jaxpr(lambda *inputs: vary(fun(*inputs), axes), return_shape=True)(
+            problem, *state
+        )
+
+    def one_round(problem: Problem, old: Packed[State]) -> object:
+        state, has_ended, record = rounds.advance(problem, old.unpack())
+        return has_ended, joined(state), record
+
+    init, shapes = traced(lambda problem: joined(rounds.init(problem)))
+    blank = vary(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes), axes)
+    answer, shapes = traced(lambda problem, last: rounds.answer(problem, last.unpack()), blank)
+    leaves, (rows, structure) = jax.tree.leaves(problem), jax.tree.flatten(vary(log, axes))
+    is_read, programs = _pruned([init, traced(one_round, blank)[0], answer], len(leaves))
+    batch = _Batch(rounds, *programs, len(rows))
+    outputs = with_batch_rule(batch.alone, batch.together)(*rows, *compress(leaves, is_read))
+    return (
+        jax.tree.unflatten(jax.tree.structure(shapes), outputs[len(rows) :]),
+        jax.tree.unflatten(structure, outputs[: len(rows)]),
+    )
 
 
-def num_slots(count: int, working_bytes: int, is_cpu: bool) -> int:
+def _pruned(programs: list[ClosedJaxpr], count: int) -> tuple[list[bool], list[ClosedJaxpr]]:
+    """Which of their first `count` inputs any program reads, and the programs without the others.
+
+    So a slot holds only those parts of its problem that a round needs.
+    """
+
+    def keeping(program: ClosedJaxpr, kept: list[bool]) -> tuple[Jaxpr, list[bool]]:
+        must_stay = kept + [True] * (len(program.in_avals) - count)
+        return dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), must_stay)
+
+    reads = [keeping(program, [False] * count)[1][:count] for program in programs]
+    is_read = list(map(any, zip(*reads, strict=True)))
+    return is_read, [ClosedJaxpr(keeping(one, is_read)[0], one.consts) for one in programs]
+
+
+def num_slots(count: int, working_bytes: int, is_cpu: bool, in_lanes: bool = True) -> int:
     """How many of `count` problems go side by side."""
     if not is_cpu:
         return max(min(count, _MOST_SLOTS, _ACCELERATOR_BYTES // working_bytes), 1)
-    if count == 1 or working_bytes > _LARGEST_IN_LANES:
-        return 1
     wanted = min(_CACHE_BYTES // working_bytes, count // _TURNS, _MOST_LANES)
+    if count == 1 or working_bytes > _LARGEST_IN_LANES or not in_lanes:
+        return max(wanted, 1)
     return max(wanted - wanted % _FEWEST_LANES, _FEWEST_LANES)
 
 
 class _Batch:
-    """Runs the `program` of one round.
+    """Runs the traced functions of some `Rounds`, on flat lists of arrays.
 
-    It takes a problem, whether that is new, and a state of `num_carried` arrays. It gives whether
-    the problem has ended, the next state, and the answer so far.
+    Its inputs are the `num_logs` arrays of the log and then the problem, and its outputs the log and
+    then the answer.
     """
 
-    def __init__(self, program: ClosedJaxpr, num_carried: int, working_bytes: int) -> None:
-        self._program, self._num_carried, self._bytes = program, num_carried, max(working_bytes, 1)
+    def __init__(
+        self,
+        rounds: Rounds,
+        init: ClosedJaxpr,
+        advance: ClosedJaxpr,
+        answer: ClosedJaxpr,
+        num_logs: int,
+    ) -> None:
+        self._rounds, self._init, self._advance, self._answer = rounds, init, advance, answer
+        self._num_logs, self._axis = num_logs, -1 if rounds.in_lanes else 0
 
-    def _zeros(self, before: tuple[int, ...], after: tuple[int, ...]) -> list[list[Array]]:
-        """A state with further axes `after` its own, and an answer with some `before`."""
-        _, *kinds = self._program.out_avals
-        state, answer = kinds[: self._num_carried], kinds[self._num_carried :]
-        return [
-            [jnp.zeros((*kind.shape, *after), kind.dtype) for kind in state],
-            [jnp.zeros((*before, *kind.shape), kind.dtype) for kind in answer],
-        ]
+    def _parted(self, outputs: list[Array]) -> tuple[Array, list[Array], list[Array], list[Array]]:
+        """Those of a round: whether it has ended, the state, and the positions and rows to log."""
+        end = 1 + len(self._init.out_avals)
+        middle = end + self._num_logs
+        return outputs[0], outputs[1:end], outputs[end:middle], outputs[middle:]
 
-    def alone(self, *problem: Array) -> list[Array]:
-        program, count = self._program, self._num_carried
+    def alone(self, *inputs: Array) -> list[Array]:
+        logs, problem = list(inputs[: self._num_logs]), inputs[self._num_logs :]
+        Carry = tuple[Array, list[Array], list[Array]]
 
-        def one_round(old: _Alone) -> _Alone:
-            has_ended, *outputs = jax.core.eval_jaxpr(
-                program.jaxpr, program.consts, *problem, old.is_new, *old.state
-            )
-            return _Alone(has_ended, jnp.zeros((), bool), outputs[:count], outputs[count:])
+        def one_round(old: Carry) -> Carry:
+            has_ended, state, *record = self._parted(jaxpr_as_fun(self._advance)(*problem, *old[1]))
+            triples = zip(old[2], *record, strict=True)
+            return has_ended, state, [log.at[at].set(new, mode="drop") for log, at, new in triples]
 
-        first = _Alone(jnp.zeros((), bool), jnp.ones((), bool), *self._zeros((), ()))
-        first = vary(first, varying_axes(problem))
-        return while_loop(lambda now: ~now.has_ended, one_round, first).answer
+        first = jnp.zeros((), bool), jaxpr_as_fun(self._init)(*problem), logs
+        _, state, logs = while_loop(
+            lambda now: ~now[0], one_round, vary(first, varying_axes(inputs))
+        )
+        return [*logs, *jaxpr_as_fun(self._answer)(*problem, *state)]
 
-    def together(self, count: int, is_batched: list[bool], *problems: Array) -> list[Array]:
+    def together(self, count: int, is_batched: list[bool], *inputs: Array) -> list[Array]:
+        pairs = zip(inputs[: self._num_logs], is_batched, strict=False)
+        logs = [log if flag else lax.broadcast(log, (count,)) for log, flag in pairs]
+        problems, is_batched = inputs[self._num_logs :], is_batched[self._num_logs :]
         if not count:
-            return self._zeros((0,), ())[1]
-        held = sum(
-            leaf.size // count * leaf.dtype.itemsize for leaf in compress(problems, is_batched)
-        )
-        cpu, accelerator = (
-            Lanes(num_slots(count, self._bytes + held, is_cpu), is_cpu) for is_cpu in (True, False)
-        )
-        forms = (
-            functools.partial(self._in_slots, lanes, count, is_batched)
-            for lanes in (cpu, accelerator)
-        )
-        return on_cpu(*forms, *problems)
+            return [*logs, *_zeros(self._answer, 0, 0)]
+        rounds, held = self._rounds, sum(_bytes(leaf) for leaf in compress(problems, is_batched))
+        size = max(rounds.working_bytes + held // count, 1)
+
+        def form(is_cpu: bool) -> Callable[..., list[Array]]:
+            slots = min(num_slots(count, size, is_cpu, rounds.in_lanes), rounds.most_slots)
+            return functools.partial(self._in_slots, Lanes(slots, is_cpu), count, is_batched)
+
+        return on_cpu(form(True), form(False), logs, problems)
+
+    def _side_by_side(self, lanes: Lanes, program: ClosedJaxpr, inputs: list[Value]) -> list[Array]:
+        """The outputs of a program that was traced for one problem, for those in all slots."""
+        if self._rounds.in_lanes:
+            return list(map(lanes.spread, lanes.evaluate(program, inputs)))
+        if lanes.count == 1:  # where a branch stays a branch, and an effect is made only if wanted
+            arrays = (lax.squeeze(array, (0,)) if flag else array for array, flag in inputs)
+            return [lax.expand_dims(output, (0,)) for output in jaxpr_as_fun(program)(*arrays)]
+        arrays, flags = zip(*inputs, strict=True)
+        return jax.vmap(jaxpr_as_fun(program), axes_of(flags), axis_size=lanes.count)(*arrays)
 
     def _in_slots(
-        self, lanes: Lanes, count: int, is_batched: list[bool], *problems: Array
+        self,
+        lanes: Lanes,
+        count: int,
+        is_batched: list[bool],
+        logs: list[Array],
+        problems: tuple[Array, ...],
     ) -> list[Array]:
-        slots, num_carried = lanes.count, self._num_carried
+        slots, axis = lanes.count, self._axis
+        evaluate = functools.partial(self._side_by_side, lanes)
 
-        def in_lanes(problems: tuple[Array, ...], members: Array, *carried: Array) -> list[Array]:
-            """The program's outputs for the problems of `members`."""
-            inputs = [
-                Value(_in_last_axis(leaf, members) if flag else leaf, flag)
-                for leaf, flag in zip(problems, is_batched, strict=True)
-            ]
-            inputs += [Value(array, True) for array in carried]
-            return list(map(lanes.spread, lanes.evaluate(self._program, inputs)))
+        def advanced(
+            problems: tuple[Array, ...], members: Array, is_new: Array, state: list[Array]
+        ) -> tuple[list[Array], list[Array]]:
+            """The outputs of a round for the problems of `members`, and their answers so far."""
+
+            def rows(leaf: Array) -> Array:
+                return jnp.moveaxis(jnp.take(leaf, members, 0, mode="clip"), 0, axis)
+
+            def in_slots(new: Array, old: Array) -> Value:
+                mask = lax.broadcast_in_dim(is_new, new.shape, (axis % new.ndim,))
+                return Value(jnp.where(mask, new, old), True)
+
+            pairs = zip(problems, is_batched, strict=True)
+            problem = [Value(rows(leaf) if flag else leaf, flag) for leaf, flag in pairs]
+            inputs = problem + list(map(in_slots, evaluate(self._init, problem), state))
+            outputs = evaluate(self._advance, inputs)
+            last = [Value(array, True) for array in self._parted(outputs)[1]]
+            return outputs, evaluate(self._answer, problem + last)
+
+        def stored(kept: Array, index: Array | tuple[Array, Array], new: Array) -> Array:
+            new = jnp.moveaxis(new, axis, 0)
+            return kept.at[index].set(new, mode="drop", wrap_negative_indices=False)
 
         def one_round(old: _Slots) -> _Slots:
-            inputs = problems, old.members, old.is_new, *old.state
-            has_ended, *outputs = lanes.in_one_kernel(in_lanes, *inputs)
+            outputs, answers = kernel(advanced, problems, old.members, old.is_new, old.state)
+            has_ended, state, *record = self._parted(outputs)
             has_ended &= old.members < count
             rows = jnp.where(has_ended, old.members, count)  # one past the last is dropped
-            pairs = zip(old.answers, outputs[num_carried:], strict=True)
-            answers = [_from_last_axis(kept, rows, new) for kept, new in pairs]
+            answers = [
+                stored(kept, rows, new) for kept, new in zip(old.answers, answers, strict=True)
+            ]
+            logs = [
+                stored(log, (old.members[:, None], jnp.moveaxis(at, axis, 0)), new)
+                for log, at, new in zip(old.logs, *record, strict=True)
+            ]
             turns = jnp.cumsum(has_ended, dtype=jnp.int32)
             members = jnp.where(has_ended, old.waiting + turns - 1, old.members)
-            return _Slots(
-                members, old.waiting + turns[-1], has_ended, outputs[:num_carried], answers
-            )
+            return _Slots(members, old.waiting + turns[-1], has_ended, state, answers, logs)
 
         def empty() -> _Slots:
             members, are_new = lax.iota(jnp.int32, slots), jnp.ones(slots, bool)
-            return _Slots(members, jnp.int32(slots), are_new, *self._zeros((count,), (slots,)))
+            state, answers = _zeros(self._init, slots, axis), _zeros(self._answer, count, 0)
+            return _Slots(members, jnp.int32(slots), are_new, state, answers, [])
 
-        first = lanes.in_one_kernel(empty)
+        kernel = lanes.in_one_kernel if self._rounds.in_lanes else operator.call
+        first = vary(kernel(empty)._replace(logs=logs), varying_axes((logs, problems)))
         # Each problem that ends moves the queue on by one.
-        return while_loop(
-            lambda now: now.waiting < slots + count, one_round, vary(first, varying_axes(problems))
-        ).answers
+        last = while_loop(lambda now: now.waiting < slots + count, one_round, first)
+        return [*last.logs, *last.answers]
 
 
-def _in_last_axis(array: Array, rows: Array) -> Array:
-    return jnp.moveaxis(jnp.take(array, rows, 0, mode="clip"), 0, -1)
+def _bytes(array: Array) -> int:
+    return array.size * array.dtype.itemsize
 
 
-def _from_last_axis(array: Array, rows: Array, new: Array) -> Array:
-    """`array` with those of the `rows` that it has replaced."""
-    return array.at[rows].set(jnp.moveaxis(new, -1, 0), mode="drop", wrap_negative_indices=False)
+def _zeros(program: ClosedJaxpr, count: int, axis: int) -> list[Array]:
+    """Blank outputs for `count` problems, which lie along the first `axis` or the last."""
+    return [
+        jnp.zeros((*kind.shape, count) if axis else (count, *kind.shape), kind.dtype)
+        for kind in program.out_avals
+    ]

@@ -36,7 +36,7 @@ def is_wanted(plan: Plan) -> bool:
     A fit by `Local` is not, since its errors are flagged at a saddle.
     """
     assert plan.solver is not None
-    is_sure = plan.solver.leaves_saddles or plan.solver.derivative == "factor"
+    is_sure = plan.solver.leaves_saddles or plan.solver.takes_residuals
     return plan.num_optima > 0 or (plan.is_local and not is_sure)
 
 

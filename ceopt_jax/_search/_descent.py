@@ -1,137 +1,158 @@
-"""The local searches of a generation, side by side and in lock step."""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+"""The local searches of a start, side by side: how they begin, take a step, and end."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._base._status import Status, code, is_converged
-from .._base._trees import each, select, take
+from .._base._status import Status, code
+from .._base._trees import each, select
 from .._constraints import _feasibility, _tolerance
-from .._constraints._feasibility import Point
+from .._constraints._feasibility import Point, unevaluated
+from .._kernels._selection import argmin
 from .._local import _run
+from .._local._protocol import Solver
 from .._local._run import Reply, Request, Run
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
 from . import _assurance, _confirmation, _log, _regions, _state
 from ._archive import Entry
 from ._confirmation import Checks
-from ._log import Log
-from ._plan import DESCENDING, Plan
-from ._state import State
-
-_STRAGGLERS = 0.25  # the share of the runs that the others do not wait for
-_LEADERS_PATIENCE = 4  # times the steps that any other run gets
+from ._log import Record
+from ._plan import Plan
+from ._state import Places, State
 
 
-class Descent(NamedTuple):
-    """The local searches of one generation."""
-
-    runs: Run  # along the first axis
-    is_independent: Array  # (runs,): the run began from nothing that was found before
-    steps: Array  # that they have taken together
-    is_open: Array  # the runs have begun, and are not in the archive yet
-    is_going: Array  # they are to take another step
-    checks: Checks | None = None  # of each run, if its optimum is to be confirmed
-
-    @property
-    def evals(self) -> Array:
-        return self.runs.evals.sum(dtype=jnp.int32)
+def _parts(plan: Plan, state: State) -> tuple[Solver, Places, Run]:
+    assert plan.solver is not None and state.places is not None and state.places.runs is not None
+    return plan.solver, state.places, state.places.runs
 
 
-def _starts(plan: Plan, state: State) -> tuple[Point, Array, Array]:
-    """The point, the lengths and the independence of each run.
+def _begun(plan: Plan, start: Point, lengths: Array, scales: Array) -> tuple[Run, Checks | None]:
+    assert plan.solver is not None
+    run = _run.init(plan.setting, plan.solver, start, lengths, scales)
+    # The start of `Local` has not been evaluated yet.
+    run = run._replace(is_running=(start.violation < jnp.inf) | plan.is_local)
+    return run, _confirmation.init(plan, lengths) if _confirmation.is_wanted(plan) else None
 
-    A best point of the population that no run has begun from takes the place of the last proposal.
+
+def free_places(plan: Plan) -> Places:
+    """The places of a start before any run has had one."""
+    start, lengths = unevaluated(plan.domain.first, plan.setting.num_constraints), plan.domain.scale
+    no, runs = jnp.zeros((), bool), (None, None)
+    if plan.solver is not None:
+        shapes = jax.eval_shape(_begun, plan, start, lengths, start.constraints)
+        runs = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    place = Places(start, lengths, no, no, no, jnp.zeros((), jnp.int32), *runs)
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (plan.num_runs,)), place)
+
+
+def _wants_lone_run(plan: Plan, state: State) -> Array:
+    """Whether a run is to begin at a point that is no proposal, and there is a place for it."""
+    places = _parts(plan, state)[1]
+    has_place = (places.is_waiting | ~places.is_taken).any()
+    if plan.sampler is not None:
+        return has_place & _state.wants_refining(plan, state)
+    return has_place & ~_state.is_over(plan, state) & (not plan.has_proposals)
+
+
+def wants_refill(plan: Plan, state: State) -> Array:
+    return _parts(plan, state)[1].is_waiting.any() | _wants_lone_run(plan, state)
+
+
+def refilled(plan: Plan, state: State) -> State:
+    """The state with a run begun in every place that has a new start.
+
+    The best point of the population takes a place from a proposal, if no run has reached its value.
+    `Local` begins at its guess, or goes on from its best point if its limits have been widened.
     """
-    domain, starts = plan.domain, state.starts
-    if plan.sampler is None and starts is not None:
-        return starts[:3]
-    point = state.archive.best.point if plan.is_local else state.population.best
-    lengths = _regions.box_lengths(domain, domain.coordinates(point.x))
-    lone = jax.tree.map(lambda leaf: leaf[None], (point, lengths, jnp.asarray(plan.is_local)))
-    if starts is None:
-        return lone
-    takes_last = _state.is_unrefined(state) & _feasibility.beats(point, take(starts.point, -1))
-    is_last = jnp.arange(plan.num_runs) == plan.num_runs - 1
-    return select(is_last & takes_last, lone, starts[:3])
+    places, domain, record = _parts(plan, state)[1], plan.domain, state.record
+    assert record is not None
+    if plan.sampler is not None or plan.is_local:
+        point = record if plan.is_local else state.population.best
+        last = plan.num_runs - 1 - argmin((places.is_taken & ~places.is_waiting)[::-1])
+        is_lone = (lax.iota(jnp.int32, plan.num_runs) == last) & _wants_lone_run(plan, state)
+        lengths = _regions.box_lengths(domain, domain.coordinates(point.x))
+        yes = jnp.ones((), bool)
+        lone = jax.tree.map(
+            lambda leaf: leaf[None], (point, lengths, yes & plan.is_local, yes, yes)
+        )
+        places = Places(*select(is_lone, lone, tuple(places[:5])), *places[5:])
+        record = select(is_lone.any(), point, record)
+    scales, is_new = state.scales.constraints, places.is_waiting
+    begun = each(lambda *start: _begun(plan, *start, scales), places.start, places.lengths)
+    runs, checks = select(is_new, begun, (places.runs, places.checks))
+    steps = jnp.where(is_new, 0, places.steps)
+    places = places._replace(is_waiting=is_new & False, steps=steps, runs=runs, checks=checks)
+    return state._replace(places=places, record=record)
 
 
-def begin(plan: Plan, state: State, unfinished: Descent | None = None) -> Descent:
-    """The runs of a start that is at the stage `DESCENDING`, or those that it left `unfinished`."""
-    setting, solver, scales = plan.setting, plan.solver, state.scales.constraints
-    assert solver is not None
-    points, lengths, is_independent = _starts(plan, state)
-    runs = each(lambda at, sizes: _run.init(setting, solver, at, sizes, scales), points, lengths)
-    if not plan.is_local:  # whose start has not been evaluated yet
-        runs = runs._replace(is_running=points.violation < jnp.inf)
-    is_open = state.stage == DESCENDING
-    checks = None
-    if _confirmation.is_wanted(plan):
-        checks = each(lambda sizes: _confirmation.init(plan, sizes), lengths)
-    descent = Descent(runs, is_independent, jnp.zeros((), jnp.int32), is_open, is_open, checks)
-    if unfinished is not None:
-        descent = select(unfinished.is_open & is_open, unfinished, descent)
-    return descent._replace(is_going=_is_going(plan, state, descent))
-
-
-def _is_going(plan: Plan, state: State, descent: Descent) -> Array:
-    """Whether many runs are still going, or one that may improve the answer."""
-    solver, runs, record = plan.solver, descent.runs, state.archive.best
-    assert solver is not None
-    running = runs.is_running.sum(dtype=jnp.int32)
+def _are_able(plan: Plan, state: State) -> Array:
+    """For each place, whether it has a run that could go on, and that the limits let go on."""
+    solver, places, runs = _parts(plan, state)
+    is_running = places.is_taken & ~places.is_waiting & runs.is_running
     if plan.is_local:
-        is_paid = state.nit + descent.steps < plan.limits.last_iteration
-        is_reached = _state.meets_target(plan, runs.best)[0]
-        return descent.is_open & is_paid & (running > 0) & ~is_reached
-    cost = running * (solver.evals_per_step + solver.most_extra_evals)
-    is_paid = descent.evals + cost <= _state.evals_left(plan, state)
-    patience = solver.most_steps(plan.domain.layout.size)
-    are_many = (running > int(_STRAGGLERS * plan.num_runs)) & (descent.steps < patience)
-    leader = _feasibility.best_index(runs.best.fun, runs.best.violation)
-    best, is_leader_running = take((runs.best, runs.is_running), leader)
-    is_promising = _sameness.leads(best, record.point, record.precision) | (
-        ~is_converged(record.status) & ~_sameness.leads(record.point, best, record.precision)
-    )
-    may_improve = is_leader_running & is_promising & (descent.steps < _LEADERS_PATIENCE * patience)
-    return descent.is_open & is_paid & (are_many | may_improve)
+        is_paid = state.nit < plan.limits.last_iteration
+        return is_running & is_paid & ~_state.meets_target(plan, runs.best)
+    return is_running & (_state.evals_left(plan, state) >= solver.most_evals_per_step)
 
 
-def ask(plan: Plan, descent: Descent) -> Request:
-    """What each run wants evaluated, along the first axis."""
-    solver = plan.solver
-    assert solver is not None
-    requests = each(lambda run: _run.ask(plan.setting, solver, run), descent.runs)
-    return requests._replace(is_running=requests.is_running & descent.is_going)
+def wants_step(plan: Plan, state: State) -> Array:
+    return _are_able(plan, state).any()
 
 
-def tell(
-    plan: Plan,
-    state: State,
-    old: Descent,
-    log: Log,
-    requests: Request,
-    replies: Reply,
-    evaluate: Callable[[Array], Array] | None = None,
-) -> tuple[Descent, Log]:
-    """One step of every run that asked for one."""
-    solver = plan.solver
-    assert solver is not None
+def ask(plan: Plan, state: State) -> Request:
+    """What each run wants evaluated, along the first axis. The best gets the end of a budget."""
+    (solver, _, runs), are_going = _parts(plan, state), _are_able(plan, state)
+    if plan.num_runs > 1:
+        reserve = jnp.where(plan.limits.has_budget, plan.limits.reserve, 0)
+        cost = are_going.sum(dtype=jnp.int32) * solver.most_evals_per_step
+        best = _feasibility.best_among(runs.best, are_going)
+        is_best = lax.iota(jnp.int32, plan.num_runs) == best
+        are_going &= is_best | (cost <= _state.evals_left(plan, state) - reserve)
+    requests = each(lambda run: _run.ask(plan.setting, solver, run), runs)
+    return requests._replace(is_running=are_going)
 
-    def step(run: Run, checks: Any, request: Request, reply: Reply) -> tuple[Run, Any]:
-        asking = run._replace(is_running=request.is_running)
-        new = _run.tell(plan.setting, solver, asking, request, reply, evaluate, plan.is_local)
+
+def tell(plan: Plan, old: State, requests: Request, replies: Reply) -> tuple[State, Record]:
+    """The state after one step of every run that asked for one."""
+    solver, places, before = _parts(plan, old)
+
+    def step(
+        run: Run, checks: Checks | None, request: Request, reply: Reply
+    ) -> tuple[Run, Checks | None]:
+        new = _run.tell(plan.setting, solver, run, request, reply, plan.is_local)
         if checks is None:
             return new, None
-        return _confirmation.after_step(plan, run, new, checks, state.scales.highest)
+        return _confirmation.after_step(plan, run, new, checks, old.scales.highest)
 
-    before = old.runs, old.checks
-    runs, checks = select(requests.is_running, each(step, *before, requests, replies), before)
-    new = old._replace(runs=runs, checks=checks, steps=old.steps + old.is_going.astype(jnp.int32))
-    log = _log.with_local_step(plan, log, state, new, requests, replies.table)
-    return new._replace(is_going=_is_going(plan, state, new)), log
+    stepped = each(step, before, places.checks, requests, replies)
+    runs, checks = select(requests.is_running, stepped, (before, places.checks))
+    steps = places.steps + requests.is_running.astype(jnp.int32)
+    state = old._replace(places=places._replace(steps=steps, runs=runs, checks=checks))
+    if plan.is_local:  # whose steps are its iterations
+        state = state._replace(nit=old.nit + 1)
+    else:
+        evals = jnp.sum(runs.evals - before.evals, dtype=jnp.int32)
+        state = state._replace(local_evals=old.local_evals + evals)
+    return state, _log.of_local_step(plan, old, state, requests, replies.table)
+
+
+def have_ended(plan: Plan, state: State) -> Array:
+    """For each place, whether its run has ended, by itself or by a limit.
+
+    A run that is ahead of the archive will change the answer, so it gets more steps than others.
+    """
+    solver, places, runs = _parts(plan, state)
+    is_over = ~_are_able(plan, state)
+    if not plan.is_local:
+        size, best = plan.domain.layout.size, state.archive.best
+        is_ahead = _sameness.leads(runs.best, best.point, best.precision)
+        is_idle = places.steps >= solver.most_steps(size)
+        is_idle |= _state.meets_target(plan, _state.incumbent(state))
+        is_over |= (is_idle & ~is_ahead) | (places.steps >= solver.most_steps_alone(size))
+    if plan.sampler is not None:  # whose better point needs a place before the budget ends
+        is_over |= _state.is_late(plan, state) & _state.wants_refining(plan, state)
+    return places.is_taken & ~places.is_waiting & is_over
 
 
 def converged_status(setting: Setting) -> Array:
@@ -148,12 +169,11 @@ def last_spread(setting: Setting, x: Array) -> Array:
     return jnp.pad(spread, (0, len(x) - len(spread)))
 
 
-def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
-    """Each run as an entry of the archive, and whether it ended by itself."""
-    setting, domain, solver = plan.setting, plan.domain, plan.solver
-    assert solver is not None
+def entries(plan: Plan, state: State) -> Entry:
+    """The run of each place as an entry of the archive."""
+    (solver, places, runs), setting, domain = _parts(plan, state), plan.setting, plan.domain
 
-    def entry(run: Run, is_independent: Array, checks: Checks | None) -> tuple[Entry, Array]:
+    def entry(run: Run, is_independent: Array, checks: Checks | None) -> Entry:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
         if checks is not None:
             found = _confirmation.verdict(plan, checks, found)
@@ -161,11 +181,9 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
         is_flat, is_sound = (is_free & ~run.has_slope).any(), found.is_converged
         # A variable that never had a slope may be rounded inside the function. A population can
         # tell, and without one it is enough that some variable had. A fit's solver checks itself.
-        if solver.derivative != "factor":
+        if not solver.takes_residuals:
             is_flat &= ~run.has_slope.any() | (plan.sampler is not None)
             is_sound &= ~is_flat
-        # A straggler that was given up has ended too, but `Local` may go on under wider limits.
-        is_over = ~run.is_running | (not plan.is_local)
         obstacle = solver.obstacle(run.solver) if plan.is_local else 0
         return Entry(
             point=run.best,
@@ -178,6 +196,6 @@ def entries(plan: Plan, state: State, descent: Descent) -> tuple[Entry, Array]:
             looks=_assurance.looks(
                 run.looks, found.value, found.precision, found.is_converged & (plan.sampler is None)
             ),
-        ), is_over
+        )
 
-    return each(entry, descent.runs, descent.is_independent, descent.checks)
+    return each(entry, runs, places.is_independent, places.checks)

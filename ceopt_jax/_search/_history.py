@@ -40,10 +40,8 @@ class History(NamedTuple):
     constraint_error: Array
 
 
-def empty(plan: Plan) -> History | None:
-    if not plan.history_length:
-        return None
-    values = jnp.zeros(plan.history_length, plan.domain.dtype)
+def empty(plan: Plan, length: int) -> History:
+    values = jnp.zeros(length, plan.domain.dtype)
     points = jnp.zeros((*values.shape, plan.domain.layout.point_size), values.dtype)
     return History(points, points, points, values, values, values, points, values, values)
 
@@ -72,12 +70,6 @@ def row(
         sigma_error=run.trend.sigma_error if run.trend else jnp.full((), jnp.inf, fun.dtype),
         constraint_error=best.maxcv,
     )
-
-
-def write(history: History, row: History, nit: Array, is_new: Array) -> History:
-    """Store the `row` of iteration number `nit`."""
-    position = jnp.where(is_new, nit - 1, len(history.fun_best))
-    return jax.tree.map(lambda all, new: all.at[position].set(new, mode="drop"), history, row)
 
 
 def padded(history: History, nit: Array) -> History:

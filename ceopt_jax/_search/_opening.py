@@ -12,14 +12,24 @@ from jax import Array, lax
 
 from .._base._trees import select
 from .._methods._strategy import Batch, Start
-from . import _averaging, _population, _regions, _state
+from . import _averaging, _log, _population, _regions, _state
+from ._log import Record
 from ._plan import Plan
 from ._state import State
 
 _WEAK_RESPONSE = 1e-4  # as a share of the strongest, or of the value itself
 
 
-def points(plan: Plan, state: State) -> Array:
+def is_due(plan: Plan, state: State) -> Array:
+    """Whether the opening has batches left, for which all other sampling waits."""
+    return state.nit < plan.limits.opening if plan.has_opening else jnp.zeros((), bool)
+
+
+def is_wanted(plan: Plan, state: State) -> Array:
+    return is_due(plan, state) & _state.may_sample(plan, state)
+
+
+def points(plan: Plan, state: State) -> Batch:
     """The next batch of the opening. Random points around the initial mean fill it up."""
     domain, draw = plan.domain, _state.draw(plan, state)
     mean, reach = _population.summary(plan, state.population).mean, math.sqrt(3) * domain.spread
@@ -28,12 +38,12 @@ def points(plan: Plan, state: State) -> Array:
     if plan.calibrates:
         probes = _probes(plan, state)
         batch = batch._replace(points=select(_is_calibrating(plan, state), probes, batch.points))
-    return _population.repaired(plan.setting, batch).points
+    return Batch(_population.repaired(plan.setting, batch).points)
 
 
-def keep_best(plan: Plan, state: State, points: Array, table: Array) -> State:
+def keep_best(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
     """The state after a batch of the opening."""
-    state, values = _population.keep_best(plan, state, Batch(points), table)
+    state, values = _population.keep_best(plan, old, batch, table)
     population = state.population
     if population.average is not None:
         is_leader = (values.fun == values.leader.fun).astype(table.dtype)
@@ -45,7 +55,8 @@ def keep_best(plan: Plan, state: State, points: Array, table: Array) -> State:
             _is_calibrating(plan, state), _narrowed(plan, state, values.fun), population.sampler
         )
         population = population._replace(sampler=sampler)
-    return state._replace(population=population)
+    state = _state.after_batch(old, state._replace(population=population), batch)
+    return state, _log.of_batch(plan, old, state, batch, table)
 
 
 def _is_calibrating(plan: Plan, state: State) -> Array:

@@ -9,12 +9,10 @@ from jax import Array, lax
 
 from .._constraints._lagrangian import Weights, terms
 from .._kernels import _cpu, _selection
-from .._kernels._loops import sometimes
 from .._methods._sampler import CrossEntropy
 from .._methods._strategy import Trend, Values
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
-from ._functions import ROUND
 from ._plan import Plan
 from ._state import State
 
@@ -34,6 +32,7 @@ class PenaltyParams(NamedTuple):
 
 
 PARAMS = PenaltyParams()
+PERIOD = 4  # iterations between two chances of an update
 
 
 class Penalties(NamedTuple):
@@ -122,27 +121,22 @@ def with_batch(
     return old._replace(elite=elite, table=table, waited=old.waited + 1)
 
 
-def is_due(plan: Plan, population: "Population") -> Array:
+def is_due(plan: Plan, state: State) -> Array:
     """Whether to update now: after the first iteration, and whenever the sampler has settled."""
+    population = state.population
     if (penalties := population.penalties) is None:
         return jnp.zeros((), bool)
     sampler: Any = plan.sampler
     period = sampler.distribution.settling_time * population.sampler.batches
-    return penalties.waited >= jnp.where(penalties.is_scaled, -(-period // ROUND) * ROUND, 1)
+    return penalties.waited >= jnp.where(penalties.is_scaled, -(-period // PERIOD) * PERIOD, 1)
 
 
-def update_if_due(plan: Plan, state: State) -> State:
-    """The state with new multipliers and penalties, if it is time for them."""
+def updated(plan: Plan, state: State) -> State:
+    """The state with new multipliers and penalties."""
     population, sampler = state.population, plan.sampler
-    if population.penalties is None:
-        return state
     assert isinstance(sampler, CrossEntropy)
     trend = sampler.summary(plan.setting, population.sampler).trend
-    penalties, widening = sometimes(
-        is_due(plan, population),
-        lambda old: _update(plan, state, old[0], trend),
-        (population.penalties, jnp.ones((), plan.domain.dtype)),
-    )
+    penalties, widening = _update(plan, state, population.penalties, trend)
     widened = sampler.widen(plan.setting, population.sampler, widening)
     return state._replace(population=population._replace(penalties=penalties, sampler=widened))
 
@@ -173,7 +167,7 @@ def _update(plan: Plan, state: State, old: Penalties, trend: Trend) -> tuple[Pen
     # Once rounding hides the objective, only a stiffer penalty draws the samples closer.
     level = jnp.where(trend.level < jnp.inf, trend.level, 0)
     is_level = trend.band <= _sameness.rounding(setting, level, state.scales.highest, power=1)
-    is_infeasible = (trend.infeasible_for >= ROUND) & (updated != 0)
+    is_infeasible = (trend.infeasible_for >= PERIOD) & (updated != 0)
     lagging |= is_infeasible & is_level & (jnp.maximum(error, spread) > allowed / 2)
     # Small penalties keep the merit well conditioned, so they fall again when they can.
     idle = (error < 0.3 * spread) & (abs(updated) > 1e-5 * penalties * spread)

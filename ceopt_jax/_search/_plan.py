@@ -20,8 +20,6 @@ from .._space._domain import Domain
 from .._tolerances._setting import Setting
 from ._assurance import Assurance
 
-# The stages of a start. The last two evaluate batches that no population draws.
-ENDED, SAMPLING, DESCENDING, OPENING, PROPOSING = range(5)
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
 
 
@@ -56,10 +54,13 @@ class Plan:
     method: str = field(metadata=STATIC)  # its name, for `Result.method`
     num_starts: int = field(metadata=STATIC)
     width: int = field(metadata=STATIC)  # points of one start in one iteration
-    num_runs: int = field(metadata=STATIC)  # of one start in one generation
+    num_runs: int = field(metadata=STATIC)  # of one start, side by side
+    iterations: int = field(metadata=STATIC)  # of the population in a round
+    local_steps: int = field(metadata=STATIC)  # of each run in a round
+    is_dense: bool = field(metadata=STATIC)  # to mask idle steps costs less than to ask for them
     num_optima: int = field(metadata=STATIC)  # to list; 0 for no list
     has_restarts: bool = field(metadata=STATIC)  # it makes runs until the answer is known
-    in_rounds: bool = field(metadata=STATIC)  # `_fit_rounds` or `_local_rounds` searches it
+    in_lanes: bool = field(metadata=STATIC)  # a small traced fit or `Local`: see `_slots`
     calibrates: bool = field(metadata=STATIC)  # see `_opening`
     repeats: int = field(metadata=STATIC)  # of each shortlisted point; 0 unless stochastic
     counts_past_int32: bool = field(metadata=STATIC)  # the limits allow 2**31 evaluations
@@ -74,10 +75,6 @@ class Plan:
     @property
     def is_local(self) -> bool:
         return self.sampler is None and not self.has_restarts
-
-    @property
-    def has_generations(self) -> bool:
-        return self.has_restarts or self.solver is not None
 
     @property
     def has_proposals(self) -> bool:
@@ -109,9 +106,9 @@ class Plan:
         return self.calibrates or self.given_batches > 0
 
     @property
-    def other_batches(self) -> tuple[int, ...]:
-        """The stages, besides `SAMPLING`, at which this search evaluates a batch."""
-        return (OPENING,) * self.has_opening + (PROPOSING,) * self.has_proposals
+    def has_runs(self) -> bool:
+        """Whether anything ends before the search does, and so needs an archive."""
+        return self.has_restarts or self.solver is not None
 
     @property
     def archive_size(self) -> int:

@@ -1,7 +1,7 @@
-"""Where the runs of a generation begin.
+"""Where runs begin.
 
-One batch of points is dealt out among the runs. Each run draws its share from a region, and begins
-at the best of them. The number of a run decides its kind of region.
+One batch of points is dealt out among the places that are free. The new run of each draws its share
+from a region, and begins at the best of them. The number of a run decides its kind of region.
 """
 
 import math
@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import select
+from .._base._trees import select, take
 from .._constraints import _feasibility
 from .._kernels import _fusion, _random
-from .._kernels._cpu import stored
 from .._kernels._selection import is_least
 from .._local._bfgs import LARGEST_DENSE
 from .._methods._strategy import Batch, Summary
 from .._space._domain import Domain
-from . import _population, _regions, _state
+from . import _log, _opening, _population, _regions, _state
 from ._archive import Entry
+from ._log import Record
 from ._plan import Plan
 from ._regions import Region
-from ._state import Starts, State
+from ._state import Places, State
 
 # The first two owe nothing to what has been found.
 UNIFORM = 0  # anywhere in the box: basins with no trend between them
@@ -48,12 +48,6 @@ def _kinds(plan: Plan, numbers: Array, has_optimum: Array | bool) -> tuple[Array
     kinds = jnp.where(has_optimum | (kinds <= POPULATION), kinds, UNIFORM)
     is_relative = (kinds == LOG_UNIFORM) | ((kinds > POPULATION) & (turns == 6 + (laps & 1)))
     return kinds, is_relative
-
-
-def _runs(plan: Plan, state: State, count: int) -> tuple[Array, Array, Array]:
-    """The number of `count` runs of this generation, with their `_kinds`."""
-    numbers = state.generation * plan.num_runs + np.arange(count, dtype=np.int32) % plan.num_runs
-    return numbers, *_kinds(plan, numbers, state.archive.best.point.violation < jnp.inf)
 
 
 def of_run(
@@ -88,30 +82,46 @@ def lengths_of_run(plan: Plan, x: Array, is_relative: Array) -> Array:
     return _regions.lengths_at(plan.domain, here, is_relative, _LOCAL_MULTIPLE)
 
 
-def points(plan: Plan, state: State) -> Array:
-    """The batch of proposals. Column i belongs to run `i % num_runs`."""
+def are_wanted(plan: Plan, state: State) -> Array:
+    assert state.places is not None
+    has_place = ~state.places.is_taken.all()
+    return has_place & _state.may_sample(plan, state) & ~_opening.is_due(plan, state)
+
+
+def _turns(plan: Plan, state: State) -> Array:
+    """For each of the `num_runs` hands of a batch, the new run that gets it, counted from 0."""
+    assert state.places is not None
+    free = jnp.sum(~state.places.is_taken, dtype=jnp.int32)
+    return lax.rem(lax.iota(jnp.int32, plan.num_runs), jnp.maximum(free, 1))
+
+
+def points(plan: Plan, state: State) -> Batch:
+    """The batch of proposals. Column i belongs to hand `i % num_runs`."""
     domain, draw, total = plan.domain, _state.draw(plan, state), plan.domain.layout.point_size
     # A local search mends the reals after a discrete move, so all draws of a run share that move.
     count = plan.num_runs if plan.solver else plan.width
     stream = _random.RESTART_STREAMS + state.nit.astype(jnp.uint32)
     words = _random.words(state.key, stream, count * (2 * total + 3), domain.dtype)
-    (lots,) = stored(_random.uniform(words).reshape(count, -1))
-    option_lots = lots[np.arange(count) % plan.num_runs, domain.layout.size : total]
+    turns = _turns(plan, state)[np.arange(count) % plan.num_runs]
+    lots = _fusion.stored(_random.uniform(words).reshape(count, -1))
+    option_lots = lots[turns, domain.layout.size : total]
+    lots, numbers = lots[turns] if plan.solver else lots, state.proposed + turns
+    kinds = _kinds(plan, numbers, state.archive.best.point.violation < jnp.inf)
     population = None if plan.sampler is None else _population.summary(plan, state.population)
 
     def region_of(number: Array, kind: Array, is_relative: Array, *lots: Array) -> Region:
         parent = _parent(plan, state.archive.entries, lots[0][2 * total])
         return _region(plan, parent, population, number, kind, is_relative, *lots)
 
-    regions = jax.vmap(region_of, out_axes=1)(*_runs(plan, state, count), lots, option_lots)
+    regions = jax.vmap(region_of, out_axes=1)(numbers, *kinds, lots, option_lots)
     repeats = (1, -(-plan.width // count))
     region = jax.tree.map(lambda rows: jnp.tile(rows, repeats)[:, : plan.width], regions)
     drawn = region.points(domain, draw.bits)
 
     # A guess gets a run of its own, though other points have lower values.
-    is_first_run = (np.arange(plan.width) % plan.num_runs == 0) & (state.generation == 0)
+    is_first_run = (np.arange(plan.width) % plan.num_runs == 0) & (state.proposed == 0)
     drawn = jnp.where(is_first_run[None] & domain.placed[:, None], domain.first[:, None], drawn)
-    return _population.repaired(plan.setting, draw.with_first(domain, Batch(drawn))).points
+    return Batch(_population.repaired(plan.setting, draw.with_first(domain, Batch(drawn))).points)
 
 
 def _parent(plan: Plan, entries: Entry, lot: Array) -> Array:
@@ -147,7 +157,7 @@ def _region(
     if population is not None:
         centre, extent = select(kind == POPULATION, population[:2], (centre, extent))
         picks = jnp.where(kind == POPULATION, population.mean_point(domain)[size:], picks)
-    # The first generation keeps to the spread around the initial mean, which the user may have set.
+    # The first runs keep to the spread around the initial mean, which the user may have set.
     is_first = (number < plan.num_runs) & (kind == UNIFORM)
     first = _regions.around(domain, domain.centre, math.sqrt(3) * domain.spread)
     is_first &= number & 3 != 0
@@ -217,30 +227,46 @@ def _swapped(
     return jnp.where(is_first | is_second, traded, here), abs(second - first) > 0.05
 
 
-def choose(plan: Plan, state: State, points: Array, table: Array) -> State:
-    """The state with the best draw of each run as its start."""
-    setting, runs, (highest, scales) = plan.setting, plan.num_runs, state.scales
-    allowed = _population.allowed_violations(setting, scales, points[:, 0])
-    _, kinds, is_relative = _runs(plan, state, runs)
+def choose(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
+    """The state with a start in each free place: the best of the draws that its run was dealt."""
+    setting, count, (highest, scales), places = plan.setting, plan.num_runs, old.scales, old.places
+    assert places is not None and old.record is not None
+    allowed = _population.allowed_violations(setting, scales, batch.points[:, 0])
 
-    def by_run(rows: Array) -> Array:
-        """Deal the columns out to the runs. If they do not divide evenly, some are dealt twice."""
-        rest = -plan.width % runs
-        whole = jnp.concatenate([rows, rows[:, runs - rest : runs]], axis=1) if rest else rows
-        return whole.reshape(len(rows), -1, runs)
+    def by_hand(rows: Array) -> Array:
+        """Deal the columns out. If they do not divide evenly, some are dealt twice."""
+        rest = -plan.width % count
+        whole = jnp.concatenate([rows, rows[:, count - rest : count]], axis=1) if rest else rows
+        return whole.reshape(len(rows), -1, count)
 
+    def best_of_hand(points: Array, table: Array) -> _feasibility.Point:
+        judged = _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
+        return _feasibility.best_of(judged)
+
+    values = table[: 1 + setting.num_constraints]
+    hands = jax.vmap(best_of_hand, 2)(by_hand(batch.points), by_hand(values))
+
+    def best_hand(turn: Array) -> Array:
+        is_dealt = (_turns(plan, old) == turn) & (hands.violation < jnp.inf)
+        return jnp.where(is_dealt.any(), _feasibility.best_among(hands, is_dealt), turn)
+
+    is_free = ~places.is_taken
+    turns = jnp.sum(np.tri(count, k=-1, dtype=bool) & is_free[None], axis=1, dtype=jnp.int32)
+    best = take(hands, jax.vmap(best_hand)(turns))
+    has_optimum = old.archive.best.point.violation < jnp.inf
+    kinds, is_relative = _kinds(plan, old.proposed + turns, has_optimum)
     if plan.domain.layout.size > LARGEST_DENSE:  # L-BFGS could not learn to undo a wrong scale
         is_relative = jnp.zeros_like(is_relative)
-
-    def start(points: Array, table: Array, is_relative: Array) -> tuple[_feasibility.Point, Array]:
-        judged = _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
-        best = _feasibility.best_of(judged)
-        return best, lengths_of_run(plan, best.x, is_relative)
-
-    table = table[: 1 + setting.num_constraints]
-    best, lengths = jax.vmap(start, (2, 2, 0))(by_run(points), by_run(table), is_relative)
+    lengths = jax.vmap(lambda *run: lengths_of_run(plan, *run))(best.x, is_relative)
+    new = best, lengths, kinds <= LOG_UNIFORM, is_free, is_free & (plan.solver is not None)
+    leader = _feasibility.best_row(hands)
     if plan.sampler is None:
-        lowest = jnp.min(jnp.where(best.violation < jnp.inf, best.fun, jnp.inf))
-        highest = jnp.maximum(highest, jnp.where(lowest < jnp.inf, lowest, -jnp.inf))
-    starts = Starts(best, lengths, kinds <= LOG_UNIFORM, jnp.ones((), bool))
-    return state._replace(starts=starts, scales=state.scales._replace(highest=highest))
+        highest = jnp.maximum(highest, jnp.where(leader.violation < jnp.inf, leader.fun, -jnp.inf))
+    state = old._replace(
+        places=Places(*select(is_free, new, tuple(places[:5])), *places[5:]),
+        proposed=old.proposed + is_free.sum(dtype=jnp.int32),
+        scales=old.scales._replace(highest=highest),
+        record=_feasibility.better(leader, old.record),
+    )
+    state = _state.after_batch(old, state, batch)
+    return state, _log.of_batch(plan, old, state, batch, table)

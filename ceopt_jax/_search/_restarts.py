@@ -69,7 +69,8 @@ def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
         run.trend.batches
     )
     is_stuck = population.age - progress_at >= patience
-    is_stuck |= (best.violation == jnp.inf) & (population.age >= 8)
+    has_no_value = (best.violation == jnp.inf) & (run.trend.level == jnp.inf)
+    is_stuck |= has_no_value & (population.age >= 8)
     # One that creeps along a valley, behind the best point, must leave the budget to others.
     is_behind = _sameness.leads(state.archive.best.point, best, state.archive.best.precision)
     is_stuck |= is_behind & (population.age >= _OLD_AGE * patience) & (not plan.repeats)
@@ -151,9 +152,9 @@ def following(plan: Plan, state: State) -> Population:
     whole_at = jnp.where(old.kind == WHOLE, state.nit + age, old.whole_at)
     restart, picks = first(plan)._replace(whole_at=whole_at), best.point.x[layout.size :]
 
-    if state.starts is not None:  # under noise there are none, and large populations do best
+    if state.places is not None:  # under noise there are none, and large populations do best
         index = jnp.minimum(lots[0] * plan.num_runs, plan.num_runs - 1).astype(jnp.int32)
-        point, lengths, is_independent = take(state.starts[:3], index)
+        point, lengths, is_independent = take(state.places[:3], index)
         share = _SMALL_SPREADS[0] * (_SMALL_SPREADS[1] / _SMALL_SPREADS[0]) ** lots[1]
         is_small = (state.nit < whole_at) & (point.violation < jnp.inf)
         is_narrow = (best.point.violation == 0) & ~is_converged(best.status) & (old.kind != NARROW)

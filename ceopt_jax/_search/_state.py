@@ -1,7 +1,7 @@
-"""The state of one start, and the rule that says which stage comes next.
+"""The state of one start, and what follows from it and from the limits.
 
-The stage is derived from the rest of the state and from the limits. So it does not matter where a
-search is stopped, and a saved search goes on under a larger budget.
+Nothing in the state depends on the limits for good. So it does not matter where a search is
+stopped, and a saved search goes on under a larger budget.
 """
 
 from typing import Any, NamedTuple
@@ -9,23 +9,30 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._status import code, is_converged
-from .._constraints._feasibility import Point, beats, better
+from .._base._status import is_converged
+from .._base._trees import select, take
+from .._constraints._feasibility import Point, beats, best_among, better, unevaluated
 from .._kernels import _random
+from .._local._run import Run
 from .._methods._strategy import Batch, Clock, Draw, Scales
 from .._tolerances import _sameness
 from . import _assurance
 from ._archive import Archive
-from ._plan import DESCENDING, ENDED, OPENING, PROPOSING, SAMPLING, Plan
+from ._confirmation import Checks
+from ._plan import Plan
 
 
-class Starts(NamedTuple):
-    """Where the runs of a generation begin, along the first axis."""
+class Places(NamedTuple):
+    """Where runs go on side by side, along the first axis. A run keeps its place until it ends."""
 
-    point: Point  # the best draw of each run
-    lengths: Array  # (runs, n): a typical size for each search coordinate there
-    is_independent: Array  # (runs,): the point owes nothing to what has been found
-    are_waiting: Array  # (): they have been chosen, and are not in the archive yet
+    start: Point  # where the last run here began
+    lengths: Array  # (places, n): a typical size for each search coordinate there
+    is_independent: Array  # that point owes nothing to what had been found
+    is_taken: Array  # by a run that is not in the archive yet
+    is_waiting: Array  # that run has its start, and the solver has yet to begin
+    steps: Array  # that it has taken
+    runs: Run | None  # if the plan has a solver
+    checks: Checks | None  # if their optima are to be confirmed
 
 
 class State(NamedTuple):
@@ -33,37 +40,86 @@ class State(NamedTuple):
 
     key: Array  # (2,): the words of this start's random key
     number: Array  # of the start; past `num_starts` for the padding that evens out the devices
+    place: Array  # in the list: the steps that the host has walked, over all rounds
     nit: Array  # iterations: batches of `Plan.width` points
-    steps: Array  # iterations and steps of local searches
     stall: Array  # iterations since the best point improved
-    local_evals: Array  # evaluations by local searches
-    stage: Array  # what comes next: one of the stages in `_plan`, as `with_stage` derives it
-    generation: Array  # how many have ended
-    proposes_at: Array  # the `nit` at which the population's part of this generation ends
+    local_evals: Array  # evaluations by local searches, unless their steps are the iterations
+    proposed: Array  # runs that have been given a start
     scales: Scales  # typical sizes of the objective and the constraints, from the samples
     population: Any  # a `Population`, if the plan has a sampler
-    starts: Starts | None  # if the plan has proposals
+    places: Places | None  # if the plan has proposals or a solver
     archive: Archive  # the best distinct optima so far
+    is_unsearched: Array | None  # (choices, options), of a conditional space: no run ended there
+    # What `reviewed` has found, so that no step need work it out:
+    record: Point | None  # the best of the archive and the places, if the plan has runs
+    is_known: Array  # the runs have met the stopping rule
 
 
 class Search(NamedTuple):
-    """All that changes during a search. An eager one has its starts along the leading axis."""
+    """All that changes during an eager search, with its starts along the leading axis."""
 
     state: State
-    descent: Any  # the local searches under way, in a search that can stop between their steps
     log: Any  # a `Log` of the history and the trials
 
 
 def incumbent(state: State) -> Point:
-    """The best point of the population and the archive."""
-    archived = state.archive.best.point
-    return archived if state.population is None else better(state.population.point, archived)
+    """The best point of the population and the runs."""
+    if state.record is None:
+        return state.population.point
+    return (
+        state.record if state.population is None else better(state.population.point, state.record)
+    )
+
+
+def _best_where(counts: Array, points: Point) -> Point:
+    blank = unevaluated(points.x[0], points.constraints.shape[1])
+    return select(counts.any(), take(points, best_among(points, counts)), blank)
+
+
+def best_under_way(places: Places) -> Point:
+    """The best point of the runs that are not in the archive yet."""
+    if places.runs is None:
+        return _best_where(places.is_taken, places.start)
+    return _best_where(places.is_taken, select(places.is_waiting, places.start, places.runs.best))
+
+
+def reviewed(plan: Plan, state: State) -> State:
+    """The state with its `record` and `is_known` brought up to date."""
+    if state.record is None:
+        return state
+    record, places = state.archive.best.point, state.places
+    if places is not None:
+        # A run may find that its start is infeasible after all, which earns that no second run.
+        record = better(_best_where(places.is_taken, places.start), record)
+        record = better(best_under_way(places), record)
+    state = state._replace(record=record)
+    return state._replace(is_known=_is_known(plan, state))
+
+
+def _is_known(plan: Plan, state: State) -> Array:
+    if plan.is_local:
+        return state.archive.runs > 0
+    if not plan.has_proposals:  # under noise, no two runs agree
+        return jnp.zeros((), bool)
+    is_assured, best = _assurance.is_enough(plan.assurance, state.archive.tally), state.archive.best
+    if plan.sampler is None:
+        return is_assured
+    # A population can still converge where no local search has. But nothing converges to a least
+    # violation, for which it is enough that it has stood so long.
+    is_infeasible = (best.point.violation > 0) & (best.point.violation < jnp.inf)
+    return is_assured & (is_converged(best.status) | is_infeasible) & ~is_unrefined(state)
 
 
 def is_unrefined(state: State) -> Array:
-    """Whether the population holds a point that is clearly better than any in the archive."""
-    best = state.archive.best
-    return _sameness.leads(state.population.point, best.point, 2 * best.precision)
+    """Whether the population holds a point that is clearly better than any run has had."""
+    assert state.record is not None
+    precision = state.archive.best.precision
+    return _sameness.leads(state.population.point, state.record, 2 * precision)
+
+
+def has_converged(plan: Plan, state: State) -> Array:
+    assert plan.sampler is not None
+    return plan.sampler.summary(plan.setting, state.population.sampler).status != 0
 
 
 def evals_left(plan: Plan, state: State) -> Array:
@@ -73,8 +129,49 @@ def evals_left(plan: Plan, state: State) -> Array:
 
 def is_out_of_budget(plan: Plan, state: State) -> Array:
     """Whether the limits allow no further iteration."""
-    is_spent = plan.limits.has_budget & (evals_left(plan, state) < plan.width)
-    return (state.nit >= plan.limits.last_iteration) | is_spent
+    is_last = state.nit >= plan.limits.last_iteration
+    if plan.solver is None:  # so only iterations use the budget
+        return is_last
+    return is_last | (plan.limits.has_budget & (evals_left(plan, state) < plan.width))
+
+
+def is_late(plan: Plan, state: State) -> Array:
+    """Whether another iteration would eat into what the budget keeps for a last local search."""
+    return plan.limits.has_budget & (evals_left(plan, state) - plan.width < plan.limits.reserve)
+
+
+def meets_target(plan: Plan, point: Point) -> Array:
+    return (point.violation == 0) & (point.fun <= plan.limits.target)
+
+
+def is_over(plan: Plan, state: State) -> Array:
+    """Whether the start is to draw no more points. Runs that are under way may still go on."""
+    is_done = meets_target(plan, incumbent(state)) | (state.stall >= plan.limits.max_stall)
+    if plan.sampler is not None and not plan.has_restarts:
+        return is_done | is_out_of_budget(plan, state) | has_converged(plan, state)
+    return is_done | is_out_of_budget(plan, state) | state.is_known
+
+
+def wants_refining(plan: Plan, state: State) -> Array:
+    """Whether the best point of the population is to get a local search, once a place is free.
+
+    Without restarts it gets one at the end, or while the budget still pays for one.
+    """
+    assert plan.solver is not None
+    best = state.archive.best
+    has_failed = (best.point.violation < jnp.inf) & ~is_converged(best.status)
+    is_time = plan.has_restarts or is_over(plan, state) | (is_late(plan, state) & ~has_failed)
+    return is_unrefined(state) & (evals_left(plan, state) >= plan.solver.evals_per_step) & is_time
+
+
+def may_sample(plan: Plan, state: State) -> Array:
+    """Whether the start may draw another batch. The end of a budget goes to its runs first."""
+    if plan.solver is None or state.places is None:
+        return ~is_over(plan, state)
+    has_run = state.places.is_taken.any()
+    if plan.sampler is not None:
+        has_run |= wants_refining(plan, state)
+    return ~is_over(plan, state) & ~(has_run & is_late(plan, state))
 
 
 def clock(plan: Plan, state: State) -> Clock:
@@ -98,82 +195,12 @@ def noise_key(plan: Plan, state: State) -> Array | None:
     return _random.noise_key(state.key, turn) if plan.repeats else None
 
 
-def meets_target(plan: Plan, point: Point) -> Array:
-    return (point.violation == 0) & (point.fun <= plan.limits.target)
-
-
-def is_known(plan: Plan, state: State) -> Array:
-    """Whether the search has met its own rule for ending, whatever the limits."""
-    if plan.is_local:
-        return state.archive.runs > 0
-    if not plan.has_restarts:
-        return _has_converged(plan, state)
-    if plan.repeats:  # under noise, no two runs agree
-        return jnp.zeros((), bool)
-    is_assured = _assurance.is_enough(plan.assurance, state.archive.tally)
-    if plan.sampler is None:
-        return is_assured
-    # A population can still converge where no local search has.
-    return is_assured & is_converged(state.archive.best.status) & ~is_unrefined(state)
-
-
-def _has_converged(plan: Plan, state: State) -> Array:
-    assert plan.sampler is not None
-    return plan.sampler.summary(plan.setting, state.population.sampler).status != 0
-
-
-def with_stage(plan: Plan, state: State) -> State:
-    """The state with the stage that follows from it. A later rule here overrides an earlier one."""
-    limits, best = plan.limits, state.archive.best
-    stage = jnp.int32(DESCENDING if plan.is_local else PROPOSING)
-    if plan.sampler is not None:
-        stage = jnp.int32(SAMPLING)
-    if plan.sampler is not None and plan.has_restarts:
-        is_due = (state.nit >= state.proposes_at) | _has_converged(plan, state)
-        stage = code(is_due, PROPOSING if plan.has_proposals else DESCENDING, stage)
-    if plan.has_opening:
-        stage = code(state.nit < limits.opening, OPENING, stage)
-
-    is_reached = meets_target(plan, incumbent(state))
-    is_over = is_out_of_budget(plan, state) | is_reached
-    is_over |= (state.stall >= limits.max_stall) | is_known(plan, state)
-    stage = code(is_over, ENDED, stage)
-
-    if plan.sampler is not None and plan.solver is not None:
-        # The best point gets a local search at the end, or while the budget still pays for one.
-        left = evals_left(plan, state)
-        is_late = limits.has_budget & (left - plan.width < limits.reserve)
-        has_failed = (best.point.violation < jnp.inf) & ~is_converged(best.status)
-        is_wanted = is_unrefined(state) & (is_over | (is_late & ~has_failed))
-        stage = code(is_wanted & (left >= plan.solver.evals_per_step), DESCENDING, stage)
-    if state.starts is not None:
-        stage = code(state.starts.are_waiting, DESCENDING, stage)
-    is_wanted = plan.is_searchable & (state.number < plan.num_starts)
-    return state._replace(stage=code(is_wanted, stage, ENDED))
-
-
-def counted(plan: Plan, old: State, new: State, iterations: Array | int, steps: Any) -> State:
-    """`new`, which came from `old` in so many iterations and steps, with its counters and stage."""
+def counted(old: State, new: State, iterations: Array | int) -> State:
+    """The state `new`, which came from `old` in so many iterations, with those counted."""
     stall = jnp.where(beats(incumbent(new), incumbent(old)), 0, old.stall + iterations)
-    return with_stage(
-        plan, new._replace(nit=old.nit + iterations, steps=old.steps + steps, stall=stall)
-    )
+    return new._replace(nit=old.nit + iterations, stall=stall)
 
 
-def after_batch(plan: Plan, old: State, new: State, batch: Batch) -> State:
-    """`new`, which came from `old` by one evaluated batch, with its counters and stage."""
-    iterations = 1 if batch.is_at_high is None else batch.is_at_high.astype(jnp.int32)
-    return counted(plan, old, new, iterations, 1)
-
-
-def steps_taken(state: State, descent: Any) -> Array:
-    """The steps so far, with those of local searches that are under way."""
-    return state.steps + (0 if descent is None else jnp.where(descent.is_open, descent.steps, 0))
-
-
-def is_in_time(steps: Array, last_step: Array | None) -> Any:
-    return last_step is None or steps < last_step
-
-
-def is_at(stage: int, state: State, last_step: Array | None) -> Array:
-    return (state.stage == stage) & is_in_time(state.steps, last_step)
+def after_batch(old: State, new: State, batch: Batch) -> State:
+    """The state `new`, which came from `old` by one evaluated batch, with that counted."""
+    return counted(old, new, 1 if batch.is_at_high is None else batch.is_at_high.astype(jnp.int32))

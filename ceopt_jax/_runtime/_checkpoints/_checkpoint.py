@@ -21,7 +21,7 @@ from . import _calls, _entries, _file, _identity
 from ._migration import migrated
 from ._saving import Contents, Saver, checked_path
 
-_TRIALS = [f"trials.{name}" for name in Evaluations._fields]
+_TRIALS = [f"trials.{name}" for name in (*Evaluations._fields, "used")]
 
 
 class Checkpoint:
@@ -86,9 +86,11 @@ class Checkpoint:
                     )
                 self._check(evaluator, header["problem"], entries)
                 search = _entries.restore(fresh, entries, header.get("scratch"))
-                nit = int(entries["nit"].max())
+                with evaluator.computing():
+                    state = _finalise.on_host(_finalise.reviewed, (), evaluator.plan, search.state)
+                search, nit = search._replace(state=state), int(entries["nit"].max())
                 if evaluator.recorder is not None:
-                    evaluator.recorder.restore(Evaluations._make(entries[name] for name in _TRIALS))
+                    evaluator.recorder.restore(Evaluations(*map(entries.__getitem__, _TRIALS[:3])))
         highest, lowest = processes.largest([nit, -nit])
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")
@@ -128,7 +130,7 @@ class Checkpoint:
     def _contents(self, evaluator: Evaluator, search: Search) -> Contents:
         entries, signature = _entries.of(_finalise.collected(evaluator.placement, search))
         if evaluator.recorder is not None:
-            entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))  # type: ignore[arg-type]
+            entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))
         header: dict[str, Any] = {
             "problem": self._description,
             "scratch": signature,

@@ -14,7 +14,7 @@ from ..._constraints._feasibility import Point
 from ..._search._state import Search
 
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
-_SCRATCH_REVISION = 3
+_SCRATCH_REVISION = 4
 _REQUIRED = ("key", "nit", "stall")
 
 
@@ -27,7 +27,7 @@ def _under(path: str, entry: str, *fields: str, **renamed: str) -> dict[str, str
 # the paths follow the code. No class is named, so one can be moved or renamed freely.
 _POPULATION, _SAMPLER = "state.population", "state.population.sampler"
 _NAMES = {
-    **_under("state", "", "key", "nit", "steps", "stall", "local_evals"),
+    **_under("state", "", "key", "nit", "stall", "local_evals"),
     **_under(f"{_POPULATION}.best", "run", *Point._fields),
     **_under(_SAMPLER, "run", probs="probabilities"),
     **_under(f"{_SAMPLER}.convergence", "run", "status"),
@@ -68,18 +68,19 @@ def of(search: Search) -> tuple[dict[str, np.ndarray], str]:
     """The entries of a search in NumPy, and their signature."""
     entries, signature = _named(search)
     rows, under_way = entries["nit"], []
-    if (starts := search.state.starts) is not None:
-        under_way.append(starts.point)
-    if (descent := search.descent) is not None:
-        violation = np.where(descent.is_open[:, None], descent.runs.best.violation, np.inf)
-        under_way.append(descent.runs.best._replace(violation=violation))
-        if search.state.population is None and starts is None:  # `Local` has a row for each step
-            rows = rows + descent.steps * descent.is_open
+    if (places := search.state.places) is not None:
+        under_way = [(places.start, places.is_taken & (places.is_waiting | (places.runs is None)))]
+        if places.runs is not None:
+            under_way.append((places.runs.best, places.is_taken & ~places.is_waiting))
+    points = [
+        one._replace(violation=np.where(is_used, one.violation, np.inf))
+        for one, is_used in under_way
+    ]
     entries = {
         name: array[:, : rows.max()] if name.startswith("history.") else array
         for name, array in entries.items()
     }
-    return with_best(entries, *under_way), signature
+    return with_best(entries, *points), signature
 
 
 def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndarray]:
@@ -155,4 +156,6 @@ def _consistent(search: Search) -> Search:
         is_scaled = (penalties.weights.penalties[:, 0] > 0) & (state.nit > 0)
         population = population._replace(penalties=penalties._replace(is_scaled=is_scaled))
     archive = state.archive._replace(hits=state.archive.entries.hits[:, 0])
+    if state.is_unsearched is not None:  # of which the file says nothing, so its verdict stands
+        state = state._replace(is_unsearched=state.is_unsearched & False)
     return search._replace(state=state._replace(population=population, archive=archive))

@@ -112,7 +112,6 @@ def _from_3(
         entries["noise.violation"] = np.where(is_feasible, 0, np.inf)
     if "model.points" in entries:
         entries["model.elite"] = entries.get("optima.x", entries["model.points"][:, :3])
-    entries["steps"] = entries["nit"]
     method = {"model": "Surrogate", "grid": "Grid", None: "Adaptive"}[header["guide"]]
     return header | {"method": method, "problem": header["problem"] | {"num_optima": 0}}, entries
 
