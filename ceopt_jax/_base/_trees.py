@@ -23,6 +23,8 @@ def select(mask: Array | bool, new: T, old: T) -> T:
     def pick(a: Array, b: Array) -> Array:
         if a is b:
             return a
+        if mask.ndim == 0 and jax.typeof(a) == jax.typeof(b):  # which is quicker to trace and lower
+            return lax.select(mask, a, b)
         return jnp.where(lax.expand_dims(mask, range(mask.ndim, jnp.ndim(b))), a, b)
 
     return jax.tree.map(pick, new, old)

@@ -1,5 +1,6 @@
 """Workarounds that speed up XLA's CPU backend. Accelerators get the plain form of each."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from ._platform import on_cpu
 
 T = TypeVar("T")
 
-_COMPARISONS_PER_PASS = 20
+_RIVALS_PER_TERM = 8
 
 
 def _opaque_true() -> Array:
@@ -71,25 +72,20 @@ def log(x: Array) -> Array:
 
 
 def count_ranks(values: Array) -> Array:
-    """For each value, how many come before it in a stable sort, which would call a comparator."""
-    size = len(values)
-    passes = -(-size // _COMPARISONS_PER_PASS)
-    width = -(-size // passes)
-    padded = jnp.pad(values, (0, passes * width - size), constant_values=jnp.inf)
-    position = lax.iota(jnp.int32, size)
+    """For each value, how many come before it in a stable sort, which would call a comparator.
 
-    def compare(count: Array, offset: Array) -> tuple[Array, None]:
-        rivals = lax.dynamic_slice_in_dim(padded, offset, width, allow_negative_indices=False)
-        within = position - offset
-        for i in range(width):
-            rival = lax.broadcast(lax.index_in_dim(rivals, i, keepdims=False), (size,))
-            before = lax.select(
-                lax.gt(within, np.int32(i)), lax.le(rival, values), lax.lt(rival, values)
-            )
-            count = lax.add(count, lax.convert_element_type(before, jnp.int32))
-        return count, None
+    XLA stores the terms of a sum first, so each term counts several rivals.
+    """
+    size, whole = len(values), jnp.iinfo(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(values, whole.dtype)
+    keys = jnp.where(bits < 0, whole.min - bits, bits)  # integers in the order of the values
+    padded = jnp.pad(keys, (0, -size % _RIVALS_PER_TERM), constant_values=whole.max)
+    rivals = padded.reshape(_RIVALS_PER_TERM, -1, 1)
+    terms = rivals.shape[1]
+    ahead = lax.iota(jnp.int32, size)[None] - lax.broadcasted_iota(jnp.int32, (terms, size), 0)
 
-    none = vary(jnp.zeros(size, jnp.int32), varying_axes(values))
-    if passes == 1:
-        return compare(none, jnp.int32(0))[0]
-    return lax.scan(compare, none, width * lax.iota(jnp.int32, passes))[0]
+    def are_before(part: int) -> Array:
+        wins_ties = (ahead > part * terms).astype(keys.dtype)
+        return (rivals[part] < keys[None] + wins_ties).astype(jnp.int32)
+
+    return functools.reduce(lax.add, map(are_before, range(_RIVALS_PER_TERM))).sum(0, jnp.int32)

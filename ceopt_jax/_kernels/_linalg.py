@@ -1,5 +1,7 @@
 """Matrix products and linear systems."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,6 +33,13 @@ def matmul(a: Array, b: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], axis=1)
+
+
+def column_sums(matrix: Array) -> Array:
+    """The sum of the rows. A CPU would store a few long ones first, and call a library."""
+    if not 0 < len(matrix) <= _LONGEST_UNROLLED_SUM:
+        return matrix.sum(axis=0)
+    return on_cpu(lambda rows: functools.reduce(lax.add, rows), lambda rows: rows.sum(0), matrix)
 
 
 def diagonal(matrix: Array) -> Array:

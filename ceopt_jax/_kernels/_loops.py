@@ -21,6 +21,7 @@ from ._platform import on_cpu
 
 T = TypeVar("T")
 Output = TypeVar("Output")
+Leaves = list[Array]
 
 
 class Idling(enum.Enum):
@@ -77,33 +78,39 @@ def repeat_where(
     axes = varying_axes(state)
     state = vary(state, axes)
     changes, is_wanted = _Changes(step, state), jax.jit(is_wanted)
-    Carry = Packed[list[Array]]
 
-    def run(skips: bool, first: Carry, rest: list[Array]) -> tuple[Carry, tuple[Output, Array]]:
-        def one_pass(old: Carry, _: None) -> tuple[Carry, tuple[Output, Array]]:
-            holds = is_wanted(changes.whole(old.unpack(), rest))
+    def run(skips: bool, first: Leaves, rest: Leaves) -> tuple[Leaves, tuple[Output, Array]]:
+        def one_pass(old: Leaves) -> tuple[Leaves, tuple[Output, Array]]:
+            holds = is_wanted(changes.whole(old, rest))
 
-            def stepped(now: tuple[Carry, Output]) -> tuple[Carry, Output]:
-                changed, output = changes.apply(changes.whole(now[0].unpack(), rest))
-                return (keep_moved if skips else select)(holds, pack(changed), now[0]), output
+            def stepped(now: tuple[Leaves, Output]) -> tuple[Leaves, Output]:
+                changed, output = changes.apply(changes.whole(now[0], rest))
+                return (keep_moved if skips else select)(holds, changed, now[0]), output
 
             idle = old, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), changes.output)
             new, output = when(any_at_all(holds), stepped, idle) if skips else stepped(idle)
             return vary((new, (output, holds)), axes)
 
-        if count > 1:
-            return lax.scan(one_pass, vary(first, axes), length=count)
-        last, outputs = one_pass(first, None)
-        return last, jax.tree.map(lambda leaf: leaf[None], outputs)
+        if count == 1:
+            last, outputs = one_pass(first)
+            return last, jax.tree.map(lambda leaf: leaf[None], outputs)
+        if skips:
+            return lax.scan(lambda old, _: one_pass(old), first, length=count)
 
-    operands = pack(changes.of(state)), changes.rest_of(state)
+        def packed_pass(old: Packed[Leaves], _: None) -> tuple[Packed[Leaves], object]:
+            new, outputs = one_pass(old.unpack())
+            return vary(pack(new), axes), outputs
+
+        packed, outputs = lax.scan(packed_pass, vary(pack(first), axes), length=count)
+        return packed.unpack(), outputs
+
+    operands = changes.of(state), changes.rest_of(state)
     if idling == Idling.SKIPPED_ON_A_CPU:
-        last, outputs = on_cpu(
-            *(functools.partial(run, skips) for skips in (True, False)), *operands
-        )
+        forms = (functools.partial(run, skips) for skips in (True, False))
+        last, outputs = on_cpu(*forms, *operands)
     else:
         last, outputs = run(idling == Idling.SKIPPED, *operands)
-    return changes.whole(last.unpack(), operands[1]), *outputs
+    return changes.whole(last, operands[1]), *outputs
 
 
 def repeat(step: Callable[[T], T], count: int, state: T) -> T:

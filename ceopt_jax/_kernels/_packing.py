@@ -59,8 +59,12 @@ class Packed(Generic[T]):
             buffer = self.buffers[slot.buffer]
             if slot.offset is None:
                 return buffer
-            part = buffer[..., slot.offset : slot.offset + math.prod(slot.shape)]
-            return part.reshape(buffer.shape[:-1] + slot.shape).astype(slot.dtype)
+            end, shape = slot.offset + math.prod(slot.shape), buffer.shape[:-1] + slot.shape
+            if isinstance(buffer, np.ndarray):
+                return buffer[..., slot.offset : end].reshape(shape).astype(slot.dtype)
+            # These trace several times as fast as the same operations of `jax.numpy`.
+            part = lax.reshape(lax.slice_in_dim(buffer, slot.offset, end, axis=-1), shape)
+            return lax.convert_element_type(part, slot.dtype)
 
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
 

@@ -104,11 +104,13 @@ def tuned_jit(
     if is_small and not has_long_arrays:
         # The older code generator compiles a long list of tiny kernels twice as fast.
         wanted["xla_cpu_use_fusion_emitters"] = False
-    if is_tiny:
+    if is_small:  # each further part of the code would repeat the compiler's start-up
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
+    if is_tiny and not is_accelerator(default_device()):  # a GPU's compiler reads this one too
         wanted["xla_backend_optimization_level"] = 0
     if not is_small:  # XLA's default leaves half of the widest vector units idle
         wanted["xla_cpu_prefer_vector_width"] = 512
-    if not is_small and not has_long_arrays:
+    if not has_long_arrays:
         # The library for reductions stores each operand first, which short ones do not repay.
         wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     accepted = {option: value for option, value in wanted.items() if _accepts(option, value)}

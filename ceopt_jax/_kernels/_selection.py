@@ -11,7 +11,6 @@ from . import _cpu
 from ._platform import on_cpu, on_tpu
 
 _LONGEST_COMPARED = 512  # samples that are ranked by comparing all pairs
-_LONGEST_COUNTED = 64  # and on a CPU, one rival after another
 
 
 def last_if_not_finite(values: Array) -> Array:
@@ -49,8 +48,7 @@ def ranks(merit: Array) -> Array:
     """0 for the lowest merit, 1 for the next; ties go by position. `merit` holds no NaN."""
     if len(merit) > _LONGEST_COMPARED:
         return _by_sorting(merit)
-    on_a_cpu = _cpu.count_ranks if len(merit) <= _LONGEST_COUNTED else _by_comparing
-    return on_cpu(functools.partial(_cpu.separate_kernel, on_a_cpu), _by_comparing, merit)
+    return on_cpu(functools.partial(_cpu.separate_kernel, _cpu.count_ranks), _by_comparing, merit)
 
 
 class Lowest(NamedTuple):

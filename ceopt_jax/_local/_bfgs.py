@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base._trees import select
+from .._kernels._fusion import stored
 from .._kernels._linalg import dots
 from .._tolerances._setting import Setting
 from . import _probe
@@ -20,7 +21,7 @@ from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial
 from ._protocol import Linearisation, Optimum, Solver
 
 _SUFFICIENT_DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's constants, as in Nocedal and Wright
-_FIRST_STEP = 0.02  # of the lengths
+FIRST_STEP = 0.02  # of the lengths
 _GROWTH = 4  # of a step over the one before, at the most
 # Idle steps that end a run. The gradient falls unevenly on a penalty or after a new beginning,
 # and slowly under L-BFGS.
@@ -29,6 +30,8 @@ _MOST_IDLE, _MOST_IDLE_IF_PATIENT, _MOST_IDLE_IF_LIMITED = 2, 12, 100
 # second is as fine as differences can show.
 _SURE, _SURE_BY_DIFFERENCES = 1e-3, 0.1
 _LEVEL = 0.1  # the share of its change over a probe within which a derivative counts as zero
+# A probe goes by the size of each variable, and far from zero that can reach beyond the basin.
+_CLOSE = 1 / 32  # of that way, for a second probe
 LARGEST_DENSE = 100  # variables
 
 
@@ -42,6 +45,7 @@ class BfgsState(NamedTuple):
     step: Array  # (n,): from `here` to `x`
     least_residual: Array  # the lowest `Bfgs.residual` since the last beginning
     probed_value: Array  # the value when the last probe was made
+    is_close: Array  # the probe is the second, after one that found the function not smooth
     precision: Array  # of the value, once it has converged
     stage: Array  # one of those in `_probe`
     idle: Array  # steps too fine to gain anything
@@ -71,6 +75,7 @@ class Bfgs(Solver):
             step=zeros,
             least_residual=zero,
             probed_value=zero + jnp.inf,
+            is_close=no,
             precision=zero,
             stage=none,
             idle=none,
@@ -128,7 +133,7 @@ def _is_held(setting: Setting, state: BfgsState, within: Array | float) -> Array
     # A round trip through a logarithm may leave a variable just off its bound.
     rounding = 4 * setting.eps * abs(position) * setting.domain.layout.is_log.astype(position.dtype)
     is_pressed = (distance <= within * state.lengths + rounding) & (state.here.jacobian[0] != 0)
-    return is_pressed | ~setting.domain.is_real
+    return stored(is_pressed | ~setting.domain.is_real)
 
 
 def _free_gradient(setting: Setting, state: BfgsState) -> Array:
@@ -155,7 +160,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     is_lower = rise < _SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
     is_accepted = is_finite & (is_first | is_lower | is_level) & (old.stage == STEPPING)
     new = old._replace(
-        here=select(is_accepted, trial, here),
+        here=select(stored(is_accepted), trial, here),
         is_fresh=jnp.zeros_like(is_first),
         is_accepted=is_accepted,
         keeps_margin=old.keeps_margin | (has_value & ~has_slope),
@@ -163,7 +168,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
 
     # A step is idle if it is lost in rounding, and neither left the slope as it was, which shows
     # that it was too short, nor made the gradient smaller than ever.
-    resolution = setting.eps**0.7 * (abs(here.position) + _FIRST_STEP * old.lengths)
+    resolution = setting.eps**0.7 * (abs(here.position) + FIRST_STEP * old.lengths)
     is_short, residual = jnp.all(abs(move) <= resolution), _residual(setting, new)
     has_fallen = is_first | (residual < 0.5 * old.least_residual)
     # Before any curvature is known, one that overshoots only had the wrong length.
@@ -181,12 +186,12 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
         idle=idle,
         least_residual=jnp.where(has_fallen, residual, old.least_residual),
     )
-    s = jnp.where(is_first, _FIRST_STEP / _GROWTH, move / old.lengths)
+    s = jnp.where(is_first, FIRST_STEP / _GROWTH, move / old.lengths)
     new = _learnt(setting, new, s, (gradient - here.jacobian[0]) * old.lengths, is_first)
     # To the least of the parabola through both ends, within reason.
     share = jnp.clip(-slope / 2 / jnp.maximum(rise - slope, info.tiny), 0.1, 0.5)
     step = jnp.where(is_accepted, _aimed(setting, new, abs(s).max()), share * old.step)
-    return new._replace(step=step)
+    return new._replace(step=stored(step))
 
 
 def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Array) -> BfgsState:
@@ -198,7 +203,7 @@ def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Arra
     is_convex = has_moved & (product > setting.eps**0.5 * extent)
 
     steepness = _residual(setting, old)
-    first_scale = _FIRST_STEP / jnp.where(steepness > 0, steepness, 1)
+    first_scale = FIRST_STEP / jnp.where(steepness > 0, steepness, 1)
     identity = old.inverse.identity(jnp.where(is_first, first_scale, scale_from(s, y)), len(s))
     inverse = select(~old.is_scaled & (is_first | is_convex), identity, old.inverse)
     growth = jnp.where(has_moved & (abs(s).max() < 1), _GROWTH, 1).astype(s.dtype)
@@ -227,7 +232,8 @@ def _to_probe(setting: Setting, state: BfgsState) -> Array:
     unit = lengths * jnp.sqrt(state.inverse.diagonal)  # a change that costs about 1
     level = abs(values[0]) + jnp.mean((_probe.sizes(setting, position) / unit) ** 2)
     least = jnp.clip(unit * jnp.sqrt(level), setting.eps * lengths, _probe.NEAR_ZERO * lengths)
-    return _probe.offset(setting, position, lengths, jnp.where(jnp.isnan(least), 0, least))
+    way = _probe.offset(setting, position, lengths, jnp.where(jnp.isnan(least), 0, least))
+    return jnp.where(state.is_close, _CLOSE * way, way)
 
 
 def _after_probe(setting: Setting, old: BfgsState, probe: Trial, sure: float) -> BfgsState:
@@ -259,17 +265,19 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial, sure: float) ->
     box = jnp.maximum(setting.domain.scale, old.lengths)
     move = jnp.maximum(abs(probe.position - here.position), setting.eps * old.lengths)
     stiffness = jnp.where(is_level, abs(probe.jacobian[0] - here.jacobian[0]) / move, 0)
-    lengths = jnp.where(stiffness > 0, jnp.maximum(stiffness, tiny) ** -0.5, 0)
+    lengths = jnp.where(stiffness > 0, lax.rsqrt(jnp.maximum(stiffness, tiny)), 0)
     lengths = jnp.where(lengths > 0, lengths / jnp.maximum(jnp.max(lengths / box), tiny), box)
     stage = jnp.where(goes_on, STEPPING, jnp.where(is_converged, CONVERGED, FAILED))
+    looks_closer = ~found.is_smooth & ~old.is_close
     remaining = abs(jnp.sum(gradient * old.step * old.lengths))
     return old._replace(
         here=select(goes_on & is_downhill, probe, here),
         lengths=jnp.where(goes_on & setting.domain.is_real, lengths, old.lengths),
-        step=jnp.zeros_like(old.step),
-        probed_value=value,
+        step=jnp.where(looks_closer, old.step, 0),
+        probed_value=jnp.where(looks_closer, old.probed_value, value),
+        is_close=~found.is_smooth | old.is_close,
         precision=jnp.where(is_converged, precision + 2 * remaining, 0),
-        stage=stage.astype(jnp.int32),
+        stage=jnp.where(looks_closer, PROBING, stage).astype(jnp.int32),
         is_fresh=goes_on,
         is_accepted=jnp.zeros_like(goes_on),
         is_scaled=old.is_scaled & ~goes_on,

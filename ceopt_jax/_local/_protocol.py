@@ -46,6 +46,11 @@ class Optimum(NamedTuple):
     constraints: Array  # (m,): their values there
 
 
+def usual_steps(size: int) -> int:
+    """The steps within which nearly every run over `size` variables ends."""
+    return 150 + 10 * size
+
+
 @dataclass(frozen=True)
 class Solver(abc.ABC):
     """A local solver. Its state has at least `x`, the point to evaluate next, and `is_done`."""
@@ -78,7 +83,7 @@ class Solver(abc.ABC):
 
     def most_steps(self, size: int) -> int:
         """The steps after which a run over `size` variables is given up."""
-        return 150 + 10 * size
+        return usual_steps(size)
 
     def most_steps_alone(self, size: int) -> int:
         """The same for a run that no other waits for."""

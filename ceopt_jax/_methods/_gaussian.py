@@ -16,7 +16,7 @@ from jax import Array
 
 from .._base._trees import STATIC, select
 from .._kernels import _sampling, _selection
-from .._kernels._linalg import matmul
+from .._kernels._linalg import column_sums, matmul
 from .._space._domain import Domain
 from .._space._fold import confine, fold, margin_for, overshoot, unfold, unfold_spread
 from ._sampler import Distribution, Elite
@@ -150,7 +150,7 @@ class Gaussian(Distribution):
         band = jnp.where(edge < jnp.inf, edge, 0) - jnp.where(edge < jnp.inf, merit.min(), 0)
 
         # A bad sample counts by its direction alone, or one long one could flatten the shape.
-        length = jnp.maximum(jnp.sum(z * z, axis=0) / self.size, 1e-6)
+        length = jnp.maximum(column_sums(z * z) / self.size, 1e-6)
         pull = z * (rates.elite * toward + rates.worst * away / length)[None]
         scatter = matmul(pull, z.T) if self.full else jnp.sum(pull * z, axis=1)
         gathering = state._replace(

@@ -116,6 +116,12 @@ class Call:
                 "num_optima cannot be combined with stochastic=True, whose noise would pass "
                 "for optima. Average over fixed keys inside fun instead"
             )
+        if self.stop.agreeing_runs is not None and (self.stochastic or not self.has_restarts):
+            cause = "no two runs agree under noise" if self.stochastic else "this one has one run"
+            raise ValueError(
+                f"Stop agreeing_runs needs the default method with its restarts, and without "
+                f"stochastic=True: {cause}. Leave it out"
+            )
         if self.polish and self.trials:
             raise ValueError(
                 "polish cannot be combined with trials=True, whose table would lack its points. "

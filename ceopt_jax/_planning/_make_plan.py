@@ -61,7 +61,9 @@ def make_plan(
     defaults = method._defaults(domain)
     solver = _solvers.choose(domain, call, method, structure, budget)
     in_lanes = is_traced and starts == 1 and _suits_lanes(domain, call, structure, solver)
-    sizes = _sizes_of(domain, call, method, structure, solver, starts, hardware, saved, in_lanes)
+    sizes = _sizes_of(
+        domain, call, method, structure, solver, starts, hardware, saved, is_traced, in_lanes
+    )
 
     has_restarts = call.has_restarts and isinstance(method, Adaptive)
     sampler = (
@@ -85,7 +87,10 @@ def make_plan(
         sampler=sampler,
         limits=limits,
         assurance=_assurance.wanted(
-            sizes.runs if solver else 1, sampled if is_limited else 0, domain.layout.branches
+            sizes.runs if solver else 1,
+            sampled if is_limited else 0,
+            domain.layout.branches,
+            stop.agreeing_runs,
         ),
         lagrangian=Lagrangian.of(call.penalty, defaults.penalty_factor, dtype),
         key=key_words(call.key),
@@ -165,6 +170,7 @@ def _sizes_of(
     starts: int,
     hardware: Hardware,
     saved: Saved | None,
+    is_traced: bool,
     in_lanes: bool,
 ) -> Sizes:
     kept, capacity = saved and call.width is None and saved.width, hardware.capacity
@@ -178,7 +184,7 @@ def _sizes_of(
     else:
         has_runs = isinstance(method, Adaptive) and call.may_use_derivatives
         if has_runs and capacity is None:
-            capacity = _sizes.cheap_width(domain, call, solver, structure)
+            capacity = _sizes.cheap_width(domain, call, solver, structure, is_traced)
         kept = kept if method._given_samples is None else None
         width = kept or _sizes.width(domain, call, method, starts, capacity)
         if isinstance(method, Adaptive) and call.has_restarts and not call.stochastic:

@@ -29,12 +29,11 @@ _FEWEST_WIDE_ITERATIONS = 300  # a budget that buys fewer is better spent in a n
 _MOST_DEFAULT_STARTS = 64
 _DRAWS = 16  # for each run, which begins at the best of them
 _RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function on a CPU
+_RUNS_PER_AGREEMENT = 3  # of which about one is independent
 _OPERATIONS_PER_STEP = 2**22  # of all runs; beside so many, the cost of taking a step is small
 # The steps of a round. More would leave ended runs idle, and fewer would judge them too often.
 _LOCAL_STEPS, _STEPS_IN_LANES = 16, 4
-_POPULATION_SHARE = float(
-    __import__("os").environ.get("SHARE", 0.5)
-)  # its evaluations for each that the runs may make
+_POPULATION_SHARE = 0.5  # its evaluations for each that the runs may make
 _MOST_NUMBERS_HELD = 2**25  # by all runs of a start
 # The draws of a plain fit's run. Those of an eager call are cheap beside a step from Python. In
 # lanes, 32 solved no more fits than 16.
@@ -97,12 +96,18 @@ def budget_of(call: Call, starts: int) -> int | None:
 
 
 def cheap_width(
-    domain: Domain, call: Call, solver: Solver | None, structure: ProblemStructure
+    domain: Domain, call: Call, solver: Solver | None, structure: ProblemStructure, is_traced: bool
 ) -> int | None:
-    """The width at which the work of a step outweighs the cost of taking it, on any hardware."""
+    """The width at which the work of a step outweighs the cost of taking it, on any hardware.
+
+    A traced call needs less, since no step comes from Python and a batch shares the cost.
+    """
     if structure.operations is None:
         return None
-    wanted = max(_RUNS_PER_VARIABLE * domain.layout.num_variables, int(call.num_optima or 0))
+    wanted = (1 if is_traced else _RUNS_PER_VARIABLE) * domain.layout.num_variables
+    if call.stop.agreeing_runs is not None:  # more would only have to be heard out
+        wanted = min(wanted, _RUNS_PER_AGREEMENT * call.stop.agreeing_runs)
+    wanted = max(wanted, int(call.num_optima or 0))
     wanted = min(max(wanted, _FEWEST_RUNS), _MOST_RUNS)
     affordable = _OPERATIONS_PER_STEP // _solvers.operations(solver, domain, structure)
     return _DRAWS * min(_power_of_two(2 * wanted - 1), affordable)

@@ -20,6 +20,9 @@ class Stop:
             A larger limit also makes `Adaptive` look for longer before it trusts its answer.
         max_stall: End a start once its best point has not improved for this many iterations.
         target: End a start once a feasible point is at least this good.
+        agreeing_runs: End a start once this many independent runs have reached its best value. A
+            few give a quick answer that is less sure, between `Local` and the default of 10 or
+            more. Where runs seldom agree, a value that has stood for long still ends the search.
         atol: Absolute tolerance on sigma: a number, or one per variable, shaped like `x`.
         rtol: Relative tolerance on sigma. With both zero, the test is off.
         ftol: A run has converged once its leading values stay within `ftol * max(1, |f|)`.
@@ -34,6 +37,7 @@ class Stop:
     max_evals: float | None = None
     max_stall: float | None = None
     target: float | None = None
+    agreeing_runs: int | None = None
     atol: Any = None
     rtol: float | None = None
     ftol: float | None = None
@@ -43,6 +47,8 @@ class Stop:
     def __post_init__(self) -> None:
         for name in ("max_iter", "max_evals", "max_stall"):
             self._limit(name)
+        if self.agreeing_runs is not None:
+            _checks.count("Stop agreeing_runs", self.agreeing_runs)
         if np.isscalar(self.atol):
             check_atol(_checks.real_array("Stop atol", self.atol))
         self._check()

@@ -109,7 +109,7 @@ def _walked(plan: Packed[Plan], old: Asked, table: Array | None) -> Asked:
         if isinstance(step, Evaluation) == (table is None):
             return now
         asked = () if table is None else (now.batches[kinds.index(step)], table)
-        changed, log = _stepping.take(step, plan, now.state, now.log, *asked)
+        changed, log, _ = _stepping.take(step, plan, now.state, now.log, *asked)
         return now._replace(state=now.state.updated(changed), log=log)
 
     def asking(step: Step, now: Asked) -> Asked:

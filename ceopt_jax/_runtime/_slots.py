@@ -121,8 +121,8 @@ def num_slots(count: int, working_bytes: int, is_cpu: bool, in_lanes: bool = Tru
 class _Batch:
     """Runs the traced functions of some `Rounds`, on flat lists of arrays.
 
-    Its inputs are the `num_logs` arrays of the log and then the problem, and its outputs the log and
-    then the answer.
+    Its inputs are the `num_logs` arrays of the log and then the problem. Its outputs are the log
+    and then the answer.
     """
 
     def __init__(

@@ -42,6 +42,7 @@ class Pending(NamedTuple):
     keys: Array | None = None  # if the objective is stochastic
     # As last seen: for each start, whether it wants each kind of step, and then its iterations.
     seen: np.ndarray | None = None
+    is_fresh: bool = False  # no step has been taken since
 
     def search(self) -> Search:
         state = jax.device_get(self.state).unpack()
@@ -77,10 +78,11 @@ def ask(
 
 def take(
     step: Step, plan: Packed[Plan], states: Packed[State], log: Log, *asked: Any
-) -> tuple[dict[int, Array], Log]:
+) -> tuple[dict[int, Array], Log, Request | None]:
     """The buffers of the state that a step changes, by their position, and the log after it.
 
-    An `Evaluation` has `asked` a question, and is given that and its answer.
+    An `Evaluation` has `asked` a question, and is given that and its answer. Runs with exact
+    derivatives ask for little but their points, so their next question comes along too.
     """
     whole, changes = plan.unpack(), []
     if asked and isinstance(asked[0], Request):
@@ -99,7 +101,10 @@ def take(
         return select(is_wanted[0], new, old), log
 
     new, log = each(of, states.unpack(), log, *asked)
-    return pack(new, leading_axes=1).holding(changes), log
+    packed, question = pack(new, leading_axes=1), None
+    if asked and isinstance(asked[0], Request) and asked[0].points.shape[-1] == 1:
+        question = ask(step, plan, packed)[0]
+    return packed.holding(changes), log, question
 
 
 _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
@@ -158,26 +163,30 @@ class Walker:
         state, log, place = pending[:3]
         # A copy, since a second program that did not donate would round differently.
         log = log if self._consumes or not jax.tree.leaves(log) else _copy(log)
-        changed, log = self._program(take, self.step_at(place))(self.packed, state, log, *asked)
+        step = self.step_at(place)
+        changed, log, question = self._program(take, step)(self.packed, state, log, *asked)
+        question = question if self.step_at(place + 1) is step else None
         is_stale = self._skips or (place + 1) % len(self.steps) == 0
         seen = None if is_stale else pending.seen
-        return Pending(state.updated(changed), log, place + 1, seen=seen)
+        return Pending(state.updated(changed), log, place + 1, question, seen=seen)
 
     def _moved_on(self, pending: Pending) -> Pending:
         """The search at its next question, or with none if the walk has ended."""
         while True:
             if pending.seen is None:
                 seen = self._program(look, None)(self.packed, pending.state)
-                pending = pending._replace(seen=np.asarray(seen))
+                pending = pending._replace(seen=np.asarray(seen), is_fresh=True)
             assert pending.seen is not None
             place, step = pending.place, self.step_at(pending.place)
             is_last = place >= self._last_place and place % len(self.steps) == 0
             if is_last or not pending.seen[:, :-1].any():
-                return pending
-            if self._skips and not pending.seen[:, self.kinds.index(step)].any():
-                pending = pending._replace(place=place + 1)
+                return pending._replace(question=None)
+            if pending.is_fresh and not pending.seen[:, self.kinds.index(step)].any():
+                pending = pending._replace(place=place + 1, question=None)
             elif isinstance(step, Update):
                 pending = self._taken(pending)
+            elif pending.question is not None:
+                return pending
             else:
                 question, keys = self._program(ask, step)(self.packed, pending.state)
                 return pending._replace(question=question, keys=keys)

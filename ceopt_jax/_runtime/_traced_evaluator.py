@@ -28,6 +28,7 @@ from ._rows import in_chunks
 # By then the steps have cost about half of what compiling the fused loop does.
 _STEPPED_STEPS = 2**15
 _LONG_CALL = 2**19  # random draws
+_STARTS_FOR_SLOTS = 64  # with fewer, slots would not win back the time to compile them
 
 
 class TracedEvaluator(Evaluator):
@@ -140,7 +141,9 @@ def _is_worth_fusing(plan: Plan, call: Call) -> bool:
     """Whether to begin with the fused loop, which every edit of the functions compiles again."""
     if plan.solver is not None and plan.solver.most_extra_evals:
         return True
-    if plan.has_restarts or not plan.has_distribution:  # such a search takes few steps
+    if not plan.has_distribution:  # such a search takes few steps
         return False
+    if plan.has_restarts:  # so does this, but many starts would all wait for the slowest
+        return plan.num_starts >= _STARTS_FOR_SLOTS
     work = plan.num_starts * plan.draws * int(plan.limits.last_iteration)
     return not plan.is_small or (call.has_limit and work >= _LONG_CALL)

@@ -1,7 +1,7 @@
 """The stopping rule of a search by many runs: when enough runs stand behind its answer."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,8 @@ from jax import Array
 from .._base._status import code
 from .._fits._noise import NOISE, PATTERN
 
-_FEWEST_HITS, _HITS_PER_RUN = 10, 2  # the second is for each run of a generation
-_FEWEST_RUNS, _FEWEST_GENERATIONS = 192, 6
+_FEWEST_HITS, _HITS_PER_PLACE = 10, 2  # the second is for each place
+_FEWEST_RUNS, _RUNS_PER_PLACE = 192, 6
 _EFFORT_AFTER_A_FIND = 3  # as a multiple of the runs that the find took
 _EFFORT_ON_A_PLATEAU = 4  # times the usual runs; it finds narrow wells about three times as often
 _EVALS_PER_RUN = 8  # of a budget that the user gives
@@ -22,20 +22,29 @@ _HITS_WITH_NOISE, _HITS_UNTESTED = 2, 4
 class Assurance(NamedTuple):
     """Either `hits` or `runs` is enough. They are floats, since a budget may be infinite."""
 
-    hits: Any  # independent runs that have ended at the best value
-    runs: Any  # runs of any kind, beyond `_EFFORT_AFTER_A_FIND`
-    independent: Any = None  # runs that a conditional space needs in any case
+    hits: Array | np.ndarray  # independent runs that have ended at the best value
+    runs: Array | np.ndarray  # runs of any kind, beyond `_EFFORT_AFTER_A_FIND`
+    is_asked: Array | np.ndarray  # the user has named the `hits`, and they stand as they are
+    independent: Array | np.ndarray | None = None  # runs that a conditional space needs in any case
 
 
-def wanted(num_runs: int, budget: int, branches: int = 1) -> Assurance:
-    """The assurance for so many runs in a generation. A user's `budget` buys more; 0 is none.
+def wanted(
+    num_runs: int, budget: int, branches: int = 1, agreeing_runs: int | None = None
+) -> Assurance:
+    """The assurance for so many runs side by side. A user's `budget` buys more; 0 is none.
 
     Of a conditional space, one run in so many `branches` searches the rarest variable.
     """
-    hits = max(_FEWEST_HITS, _HITS_PER_RUN * num_runs, math.sqrt(budget) / 4)
-    runs = max(_FEWEST_RUNS, _FEWEST_GENERATIONS * num_runs, budget / _EVALS_PER_RUN)
-    independent = np.array(_FEWEST_HITS * branches, np.float32) if branches > 1 else None
-    return Assurance(np.array(hits, np.float32), np.array(runs, np.float32), independent)
+    hits = agreeing_runs or max(_FEWEST_HITS, _HITS_PER_PLACE * num_runs, math.sqrt(budget) / 4)
+    runs = max(_FEWEST_RUNS, _RUNS_PER_PLACE * num_runs, budget / _EVALS_PER_RUN)
+    runs = max(runs, _FEWEST_RUNS * (agreeing_runs or 0) / _FEWEST_HITS)
+    by_branch = (agreeing_runs or _FEWEST_HITS) * branches
+    return Assurance(
+        hits=np.array(hits, np.float32),
+        runs=np.array(runs, np.float32),
+        is_asked=np.array(agreeing_runs is not None),
+        independent=np.array(by_branch, np.float32) if branches > 1 else None,
+    )
 
 
 class Tally(NamedTuple):
@@ -62,12 +71,13 @@ def is_enough(assurance: Assurance, tally: Tally) -> Array:
     more, and another for each independent run that has not ended at that value.
     """
     runs, independent, hits, found_at = jnp.stack(tally[:4]).astype(np.float32)
-    is_agreed = hits >= assurance.hits
+    has_hits = hits >= assurance.hits
     needed = jnp.where(tally.looks == NOISE, _HITS_WITH_NOISE, _HITS_UNTESTED + independent - hits)
-    is_agreed |= (tally.looks != PATTERN) & (hits * _FEWEST_HITS >= needed * assurance.hits)
+    is_shown = (tally.looks != PATTERN) & (hits * _FEWEST_HITS >= needed * assurance.hits)
     # On a plateau every run agrees, however much better a point beyond it is.
+    is_agreed = jnp.where(assurance.is_asked, has_hits, (has_hits | is_shown) & ~tally.is_flat)
     fewest = assurance.runs * jnp.where(tally.is_flat, _EFFORT_ON_A_PLATEAU, 1).astype(np.float32)
-    is_met = (is_agreed & ~tally.is_flat) | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
+    is_met = is_agreed | (runs >= fewest + _EFFORT_AFTER_A_FIND * found_at)
     if assurance.independent is None:
         return is_met
     return is_met & (independent >= assurance.independent)

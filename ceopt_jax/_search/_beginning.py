@@ -37,6 +37,7 @@ def init(plan: Plan, number: Array) -> State:
         nit=zero,
         stall=zero,
         local_evals=zero,
+        futile_evals=zero,
         proposed=zero,
         scales=Scales(jnp.full((), -jnp.inf, domain.dtype), jnp.zeros(count, domain.dtype)),
         population=None,

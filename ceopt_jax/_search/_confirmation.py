@@ -14,11 +14,13 @@ from jax import Array
 
 from .._base._trees import select
 from .._local import _probe, _run
+from .._local._bfgs import FIRST_STEP
 from .._local._protocol import Optimum
 from .._local._run import Run
 from ._plan import Plan
 
 _NOT_CONVERGED = -1
+_CLOSE = 1 / 8  # of the way to a probe, which far from zero can reach beyond the basin
 
 
 class Checks(NamedTuple):
@@ -84,19 +86,27 @@ def after_step(
 
     run = select(is_rejected, old._replace(evals=new.evals), new)
     start = run.best._replace(x=_next_point(plan, run.best.x, checks))
-    fresh = _run.init(setting, solver, start, checks.lengths, run.scales)
+    # A run from close by would leave a narrow basin with its first step, if that went by the box.
+    near = jnp.minimum(checks.lengths, abs(_way(plan, run.best.x, checks)) / FIRST_STEP)
+    lengths = jnp.where((checks.passed < count) | (near == 0), checks.lengths, near)
+    fresh = _run.init(setting, solver, start, lengths, run.scales)
     again = run._replace(
         solver=fresh.solver, last_step=fresh.last_step, is_running=fresh.is_running
     )
     return select(is_passed & ~_is_confirmed(plan, checks), again, run), checks
 
 
+def _way(plan: Plan, x: Array, checks: Checks) -> Array:
+    """From `x` to a point close by, in search coordinates."""
+    least = _probe.NEAR_ZERO * checks.lengths
+    return _CLOSE * _probe.offset(plan.setting, plan.domain.coordinates(x), checks.lengths, least)
+
+
 def _next_point(plan: Plan, x: Array, checks: Checks) -> Array:
     """A neighbour of `x` in one integer or, after the last of them, a point close by."""
     setting, domain, count = plan.setting, plan.domain, _num_neighbours(plan)
-    position, size = domain.coordinates(x), domain.layout.size
-    way = _probe.offset(setting, position, checks.lengths, _probe.NEAR_ZERO * checks.lengths)
-    nearby = _probe.point_at(setting, position + way, x)
+    size = domain.layout.size
+    nearby = _probe.point_at(setting, domain.coordinates(x) + _way(plan, x, checks), x)
     if not count:
         return nearby
     turn, is_integer = (checks.first + checks.passed) % count, domain.layout.is_integer

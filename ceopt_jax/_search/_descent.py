@@ -10,7 +10,7 @@ from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point, unevaluated
 from .._kernels._selection import argmin
 from .._local import _run
-from .._local._protocol import Solver
+from .._local._protocol import Solver, usual_steps
 from .._local._run import Reply, Request, Run
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
@@ -141,6 +141,7 @@ def have_ended(plan: Plan, state: State) -> Array:
     """For each place, whether its run has ended, by itself or by a limit.
 
     A run that is ahead of the archive will change the answer, so it gets more steps than others.
+    Quick runs end first, so once the stopping rule is met, every independent run is heard out.
     """
     solver, places, runs = _parts(plan, state)
     is_over = ~_are_able(plan, state)
@@ -148,6 +149,7 @@ def have_ended(plan: Plan, state: State) -> Array:
         size, best = plan.domain.layout.size, state.archive.best
         is_ahead = _sameness.leads(runs.best, best.point, best.precision)
         is_idle = places.steps >= solver.most_steps(size)
+        is_idle |= state.is_known & (~places.is_independent | (places.steps >= usual_steps(size)))
         is_idle |= _state.meets_target(plan, _state.incumbent(state))
         is_over |= (is_idle & ~is_ahead) | (places.steps >= solver.most_steps_alone(size))
     if plan.sampler is not None:  # whose better point needs a place before the budget ends

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base._trees import select
+from .._base._status import is_converged
+from .._base._trees import select, take
 from .._tolerances import _sameness
 from . import _archive, _descent, _population, _restarts, _state
 from ._archive import Entry
@@ -53,6 +54,7 @@ def judged(plan: Plan, old: State) -> State:
         is_refined = (has_ended & (places.start.x == best.x[None]).all(axis=1)).any()
         population = state.population._replace(best=select(is_refined, blank.point, best))
         state = state._replace(population=population)
+        state = _with_futile_evals(state, take(entries, slice(plan.num_runs)), has_ended)
     if plan.sampler is not None and plan.has_restarts:
         population = select(is_spent, _restarts.following(plan, state), state.population)
         state = state._replace(population=population)
@@ -76,6 +78,15 @@ def _ends_of_runs(plan: Plan, state: State, has_ended: Array) -> tuple[Entry, Ar
     precision = _sameness.precision(plan.setting, value, state.scales.highest)
     entries = _archive.repeated(blank, plan.num_runs)._replace(point=point, precision=precision)
     return entries, has_ended, has_ended & False
+
+
+def _with_futile_evals(state: State, ends: Entry, has_ended: Array) -> State:
+    assert state.places is not None and state.places.runs is not None
+    best = state.archive.best
+    is_behind = _sameness.leads(best.point, ends.point, best.precision + ends.precision)
+    is_futile = has_ended & (~is_converged(ends.status) | is_behind)
+    evals = jnp.sum(jnp.where(is_futile, state.places.runs.evals, 0), dtype=jnp.int32)
+    return state._replace(futile_evals=state.futile_evals + evals)
 
 
 def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry]:

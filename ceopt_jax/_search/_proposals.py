@@ -36,6 +36,9 @@ _CYCLE = (UNIFORM, LOG_UNIFORM, FEW, NEARBY, UNIFORM, POPULATION, FEW, NEARBY)
 _REACH = (0.015, 0.75)  # of a perturbation, as a share of the lengths
 _DECADES = (2.0, 9.0)  # that a log-uniform region covers
 _LOCAL_MULTIPLE = 25  # of a variable's size: a run scales by that only where the box is wider
+# Where each evaluation counts, new runs wait until the population has made so many for each that
+# earlier runs made in vain. So it takes over where derivatives do not help.
+_POPULATION_SHARE = 4
 _SWAP_SHARE = 0.35  # of the runs of the kind FEW
 
 
@@ -85,6 +88,8 @@ def lengths_of_run(plan: Plan, x: Array, is_relative: Array) -> Array:
 def are_wanted(plan: Plan, state: State) -> Array:
     assert state.places is not None
     has_place = ~state.places.is_taken.all()
+    if plan.sampler is not None and not plan.is_dense:
+        has_place &= state.nit >= _POPULATION_SHARE * (state.futile_evals // plan.width)
     return has_place & _state.may_sample(plan, state) & ~_opening.is_due(plan, state)
 
 

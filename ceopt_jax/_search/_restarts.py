@@ -1,8 +1,9 @@
 """When a population is spent, and where the next one begins.
 
-As in Hansen's BIPOP-CMA-ES (2009), populations that sample the whole box double each time, and
-share the iterations equally with small ones, which here begin at a proposal. But first, a best
-point that no run has converged to, as at a kink, gets a narrow population of its own.
+Populations that sample the whole box double each time, as in Auger and Hansen's IPOP-CMA-ES (2005).
+Where no local solver descends from the proposals, small populations do, with an equal share of the
+iterations, as in Hansen's BIPOP-CMA-ES (2009). But first, a best point that no run has converged
+to, as at a kink, gets a narrow population of its own.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,6 @@ from ._state import State
 WHOLE, SMALL, NARROW = range(3)
 _WHOLE_SPREAD, _SMALL_SPREADS, _NARROW_SPREAD = 0.25, (0.01, 0.2), 1e-3  # of the lengths
 _MOST_DOUBLINGS, _FIRST_SIZE = 10, 16  # a wider batch takes the place of the first doublings
-_OLD_AGE = 3  # times a population's patience
 _RETURNED = 0.1  # of the distance within which two points are in the same place
 _LEANING = 0.7  # of a population's choices, towards those of the point where it begins
 
@@ -71,12 +71,9 @@ def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
     is_stuck = population.age - progress_at >= patience
     has_no_value = (best.violation == jnp.inf) & (run.trend.level == jnp.inf)
     is_stuck |= has_no_value & (population.age >= 8)
-    # One that creeps along a valley, behind the best point, must leave the budget to others.
-    is_behind = _sameness.leads(state.archive.best.point, best, state.archive.best.precision)
-    is_stuck |= is_behind & (population.age >= _OLD_AGE * patience) & (not plan.repeats)
     stuck = _status_if_stuck(plan, run, highest, patience)
     entry = _population.entry(plan, state, code(is_stuck & (run.status == 0), stuck, run.status))
-    if not plan.repeats:
+    if plan.solver is None and not plan.repeats:
         known, has_returned = _known_optimum(plan, state, run)
         entry = select(has_returned & (entry.status == 0), known, entry)
     return restart, entry._replace(hits=restart.is_independent.astype(jnp.int32))
@@ -156,7 +153,7 @@ def following(plan: Plan, state: State) -> Population:
         index = jnp.minimum(lots[0] * plan.num_runs, plan.num_runs - 1).astype(jnp.int32)
         point, lengths, is_independent = take(state.places[:3], index)
         share = _SMALL_SPREADS[0] * (_SMALL_SPREADS[1] / _SMALL_SPREADS[0]) ** lots[1]
-        is_small = (state.nit < whole_at) & (point.violation < jnp.inf)
+        is_small = (state.nit < whole_at) & (point.violation < jnp.inf) & (plan.solver is None)
         is_narrow = (best.point.violation == 0) & ~is_converged(best.status) & (old.kind != NARROW)
         small = _around(plan, point.x, lengths, share)
         sizes = _regions.lengths_at(domain, here, True)

@@ -44,6 +44,7 @@ class State(NamedTuple):
     nit: Array  # iterations: batches of `Plan.width` points
     stall: Array  # iterations since the best point improved
     local_evals: Array  # evaluations by local searches, unless their steps are the iterations
+    futile_evals: Array  # those of them by runs that did not converge to the best value
     proposed: Array  # runs that have been given a start
     scales: Scales  # typical sizes of the objective and the constraints, from the samples
     population: Any  # a `Population`, if the plan has a sampler
@@ -160,7 +161,7 @@ def wants_refining(plan: Plan, state: State) -> Array:
     assert plan.solver is not None
     best = state.archive.best
     has_failed = (best.point.violation < jnp.inf) & ~is_converged(best.status)
-    is_time = plan.has_restarts or is_over(plan, state) | (is_late(plan, state) & ~has_failed)
+    is_time = is_over(plan, state) | jnp.where(is_late(plan, state), ~has_failed, plan.has_restarts)
     return is_unrefined(state) & (evals_left(plan, state) >= plan.solver.evals_per_step) & is_time
 
 

@@ -7,6 +7,7 @@ optimum on a face becomes an ordinary smooth minimum. The idea is from CMA-ES.
 import jax.numpy as jnp
 from jax import Array
 
+from .._kernels._linalg import column_sums
 from ._domain import Domain
 
 _MARGIN = 0.05
@@ -60,4 +61,4 @@ def overshoot(domain: Domain, margin: Array, free: Array) -> Array:
     """Per column, the squared distance beyond the mirrors, in margins."""
     margin = margin[:, None]
     outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
-    return jnp.sum((jnp.maximum(outside - margin, 0) / margin) ** 2, axis=0)
+    return column_sums((jnp.maximum(outside - margin, 0) / margin) ** 2)
