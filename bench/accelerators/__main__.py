@@ -5,32 +5,29 @@ import sys
 
 import jax
 
-from ceopt_jax._search._functions import ROUND
-
 from ..tables import markdown
-from . import compilers, hlo, programs, solves
+from . import compilers, eager, hlo, programs, solves
 
 Counts = dict[str, float | None]
 
-LAUNCHES, READS = "launches in an iteration", "host reads in an iteration"
-STEP_LAUNCHES, STEP_READS = "launches in a local step", "host reads in a local step"
+ITERATION, STEP = "launches in an iteration", "in a local step"
+ROUND, READS = "in a whole round", "host reads in a round"
 
 
 def gpu_counts(solve: programs.Solve) -> Counts:
     program = hlo.Program(compilers.optimised("gpu", solve))
     return {
-        LAUNCHES: program.per_iteration(hlo.launches),
-        "of them copies": program.per_iteration(hlo.copies),
-        READS: program.per_iteration(hlo.host_reads),
-        STEP_LAUNCHES: program.per_local_step(hlo.launches),
-        STEP_READS: program.per_local_step(hlo.host_reads),
+        ITERATION: program.per_pass(program.iterations, hlo.launches),
+        STEP: program.per_pass(program.local_steps, hlo.launches),
+        ROUND: program.per_pass(program.rounds, hlo.launches),
+        READS: program.per_pass(program.rounds, hlo.host_reads),
     }
 
 
-def tpu_counts(name: str, solve: programs.Solve) -> dict[str, str]:
-    stride = 2 * ROUND if name.startswith("Classic") else ROUND
+def tpu_counts(solve: programs.Solve) -> dict[str, str]:
     program = hlo.Program(compilers.optimised("tpu", solve))
-    return {"estimated cycles": f"{program.per_iteration(hlo.cycles, stride):,.0f}"}
+    cycles = program.per_pass(program.iterations, hlo.cycles)
+    return {"estimated cycles of an iteration": f"{cycles:,.0f}"}
 
 
 def solve_row(name: str, case: programs.Case) -> dict[str, object]:
@@ -64,10 +61,10 @@ def check() -> None:
     for name, row in programs.OURS.items():
         counts = gpu_counts(row.solve)
         ceilings = {
-            LAUNCHES: row.most_launches,
+            ITERATION: row.most_in_an_iteration,
+            STEP: row.most_in_a_step,
+            ROUND: row.most_in_a_round,
             READS: programs.MOST_HOST_READS,
-            STEP_LAUNCHES: row.most_step_launches,
-            STEP_READS: row.most_step_launches and programs.MOST_STEP_HOST_READS,
         }
         found += faults(name, counts, ceilings)
         print(f"{name}: {counts}", flush=True)
@@ -75,6 +72,9 @@ def check() -> None:
         kernels = hlo.Program(compilers.optimised("cpu", programs.OURS[name].solve)).fusions
         print(f"{name}: {kernels} kernels on a CPU", flush=True)
         found += faults(name, {"kernels on a CPU": kernels}, {"kernels on a CPU": most})
+    counts = eager.counts(programs.EAGER[name := "Default with a constraint, width 4,096"])
+    print(f"{name}, eager: {counts}", flush=True)
+    found += faults(f"{name}, eager", counts, {eager.READS: programs.MOST_EAGER_HOST_READS})
     case = programs.fits_case("ours")
     tally, _ = solves.measure(case.solve, case.keys)
     counts = {"launches": sum(tally.launches.values()), "host reads": tally.host_reads}
@@ -102,14 +102,11 @@ def main() -> None:
         ]
         return print(markdown(rows))
     solvers = {name: row.solve for name, row in programs.OURS.items()} | programs.peers()
-    if what == "gpu":
-        print(markdown([{"A100": name} | gpu_counts(solve) for name, solve in solvers.items()]))
-    else:
-        print(
-            markdown(
-                [{"TPU v5e": name} | tpu_counts(name, solve) for name, solve in solvers.items()]
-            )
-        )
+    if what == "tpu":
+        return print(markdown([{"TPU v5e": name} | tpu_counts(solvers[name]) for name in solvers]))
+    print(markdown([{"A100": name} | gpu_counts(solve) for name, solve in solvers.items()]))
+    calls = programs.EAGER.items()
+    print(markdown([{"A100, eager": name} | eager.counts(call) for name, call in calls]))
 
 
 if __name__ == "__main__":

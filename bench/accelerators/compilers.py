@@ -31,6 +31,7 @@ _A100 = {
 }
 # XLA has chosen its kernels before LLVM and ptxas begin to optimise the code of each.
 QUICK = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+_A_KEY = (jax.ShapeDtypeStruct((2,), "uint32"),)
 
 
 @cache
@@ -50,14 +51,17 @@ def _device(target: str) -> Any:
     ).devices[0]
 
 
-def _lowered(target: str, solve: Callable[[jax.Array], Any]) -> Any:
-    key = jax.ShapeDtypeStruct((2,), "uint32", sharding=SingleDeviceSharding(_device(target)))
-    return jax.jit(solve, keep_unused=True).lower(key)
+def _lowered(target: str, fun: Callable[..., Any], operands: tuple[Any, ...] = _A_KEY) -> Any:
+    sharding = SingleDeviceSharding(_device(target))
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), operands
+    )
+    return jax.jit(fun, keep_unused=True).lower(*shapes)
 
 
-def optimised(target: str, solve: Callable[[jax.Array], Any]) -> str:
-    """The optimised program of `solve(key)`, for `"cpu"`, `"gpu"` or `"tpu"`."""
-    return _lowered(target, solve).compile({} if target == "tpu" else QUICK).as_text()
+def optimised(target: str, fun: Callable[..., Any], operands: tuple[Any, ...] = _A_KEY) -> str:
+    """The optimised program of `fun(*operands)`, for `"cpu"`, `"gpu"` or `"tpu"`."""
+    return _lowered(target, fun, operands).compile({} if target == "tpu" else QUICK).as_text()
 
 
 def seconds_to_compile(target: str, solve: Callable[[jax.Array], Any]) -> float:

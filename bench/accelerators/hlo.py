@@ -89,13 +89,20 @@ class Program:
         return found[0] if found else None
 
     @property
-    def iterations(self) -> list[Instruction] | None:
-        """The loop of iterations, after that of rounds if there is one."""
+    def rounds(self) -> Instruction:
+        """The loop of rounds."""
         nest = self._nest(differentiates=False)
-        return nest and nest[-2:]
+        if nest is None:
+            raise ValueError("The program has no loop that evaluates the objective")
+        return nest[0]
 
     @property
-    def local_solver(self) -> Instruction | None:
+    def iterations(self) -> Instruction | None:
+        nest = self._nest(differentiates=False)
+        return nest[-1] if nest else None
+
+    @property
+    def local_steps(self) -> Instruction | None:
         nest = self._nest(differentiates=True)
         return nest[-1] if nest else None
 
@@ -112,19 +119,9 @@ class Program:
 
         return sum(map(of, instructions))
 
-    def per_iteration(self, cost: Cost, stride: int | None = None) -> float:
-        """`stride` is the iterations of a round, for a compiler that does not state trip counts."""
-        if self.iterations is None:
-            raise ValueError("The program has no loop that evaluates the objective")
-        *rounds, inner = self.iterations
-        whole = self.total(rounds or [inner], cost)
-        if inner.trips or not rounds:
-            return whole / (inner.trips or 1)
-        once = self.total([inner], cost)
-        return once + (whole - once) / (stride or 1)
-
-    def per_local_step(self, cost: Cost) -> float | None:
-        return None if self.local_solver is None else self.total([self.local_solver], cost)
+    def per_pass(self, loop: Instruction | None, cost: Cost) -> float | None:
+        """The cost of one pass of a loop, if the program has it."""
+        return None if loop is None else self.total([loop], cost) / (loop.trips or 1)
 
     @property
     def fusions(self) -> int:

@@ -31,19 +31,24 @@ def ours(fun: Any = rosenbrock, space: Any = BOX, **options: Any) -> Solve:
 
 
 class Row(NamedTuple):
+    """A solve, and the ceilings of its launches."""
+
     solve: Solve
-    most_launches: float  # in an iteration
-    most_step_launches: float | None = None  # in a step of the local solver
+    most_in_an_iteration: float
+    most_in_a_step: float | None  # of the local solver
+    most_in_a_round: float
 
 
-MOST_HOST_READS, MOST_STEP_HOST_READS = 0.25, 1
+MOST_HOST_READS, MOST_EAGER_HOST_READS = 1, 1.5  # in a round; an eager call also begins and ends
 OURS = {
-    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 20),
-    "Default": Row(ours(), 26, 28),
-    "Default, width 4,096": Row(ours(width=4096), 31, 29),
-    "Default with a constraint": Row(ours(ineq=ball), 39, 96),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96),
+    # A round of `Classic` is eight iterations.
+    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15, None, 8 * 15),
+    "Default": Row(ours(), 26, 28, 600),
+    "Default, width 4,096": Row(ours(width=4096), 31, 29, 600),
+    "Default with a constraint": Row(ours(ineq=ball), 39, 96, 1600),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96, 1600),
 }
+EAGER = {name: row.solve for name, row in OURS.items() if "4,096" in name}
 MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 510}
 MOST_FOR_FITS = {"launches": 5000, "host reads": 40}  # of a whole batch: see `fits_case`
 

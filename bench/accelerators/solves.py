@@ -21,7 +21,7 @@ from . import compilers, hlo
 from .programs import Solve
 
 _PARTS = "iterations", "local steps", "the rest"
-ITERATIONS, LOCAL_STEPS, REST = _PARTS
+REST = _PARTS[-1]
 _NAME = "counted_loop_"
 _numbers = count()
 
@@ -68,7 +68,7 @@ def _number(loop: hlo.Instruction) -> int:
 def add_up(program: hlo.Program, passes: dict[int, float]) -> Tally:
     """`passes` are those of each open loop in the whole solve. A branch takes its cheapest arm."""
     launches, steps = dict.fromkeys(_PARTS, 0.0), dict.fromkeys(_PARTS, 0.0)
-    nest, seen, reads = program.iterations or [], set(), 0.0
+    loops, seen, reads = (program.iterations, program.local_steps), set(), 0.0
 
     def visit(instructions: Iterable[hlo.Instruction], times: float, part: str) -> None:
         nonlocal reads
@@ -86,10 +86,8 @@ def add_up(program: hlo.Program, passes: dict[int, float]) -> Tally:
 
     def visit_loop(loop: hlo.Instruction, entries: float, part: str) -> None:
         nonlocal reads
-        if loop in nest:
-            part = ITERATIONS
-        elif loop == program.local_solver:
-            part = LOCAL_STEPS
+        if loop in loops:
+            part = _PARTS[loops.index(loop)]
         if loop.trips:
             times = entries * loop.trips
         else:
@@ -99,7 +97,7 @@ def add_up(program: hlo.Program, passes: dict[int, float]) -> Tally:
             times = passes.get(number, 0.0)
             reads += entries + times
             visit(program.part(loop, "condition"), entries + times, part)
-        if loop in (*nest[-1:], program.local_solver):
+        if loop in loops:
             steps[part] += times
         visit(program.part(loop, "body"), times, part)
 

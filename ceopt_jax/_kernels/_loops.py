@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._base._trees import select, vary, varying_axes, when
 from ._batching import any_at_all, keep_moved
-from ._packing import Packed, joined, pack
+from ._packing import Packed, as_words, joined, pack
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -99,9 +99,10 @@ def repeat_where(
 
         def packed_pass(old: Packed[Leaves], _: None) -> tuple[Packed[Leaves], object]:
             new, outputs = one_pass(old.unpack())
-            return vary(pack(new), axes), outputs
+            return vary(packing(new), axes), outputs
 
-        packed, outputs = lax.scan(packed_pass, vary(pack(first), axes), length=count)
+        packing = pack if idling == Idling.MASKED else as_words
+        packed, outputs = lax.scan(packed_pass, vary(packing(first), axes), length=count)
         return packed.unpack(), outputs
 
     operands = changes.of(state), changes.rest_of(state)

@@ -9,6 +9,7 @@ from itertools import compress, count
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -64,7 +65,10 @@ class Packed(Generic[T]):
                 return buffer[..., slot.offset : end].reshape(shape).astype(slot.dtype)
             # These trace several times as fast as the same operations of `jax.numpy`.
             part = lax.reshape(lax.slice_in_dim(buffer, slot.offset, end, axis=-1), shape)
-            return lax.convert_element_type(part, slot.dtype)
+            is_word = slot.dtype.kind == "f" and part.dtype.kind == "i"
+            return (lax.bitcast_convert_type if is_word else lax.convert_element_type)(
+                part, slot.dtype
+            )
 
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
 
@@ -128,6 +132,26 @@ def joined(tree: T) -> Packed[T]:
         slots.append(_Slot(open_groups[dtype], sum(map(len, group)), leaf.shape, leaf.dtype))
         group.append(lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), dtype))
     buffers = (lax.concatenate(group, 0) if len(group) > 1 else group[0] for group in groups)
+    return Packed(tuple(buffers), _contents(structure, tuple(slots)))
+
+
+def as_words(tree: T) -> Packed[T]:
+    """The small leaves of a traced tree in one buffer of integers for each width.
+
+    This suits an accelerator, which writes any number of them with one kernel.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[object, list[Array]] = {}
+    slots = []
+    for number, leaf in enumerate(leaves):
+        word = np.dtype(f"i{max(leaf.dtype.itemsize, 4)}")
+        is_small = 0 < leaf.size * word.itemsize <= _SMALL_BUFFER
+        group = groups.setdefault(name := word if is_small else number, [])
+        offset = sum(map(len, group)) if is_small else None
+        slots.append(_Slot(list(groups).index(name), offset, leaf.shape, leaf.dtype))
+        convert = lax.bitcast_convert_type if leaf.dtype.kind == "f" else lax.convert_element_type
+        group.append(convert(leaf, word).ravel() if is_small else leaf)
+    buffers = (jnp.concatenate(group) if len(group) > 1 else group[0] for group in groups.values())
     return Packed(tuple(buffers), _contents(structure, tuple(slots)))
 
 

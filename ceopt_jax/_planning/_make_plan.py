@@ -81,7 +81,9 @@ def make_plan(
     sampled = sizes.last_iteration * sizes.width
     most = sampled + sizes.repeats * (SHORTLIST_SIZE + 1) + int(limits.spare_evals)
     is_wide = has_restarts and sizes.width >= _FIRM_WIDTH and not call.stochastic
-    iterations, local_steps = _sizes.of_a_round(sizes, solver, has_restarts, in_lanes)
+    iterations, local_steps = _sizes.of_a_round(
+        sizes, solver, structure.num_constraints > 0, has_restarts, in_lanes
+    )
     plan = Plan(
         setting=Setting(domain, tolerances, structure.num_ineq, structure.num_eq),
         sampler=sampler,

@@ -32,7 +32,8 @@ _RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function 
 _RUNS_PER_AGREEMENT = 3  # of which about one is independent
 _OPERATIONS_PER_STEP = 2**22  # of all runs; beside so many, the cost of taking a step is small
 # The steps of a round. More would leave ended runs idle, and fewer would judge them too often.
-_LOCAL_STEPS, _STEPS_IN_LANES = 16, 4
+_LOCAL_STEPS, _STEPS_UNDER_CONSTRAINTS, _STEPS_IN_LANES = 16, 32, 4
+_LONE_ITERATIONS = 3 * PERIOD  # of a population that needs no judging
 _POPULATION_SHARE = 0.5  # its evaluations for each that the runs may make
 _MOST_NUMBERS_HELD = 2**25  # by all runs of a start
 # The draws of a plain fit's run. Those of an eager call are cheap beside a step from Python. In
@@ -119,16 +120,19 @@ def runs(width: int, numbers_held: int) -> int:
 
 
 def of_a_round(
-    sizes: Sizes, solver: Solver | None, has_restarts: bool, in_lanes: bool
+    sizes: Sizes, solver: Solver | None, has_constraints: bool, has_restarts: bool, in_lanes: bool
 ) -> tuple[int, int]:
     """The iterations of the population in a round, and the steps of each run.
 
     Where a step takes many evaluations, as with differences, the population keeps its share.
     """
-    if solver is None or not has_restarts:
-        return 2 * PERIOD, _STEPS_IN_LANES if in_lanes else _LOCAL_STEPS
+    if not has_restarts:
+        return _LONE_ITERATIONS, _STEPS_IN_LANES if in_lanes else _LOCAL_STEPS
+    if solver is None:
+        return 2 * PERIOD, 0
+    most = _STEPS_UNDER_CONSTRAINTS if has_constraints else _LOCAL_STEPS
     earned = _POPULATION_SHARE * sizes.runs * solver.evals_per_step / sizes.width  # by each step
-    steps = min(max(round(PERIOD / earned), 1), _LOCAL_STEPS)
+    steps = min(max(round(PERIOD / earned), 1), most)
     return PERIOD * max(round(earned / PERIOD), 1), steps
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._base._trees import each, select
+from .._kernels._fusion import stored
 from .._kernels._loops import which_differ
 from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
@@ -90,7 +91,7 @@ def take(
         asked = jax.tree.map(lambda leaf: leaf.reshape(*by_start, *leaf.shape[1:]), asked)
 
     def of(old: State, log: Log, *asked: Any) -> tuple[State, Log]:
-        is_wanted = _steps.wishes((step,), whole, old)
+        is_wanted = stored(_steps.wishes((step,), whole, old))
         if isinstance(step, Update):
             new = step.apply(whole, old)
         else:

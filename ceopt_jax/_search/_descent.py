@@ -8,6 +8,7 @@ from .._base._status import Status, code
 from .._base._trees import each, select
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point, unevaluated
+from .._kernels._fusion import stored
 from .._kernels._selection import argmin
 from .._local import _run
 from .._local._protocol import Solver, usual_steps
@@ -70,7 +71,8 @@ def refilled(plan: Plan, state: State) -> State:
     if plan.sampler is not None or plan.is_local:
         point = record if plan.is_local else state.population.best
         last = plan.num_runs - 1 - argmin((places.is_taken & ~places.is_waiting)[::-1])
-        is_lone = (lax.iota(jnp.int32, plan.num_runs) == last) & _wants_lone_run(plan, state)
+        is_last = lax.iota(jnp.int32, plan.num_runs) == last
+        is_lone = stored(is_last & _wants_lone_run(plan, state))
         lengths = _regions.box_lengths(domain, domain.coordinates(point.x))
         yes = jnp.ones((), bool)
         lone = jax.tree.map(

@@ -7,6 +7,7 @@ from jax import Array
 
 from .._base._status import is_converged
 from .._base._trees import select, take
+from .._kernels._fusion import stored, stored_together
 from .._tolerances import _sameness
 from . import _archive, _descent, _population, _restarts, _state
 from ._archive import Entry
@@ -32,17 +33,17 @@ def judged(plan: Plan, old: State) -> State:
     """The state with all that has ended in the archive, and its places free."""
     state, parts, places = old, [], old.places
     if places is not None:
-        has_ended = _have_ended(plan, old)
+        has_ended = stored(_have_ended(plan, old))
         state = state._replace(places=places._replace(is_taken=places.is_taken & ~has_ended))
         parts.append(_ends_of_runs(plan, old, has_ended))
     if plan.sampler is not None:
         state, entry = _with_population_judged(plan, state)
-        is_spent = entry.status != 0
+        is_spent = stored(entry.status != 0)
         parts.append(jax.tree.map(lambda leaf: leaf[None], (entry, is_spent, is_spent)))
 
     entries, are_new, are_whole = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
     blank = _archive.blank(plan.domain.first, plan.setting.num_constraints)
-    entries = select(are_new, entries, _archive.repeated(blank, len(are_new)))
+    entries = stored_together(select(are_new, entries, _archive.repeated(blank, len(are_new))))
     by_place, count = plan.num_optima > 0 and plan.has_restarts, are_whole.sum(dtype=jnp.int32)
     state = state._replace(
         archive=_archive.updated(plan.setting, old.archive, entries, count, by_place),

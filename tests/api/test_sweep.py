@@ -150,9 +150,9 @@ def test_a_pair_of_features_is_right_or_refused(method, features, tmp_path):
         problem.value(x), abs=3 * NOISE if is_noisy else 1e-5
     )
     rivals = problem.near(x, ("x", "extra")) if method == "local" else problem.points()
-    # Without the model, 200 evaluations may end before both options have had a run. It must say so.
+    # Without the model, 200 evaluations may end before each option had a run. That is no success.
     is_cut_short = method == "small budget" and result.method == "Adaptive"
-    if is_cut_short and "conditional" in features and "may be a local optimum" in result.message:
+    if is_cut_short and "conditional" in features and not result.success:
         rivals = [p for p in rivals if (p["extra"] is None) == (x["extra"] is None)]
     assert problem.value(x) <= problem.least(rivals) + slack
     assert len(result.starts.fun) == (2 if "starts" in features else 1)
@@ -179,5 +179,3 @@ def test_a_pair_of_features_is_right_or_refused(method, features, tmp_path):
             assert problem.value(row) <= problem.least(problem.near(row, row)) + slack
         if "found no other" in result.message:
             assert {round(p["n"] / problem.unit) for p in rows(result.optima.x, count)} >= {1, 4}
-    if method != "local" and problem.value(x) > problem.least(problem.points()) + slack:
-        pytest.xfail("a small budget left the better option unsearched, and yet it is a success")

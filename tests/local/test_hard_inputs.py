@@ -222,8 +222,18 @@ def test_each_member_of_a_batch_has_its_own_steps_and_verdict(form):
     assert_near(np.asarray(results.x)[is_sound], expected[is_sound], 1e-5)
 
 
+@pytest.mark.slow
+def test_a_hessian_that_is_nan_gives_way_to_an_estimate():
+    def guarded(x):
+        return (x - 1) @ (x - 1) + jnp.where(x[0] > 9, jnp.sqrt(x[0] - 9), 0)
+
+    result = ce.minimize(guarded, SQUARE, x0=np.array([4.5, -3.5]), **LOCAL)
+    assert result.success
+    assert_near(result.x, 1, 1e-5)
+
+
 OBSTACLES = {
-    "is NaN or infinite at x0": lambda x: x @ x + jnp.where(x[0] > 9, jnp.sqrt(x[0] - 9), 0),
+    "is NaN or infinite at x0": lambda x: x @ x + jnp.sqrt(jnp.maximum(x[0] - 9, 0)),
     "has no slope": lambda x: jnp.floor(x).sum(),
     "kink": lambda x: 10 * abs(x[0] - x[1]) + (x.sum() - 2) ** 2 + 1,
 }

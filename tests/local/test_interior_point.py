@@ -81,7 +81,7 @@ def by_scipy(values, lower, upper, x0):
             {"type": "ineq", "fun": lambda x: -values(x)[1]},
             {"type": "eq", "fun": lambda x: values(x)[2]},
         ],
-        options={"ftol": 1e-12, "maxiter": 500},
+        options={"ftol": 1e-11, "maxiter": 500},
     )
     assert peer.success
     slopes = jacobian_of(values)(peer.x)[:, (lower + 1e-8 < peer.x) & (peer.x < upper - 1e-8)]

@@ -94,7 +94,7 @@ def test_the_search_gets_back_what_polishing_does_not_use(wrap):
 
 @pytest.mark.slow
 def test_polishing_stops_on_time(monkeypatch):
-    """The clock passes the deadline as polishing begins."""
+    """The clock passes the deadline in the first round, which has 16 steps of polishing."""
 
     def late(so_far):
         monkeypatch.setattr(_driver, "time", SimpleNamespace(monotonic=lambda: 1e12))
@@ -103,4 +103,4 @@ def test_polishing_stops_on_time(monkeypatch):
     with pytest.warns(UserWarning, match="max_time"):
         result = solve("bowl", polish=optax.adam(1e-3), callback=late, **options)
     assert result.status == ce.Status.OUT_OF_TIME
-    assert 100 <= result.nfev <= 101
+    assert 100 <= result.nfev <= 116

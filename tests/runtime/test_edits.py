@@ -1,7 +1,11 @@
 """Every eager call solves the functions as they are now, and compiles no more than it must."""
 
 import functools
+import os
+import subprocess
+import sys
 import types
+from pathlib import Path
 
 import chex
 import jax
@@ -161,3 +165,17 @@ def test_a_custom_root_is_cached_and_its_memory_is_seen(compilations):
     compilations.clear()
     ce.minimize(fun, ce.Box(-5, 5), method=ce.Local())
     assert not compilations
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_on_disk(tmp_path):
+    script = Path(__file__).parents[1] / "scripts" / "with_a_cache_on_disk.py"
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (
+        int(subprocess.check_output([sys.executable, script], env=os.environ | settings))
+        for _ in range(2)
+    )
+    assert first > 0 == second

@@ -1,5 +1,7 @@
 """The driver of rounds, on a search whose rounds can be counted: Collatz's iteration."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +17,26 @@ pytestmark = pytest.mark.core
 def advance(problem, state):
     number, steps = state["number"], state["steps"] + problem["weight"]
     number = jnp.where(number % 2 == 0, number // 2, 3 * number + 1)
-    return {"number": number, "steps": steps}, number == 1
+    position = state["round"][None]
+    new = {"number": number, "steps": steps, "round": state["round"] + 1}
+    return new, number == 1, (position, number[None])
 
 
 COLLATZ = _slots.Rounds(
-    init=lambda problem: {"number": problem["start"], "steps": jnp.zeros(2)},
+    init=lambda problem: {"number": problem["start"], "steps": jnp.zeros(2), "round": jnp.int32(0)},
     advance=advance,
     answer=lambda _, state: state["steps"],
     working_bytes=100,
 )
 
 
+def solve_with_log(start, weight, rounds=COLLATZ):
+    problem = {"start": start, "weight": weight, "unread": 2.0 * weight}
+    return _slots.solve(rounds, problem, jnp.zeros(4, jnp.int32))
+
+
 def solve(start, weight):
-    return _slots.solve(COLLATZ, {"start": start, "weight": weight, "unread": 2.0 * weight})
+    return solve_with_log(start, weight)[0]
 
 
 def steps_from(start):
@@ -53,6 +62,16 @@ def test_every_member_gets_its_own_answer(count, form):
     starts = np.arange(1, count + 1)
     found = jax.jit(jax.vmap(solve, (0, None)))(starts, WEIGHT)
     np.testing.assert_array_equal(found, expected(starts) if count else np.zeros((0, 2)))
+
+
+@pytest.mark.parametrize(
+    "layout", [{}, {"in_lanes": False}, {"in_lanes": False, "most_slots": 1}], ids=str
+)
+def test_each_member_logs_its_own_rounds_until_the_log_is_full(layout, form):
+    rounds, starts = dataclasses.replace(COLLATZ, **layout), np.tile([4, 3, 2], 20)
+    steps, logs = jax.jit(jax.vmap(lambda start: solve_with_log(start, WEIGHT, rounds)))(starts)
+    np.testing.assert_array_equal(steps, expected(starts))
+    np.testing.assert_array_equal(logs, 20 * [[2, 1, 0, 0], [10, 5, 16, 8], [1, 0, 0, 0]])
 
 
 @pytest.fixture

@@ -117,11 +117,11 @@ def test_a_search_can_stop_inside_a_local_search(monkeypatch):
 
     def look(so_far):
         seen.append(int(so_far.nit))
-        return len(seen) == 6
+        return len(seen) == 7
 
     space = ce.Box(-5, 5, shape=200)
     result = ce.minimize(lambda x: jnp.sum(scales * (x - 1) ** 2), space, callback=look)
-    assert (result.status, seen) == (ce.Status.INTERRUPTED, [1] + [2] * 5)
+    assert (result.status, seen) == (ce.Status.INTERRUPTED, [1, 2, 3, 4, 5, 5, 5])
 
 
 @pytest.mark.slow

@@ -28,10 +28,10 @@ def test_a_larger_budget_buys_more_runs():
     def runs(**limits):
         message = solve("bowl", stop=ce.Stop(**limits)).message
         hits, total = re.search(r"(\d+) of (\d+) independent runs ended at this", message).groups()
-        assert int(hits) > 0.7 * int(total)  # the others were not waited for
+        assert hits == total
         return int(hits)
 
-    assert 10 <= runs() < runs(max_evals=50_000) / 3
+    assert 10 <= runs() < runs(max_evals=100_000) / 3
 
 
 def test_an_answer_that_one_run_found_is_doubted():

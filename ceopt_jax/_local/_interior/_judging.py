@@ -132,6 +132,7 @@ def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Ite
     used = last.hessian if exact is None else (last.hessian + exact) / 2
     is_misleading = _curvature.is_misleading(used, move, turn, blur)
     if exact is not None:
+        is_misleading |= jnp.isnan(exact).any()  # as from the unused branch of a `where`
         hessian = jnp.where(old.progress.is_misled & (power == 0), hessian, exact)
     # Too little curvature costs steps, but fools no test.
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)

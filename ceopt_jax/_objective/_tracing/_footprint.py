@@ -5,6 +5,7 @@ from typing import Any
 
 from ._jaxprs import inner_programs, parameters
 
+_CALL_INTO_PYTHON = 2**18  # operations that take as long as the quickest callback
 _TYPICAL_TRIPS = 100  # of a loop whose length is not known
 _SLICING = ("slice", "dynamic_slice", "gather")
 _PRODUCTS = ("dot_general", "conv_general_dilated")
@@ -71,6 +72,8 @@ def operations_per_point(jaxpr: Any) -> int:
         if programs:
             trips = _TYPICAL_TRIPS if name == "while" else equation.params.get("length", 1)
             total += trips * sum(map(operations_per_point, programs))
+        elif name == "pure_callback":
+            total += _CALL_INTO_PYTHON
         elif name in _SLICING:  # of an array whose other entries are not touched
             total += min(size for size in sizes if size) if any(sizes) else 0
         elif name in _PRODUCTS:
