@@ -20,7 +20,7 @@ _SMALL_BUDGET_ITERATIONS = 25
 class Adaptive(Method):
     """The default method: a population that learns its shape, and local searches beside it.
 
-    Each generation runs the population for a while, and then many local searches side by side.
+    Each round runs the population for a while, and then many local searches side by side.
     An iteration of the population draws `x = mean + std * (A z)` for normal `z`, and refits:
 
         mean += std * (A sum_i w_i z_i)

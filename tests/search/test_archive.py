@@ -23,7 +23,7 @@ def entry(dtype, x, fun, status=CONVERGED, violation=0, hits=1, constraints=(), 
 
 
 def archive_of(runs, side_by_side=1, by_place=False):
-    """Four rows, after generations of so many runs. The last is filled up with blank entries."""
+    """Four rows, after rounds of so many runs. The last is filled up with blank entries."""
     count = len(runs[0].multipliers)
     setting = setting_of(BOX, count)
     archive = _archive.empty(setting.domain.first, count, 4)

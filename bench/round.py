@@ -1,4 +1,4 @@
-"""Draws docs/img/generation.png from the trials of a real search: its second generation."""
+"""Draws docs/img/round.png from the trials of a real search: its second round."""
 
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,7 @@ def main() -> None:
     for panel in panels[1:3]:
         panel.plot(*steps[:RUNS].T, "o", color="C1", fillstyle="none", ms=8, mew=1.5)
     panels[3].plot(*ends.T, "D", color="C3", ms=5)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "img" / "generation.png", dpi=90)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "img" / "round.png", dpi=90)
 
 
 if __name__ == "__main__":
