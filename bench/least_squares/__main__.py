@@ -3,7 +3,7 @@
 nist: the certified sets. batch: a thousand small fits in float32, drawn in docs/img/fits.png.
 guess: 2,000 of them from a good guess, by ce.Local() and by Optimistix.
 hard: fits on which it is easy to stop too soon.
-coverage: how often the 95% intervals hold the truth.
+coverage: how often the 95% intervals hold the truth. noise: the same, with any f_scale.
 """
 
 import argparse
@@ -32,6 +32,7 @@ _FITTERS = {
     "guess": list(FROM_A_GUESS),
     "hard": ["eager", "batch"],
     "coverage": ["ours"],
+    "noise": ["ours"],
 }
 _IDENTITY = ("Set", "Family", "Problems", "Residuals", "Fitter")
 
@@ -46,6 +47,9 @@ def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
         return
     if options.part == "coverage":
         yield from (coverage.measure(*case) for case in coverage.CASES)
+        return
+    if options.part == "noise":
+        yield from (coverage.against_noise(*case) for case in coverage.NOISE_CASES)
         return
     for family in options.family or FAMILIES:
         for size in _SIZES[options.part]:

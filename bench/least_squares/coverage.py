@@ -19,6 +19,33 @@ CASES = [
     ("two peaks", "linear"),
     *(("damped sine", loss) for loss in ("huber", "soft_l1", "cauchy", "arctan")),
 ]
+_ROBUST = ("huber", "soft_l1", "cauchy", "arctan")
+NOISE_CASES = [(loss, is_absolute) for loss in _ROBUST for is_absolute in (False, True)]
+_RATIOS = (0.1, 1, 3, 10, 100, 1000)  # of the noise to `f_scale`
+
+
+def against_noise(loss: str, is_absolute: bool) -> dict[str, Any]:
+    """The percentage of slopes of a line that are covered, of those that get an error."""
+    t, rng = np.linspace(0, 10, _POINTS, dtype=np.float32), np.random.default_rng(6)
+    series = np.float32(2 * t + 3 + rng.normal(size=(_FITS, _POINTS)))
+
+    def fit(y: jax.Array, f_scale: jax.Array) -> ce.Result:
+        options = {"loss": loss, "f_scale": f_scale, "absolute_sigma": is_absolute}
+        guess = np.float32([1.9, 3.3])
+        return ce.least_squares(
+            lambda p: p[0] * t + p[1] - y, x0=guess, method=ce.Local(), **options
+        )
+
+    batch = jax.jit(jax.vmap(fit, (0, None)))
+    row = {"Family": "absolute_sigma" if is_absolute else "estimated noise", "Fitter": loss}
+    for ratio in _RATIOS:
+        results = jax.device_get(batch(series, np.float32(1 / ratio)))
+        is_given = results.success & np.isfinite(results.stderr[:, 0])
+        reach = stats.t.ppf(0.975, np.inf if is_absolute else _POINTS - 2) * results.stderr[:, 0]
+        covered = np.count_nonzero(is_given & (abs(results.x[:, 0] - 2) <= reach))
+        share = f"{100 * covered / is_given.sum():.0f}" if is_given.any() else "-"
+        row[f"{ratio:,}"] = f"{share} of {is_given.sum():,}"
+    return row
 
 
 def measure(family: str, loss: str) -> dict[str, Any]:

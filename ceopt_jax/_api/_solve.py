@@ -211,12 +211,14 @@ class _Setup:
         (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
         if plan.solver is not None and plan.solver.most_extra_evals:
             gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
+        for_errors = jacobian or derivatives.for_errors
         options = ProgramOptions(
             placement=Placement.of(mesh, plan),
             batch_size=self._batch_size(plan, problem, mesh, device),
             is_small=plan.is_small or plan.has_restarts,
             is_short=not (plan.has_runs or plan.has_penalties),
             is_forward=None if jacobian is None else jacobian.is_forward,
+            errors_are_forward=None if for_errors is None else for_errors.is_forward,
             linear_rows=derivatives.linear_rows,
             keeps_aux=keeps_aux,
             takes_residuals=plan.solver is not None and plan.solver.takes_residuals,
@@ -224,7 +226,7 @@ class _Setup:
             absolute_sigma=bool(self.call.absolute_sigma),
         )
         is_kept = not _holds_tracers(problem, data)
-        return program_for(problem, options, (gradient, jacobian), is_kept)
+        return program_for(problem, options, (gradient, for_errors), is_kept)
 
     def _host_evaluator(self, part: UserFunctions | None, traced: Traced | None) -> Evaluator:
         """The evaluator of a call that has host functions or static variables.

@@ -37,7 +37,7 @@ def copied(value: Any) -> Any:
 
 def unmasked(value: Any) -> np.ndarray:
     """`value` as an array, with NaN where it is masked. NumPy would reveal the hidden entries."""
-    if np.ma.is_masked(value) and value.dtype.kind in "biuf":
+    if np.ma.is_masked(value) and value.dtype.kind in "biufc":
         return np.asarray(value.astype(np.promote_types(value.dtype, np.float32)).filled(np.nan))
     return np.asarray(value)
 

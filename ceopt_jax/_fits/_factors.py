@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._base._trees import vary, varying_axes
 from .._kernels._cpu import separate_kernel
 from .._objective import _differences
+from .._objective._derivatives import precision_of_rules
 from .._objective._problem import Data
 from .._space._domain import Domain
 from . import _noise
@@ -39,15 +40,16 @@ def columns(
         residuals = problem.with_residuals(data, point, False, is_guarded=is_forward)[1]
         return (problem.softened(data, residuals).astype(point.dtype),) * 2
 
-    if is_forward:  # `jacfwd` would put the variables last
-        directions = vary(np.eye(len(point), dtype=point.dtype), varying_axes(point))
-        residuals, slopes, _ = jax.vmap(
-            lambda along: jax.jvp(softened, (point,), (along,), has_aux=True),
-            out_axes=(None, 0, None),
-        )(directions)
-    else:
-        jacobian, residuals = jax.jacrev(softened, has_aux=True)(point)
-        slopes = jacobian.T
+    with precision_of_rules(problem):
+        if is_forward:  # `jacfwd` would put the variables last
+            directions = vary(np.eye(len(point), dtype=point.dtype), varying_axes(point))
+            residuals, slopes, _ = jax.vmap(
+                lambda along: jax.jvp(softened, (point,), (along,), has_aux=True),
+                out_axes=(None, 0, None),
+            )(directions)
+        else:
+            jacobian, residuals = jax.jacrev(softened, has_aux=True)(point)
+            slopes = jacobian.T
     return jnp.concatenate([jnp.where(domain.is_real[:, None], slopes, 0), residuals[None]])
 
 
@@ -80,7 +82,8 @@ def linearise(
         return softened, (values, softened)
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
-    jacobian, (values, softened) = differentiate(of_reals, has_aux=True)(points[:size, 0])
+    with precision_of_rules(problem):
+        jacobian, (values, softened) = differentiate(of_reals, has_aux=True)(points[:size, 0])
     # Stored once and transposed, so that the kernels which read it vectorise along the residuals.
     jacobian = separate_kernel(
         lambda rows, is_real: jnp.where(is_real[:, None], rows, 0), jacobian.T, domain.is_real

@@ -19,16 +19,17 @@ from .._objective._host._function import HostFunction
 from .._objective._problem import Data, TracedProblem
 from .._objective._tracing import _singularities
 from .._objective._tracing._jaxprs import equations
-from . import _losses
+from . import _losses, _masks
 
 
 class FitData(NamedTuple):
-    """The numbers of a fit that its program takes as data. `_survey` finds the middle three."""
+    """The numbers of a fit that its program takes as data. `_survey` finds all but both ends."""
 
     f_scale: Any
     unit: Any  # in which the search measures residuals: a power of two, and nearly always 1
     is_observed: Any  # for each residual: it is not zero everywhere, and so not masked
     has_data: Any  # false if NaN or a mask in the data leaves nothing to search for
+    signal: Any = 0  # the largest residual far from the answer, which is about the largest datum
     order: Any = None  # of the residuals by their predictor, for the test of `_noise`
 
 
@@ -52,7 +53,7 @@ def _is_vector(node: Any) -> bool:
 
 
 def _arrays(residuals: Any, xp: Any) -> Any:
-    """The checked residuals as arrays of floats. A list of numbers is one, and a mask gives 0."""
+    """The checked residuals as arrays of floats. A list of numbers is one. A mask hides zeros."""
     if residuals is None:
         raise TypeError("residuals must return an array, got None. Is its return missing?")
     if _is_number(residuals):
@@ -73,7 +74,8 @@ def _arrays(residuals: Any, xp: Any) -> Any:
         if values.dtype.kind not in "iufV":
             raise TypeError(f"residuals must return real numbers, got {values.dtype} values")
         is_wide = xp is jnp and values.dtype in (np.float32, np.float64)
-        return values if is_wide else values.astype(float)
+        values = values if is_wide else values.astype(float)
+        return np.ma.array(values, mask=leaf.mask) if xp is np and np.ma.is_masked(leaf) else values
 
     arrays = jax.tree.map(array, residuals, is_leaf=_is_vector)
     if not sum(leaf.size for leaf in jax.tree.leaves(arrays)):
@@ -91,15 +93,6 @@ def _as_outputs(returned: Any, xp: Any) -> Evaluation:
     return parts._replace(fun=0.0, aux=Outputs(residuals, parts.aux))
 
 
-def _without_nan(leaf: Array) -> Array:
-    """An array of floats with the mean of its numbers, or 1, wherever it is not finite."""
-    if not (np.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
-        return leaf
-    is_finite = jnp.isfinite(leaf)
-    mean = jnp.where(is_finite, leaf, 0).sum() / jnp.maximum(is_finite.sum(), 1).astype(leaf.dtype)
-    return jnp.where(is_finite, leaf, jnp.where(is_finite.any(), mean, 1))
-
-
 class _OnHost:
     """A class, so that workers can unpickle it."""
 
@@ -112,12 +105,7 @@ class _OnHost:
 
 
 class _Traced:
-    """Calls a traced function of residuals, and gives zero for those that are masked.
-
-    Masked entries of `args` arrive as NaN, and a second call with numbers there shows their effect.
-    A residual is masked if only they make it NaN. A comparison can swallow a NaN, so it is also
-    masked if it has the place of a masked entry and changes with it.
-    """
+    """Calls a traced function of residuals, and gives zero for those that `_masks` finds hidden."""
 
     honours_masks = True
 
@@ -131,18 +119,18 @@ class _Traced:
         if not any(self._is_masked):
             return returned
         leaves, tree = jax.tree.flatten(args)
-        pairs = zip(leaves, self._is_masked, strict=True)
-        filled = [_without_nan(leaf) if is_masked else leaf for leaf, is_masked in pairs]
-        whole = _as_outputs(self._residuals(x, *jax.tree.unflatten(tree, filled)), jnp)
-        masks = [jnp.isnan(leaf) for leaf in itertools.compress(leaves, self._is_masked)]
 
-        def unmasked(given: Array, other: Array) -> Array:
-            is_masked = jnp.isnan(given) & ~jnp.isnan(other)
-            for mask in (mask for mask in masks if mask.shape == given.shape):
-                is_masked |= mask & ~jnp.isclose(given, other, atol=0, equal_nan=True)
-            return jnp.where(is_masked, 0, given)
+        def of_masked(*arrays: Array) -> list[Array]:
+            supply, pairs = iter(arrays), zip(leaves, self._is_masked, strict=True)
+            whole = jax.tree.unflatten(
+                tree, [next(supply) if flag else leaf for leaf, flag in pairs]
+            )
+            return jax.tree.leaves(_as_outputs(self._residuals(x, *whole), jnp).aux.residuals)
 
-        residuals = jax.tree.map(unmasked, returned.aux.residuals, whole.aux.residuals)
+        masks = iter(_masks.hidden(of_masked, list(itertools.compress(leaves, self._is_masked))))
+        residuals = jax.tree.map(
+            lambda leaf: jnp.where(next(masks), 0, leaf), returned.aux.residuals
+        )
         return returned._replace(aux=returned.aux._replace(residuals=residuals))
 
 

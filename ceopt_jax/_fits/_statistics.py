@@ -30,6 +30,7 @@ class Statistics(NamedTuple):
     num_residuals: Array  # that no mask has removed
     dof: Array  # those, less the free parameters, plus the independent equalities
     distance: Array  # from the point to the minimum of the linear model, in standard errors
+    excess_noise: Array | None  # see `_robust.Weighting`
 
 
 def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary) -> Statistics:
@@ -51,9 +52,9 @@ def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary)
     roots, rank = _roots(in_errors(fit.factor[:, :-1]), in_errors(fit.equalities), accuracy)
     variances = jnp.sum(roots**2, axis=1)
     dof = fit.num_residuals - is_free.sum(dtype=jnp.int32) + rank
-    deviation = jnp.ones((), dtype)
+    deviation = fit.inflation
     if not is_absolute:
-        deviation = fit.inflation * norms[-1] / jnp.sqrt(jnp.maximum(dof, 0).astype(dtype))
+        deviation *= norms[-1] / jnp.sqrt(jnp.maximum(dof, 0).astype(dtype))
 
     has_spread = is_free & (variances[0] > 0)
     spreads = jnp.sqrt(jnp.where(has_spread, variances[0], 1))
@@ -71,7 +72,8 @@ def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary)
         is_on_bound=is_free & ((x - domain.low <= margin) | (domain.high - x <= margin)),
         num_residuals=fit.num_residuals,
         dof=dof,
-        distance=jnp.where(jnp.isfinite(distance), distance, 0),
+        distance=jnp.where(jnp.isfinite(distance) & ~fit.is_exact, distance, 0),
+        excess_noise=fit.excess_noise,
     )
 
 

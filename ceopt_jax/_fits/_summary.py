@@ -10,11 +10,14 @@ from jax import Array, lax
 from .._base._checks import namespace
 from .._base._trees import vary, varying_axes, while_loop
 from .._objective import _differences
+from .._objective._derivatives import precision_of_rules
 from .._objective._problem import Data
 from .._space._domain import Domain
-from . import _ladder, _losses
+from . import _ladder, _losses, _robust
 from ._compression import compress
 from ._residuals import FitData, FitProblem, flatten
+
+_ROUNDINGS = 8  # of the data, within which a residual holds no noise
 
 
 class FitSummary(NamedTuple):
@@ -24,52 +27,57 @@ class FitSummary(NamedTuple):
     gradient: Any  # (n,): of the loss, for pulls whose largest is 1
     largest: Any  # of the pulls
     num_residuals: Any  # that no mask has removed
+    is_exact: Any  # the residuals are mere rounding
     inflation: Any  # of the errors by a robust loss; 1 for a plain fit
+    excess_noise: Any  # see `_robust.Weighting`; `None` for a plain fit
     equalities: Any  # (k, n): their Jacobian
     accuracy: Any  # (n,): the relative error of each column of the Jacobian
 
 
 def summarise(
-    domain: Domain, loss: str, fit: FitData, residuals: Any, jacobian: Any, accuracy: Any
+    domain: Domain,
+    loss: str,
+    fit: FitData,
+    residuals: Any,
+    jacobian: Any,
+    accuracy: Any,
+    is_absolute: bool = False,
 ) -> FitSummary:
     """Reduce the residuals and the Jacobian at the answer to a `FitSummary`.
 
     The arrays may be NumPy's or JAX's. `jacobian` has a row for each residual, and then the
-    equalities. A robust fit gets the second covariance of Huber ("Robust Statistics", 1981, section
-    7.6): `K * sum(psi**2) / dof / mean(psi') * inv(J.T @ diag(psi') @ J)`, where `K` is his
-    correction for small samples. A negative `psi'` counts as zero in the matrix.
+    equalities.
     """
     xp, size = namespace((domain, fit, residuals, jacobian)), domain.layout.size
     jacobian = xp.where(domain.is_real[None], jacobian, 0)
     jacobian, equalities = jacobian[: len(residuals)], jacobian[len(residuals) :]
     is_observed = fit.is_observed | (residuals != 0) | (jacobian != 0).any(axis=1)
     count = is_observed.sum(dtype=np.int32)
-    pulls, stiffness = _losses.influence(loss, residuals, fit.f_scale)
-    weighted, inflation = jacobian, np.ones((), residuals.dtype)
+    pulls = _losses.influence(loss, residuals, fit.f_scale)[0]
+    weighted, inflation, excess_noise = jacobian, xp.ones((), residuals.dtype), None
     if loss != "linear":
-
-        def mean(values: Any) -> Any:
-            return xp.where(is_observed, values, 0).sum() / count.astype(values.dtype)
-
-        is_stiff = stiffness > 0
-        weights = xp.where(is_stiff, xp.sqrt(xp.where(is_stiff, stiffness, 1)), 0)
-        weighted, usual = jacobian * weights[:, None], mean(stiffness)
-        share = domain.is_real.sum().astype(usual.dtype) / count.astype(usual.dtype)
-        correction = 1 + share * mean((stiffness / usual - 1) ** 2)
-        inflation = xp.where(usual > 0, xp.sqrt(correction * mean(weights**2)) / usual, np.inf)
+        num_free = domain.is_real.sum(dtype=np.int32)
+        weights, inflation, excess_noise = _robust.weighting(
+            loss, fit.f_scale, residuals, is_observed, num_free, is_absolute
+        )
+        weighted = jacobian * weights[:, None]
 
     # A column of zeros would leave the factor without a derivative.
     fixed = xp.diag(xp.where(domain.is_real, 0, 1).astype(residuals.dtype))
     factor = compress(xp.pad(pulls, (0, size)), xp.concatenate([weighted, fixed]))
     largest = xp.maximum(abs(pulls).max(), np.finfo(residuals.dtype).tiny)
     gradient = xp.sum(jacobian * (pulls / largest)[:, None], axis=0)
-    return FitSummary(factor, gradient, largest, count, inflation, equalities, accuracy)
+    is_exact = largest <= _ROUNDINGS * float(np.finfo(domain.point_dtype).eps) * fit.signal
+    return FitSummary(
+        factor, gradient, largest, count, is_exact, inflation, excess_noise, equalities, accuracy
+    )
 
 
 def at_answer(
     problem: FitProblem,
     is_forward: bool | None,
     batch_size: int | None,
+    is_absolute: bool,
     domain: Domain,
     data: Data,
     point: Array,
@@ -91,14 +99,20 @@ def at_answer(
         table, residuals = lax.map(lambda at: rows(data, at), points.T, batch_size=count)
         return table.T, jax.tree.map(lambda leaf: leaf[0], residuals)
 
-    if is_forward is not None:
+    def exact(data: Data, point: Array) -> tuple[Array, Any]:
         differentiate = jax.jacfwd if is_forward else jax.jacrev
-        jacobian, residuals = differentiate(
-            lambda reals: rows(data, jnp.concatenate([reals, point[size:]])), has_aux=True
-        )(point[:size])
-        accuracy = jnp.zeros(size, dtype)
+        with precision_of_rules(problem):
+            return differentiate(
+                lambda reals: rows(data, jnp.concatenate([reals, point[size:]])), has_aux=True
+            )(point[:size])
+
+    (fixed_data, x), accuracy = lax.stop_gradient((data, point)), jnp.zeros(size, dtype)
+    if is_forward:
+        jacobian, residuals = exact(data, point)
+    elif is_forward is not None:
+        jacobian, residuals = exact(fixed_data, x)
+        steps = _differences.usual_steps(domain, x, jnp.full(size, jnp.inf, dtype), None)
     else:
-        fixed_data, x = lax.stop_gradient((data, point))
 
         def climb(carry: tuple[_ladder.Ladder, Any]) -> tuple[_ladder.Ladder, Any]:
             points = _differences.points(domain, x, carry[0].steps)
@@ -111,10 +125,12 @@ def at_answer(
         ladder, residuals = while_loop(
             lambda carry: carry[0].is_going | (carry[0].rounds == 0), climb, carry
         )
-        jacobian, accuracy = ladder.best, ladder.accuracy
-        if is_differentiable:  # which that loop is not
-            points = _differences.points(domain, point, ladder.best_steps)
-            table, residuals = table_at(data, points)
-            jacobian = _differences.jacobian(domain.layout, points, table)
+        jacobian, accuracy, steps = ladder.best, ladder.accuracy, ladder.best_steps
+    if is_differentiable and not is_forward:  # neither a loop nor a reverse rule need be so
+        points = _differences.points(domain, point, steps)
+        table, residuals = table_at(data, points)
+        differences = _differences.jacobian(domain.layout, points, table)
+        jacobian += differences - lax.stop_gradient(differences)
     flat = flatten(residuals).astype(dtype)
-    return residuals, summarise(domain, problem.loss, data.fit, flat, jacobian, accuracy)
+    summary = summarise(domain, problem.loss, data.fit, flat, jacobian, accuracy, is_absolute)
+    return residuals, summary

@@ -31,6 +31,7 @@ class _Seen(NamedTuple):
     turn: Array
     largest: Array  # the largest softened residual at the first point that is finite
     least: Array  # the least of those sizes, within the bounds
+    signal: Array  # that at the point nearest zero, or else at the first
     # (m,): whether each residual has been finite and not zero, whether it has been finite, and
     # whether it has been observed with numbers in the place of NaN in the data.
     signs: Array
@@ -83,13 +84,15 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
         is_ordinary = jnp.min(signs & _OBSERVED) > 0
         largest = jnp.where(is_sized & (seen.largest == 0), most, seen.largest)
         least = jnp.where(is_sized, jnp.minimum(most, seen.least), seen.least)
+        signal = jnp.where(is_sized & (seen.turn < fewest_turns), most, seen.signal)
         is_going = seen.is_going & (~is_ordinary | (seen.turn + 1 < fewest_turns))
         # In a batch, a fit whose survey has ended keeps what it saw.
-        largest, least, signs = keep_moved(seen.is_going, (largest, least, signs), seen[1:4])
-        return _Seen(seen.turn + 1, largest, least, signs, is_going)
+        found = largest, least, signal, signs
+        largest, least, signal, signs = keep_moved(seen.is_going, found, seen[1:5])
+        return _Seen(seen.turn + 1, largest, least, signal, signs, is_going)
 
     zero, none = jnp.zeros((), dtype), jnp.zeros(problem.num_residuals, jnp.int32)
-    seen = _Seen(jnp.int32(0), *vary((zero, zero + jnp.inf, none, zero == 0), axes))
+    seen = _Seen(jnp.int32(0), *vary((zero, zero + jnp.inf, zero, none, zero == 0), axes))
     seen = lax.while_loop(
         lambda seen: any_at_all(seen.is_going) & (seen.turn < len(table)), look, seen
     )
@@ -101,7 +104,10 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
     if not problem.is_closed_form:
         is_empty &= is_mended.any()
     return data.fit._replace(
-        unit=_unit(seen), is_observed=is_observed, has_data=~(is_spoilt | is_empty)
+        unit=_unit(seen),
+        is_observed=is_observed,
+        has_data=~(is_spoilt | is_empty),
+        signal=seen.signal,
     )
 
 

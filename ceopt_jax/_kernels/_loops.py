@@ -1,7 +1,8 @@
 """Counted loops, which carry their state in the form that compiles and runs best.
 
 Every array that a loop or a branch writes takes a kernel, which costs a CPU time to compile and an
-accelerator time to launch. So a loop carries only the leaves that change, packed into a few arrays.
+accelerator time to launch. So a loop carries only the leaves that change, and a masked loop packs
+them into a few arrays.
 """
 
 import enum
@@ -97,7 +98,9 @@ def repeat_where(
         if skips:
             return lax.scan(lambda old, _: one_pass(old), first, length=count)
 
-        def packed_pass(old: Packed[Leaves], _: None) -> tuple[Packed[Leaves], object]:
+        def packed_pass(
+            old: Packed[Leaves], _: None
+        ) -> tuple[Packed[Leaves], tuple[Output, Array]]:
             new, outputs = one_pass(old.unpack())
             return vary(packing(new), axes), outputs
 

@@ -57,9 +57,17 @@ def linearise(
         return values[:1] + terms.sum(), values
 
     differentiate = jax.jacfwd if is_forward else jax.jacrev
-    with _at_full_precision() if count else contextlib.nullcontext():
+    with precision_of_rules(problem):
         jacobian, values = differentiate(evaluate, has_aux=True)(point[:size])
     return values, jacobian
+
+
+def precision_of_rules(problem: TracedProblem) -> contextlib.AbstractContextManager[None]:
+    """Encloses a derivative, so that its products have the precision of the function's."""
+    is_precise = (
+        problem.ineq.size or problem.eq.size or _jaxprs.has_products_in_rules(problem.jaxpr)
+    )
+    return _at_full_precision() if is_precise else contextlib.nullcontext()
 
 
 def _at_full_precision() -> contextlib.AbstractContextManager[None]:
@@ -136,11 +144,23 @@ def choose(
     rows = 1 + (problem.ineq.size + problem.eq.size) * (form == "jacobian")
     # Forward mode stores nothing, and an infinite derivative in one row does not spoil the others.
     prefers_forward = form == "factor" or domain.layout.size <= 4 * rows
-    for is_forward in sorted((True, False), reverse=prefers_forward):
-        jaxpr = _traced(problem, is_forward, domain, data, form == "gradient")
-        if jaxpr is not None and fits(count * bytes_per_point(jaxpr)):
-            return Jacobian(is_forward, fingerprint(jaxpr))
-    return None
+    modes = sorted((True, False), reverse=prefers_forward)
+    found = (in_mode(problem, mode, domain, data, count, form == "gradient") for mode in modes)
+    return next(filter(None, found), None)
+
+
+def in_mode(
+    problem: TracedProblem,
+    is_forward: bool,
+    domain: Domain,
+    data: Data,
+    count: int = 1,
+    is_gradient: bool = False,
+) -> Jacobian | None:
+    """The derivative in one mode, if JAX has it and it fits in memory `count` times."""
+    jaxpr = _traced(problem, is_forward, domain, data, is_gradient)
+    is_usable = jaxpr is not None and fits(count * bytes_per_point(jaxpr))
+    return Jacobian(is_forward, fingerprint(jaxpr)) if is_usable else None
 
 
 def constraints_alone(problem: TracedProblem) -> TracedProblem:

@@ -167,7 +167,7 @@ class Call:
     def fit_data(self, dtype: Any, num_residuals: int) -> FitData:
         """What is known of a fit before any residual has been seen."""
         f_scale, unseen = _checks.cast(self.f_scale, dtype), np.zeros(num_residuals, bool)
-        return FitData(f_scale, np.ones((), dtype), unseen, np.True_)
+        return FitData(f_scale, np.ones((), dtype), unseen, np.True_, np.zeros((), dtype))
 
     def explained(self, error: TypeError) -> TypeError:
         """A clearer error, if this one arose because a function does not take its arguments."""

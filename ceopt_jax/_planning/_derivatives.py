@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._fits._residuals import FitProblem
 from .._methods._local import Local
 from .._objective import _derivatives
 from .._objective._problem import Data, TracedProblem
@@ -18,6 +19,7 @@ from ._solvers import LARGEST_JACOBIAN, ProblemStructure
 _MOST_DIFFERENCED = 20
 # Compiling a derivative grows faster than the program, and beyond this may take all of the memory.
 _MOST_EQUATIONS = 5000
+_MOST_REVERSE_PASSES = 1000  # one for each residual
 _HESSIANS_GROWTH = 4  # of a program, over that of its gradient
 # A Hessian may take the work of so many linear solves, each of at least so many rows. A lone run of
 # few variables gets one at any price, since it takes few steps.
@@ -27,6 +29,7 @@ _SOLVES, _SMALLEST_SOLVE, _FEW_VARIABLES = 4, 10, 64
 class Derivatives(NamedTuple):
     jacobian: _derivatives.Jacobian | None = None
     linear_rows: tuple[int, ...] = ()  # the equalities to hold
+    for_errors: _derivatives.Jacobian | None = None  # of a fit whose search takes differences
 
 
 def _is_dear_loop(equation: Any) -> bool:
@@ -43,6 +46,25 @@ def _is_dear(problem: TracedProblem) -> bool:
     if len(program) > _MOST_EQUATIONS:
         return True
     return problem.size <= _MOST_DIFFERENCED and any(map(_is_dear_loop, program))
+
+
+def _of_a_dear_fit(problem: FitProblem, domain: Domain, data: Data) -> Derivatives:
+    """The exact derivatives of a fit with an adaptive loop, whose differences are rough.
+
+    Only a rule of the loop's own lets reverse mode through it. Forward mode gets through any loop,
+    but may be wrong, as in a bisection. So it is trusted for Diffrax's solver alone.
+    """
+    program = list(equations(problem.jaxpr))
+    loops = {id(one) for one in program if one.primitive.name == "while"}
+    if not loops or len(program) > _MOST_EQUATIONS:
+        return Derivatives()
+    solvers = (inner_programs(one)[0] for one in program if one.params.get("name") == "diffeqsolve")
+    has_other_loops = bool(loops - {id(one) for solver in solvers for one in equations(solver)})
+    if not has_other_loops and (forward := _derivatives.in_mode(problem, True, domain, data)):
+        return Derivatives(forward)
+    if (count := problem.num_residuals) > _MOST_REVERSE_PASSES:
+        return Derivatives()
+    return Derivatives(for_errors=_derivatives.in_mode(problem, False, domain, data, count))
 
 
 def _is_hessian_fair(call: Call, problem: TracedProblem, structure: ProblemStructure) -> bool:
@@ -80,7 +102,11 @@ def choose(
     # Only samples need to be moved onto the equalities, since a local solver steps onto them.
     holds_equalities = is_small and call.may_use_derivatives and call.method != Local()
     rows = _derivatives.linear_rows(problem, domain, data) if holds_equalities else ()
-    if not is_whole or (_is_dear(problem) and not call.polish):
+    if not is_whole:
+        return Derivatives(None, rows)
+    if _is_dear(problem) and not call.polish:
+        if isinstance(problem, FitProblem) and not problem.hosts:
+            return _of_a_dear_fit(problem, domain, data)._replace(linear_rows=rows)
         return Derivatives(None, rows)
     starts = call.num_starts or 1
     if _is_hessian_fair(call, problem, structure):

@@ -12,6 +12,7 @@ from ._evidence import name_of
 
 _MOST_NAMED = 6
 _FARTHEST = 2.0  # standard errors between `x` and the minimum, beyond which the errors mislead
+_HUGE_OUTLIER = 1e4  # times the median residual
 
 NO_DATA = (
     "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted. A "
@@ -27,6 +28,7 @@ class Diagnosis(NamedTuple):
     # A result that release 0.3.0 has pickled lacks these.
     distance: Any = None  # from `x` to the minimum of the linear model, in standard errors
     has_data: Any = None  # false if the search was not even begun
+    excess_noise: Any = None  # of a robust fit: the noise if it is too far above `f_scale`, else 0
 
 
 def _names(flags: Any, x: Any, root: str = "x") -> str:
@@ -53,7 +55,8 @@ def words(text: str, fit: Any) -> str:
         return (
             f"{text} At x, NaN or infinity is in {'every residual' if is_missing.all() else which}"
             f". If the data have NaN there, drop those observations, or mask them with "
-            f"jnp.where(jnp.isnan(y), 0, model - y)."
+            f"jnp.where(jnp.isnan(y), 0, model - y). A mean over masked data must skip them, as "
+            f"jnp.nanmean does."
         )
     text += _of_the_errors(diagnosis, fit.stderr)
     if fit.status == Status.STALLED and fit.method != "Local":
@@ -63,7 +66,7 @@ def words(text: str, fit: Any) -> str:
         names = _names(diagnosis.is_on_bound, fit.stderr)
         text += f" {names} {verb} on a bound, where stderr is infinite."
     elif diagnosis.distance is not None:
-        text += _of_the_minimum(fit)
+        text += _of_the_minimum(fit, residuals)
     return text if diagnosis.distance is None else text + _of_the_range(fit, residuals)
 
 
@@ -77,20 +80,30 @@ def _of_the_errors(diagnosis: Diagnosis, stderr: Any) -> str:
             f" There are {relation} parameters ({count:,} for {count - freedom:,}), so every "
             f"standard error is infinite. Add data, or fix some parameters."
         )
+    if diagnosis.excess_noise:
+        return (
+            f" The noise is too far above f_scale for this loss to give standard errors. Raise "
+            f"f_scale to about {2 * diagnosis.excess_noise:.2g}."
+        )
     names = _names(diagnosis.is_undetermined, stderr)
     return f" The data do not determine {names}, so stderr is infinite there."
 
 
-def _of_the_minimum(fit: Any) -> str:
+def _of_the_minimum(fit: Any, residuals: np.ndarray) -> str:
     if (_flat(fit.multipliers["ineq"]) > 0).any():
         return " An inequality holds x back. The errors ignore it, and so may be too large."
     if not (fit.success and fit._diagnosis.distance > _FARTHEST):
         return ""
     remedy = f", or {X64}" if fit.covariance.dtype == np.float32 else ""
-    return (
+    text = (
         f" The minimum may lie {fit._diagnosis.distance:.2g} standard errors from x, so trust x "
-        f"only that far. If rounding is the cause, shift the variables nearer to zero{remedy}."
+        f"only that far."
     )
+    sizes = abs(residuals)
+    if (is_huge := sizes / _HUGE_OUTLIER > np.median(sizes[sizes > 0])).any():
+        which = _names(is_huge, fit.residuals, "residuals")
+        return f"{text} Rounding hides the rest beside an outlier. Leave out {which}{remedy}."
+    return f"{text} If rounding is the cause, shift the variables nearer to zero{remedy}."
 
 
 def _of_the_range(fit: Any, residuals: np.ndarray) -> str:

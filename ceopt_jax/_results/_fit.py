@@ -53,7 +53,9 @@ def fitted(
     fields = {
         "stderr": jax.tree.unflatten(tree, shaped),
         "covariance": covariance if xp is not np else _narrowed_if_held(covariance, dtype),
-        "_diagnosis": Diagnosis(*flags, found.num_residuals, found.dof, found.distance, has_data),
+        "_diagnosis": Diagnosis(
+            *flags, found.num_residuals, found.dof, found.distance, has_data, found.excess_noise
+        ),
     }
     if xp is np:
         fields = jax.tree.map(_border.outgoing, fields)

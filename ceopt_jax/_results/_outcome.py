@@ -69,7 +69,7 @@ def of(plan: Plan, state: State, is_running: Array | bool) -> Outcome:
         score=point.fun,
         precision=precision,
         verdict=verdict,
-        ending=code(is_running, Status.RUNNING, limit),
+        ending=code(jnp.asarray(is_running), Status.RUNNING, limit),
         nit=nit,
         extra_evals=evals,
         mean=mean,

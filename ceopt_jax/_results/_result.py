@@ -1,6 +1,7 @@
 """The `Result` that every call returns."""
 
 import html
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -148,6 +149,21 @@ class Result:
         A masked residual is no observation, and each independent equality takes away a parameter.
         """
         return None if self._diagnosis is None else self._diagnosis.degrees_of_freedom
+
+    @property
+    def on_bound(self) -> Any:
+        """From `least_squares`, whether each parameter rests on a bound, shaped like `stderr`.
+
+        Any other parameter with an infinite `stderr` is one that the fit has not determined. It is
+        `None` wherever `stderr` is.
+        """
+        if self._diagnosis is None:
+            return None
+        (leaves, tree), flags = jax.tree.flatten(self.stderr), self._diagnosis.is_on_bound
+        ends = np.cumsum([math.prod(np.shape(leaf)[np.ndim(self.status) :]) for leaf in leaves])
+        parts = (flags[..., start:end] for start, end in zip([0, *ends], ends, strict=False))
+        pairs = zip(parts, leaves, strict=True)
+        return jax.tree.unflatten(tree, [part.reshape(np.shape(leaf)) for part, leaf in pairs])
 
     def __len__(self) -> int:
         """The number of members of a batch."""

@@ -27,10 +27,10 @@ class Asked(NamedTuple):
 
     state: Packed[State]
     log: Log
-    place: Array  # of the step that asks, in the round
+    place: Array | np.int32  # of the step that asks, in the round
     batches: tuple[Batch | None, ...]  # the last that each kind of step has asked for
     points: Array  # (starts, point size, samples)
-    has_ended: Array
+    has_ended: Array | np.bool_
 
     def search(self) -> Search:
         state = self.state if _checks.is_traced(self.state) else jax.device_get(self.state)

@@ -22,6 +22,7 @@ from ._checkpoints._checkpoint import Checkpoint
 from ._devices import Placement
 from ._engines import Engine, Fused, Stepped
 from ._evaluator import Evaluator
+from ._host_fit import ChangingMask
 from ._interrupts import deferring_interrupt
 from ._processes import Processes
 from ._progress import Forecast, Progress, expected_evals
@@ -85,10 +86,33 @@ class Driver:
             with deferring_interrupt(self._pressed):
                 search, reason = self._search()
                 result, reason = self._last_result(search, reason)
+                if reason is not None:
+                    result = self._cut_short(result, reason)
+                result = self._fitted(result)
             if reason is not None:
                 self._warn(reason)
-                result = self._cut_short(result, reason)
-            return evaluator.fitted(result)
+            elif self._call.is_fit and result.stderr is None and self._must_stop():
+                _checks.warn("The fit has ended, but was stopped before it had standard errors.")
+            return result
+
+    def _must_stop(self) -> bool:
+        return self._reason(is_called_off=False) is not None
+
+    def _fitted(self, result: Result) -> Result:
+        """The result with the errors of a fit. If those are cut short, the fit itself is kept."""
+        try:
+            return self._evaluator.fitted(result, self._must_stop)
+        except OutOfTime:
+            return result
+        except KeyboardInterrupt:
+            self._pressed.set()
+            return result
+        except ChangingMask:
+            raise
+        except Exception as error:
+            vars(error)["partial_result"] = result
+            error.add_note("The fit, without standard errors, is this exception's partial_result.")
+            raise
 
     def _search(self) -> tuple[Search, Status | None]:
         """The search where it ended, and why it was stopped, if it was."""
@@ -146,7 +170,7 @@ class Driver:
                 steps, running, hands_over = 1, 1, False
             except OutOfTime:
                 return self._give_up(engine), Status.OUT_OF_TIME
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 if self._evaluator.may_raise and is_alone:
                     self._rescue(engine, error)
                 raise
@@ -170,7 +194,7 @@ class Driver:
                 so_far = self._result(engine.search())
                 if shows:
                     self._progress.show_search(so_far, running)
-                is_called_off = calls_back and self._calls_off(so_far)
+                is_called_off = calls_back and self._calls_off(engine, so_far)
             reason = self._reason(is_called_off)
             is_last = reason is not None or not running
             if checkpoint and (must_save or is_last):
@@ -178,7 +202,7 @@ class Driver:
             if is_last or hands_over:
                 return engine.search(), (reason or Status.RUNNING) if running else None
 
-    def _calls_off(self, so_far: Result) -> bool:
+    def _calls_off(self, engine: Engine, so_far: Result) -> bool:
         """Call the user's callback, and return whether it wants the search to stop."""
         assert self._call.callback is not None
         try:
@@ -188,6 +212,10 @@ class Driver:
         except KeyboardInterrupt:
             self._pressed.set()
             return True
+        except (Exception, SystemExit) as error:
+            if self._processes.is_alone:
+                self._rescue(engine, error)
+            raise
 
     def _reason(self, is_called_off: bool) -> Status | None:
         """Why all processes must stop now, if they must."""
@@ -205,8 +233,8 @@ class Driver:
                 engine.advance(1, bool)
         return engine.search()
 
-    def _rescue(self, engine: Engine, error: Exception) -> None:
-        """Keep the search from before the user's function raised `error`."""
+    def _rescue(self, engine: Engine, error: BaseException) -> None:
+        """Keep the search from before the user's code raised `error`."""
         if self._checkpoint:
             self._checkpoint.save(self._evaluator, engine.search(), is_last=True)
         if self._evaluator.recorder is not None:

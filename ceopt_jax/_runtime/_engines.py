@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from .._local._run import Request
 from .._search import _steps, loop
@@ -60,13 +61,15 @@ class Stepped:
         evaluator, walker, pending = self._evaluator, self._walker, self._pending
         question, nit = pending.question, self._seen[:, -1]
         assert question is not None
+        is_new: Array | np.ndarray
         if isinstance(question, Request):
             answer = evaluator.linearise(question)
             table, is_new, nit = answer.table, question.is_running, nit + walker.plan.is_local
         else:
             kind = walker.kinds.index(walker.step_at(pending.place))
-            is_new, nit = (self._seen[:, kind] > 0) | (not self._skips), nit + 1
-            answer = table = evaluator.evaluate(question.points, pending.keys, is_new)
+            is_wanted, nit = (self._seen[:, kind] > 0) | (not self._skips), nit + 1
+            answer = table = evaluator.evaluate(question.points, pending.keys, is_wanted)
+            is_new = is_wanted
         if evaluator.recorder is not None:
             evaluator.recorder.add(question.points, table, np.asarray(is_new), nit)
         with evaluator.computing():

@@ -6,6 +6,7 @@ functions from Python, because some came from `on_host` or the space has static 
 
 import abc
 import contextlib
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -54,8 +55,8 @@ class Evaluator(abc.ABC):
     def complete(self, answer: Answer) -> Result:
         """The result so far, with its aux and its trials."""
 
-    def fitted(self, result: Result) -> Result:
-        """The last result, with the residuals and errors that a fit adds."""
+    def fitted(self, result: Result, must_stop: Callable[[], bool]) -> Result:
+        """The last result, with the residuals and errors that a fit adds unless it `must_stop`."""
         return result
 
     @abc.abstractmethod

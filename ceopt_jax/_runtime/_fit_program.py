@@ -60,7 +60,8 @@ def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
     begin, one_round, answer = _DESCENT if plan.is_local else _SEARCH
 
     def advance(fit: tuple[Plan, Data], state: Run | Fit) -> tuple[Run | Fit, Array, None]:
-        return *one_round(_residuals(problem, is_forward, *fit), fit[0], state), None
+        state, has_ended = one_round(_residuals(problem, is_forward, *fit), fit[0], state)
+        return state, has_ended, None
 
     return _slots.Rounds(
         lambda fit: begin(fit[0]),

@@ -1,9 +1,9 @@
 """Evaluates a fit from Python. It keeps no residuals beyond one step of a local search."""
 
-import contextlib
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +15,6 @@ from .._fits import _factors, _ladder, _losses, _statistics, _summary, _survey
 from .._fits._residuals import flatten
 from .._local._run import Reply, Request
 from .._objective import _differences
-from .._objective._host._deadline import OutOfTime
 from .._objective._host._host_problem import Answers, HostProblem
 from .._planning._call import Call
 from .._results import _fit
@@ -28,6 +27,14 @@ from ._processes import Processes
 _FAR = 16.0
 
 
+class ChangingMask(ValueError):
+    """Residuals that had been masked at every point have turned out to be observations."""
+
+
+def _mask_of(residuals: Any) -> np.ndarray:
+    return flatten(jax.tree.map(np.ma.getmaskarray, residuals), np)
+
+
 class HostFitEvaluator(HostEvaluator):
     """The functions give their residuals as aux, and this makes the objective of them."""
 
@@ -35,11 +42,14 @@ class HostFitEvaluator(HostEvaluator):
         super().__init__(problem, plan, processes, call)
         self._call, self._f_scale = call, float(call.f_scale)
         self._is_observed: Any = np.False_  # for each residual: it has been finite and not zero
-        self._has_data = True
-        first = problem.first_aux
-        if first and _survey.has_empty_series(getattr(call.fun, "fun", None), call.args):
-            flat = flatten(first.residuals, np)
-            self._has_data = bool(np.any(np.isfinite(flat) & (flat != 0)))
+        self._mask: np.ndarray | None = None  # the residuals that were masked at every point
+        self._has_data, self._signal = True, 0.0
+        if not (first := problem.first_aux):
+            return
+        flat = np.asarray(flatten(first.residuals, np))
+        self._signal = np.max(abs(flat), where=np.isfinite(flat), initial=0)
+        if _survey.has_empty_series(getattr(call.fun, "fun", None), call.args):
+            self._has_data = bool(self._signal)
             self.plan = dataclasses.replace(plan, is_searchable=plan.is_searchable & self._has_data)
 
     def _rows(self, answers: Answers) -> np.ndarray:
@@ -50,13 +60,36 @@ class HostFitEvaluator(HostEvaluator):
     def _with_objective(self, answers: Answers) -> np.ndarray:
         """The table of the answers, with the loss of each point's residuals."""
         table = answers.table.copy()
+        self._learn_mask([_mask_of(outputs.residuals) for outputs in answers.auxes if outputs])
         for row, outputs in zip(table, answers.auxes, strict=True):
             if outputs is not None:
-                flat = flatten(outputs.residuals, np).astype(float)
+                flat = self._flat(outputs.residuals)
                 row[0] = np.sum(_losses.softened(self._call.loss, flat, self._f_scale) ** 2)
                 if np.shape(self._is_observed) in ((), flat.shape):
                     self._is_observed = self._is_observed | (np.isfinite(flat) & (flat != 0))
         return table
+
+    def _learn_mask(self, masks: list[np.ndarray]) -> None:
+        """Take in the masks of a batch. NumPy masks invalid results too, so the least counts."""
+        masks = [mask for mask in masks if not mask.all()]
+        if not masks or any(mask.shape != masks[0].shape for mask in masks):
+            return
+        least = np.all(masks, axis=0)
+        if self._mask is None:
+            self._mask = least
+        elif least.shape == self._mask.shape and (self._mask & ~least).any():
+            raise ChangingMask(
+                "residuals returned a masked array whose mask depends on the parameters, as when "
+                "NumPy masks an invalid result, so earlier points were judged on too few data. "
+                "Give an x0 at which the model is valid, or drop the masked observations"
+            )
+
+    def _flat(self, residuals: Any) -> np.ndarray:
+        """The residuals as one vector, with NaN for any that are masked at this point alone."""
+        flat, mask = np.asarray(flatten(residuals, np), float), _mask_of(residuals)
+        if self._mask is not None and self._mask.shape == mask.shape:
+            mask = mask & ~self._mask
+        return np.where(mask, np.nan, flat)
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         rows = points.astype(self.plan.domain.point_dtype)
@@ -79,7 +112,7 @@ class HostFitEvaluator(HostEvaluator):
         if found[0] is None:
             return None
         failed = np.full(flatten(found[0].residuals, np).shape, np.nan)
-        columns = [failed if one is None else flatten(one.residuals, np) for one in found]
+        columns = [failed if one is None else self._flat(one.residuals) for one in found]
         if len(lengths := sorted(set(map(len, columns)))) > 1:
             raise ValueError(f"residuals must return the same shapes at every point, got {lengths}")
         equalities = answers.table[positions.ravel(), 1 + self.plan.setting.num_ineq :]
@@ -100,7 +133,9 @@ class HostFitEvaluator(HostEvaluator):
                 factors[run], nonlinearity[run] = factored.factor, factored.nonlinearity
         return super().linearise(requests)._replace(derivative=factors, nonlinearity=nonlinearity)
 
-    def _climb(self, evals_left: float) -> tuple[Any, _ladder.Ladder] | None:
+    def _climb(
+        self, evals_left: float, must_stop: Callable[[], bool]
+    ) -> tuple[Any, _ladder.Ladder] | None:
         """The residuals at the answer, and the ladder of differences as far as is paid for."""
         domain, x, ladder = self.plan.domain, self._point, None
         paid = evals_left / _differences.count(domain.layout)
@@ -108,7 +143,7 @@ class HostFitEvaluator(HostEvaluator):
         steps = _ladder.first(domain, x, 0, rounds).steps * self._has_data
         while ladder is None or (ladder.is_going and ladder.rounds < rounds):
             points = _differences.points(domain, x, steps)
-            if (found := self._table(points, 0)) is None:
+            if must_stop() or (found := self._table(points, 0)) is None:
                 return None
             residuals, table = found
             ladder = ladder or _ladder.first(domain, x, len(table), rounds)
@@ -118,19 +153,24 @@ class HostFitEvaluator(HostEvaluator):
             steps = ladder.steps
         return residuals, ladder
 
-    def _look_for_observations(self, evals_left: float) -> None:
+    def _look_for_observations(self, evals_left: float, must_stop: Callable[[], bool]) -> None:
         """Move each variable far from the answer, where a residual that vanishes there may not."""
         domain, size = self.plan.domain, self.plan.domain.layout.size
         for index, factor in itertools.product(np.flatnonzero(domain.is_real), (_FAR, 1 / _FAR)):
-            if np.all(self._is_observed) or (evals_left := evals_left - 1) < 0:
+            if np.all(self._is_observed) or (evals_left := evals_left - 1) < 0 or must_stop():
                 return
             point = self._point.copy()
             point[index] *= factor
             point[:size] = np.clip(point[:size], domain.low, domain.high)
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the fit is done
-                self._table(point[:, None], 0)
+            try:
+                with np.errstate(all="ignore"):
+                    self._table(point[:, None], 0)
+            except ChangingMask:
+                raise
+            except Exception:  # the fit is done, and such a point is no part of it
+                continue
 
-    def fitted(self, result: Result) -> Result:
+    def fitted(self, result: Result, must_stop: Callable[[], bool]) -> Result:
         """A search that was stopped calls no function again, and so has nothing to add."""
         assert self.memory is not None
         call, domain, before = self._call, self.plan.domain, int(self.memory.calls.sum())
@@ -138,22 +178,20 @@ class HostFitEvaluator(HostEvaluator):
             return result
         budget = (call.stop.max_evals or 0) + call.evals_for_errors
         budget = max(budget, before + call.evals_for_errors) if call.evals_for_errors else math.inf
-        try:
-            found = self._climb(budget - before)
-        except OutOfTime:
-            found = None
-        if found is None:
+        if (found := self._climb(budget - before, must_stop)) is None:
             return result
         residuals, ladder = found
         if self._has_data:
-            self._look_for_observations(budget - int(self.memory.calls.sum()))
-        flat = flatten(residuals, np).astype(domain.dtype)
-        fit = call.fit_data(domain.dtype, len(flat))
+            self._look_for_observations(budget - int(self.memory.calls.sum()), must_stop)
+        flat = self._flat(residuals).astype(domain.dtype)
+        fit = call.fit_data(domain.dtype, len(flat))._replace(signal=self._signal)
         if np.shape(self._is_observed) == flat.shape and not domain.layout.is_conditional:
             fit = fit._replace(is_observed=self._is_observed)
         with np.errstate(all="ignore"):
             jacobian = ladder.best.astype(domain.dtype)
-            summary = _summary.summarise(domain, call.loss, fit, flat, jacobian, ladder.accuracy)
+            summary = _summary.summarise(
+                domain, call.loss, fit, flat, jacobian, ladder.accuracy, bool(call.absolute_sigma)
+            )
         with self.computing():
             statics = (bool(call.absolute_sigma),)
             errors = _finalise.on_host(

@@ -44,6 +44,9 @@ _cache_lock = threading.Lock()
 
 _LONG_ARRAY = 256
 
+_Slice = tuple[Plan, Data, Array, State]  # with the most rounds that it may take
+_Progress = tuple[State, Array, Array]  # with the rounds so far, and whether the start has ended
+
 
 class ProgramOptions(NamedTuple):
     """What shapes a program, besides the problem and the static parts of the plan."""
@@ -53,6 +56,7 @@ class ProgramOptions(NamedTuple):
     is_small: bool
     is_short: bool  # the loop has neither runs nor penalties
     is_forward: bool | None  # the mode of exact derivatives
+    errors_are_forward: bool | None  # that of the Jacobian behind the errors of a fit
     linear_rows: tuple[int, ...]  # the equalities that hold by construction
     keeps_aux: bool  # in the table of values
     takes_residuals: bool  # as the local solver does
@@ -180,7 +184,7 @@ class Program:
     ) -> tuple[Any, _summary.FitSummary]:
         """The residuals at a fit's answer, and what its errors depend on."""
         assert isinstance(self.problem, FitProblem)
-        mode = self.options.is_forward, self.options.batch_size
+        mode = self.options.errors_are_forward, self.options.batch_size, self.options.absolute_sigma
         return _summary.at_answer(self.problem, *mode, domain, data, point, is_differentiable)
 
     def _answer(
@@ -239,7 +243,7 @@ class Program:
         rounds = self._rounds(
             plan,
             lambda start: _beginning.init(start[0], start[2]),
-            lambda start, state: self._round(*start[:2], state),
+            lambda start, state: self._round(start[0], start[1], state),
             lambda _, state: pack(state._replace(places=None)),  # which are all free by then
         )
 
@@ -284,10 +288,9 @@ class Program:
         self, plan: Plan, data: Data, search: Search, count: Array
     ) -> tuple[Search, Array]:
         """Give each start up to `count` rounds. Returns the search and which starts go on."""
-        Start, Progress = tuple[Plan, Data, Array, State], tuple[State, Array, Array]
 
-        def advance(start: Start, old: Progress) -> tuple[Progress, Array, Record]:
-            state, has_ended, record = self._round(*start[:2], old[0])
+        def advance(start: _Slice, old: _Progress) -> tuple[_Progress, Array, Record]:
+            state, has_ended, record = self._round(start[0], start[1], old[0])
             return (state, old[1] + 1, has_ended), has_ended | (old[1] + 1 >= start[2]), record
 
         rounds = self._rounds(

@@ -84,8 +84,9 @@ def solve(rounds: Rounds[Problem, State, Answer], problem: Problem, log: Log) ->
     blank = vary(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes), axes)
     answer, shapes = traced(lambda problem, last: rounds.answer(problem, last.unpack()), blank)
     leaves, (rows, structure) = jax.tree.leaves(problem), jax.tree.flatten(vary(log, axes))
-    is_read, programs = _pruned([init, traced(one_round, blank)[0], answer], len(leaves))
-    batch = _Batch(rounds, *programs, len(rows))
+    advance = traced(one_round, blank)[0]
+    is_read, (init, advance, answer) = _pruned([init, advance, answer], len(leaves))
+    batch = _Batch(rounds, init, advance, answer, len(rows))
     outputs = with_batch_rule(batch.alone, batch.together)(*rows, *compress(leaves, is_read))
     return (
         jax.tree.unflatten(jax.tree.structure(shapes), outputs[len(rows) :]),
@@ -177,8 +178,8 @@ class _Batch:
         if self._rounds.in_lanes:
             return list(map(lanes.spread, lanes.evaluate(program, inputs)))
         if lanes.count == 1:  # where a branch stays a branch, and an effect is made only if wanted
-            arrays = (lax.squeeze(array, (0,)) if flag else array for array, flag in inputs)
-            return [lax.expand_dims(output, (0,)) for output in jaxpr_as_fun(program)(*arrays)]
+            lone = (lax.squeeze(array, (0,)) if flag else array for array, flag in inputs)
+            return [lax.expand_dims(output, (0,)) for output in jaxpr_as_fun(program)(*lone)]
         arrays, flags = zip(*inputs, strict=True)
         return jax.vmap(jaxpr_as_fun(program), axes_of(flags), axis_size=lanes.count)(*arrays)
 

@@ -79,7 +79,7 @@ def ask(
 
 def take(
     step: Step, plan: Packed[Plan], states: Packed[State], log: Log, *asked: Any
-) -> tuple[dict[int, Array], Log, Request | None]:
+) -> tuple[dict[int, Array], Log, Batch | Request | None]:
     """The buffers of the state that a step changes, by their position, and the log after it.
 
     An `Evaluation` has `asked` a question, and is given that and its answer. Runs with exact
@@ -103,7 +103,11 @@ def take(
 
     new, log = each(of, states.unpack(), log, *asked)
     packed, question = pack(new, leading_axes=1), None
-    if asked and isinstance(asked[0], Request) and asked[0].points.shape[-1] == 1:
+    if (
+        isinstance(step, Evaluation)
+        and isinstance(asked[0], Request)
+        and asked[0].points.shape[-1] == 1
+    ):
         question = ask(step, plan, packed)[0]
     return packed.holding(changes), log, question
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -125,7 +125,7 @@ class TracedEvaluator(Evaluator):
         result = dataclasses.replace(answer.result, aux=self._aux[1], trials=trials)
         return _fit.in_users_unit(result, self.unit)
 
-    def fitted(self, result: Result) -> Result:
+    def fitted(self, result: Result, must_stop: Callable[[], bool]) -> Result:
         if self.data.fit is None:
             return result
         domain, has_data = self.plan.domain, np.asarray(self.plan.is_searchable)

@@ -78,10 +78,10 @@ def refilled(plan: Plan, state: State) -> State:
         lone = jax.tree.map(
             lambda leaf: leaf[None], (point, lengths, yes & plan.is_local, yes, yes)
         )
-        places = Places(*select(is_lone, lone, tuple(places[:5])), *places[5:])
+        places = places.with_starts(is_lone, lone)
         record = select(is_lone.any(), point, record)
     scales, is_new = state.scales.constraints, places.is_waiting
-    begun = each(lambda *start: _begun(plan, *start, scales), places.start, places.lengths)
+    begun = each(lambda start, sizes: _begun(plan, start, sizes, scales), *places[:2])
     runs, checks = select(is_new, begun, (places.runs, places.checks))
     steps = jnp.where(is_new, 0, places.steps)
     places = places._replace(is_waiting=is_new & False, steps=steps, runs=runs, checks=checks)

@@ -23,7 +23,7 @@ from ._archive import Entry
 from ._log import Record
 from ._plan import Plan
 from ._regions import Region
-from ._state import Places, State
+from ._state import State
 
 # The first two owe nothing to what has been found.
 UNIFORM = 0  # anywhere in the box: basins with no trend between them
@@ -268,7 +268,7 @@ def choose(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, R
     if plan.sampler is None:
         highest = jnp.maximum(highest, jnp.where(leader.violation < jnp.inf, leader.fun, -jnp.inf))
     state = old._replace(
-        places=Places(*select(is_free, new, tuple(places[:5])), *places[5:]),
+        places=places.with_starts(is_free, new),
         proposed=old.proposed + is_free.sum(dtype=jnp.int32),
         scales=old.scales._replace(highest=highest),
         record=_feasibility.better(leader, old.record),

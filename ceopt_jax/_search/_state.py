@@ -34,6 +34,12 @@ class Places(NamedTuple):
     runs: Run | None  # if the plan has a solver
     checks: Checks | None  # if their optima are to be confirmed
 
+    def with_starts(
+        self, is_new: Array, starts: tuple[Point, Array, Array, Array, Array]
+    ) -> "Places":
+        """The places with these `starts`, which are their first five fields, wherever `is_new`."""
+        return self._make((*select(is_new, starts, self[:5]), *self[5:]))
+
 
 class State(NamedTuple):
     """One start. A field is a scalar unless it says otherwise."""

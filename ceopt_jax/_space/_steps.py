@@ -1,5 +1,6 @@
 """A variable with a `step`, which the search sees as an index on its grid."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -100,6 +101,21 @@ def values(table: Any, indices: Any) -> Any:
     if not rest:
         return whole
     scale, lower, upper = rest
-    if xp is jnp:  # XLA would multiply by the reciprocal of a constant, which rounds twice
-        scale = jax.lax.optimization_barrier(jax.lax.stop_gradient(scale))
-    return xp.clip(whole / scale, lower, upper)
+    return xp.clip(whole / scale if xp is np else _quotient(whole, scale), lower, upper)
+
+
+def _quotient(whole: jax.Array, scale: jax.Array) -> jax.Array:
+    """`whole / scale` correctly rounded, which it is not on a GPU, or if `scale` is a constant.
+
+    Halves of the digits multiply exactly (Dekker, 1971), and so give the remainder.
+    """
+    info = jnp.finfo(whole.dtype)
+
+    def halves(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        leading = jax.lax.reduce_precision(number, info.nexp, (info.nmant - 1) // 2)
+        return leading, number - leading
+
+    rough, remainder = whole / scale, whole
+    for first, second in itertools.product(halves(rough), halves(scale)):
+        remainder -= first * second
+    return rough + jax.lax.stop_gradient(jnp.where(scale == 1, 0, remainder / scale))

@@ -46,8 +46,22 @@ def _common_step(ranges: set[Any]) -> Any:
 
 
 def has_changing_ranges(trials: Sequence[FrozenTrial]) -> bool:
-    pairs = {pair for trial in trials for pair in trial.distributions.items()}
-    return len(pairs) > len(dict(pairs))
+    first: dict[str, Any] = {}  # not a set, since categories need not be hashable
+    pairs = (pair for trial in trials for pair in trial.distributions.items())
+    return any(first.setdefault(name, distribution) != distribution for name, distribution in pairs)
+
+
+def is_exhausted(params: dict[str, Any], trials: Sequence[FrozenTrial]) -> bool:
+    """Whether every trial that could go on from these `params` has been made already."""
+    trials = [trial for trial in trials if params.items() <= trial.params.items()]
+    if not trials or any(trial.params == params for trial in trials):
+        return bool(trials)
+    name = next(name for name in trials[0].params if name not in params)
+    along = _encoding.axis(distribution := trials[0].distributions[name])
+    seen = [trial.params[name] for trial in trials if name in trial.params]
+    values = {distribution.to_internal_repr(value): value for value in seen}.values()
+    is_covered = along.is_integer and len(values) > along.high - along.low
+    return is_covered and all(is_exhausted(params | {name: value}, trials) for value in values)
 
 
 def with_refused_proposals(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:

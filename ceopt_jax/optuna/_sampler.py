@@ -18,6 +18,7 @@ from .._methods._surrogate._proposals import RunningPoints
 from . import _conditions, _encoding, _history, _program, _records
 
 _LEAST_SIZE = 8  # of a padded point, which doubles from there
+_MOST_DRAWS = 32  # in search of a trial that is no repeat
 _MOST_PENDING = 32
 _COLD_ROUNDS = 4  # of fitting, where there are no hyperparameters to go on from
 _HALFWAY = 30  # trials. A sampler is not told the budget, so it settles at a pace of its own.
@@ -113,6 +114,12 @@ class Sampler(optuna.samplers.BaseSampler):
                 if not np.isnan(entry)
             }
             if _history.has_changing_ranges(finished):
+                # The model sees the hull of the ranges, in which a repeat can pass for a new point.
+                for _ in range(_MOST_DRAWS):
+                    picks = {name: proposal[name] for name in wanted if name in proposal}
+                    if not _history.is_exhausted(picks | given, finished):
+                        break
+                    proposal |= {name: _encoding.draw(wanted[name], rng) for name in picks}
                 free = proposal.keys() - given.keys()
                 _store(study, trial, {k: space[k].to_internal_repr(proposal[k]) for k in free})
             found = {name: value for name, value in proposal.items() if name in wanted}

@@ -235,3 +235,28 @@ def test_optuna_4(monkeypatch):
     monkeypatch.setattr(optuna, "__version__", "4.9.0")
     with pytest.raises(ImportError, match=r"needs Optuna 5, and found 4\.9"):
         result.trials.to_optuna()
+
+
+@pytest.mark.slow
+def test_a_range_that_depends_on_another_parameter_brings_no_repeats():
+    def objective(trial):
+        first = trial.suggest_int("first", 16, 256, step=16)
+        second = trial.suggest_int("second", first // 4, 3 * first // 4, step=first // 4)
+        return (first - 100) ** 2 / 10 + (second - 60) ** 2
+
+    study = optuna.create_study(sampler=Sampler(0))
+    study.optimize(objective, n_trials=40)
+    assert len({tuple(trial.params.values()) for trial in study.trials}) >= 38  # of 48
+    assert study.best_params == {"first": 112, "second": 56}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+def test_categories_may_be_lists():
+    def objective(trial):
+        layers = trial.suggest_categorical("layers", [[64], [64, 64]])
+        return len(layers) + trial.suggest_float("x", 0, 1)
+
+    study = optuna.create_study(sampler=Sampler(0))
+    study.optimize(objective, n_trials=15)
+    assert study.best_params["layers"] == [64]

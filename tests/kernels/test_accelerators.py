@@ -10,6 +10,7 @@ from part_support import trace
 import ceopt_jax as ce
 from ceopt_jax._objective._tracing._footprint import bytes_per_point
 from ceopt_jax._objective._tracing._jaxprs import equations
+from ceopt_jax._space import _steps
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(3, 8)).astype("float32"), RNG.normal(size=3).astype("float32")
@@ -153,3 +154,38 @@ def test_float64_on_a_tpu(x64, monkeypatch):
     with jax.default_device("cpu"):
         ce.Optimizer(BOX)
     ce.Optimizer(ce.Box(0, jnp.ones(2, "float32")))
+
+
+def _with_a_rule(x):
+    product = jax.custom_jvp(lambda x: jnp.dot(A, x))
+    product.defjvp(lambda xs, ts: (jnp.dot(A, xs[0]), jnp.dot(A, ts[0])))
+    return product(x) - B
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_fit", [False, True])
+@pytest.mark.parametrize("residuals", [_with_a_rule, lambda x: jnp.convolve(jnp.sin(x), B) - 1])
+def test_rules_and_convolutions_of_vectors_keep_full_precision(residuals, is_fit):
+    def solve():
+        if is_fit:
+            return ce.least_squares(residuals, BOX, method=ce.Local()).stderr
+        return ce.minimize(lambda x: jnp.sum(residuals(x) ** 2), BOX).x
+
+    lines = jax.jit(solve).trace().lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    products = [one for one in lines if "hlo.dot_general" in one or "hlo.convolution" in one]
+    assert products and all("HIGHEST" in one for one in products)
+
+
+def test_steps_stay_decimal_under_a_division_by_the_reciprocal(monkeypatch):
+    bind = lax.div_p.bind
+
+    def inexact(a, b, **params):
+        return lax.mul(a, lax.optimization_barrier(bind(lax.full_like(b, 1), b, **params)))
+
+    table, indices = np.float32([0, 1, 10, 0, 1000]), np.arange(10_000)
+    with monkeypatch.context() as patch, jax.disable_jit():
+        patch.setattr(lax.div_p, "bind", inexact, raising=False)
+        assert (jnp.float32(indices) / 10 != np.float32(indices / 10)).any()
+        found = _steps.values(table, jnp.float32(indices))
+    np.testing.assert_array_equal(found, np.float32(indices / 10))
+    np.testing.assert_array_equal(jax.jit(_steps.values)(table, np.float32(indices)), found)

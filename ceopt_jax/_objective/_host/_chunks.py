@@ -111,7 +111,9 @@ class _SentChunk:
             (fun, args), (calls, timeout, _) = _kept[self._name], pickle.loads(self._rest)
             if len(_kept) > _MOST_KEPT:
                 _kept.popitem(last=False)
-        return _run(fun, args, calls, timeout, self._settings)
+        answers = _run(fun, args, calls, timeout, self._settings)
+        print(end="", flush=True)  # since a worker may be killed
+        return answers
 
 
 def _run(fun: Any, args: Any, calls: Any, timeout: float | None, settings: Any) -> ChunkAnswers:

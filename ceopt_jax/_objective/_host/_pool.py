@@ -5,6 +5,7 @@ workers of an executor together, so each worker here has an executor to itself.
 """
 
 import contextlib
+import math
 import os
 import signal
 import threading
@@ -18,10 +19,14 @@ import loky
 import psutil
 
 _PARENT_POLL_SECONDS = 0.2
+_SECONDS_TO_EXIT = 5  # for an idle worker, which a thread that the function left behind may hold
 
 
 def _prepare_worker(parent: int, platforms: str | None) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    # Ctrl-C is for the parent to handle. Were it ignored, programs started here would inherit that.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    # Loky takes a model that is loaded after the first task for a leak, and has no option for that.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     jax.config.update("jax_platforms", platforms)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
@@ -31,20 +36,27 @@ def _end_with(parent: int) -> None:
     first_parent = os.getppid()
     while os.getppid() == first_parent and psutil.pid_exists(parent):
         time.sleep(_PARENT_POLL_SECONDS)
-    for child in psutil.Process().children(recursive=True):
-        with contextlib.suppress(psutil.Error):
-            child.kill()
-    os._exit(1)
+    _kill(os.getpid())
+
+
+def _kill(worker: int) -> None:
+    """End a worker, and the programs that it has started."""
+    with contextlib.suppress(psutil.Error):
+        for process in (*psutil.Process(worker).children(recursive=True), psutil.Process(worker)):
+            with contextlib.suppress(psutil.Error):
+                process.kill()
 
 
 class Pool(Executor):
     """Up to `count` processes, each started by the first task that needs it.
 
-    A task that outlasts the `timeout` has its process killed, and gives `None`.
+    A task that outlasts the `timeout` has its process killed, and gives `None`. Each process first
+    runs the task `prepare`, which is not timed.
     """
 
-    def __init__(self, count: int, timeout: float | None) -> None:
-        self._threads, self._timeout = ThreadPoolExecutor(count), timeout
+    def __init__(self, count: int, timeout: float | None, prepare: Callable[[], object]) -> None:
+        self._threads, self._timeout, self._prepare = ThreadPoolExecutor(count), timeout, prepare
+        self._process_ids: dict[int, int] = {}
         self._executors: dict[int, Any] = {}  # by the thread that waits for each
         self._busy: set[int] = set()
         self._starting: set[int] = set()
@@ -65,16 +77,21 @@ class Pool(Executor):
                 raise RuntimeError("the pool has been shut down")
             if is_new := thread not in self._executors:
                 settings = os.getpid(), jax.config.jax_platforms  # type: ignore[attr-defined]
+                # Otherwise each worker that touches JAX would reserve most of a GPU's memory.
+                name = "XLA_PYTHON_CLIENT_PREALLOCATE"
                 self._executors[thread] = loky.ProcessPoolExecutor(
-                    1, initializer=_prepare_worker, initargs=settings
+                    1,
+                    initializer=_prepare_worker,
+                    initargs=settings,
+                    env={name: os.getenv(name, "false")},
                 )
             executor = self._executors[thread]
             self._busy.add(thread)
         try:
-            # Starting does not count against the timeout. Loky also restarts a bloated worker.
-            if is_new or self._timeout is not None:
+            if is_new:
                 self._starting.add(thread)
-                executor.submit(os.getpid).result()
+                self._process_ids[thread] = executor.submit(os.getpid).result()
+                executor.submit(self._prepare).result()
                 self._starting.discard(thread)
             return executor.submit(task).result(self._timeout)
         except TimeoutError:
@@ -96,11 +113,15 @@ class Pool(Executor):
         with self._lock:
             self._is_open, executors, busy = False, dict(self._executors), set(self._busy)
         self._threads.shutdown(wait=False, cancel_futures=True)
-        endings = [
-            threading.Thread(target=executor.shutdown, kwargs={"kill_workers": thread in busy})
-            for thread, executor in executors.items()
-        ]
-        for ending in endings:
+        endings = {
+            thread: threading.Thread(target=one.shutdown, kwargs={"kill_workers": thread in busy})
+            for thread, one in executors.items()
+        }
+        for ending in endings.values():
             ending.start()
-        for ending in endings:
+        deadline = time.monotonic() + _SECONDS_TO_EXIT
+        for thread, ending in endings.items():
+            ending.join(max(deadline - time.monotonic(), 0))
+            if ending.is_alive() and thread in self._process_ids:
+                _kill(self._process_ids[thread])
             ending.join()

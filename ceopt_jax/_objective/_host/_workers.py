@@ -83,7 +83,8 @@ class Workers:
 
         if self._pool is None:
             _ = self._function.pickled  # so that it fails here if at all, with the remedy
-            self._pool = Pool(self._count, self._timeout)
+            loading = Chunk(self._function, [], None, _chunks.current_settings(), True)
+            self._pool, self._copies_to_send = Pool(self._count, self._timeout, loading), 0
         return self._pool
 
     def _fill_by(self, executor: Executor, answers: list[Any], calls: list[Any]) -> None:

@@ -6,10 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
+ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
+    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "floor", "ceil", "round"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "select_n"),
+    *("shift_left", "shift_right_logical", "shift_right_arithmetic"),
+    *("convert_element_type", "reduce_precision"),
+}
 
+_PRODUCTS = ("dot_general", "conv_general_dilated")
 _HIGHEST = (lax.Precision.HIGHEST,) * 2
 
 
@@ -45,6 +56,20 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for program in inner_programs(equation):
             yield from equations(program)
+
+
+def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, *operands: Array) -> list[Array]:
+    """The outputs of one equation of `jaxpr`."""
+    pairs = zip(equation.invars, operands, strict=True)
+    inputs = {atom: operand for atom, operand in pairs if isinstance(atom, Var)}
+    alone = Jaxpr(
+        [],
+        list(inputs),
+        equation.outvars,
+        [equation],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(alone, [], *inputs.values())
 
 
 def needed_for(jaxpr: Any, outputs: Iterable[Any]) -> tuple[list[Any], set[int]]:
@@ -152,20 +177,28 @@ def with_copied_arrays(jaxpr: Any) -> Any:
 
 def _is_unset_product(equation: Any) -> bool:
     return (
-        equation.primitive.name in ("dot_general", "conv_general_dilated")
+        equation.primitive.name in _PRODUCTS
         and equation.params["precision"] is None
         and all(atom.aval.dtype in (np.float32, np.complex64) for atom in equation.invars)
     )
 
 
 def _has_a_vector(equation: Any) -> bool:
-    if equation.primitive.name != "dot_general":
-        return False
+    if equation.primitive.name != "dot_general":  # a convolution, of one channel into one
+        kernel, axes = equation.invars[1].aval.shape, equation.params["dimension_numbers"].rhs_spec
+        return bool(kernel[axes[0]] == kernel[axes[1]] == 1)
     sides = zip(equation.invars, *equation.params["dimension_numbers"], strict=True)
     return any(
         all(size == 1 or axis in (*summed, *batch) for axis, size in enumerate(atom.aval.shape))
         for atom, summed, batch in sides
     )
+
+
+def has_products_in_rules(jaxpr: Any) -> bool:
+    """Whether a function with its own rules for derivatives has a product with a vector."""
+    ruled = (inner_programs(one) for one in equations(jaxpr) if has_rules(one))
+    inner = (one for programs in ruled for program in programs for one in equations(program))
+    return any(one.primitive.name in _PRODUCTS and _has_a_vector(one) for one in inner)
 
 
 def at_full_precision(jaxpr: Any) -> Any:

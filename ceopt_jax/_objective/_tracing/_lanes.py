@@ -21,19 +21,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from ..._base._trees import vary, varying_axes
 from ..._kernels._fusion import stored
-from ._jaxprs import equations, scan_counts
+from ._jaxprs import ELEMENTWISE, equations, evaluate_one, scan_counts
 
 T = TypeVar("T")
 
-_ELEMENTWISE = {
-    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
-    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "floor", "ceil", "round"),
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "select_n"),
-    *("shift_left", "shift_right_logical", "shift_right_arithmetic"),
-    *("convert_element_type", "reduce_precision"),
-}
 # Their parameters name axes from the front, and so stay right beside a last axis of lanes.
 _ALONG_AXES = {"squeeze", "concatenate", "stack", "unstack", "split", "rev", "optimization_barrier"}
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
@@ -47,7 +38,7 @@ _DEAR = {"sin", "cos"}  # which XLA takes for cheap, and would repeat for every 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # no derivative is taken from here on
 # The operations for which XLA calls no library, as it would for a reduction, a product or a sort.
 _NEED_NO_LIBRARY = {
-    *_ELEMENTWISE,
+    *ELEMENTWISE,
     *_ALONG_AXES,
     *("broadcast_in_dim", "reshape", "transpose", "slice", "dynamic_slice", "pad", "gather"),
     *("iota", "jit", "scan", "pvary", "stop_gradient"),
@@ -119,7 +110,7 @@ class Lanes:
         if name == "scan":
             return self._scan(equation, operands)
         arrays = [operand.array for operand in operands]
-        as_it_is = functools.partial(_evaluate_one, jaxpr, equation)
+        as_it_is = functools.partial(evaluate_one, jaxpr, equation)
         is_reduction = name in (*_REDUCTIONS, "argmin") and jnp.size(arrays[0])
         if is_reduction and self.is_cpu and self.count > 1:
             return [operands[0]._replace(array=_reduction(equation, arrays[0]))]
@@ -138,11 +129,11 @@ class Lanes:
             return None  # random keys
         shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
         rank, whole = len(shape), (*shape, self.count)
-        if name in _ELEMENTWISE or name in _ALONG_AXES:
+        if name in ELEMENTWISE or name in _ALONG_AXES:
             arrays = [
                 operand.array
-                if name in _ELEMENTWISE and name != "select_n" and not jnp.ndim(operand.array)
-                else self.spread(operand, shape if name in _ELEMENTWISE else None)
+                if name in ELEMENTWISE and name != "select_n" and not jnp.ndim(operand.array)
+                else self.spread(operand, shape if name in ELEMENTWISE else None)
                 for operand in operands
             ]
             outputs = equation.primitive.bind(*vary(arrays, varying_axes(arrays)), **params)
@@ -225,20 +216,6 @@ class Lanes:
         settings = {name: params[name] for name in ("length", "reverse", "unroll")}
         last, rows = lax.scan(step, given[carried], given[carried.stop :], **settings)
         return list(map(Value, (*last, *rows), reached))
-
-
-def _evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, *operands: Array) -> list[Array]:
-    """The outputs of one equation of `jaxpr`."""
-    pairs = zip(equation.invars, operands, strict=True)
-    inputs = {atom: operand for atom, operand in pairs if isinstance(atom, Var)}
-    alone = Jaxpr(
-        [],
-        list(inputs),
-        equation.outvars,
-        [equation],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    return jax.core.eval_jaxpr(alone, [], *inputs.values())
 
 
 def _reached(jaxpr: Jaxpr, flags: list[bool]) -> list[bool]:

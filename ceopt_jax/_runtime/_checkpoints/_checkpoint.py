@@ -90,7 +90,8 @@ class Checkpoint:
                     state = _finalise.on_host(_finalise.reviewed, (), evaluator.plan, search.state)
                 search, nit = search._replace(state=state), int(entries["nit"].max())
                 if evaluator.recorder is not None:
-                    evaluator.recorder.restore(Evaluations(*map(entries.__getitem__, _TRIALS[:3])))
+                    trials = Evaluations._make(entries[name] for name in _TRIALS[:3])
+                    evaluator.recorder.restore(trials)
         highest, lowest = processes.largest([nit, -nit])
         if highest != -lowest:
             raise ValueError(f"checkpoint: {self._path} must be one file that all processes see")

@@ -73,7 +73,7 @@ def of(search: Search) -> tuple[dict[str, np.ndarray], str]:
         if places.runs is not None:
             under_way.append((places.runs.best, places.is_taken & ~places.is_waiting))
     points = [
-        one._replace(violation=np.where(is_used, one.violation, np.inf))
+        one._replace(violation=np.where(is_used, one.violation, np.inf))  # type: ignore[arg-type]
         for one, is_used in under_way
     ]
     entries = {
