@@ -84,7 +84,7 @@ def _followed(jaxpr: Jaxpr, consts: Sequence[Array], inputs: Sequence[_Marked]) 
 
 
 def _called(program: ClosedJaxpr | Jaxpr, *inputs: _Marked) -> list[_Marked]:
-    closed = program if hasattr(program, "consts") else ClosedJaxpr(program, ())
+    closed = program if isinstance(program, ClosedJaxpr) else ClosedJaxpr(program, ())
     outputs = _followed(closed.jaxpr, closed.consts, inputs)
     return vary([output.written_out() for output in outputs], varying_axes(inputs))
 

@@ -130,7 +130,8 @@ class Gaussian(Distribution):
         z = _sampling.normal(bits, at_mean)
         shaped = z if state.shape is None else matmul(state.shape, z)
         free = state.mean[:, None] + state.std[:, None] * shaped
-        return fold(domain, state.margin, free), _Latents(z, overshoot(domain, state.margin, free))
+        beyond = column_sums(overshoot(domain, state.margin, free))
+        return fold(domain, state.margin, free), _Latents(z, beyond)
 
     def refit(
         self, state: GaussianState, domain: Domain, batch: Batch, merit: Array

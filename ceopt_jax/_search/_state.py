@@ -38,7 +38,9 @@ class Places(NamedTuple):
         self, is_new: Array, starts: tuple[Point, Array, Array, Array, Array]
     ) -> "Places":
         """The places with these `starts`, which are their first five fields, wherever `is_new`."""
-        return self._make((*select(is_new, starts, self[:5]), *self[5:]))
+        return self._replace(
+            **dict(zip(self._fields, select(is_new, starts, self[:5]), strict=False))
+        )
 
 
 class State(NamedTuple):

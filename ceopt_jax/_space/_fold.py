@@ -7,7 +7,6 @@ optimum on a face becomes an ordinary smooth minimum. The idea is from CMA-ES.
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels._linalg import column_sums
 from ._domain import Domain
 
 _MARGIN = 0.05
@@ -58,7 +57,7 @@ def confine(domain: Domain, margin: Array, free: Array) -> Array:
 
 
 def overshoot(domain: Domain, margin: Array, free: Array) -> Array:
-    """Per column, the squared distance beyond the mirrors, in margins."""
+    """The squared distance of each coordinate beyond the mirrors, in margins."""
     margin = margin[:, None]
     outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
-    return column_sums((jnp.maximum(outside - margin, 0) / margin) ** 2)
+    return (jnp.maximum(outside - margin, 0) / margin) ** 2

@@ -2,7 +2,6 @@
 
 import signal
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,10 +120,11 @@ def predation(t, y, a):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize(
-    "options", [{}, {"adjoint": diffrax.ForwardMode()}], ids=["usual", "forward"]
-)
-def test_the_errors_of_an_adaptive_ode(options):
+@pytest.mark.parametrize("is_forward", [False, True])
+def test_the_errors_of_an_adaptive_ode(is_forward):
+    diffrax = pytest.importorskip("diffrax")
+    options = {"adjoint": diffrax.ForwardMode()} if is_forward else {}
+
     def by_scipy(_, *rates):
         settings = {"args": (rates,), "tfirst": True, "rtol": 1e-11, "atol": 1e-11}
         return integrate.odeint(predation, [1, 1], TIMES, **settings).ravel()
