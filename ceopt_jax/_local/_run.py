@@ -53,8 +53,7 @@ class Run(NamedTuple):
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
     last_step: Array | None  # (n,): differences close in as the steps do
-    shortest: Array | None  # (n,): but no further than this
-    limits: StepLimits | None  # which a fit has in its place
+    limits: StepLimits | None  # on the steps of those differences
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     looks: Array  # at `best`
     evals: Array  # so far
@@ -73,8 +72,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
         are_sampled=scales > 0,
         allowed=scales,
         last_step=unknown,
-        shortest=None if is_fit or unknown is None else _differences.first_shortest(domain),
-        limits=_step_limits.init(setting) if is_fit and unknown is not None else None,
+        limits=None if unknown is None else _step_limits.init(setting, start.x, is_fit),
         has_slope=jnp.zeros(domain.layout.size, bool),
         looks=jnp.int32(PATTERN),
         evals=jnp.zeros((), jnp.int32),
@@ -86,12 +84,8 @@ def ask(setting: Setting, solver: Solver, run: Run) -> Request:
     """The points of the run's next step."""
     domain = setting.domain
     points = domain.canonical(run.solver.x[:, None])
-    if run.last_step is not None:
-        if run.limits is not None:
-            steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
-        else:
-            assert run.shortest is not None
-            steps = _differences.steps_above(domain, points[:, 0], run.last_step, run.shortest)
+    if run.last_step is not None and run.limits is not None:
+        steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
         points = _differences.points(domain, points[:, 0], steps)
     lagrangian = solver.lagrangian(run.solver) if solver.has_hessian else None
     return Request(points, solver.weights(run.solver), lagrangian, run.is_running)
@@ -147,20 +141,19 @@ def tell(
         kept = best, best_allowed
         best, best_allowed = select(is_answer & state.is_done, (answer, allowed), kept)
 
-    shortest = run.shortest
-    if shortest is not None:
-        weights = solver.lagrangian(run.solver)
-        weights = (jnp.arange(len(rows)) == 0).astype(rows.dtype) if weights is None else weights
-        shortest = _differences.shortest_steps(domain, points, rows, weights)
     last_step = None if run.last_step is None else (state.x - x)[: domain.layout.size]
-    limits = run.limits
-    if reply.nonlinearity is not None:
+    if (limits := run.limits) is not None and reply.nonlinearity is not None:
         # A Jacobian from unsuitable steps is taken again, and the solver never sees it.
-        assert run.last_step is not None and limits is not None
-        limits, is_refused = _step_limits.updated(
+        assert run.last_step is not None
+        limits, is_refused = _step_limits.after_residuals(
             setting, x, run.last_step, limits, reply.nonlinearity
         )
         state, last_step = select(is_refused, (run.solver, run.last_step), (state, last_step))
+    elif limits is not None:
+        weights = solver.lagrangian(run.solver)
+        weights = (jnp.arange(len(rows)) == 0).astype(rows.dtype) if weights is None else weights
+        resolution = _differences.resolution(domain, points, rows, weights)
+        limits = _step_limits.after_values(setting, state.x, limits, *resolution)
     return Run(
         solver=state,
         best=best,
@@ -169,7 +162,6 @@ def tell(
         are_sampled=run.are_sampled,
         allowed=best_allowed,
         last_step=last_step,
-        shortest=shortest,
         limits=limits,
         has_slope=has_slope,
         looks=looks,

@@ -1,6 +1,7 @@
-"""Limits on the steps of a fit's differences, which each run learns from the residuals.
+"""The control of the steps of a run's differences: a longest and a shortest, which it learns.
 
-A step is too long if the secants on its two sides differ. But noise makes them differ too, as from
+The values of an objective show where rounding would swamp a step. The residuals of a fit show more:
+a step is too long if the secants on its two sides differ. But noise makes them differ too, as from
 an ODE solver's tolerance or an inner fit, and then a shorter step only makes it worse.
 """
 
@@ -13,20 +14,32 @@ from .._objective import _differences
 from .._tolerances._setting import Setting
 
 _SATURATED = 0.5  # a nonlinearity beyond this says only that the step is far too long
+_VISIBLE = 0.4  # a power of eps: the share of its own length over which a change is clear
+_FARTHEST = -0.6  # another: the most that such a step says the length is, over the step
+_FASTEST_CHANGE = 0.01, 30  # of the shortest step, from one Jacobian to the next
 
 
 class StepLimits(NamedTuple):
     """What a run has learnt of the steps of its differences, for each search coordinate."""
 
-    longest: Array  # the length over which the residuals are straight, as far as is known
-    shortest: Array  # the step below which noise takes over
+    longest: Array  # the length over which the functions are straight, as far as is known
+    shortest: Array  # the step below which rounding or noise takes over
     refused: Array  # the last steps, if their Jacobian is being taken again; else 0
     nonlinearity: Array  # over those steps
 
 
-def init(setting: Setting) -> StepLimits:
-    zeros = jnp.zeros_like(setting.domain.low)
-    return StepLimits(zeros + jnp.inf, zeros, zeros, zeros)
+def init(setting: Setting, x: Array, is_fit: bool) -> StepLimits:
+    """The limits at the start `x`, before any value is known."""
+    domain, zeros = setting.domain, jnp.zeros_like(setting.domain.low)
+    limits = StepLimits(zeros + jnp.inf, zeros, zeros, zeros)
+    near_zero = jnp.where(domain.layout.is_log, 0, _differences.NEAR_ZERO * domain.scale)
+    return limits if is_fit else _above(setting, x, limits, setting.eps ** (1 / 3) * near_zero)
+
+
+def _above(setting: Setting, x: Array, old: StepLimits, shortest: Array) -> StepLimits:
+    """The limits with this `shortest` step, which also bounds the length of a variable near 0."""
+    longest = jnp.maximum(abs(x[: len(shortest)]), shortest * setting.eps**_FARTHEST)
+    return old._replace(longest=longest, shortest=shortest)
 
 
 def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits) -> Array:
@@ -35,7 +48,18 @@ def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits) -> A
     return jnp.maximum(usual, limits.shortest)
 
 
-def updated(
+def after_values(
+    setting: Setting, x: Array, old: StepLimits, taken: Array, shares: Array
+) -> StepLimits:
+    """The limits for the next point `x`, from the `_differences.resolution` of the last steps."""
+    domain = setting.domain
+    change = jnp.where(jnp.isnan(shares), 0, setting.eps**_VISIBLE / shares)
+    widths = jnp.where(domain.layout.is_log, x[: len(taken)], domain.high - domain.low)
+    shortest = jnp.minimum(taken * jnp.clip(change, *_FASTEST_CHANGE), setting.eps**0.25 * widths)
+    return _above(setting, x, old, shortest)
+
+
+def after_residuals(
     setting: Setting, x: Array, last_step: Array, old: StepLimits, nonlinearity: Array
 ) -> tuple[StepLimits, Array]:
     """The limits after the differences at `x`, and whether those must be taken again."""

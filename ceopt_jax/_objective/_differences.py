@@ -14,10 +14,7 @@ from .._base._checks import namespace
 from .._constraints import _tolerance
 from .._space._domain import Domain, Layout
 
-_NEAR_ZERO = 1e-3  # the share of its range that stands for the size of a variable near zero
-_VISIBLE = 0.4  # a power of eps: the share of its own length over which a change is clear
-_FARTHEST = -0.6  # another: the most that such a step says the length is, over the step
-_FASTEST_CHANGE = 0.01, 30  # of the shortest step, from one Jacobian to the next
+NEAR_ZERO = 1e-3  # the share of its range that stands for the size of a variable near zero
 
 
 def _reals(layout: Layout) -> np.ndarray:
@@ -36,43 +33,10 @@ def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | Non
     """
     eps = float(jnp.finfo(domain.point_dtype).eps)
     lengths = jnp.minimum(_tolerance.magnitudes(domain, x), domain.high - domain.low)
-    lengths = jnp.maximum(lengths, jnp.where(domain.layout.is_log, 0, _NEAR_ZERO * domain.scale))
+    lengths = jnp.maximum(lengths, jnp.where(domain.layout.is_log, 0, NEAR_ZERO * domain.scale))
     lengths = lengths if longest is None else jnp.minimum(lengths, longest)
     steps = jnp.clip(abs(last_step), eps**0.45 * lengths, eps ** (1 / 3) * lengths)
     return jnp.maximum(steps, 2 * eps * abs(x[: domain.layout.size]))
-
-
-def steps_above(domain: Domain, x: Array, last_step: Array, shortest: Array) -> Array:
-    """The usual steps, within what the `shortest_steps` show of a variable that is near zero."""
-    eps = float(jnp.finfo(domain.point_dtype).eps)
-    longest = jnp.maximum(abs(x[: domain.layout.size]), shortest * eps**_FARTHEST)
-    return jnp.maximum(usual_steps(domain, x, last_step, longest), shortest)
-
-
-def first_shortest(domain: Domain) -> Array:
-    """The `shortest_steps` before any value is known."""
-    eps = float(jnp.finfo(domain.point_dtype).eps)
-    return jnp.where(domain.layout.is_log, 0, eps ** (1 / 3) * _NEAR_ZERO * domain.scale)
-
-
-def shortest_steps(domain: Domain, points: Array, table: Array, weights: Array) -> Array:
-    """The steps below which rounding would swamp the derivatives of `weights @ table`.
-
-    They follow from the differences at `points` and from no unit, so they suit a variable near 0.
-    """
-    eps, (a, b, at_a, at_b) = float(jnp.finfo(domain.point_dtype).eps), _secants(points, table)
-    weights, reals = abs(weights)[:, None], _reals(domain.layout)
-    slopes, turns = (
-        jnp.sum(jnp.where(weights > 0, weights * abs(part), 0), axis=0) / 2
-        for part in (at_a + at_b, at_a - at_b)
-    )
-    taken = abs(a - b)[0] / 2
-    level = abs(table[0, 0]) + jnp.sum(slopes * abs(points[reals, 0]))
-    shares = jnp.maximum(slopes * taken / level, jnp.sqrt(turns * taken / level))
-    change = jnp.where(jnp.isnan(shares), 0, eps**_VISIBLE / shares)
-    steps = _with_integers(domain.layout, (taken * jnp.clip(change, *_FASTEST_CHANGE))[None])[0]
-    widths = jnp.where(domain.layout.is_log, points[: len(steps), 0], domain.high - domain.low)
-    return jnp.minimum(steps, eps**0.25 * widths)
 
 
 def points(domain: Domain, x: Any, steps: Any) -> Any:
@@ -111,6 +75,23 @@ def jacobian(layout: Layout, points: Any, table: Any) -> Any:
     # As a share, since a product of a tiny step and a tiny secant could vanish.
     share = xp.where(a == b, 0, a / xp.where(a == b, 1, a - b))
     return _with_integers(layout, at_a + share * (at_b - at_a))
+
+
+def resolution(domain: Domain, points: Array, table: Array, weights: Array) -> tuple[Array, Array]:
+    """The step that each variable took, and by what share that changed `weights @ table`.
+
+    The share is of all the terms whose rounding could hide the change. Where curvature shows more
+    than the slope does, it is the root of what that changed.
+    """
+    a, b, at_a, at_b = _secants(points, table)
+    weights, taken = abs(weights)[:, None], abs(a - b)[0] / 2
+    slopes, turns = (
+        jnp.sum(jnp.where(weights > 0, weights * abs(part), 0), axis=0) / 2
+        for part in (at_a + at_b, at_a - at_b)
+    )
+    level = abs(table[0, 0]) + jnp.sum(slopes * abs(points[_reals(domain.layout), 0]))
+    shares = jnp.maximum(slopes * taken / level, jnp.sqrt(turns * taken / level))
+    return tuple(_with_integers(domain.layout, jnp.stack([taken, shares])))
 
 
 def nonlinearity(domain: Domain, points: Any, table: Any) -> Any:
