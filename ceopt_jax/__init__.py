@@ -10,6 +10,7 @@ from ._api._minimize import maximize, minimize
 from ._api._optimizer import Optimizer
 from ._base._status import Status
 from ._constraints._lagrangian import Penalty
+from ._fronts._pareto import pareto
 from ._methods._adaptive import Adaptive
 from ._methods._classic import Classic
 from ._methods._grid import Grid
@@ -51,6 +52,7 @@ __all__ = [
     "maximize",
     "minimize",
     "on_host",
+    "pareto",
 ]
 
 _pickles.keep_loading(__name__, [globals()[name] for name in __all__])

@@ -1,5 +1,7 @@
 """Tuning at 50 and 200 evaluations, beside Optuna's samplers, CatCMAwM and random search.
 
+The wide tuners are for four rounds of 64: `--tuner ours-wide tpe-wide --budget 256`.
+
 Runs are stored, and a later call makes only those that are missing. Delete a tuner's file to make
 its runs again.
 """
@@ -20,7 +22,7 @@ from .pairs import lower
 from .tuners import TUNERS, run
 
 FOLDER = Path(__file__).parents[1] / "results" / "tuning"
-BUDGETS, OURS = (50, 200), ("ours", "sampler")
+BUDGETS, OURS = (50, 200, 256), ("ours", "sampler", "ours-wide")
 Job = tuple[str, int, int]  # a group of runs, a function of bbob-mixint, and a key
 Stored = dict[str, list[float]]  # by job and budget, the loss and the seconds
 
@@ -72,7 +74,7 @@ def report(ours: str, all_jobs: list[Job]) -> str:
                     row[f"Lower than {peer}"] = f"{lower(a[:, 0], b[:, 0])} of {len(names)}"
                     seconds = f"{np.median(a[:, 2]):.2f}, {np.median(b[:, 2]):.2f}"
                     row[f"Median CPU seconds: {ours}, {peer}"] = seconds
-            rows.append(row)
+            rows += [row] * any(list(row.values())[2:])
     return markdown(rows)
 
 
@@ -91,7 +93,7 @@ def main() -> None:
     parser.add_argument("--tuner", nargs="*", choices=TUNERS, default=["ours", "tpe"])
     parser.add_argument("--suite", choices=["real", "for-tuning", "mixint"], default="real")
     parser.add_argument("--keys", type=int, default=27)
-    parser.add_argument("--budget", type=int, nargs="+", choices=BUDGETS, default=list(BUDGETS))
+    parser.add_argument("--budget", type=int, nargs="+", choices=BUDGETS, default=[50, 200])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--first-run", choices=tasks.REPORTED, help="time a first run on this task")
     options = parser.parse_args()

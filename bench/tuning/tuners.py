@@ -14,6 +14,7 @@ import ceopt_jax as ce
 from . import tasks
 from .tasks import Settings, Task
 
+WIDTH = 64  # of a round, for the tuners that take a population at a time
 Budgets = Sequence[int]
 # By budget, the lowest loss, and the seconds that it took on the clock and on the CPU.
 Scores = list[tuple[float, ...]]
@@ -23,11 +24,11 @@ def _now() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
 
 
-def ours(task: Task, key: int, budgets: Budgets) -> Scores:
+def ours(task: Task, key: int, budgets: Budgets, width: int | None = None) -> Scores:
     def run(budget: int) -> tuple[float, ...]:
         began, fun = _now(), task.loss if task.is_traceable else ce.on_host(task.loss)
         stop = ce.Stop(max_evals=budget)
-        result = ce.minimize(fun, task.space, key=key, stop=stop, progress=False)
+        result = ce.minimize(fun, task.space, key=key, stop=stop, width=width, progress=False)
         best = {name: np.asarray(value).item() for name, value in result.x.items()}
         seconds = _now() - began
         return float(task.loss(best)), *seconds
@@ -78,6 +79,21 @@ def with_optuna(sampler: Callable[..., Any], task: Task, key: int, budgets: Budg
     return log.scores(budgets)
 
 
+def wide_tpe(task: Task, key: int, budgets: Budgets) -> Scores:
+    """TPE, asked for `WIDTH` trials before it is told of any."""
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    sampler, log = optuna.samplers.TPESampler(seed=key, constant_liar=True), _Log(task)
+    study = optuna.create_study(sampler=sampler)
+    for _ in range(max(budgets) // WIDTH):
+        asked = []
+        for _ in range(WIDTH):
+            trial = study.ask()
+            asked.append((trial, suggest(trial, task.space)))
+        for trial, settings in asked:
+            study.tell(trial, log(settings))
+    return log.scores(budgets)
+
+
 def cat_cma(task: Task, key: int, budgets: Budgets) -> Scores:
     """Its real variables lie in the unit box, and are logarithms where the space asks."""
     reals, integers, choices = (
@@ -120,6 +136,11 @@ TUNERS: dict[str, Callable[[Task, int, Budgets], Scores]] = {
     "catcmawm": cat_cma,
     "random": functools.partial(with_optuna, optuna.samplers.RandomSampler),
 }
+WIDE_TUNERS: dict[str, Callable[[Task, int, Budgets], Scores]] = {
+    "ours-wide": functools.partial(ours, width=WIDTH),
+    "tpe-wide": wide_tpe,
+}
+TUNERS |= WIDE_TUNERS
 
 
 def run(tuner: str, budgets: Budgets, job: tuple[str, int, int]) -> Scores:

@@ -67,7 +67,10 @@ def summarise(
     factor = compress(xp.pad(pulls, (0, size)), xp.concatenate([weighted, fixed]))
     largest = xp.maximum(abs(pulls).max(), np.finfo(residuals.dtype).tiny)
     gradient = xp.sum(jacobian * (pulls / largest)[:, None], axis=0)
-    is_exact = largest <= _ROUNDINGS * float(np.finfo(domain.point_dtype).eps) * fit.signal
+    eps = float(np.finfo(domain.point_dtype).eps)
+    is_exact = largest <= _ROUNDINGS * eps * fit.signal
+    if domain.dtype != domain.point_dtype:  # so only what the rounding of x explains is no noise
+        is_exact &= abs(factor[-1, -1]) <= eps**0.5 * abs(factor[:, -1]).max()
     return FitSummary(
         factor, gradient, largest, count, is_exact, inflation, excess_noise, equalities, accuracy
     )

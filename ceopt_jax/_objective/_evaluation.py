@@ -9,10 +9,7 @@ from jax import Array
 
 from .._base import _border, _checks
 
-_FRONT = (
-    "For competing objectives, minimise one with the other as an ineq, and vmap over its bound: "
-    'see "Two objectives" in the manual (docs/two-objectives.md)'
-)
+_FRONT = "For competing objectives, call ce.pareto"
 
 
 class _Parts(NamedTuple):

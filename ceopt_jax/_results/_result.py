@@ -53,7 +53,7 @@ class Result:
             before any infeasible one, then the better `fun`; among infeasible ones, the least
             violation. Of points that differ only within the tolerances, it may be the one that a
             solver has converged to.
-        fun: Your objective at `x`, never a penalised value.
+        fun: Your objective at `x`, never a penalised value. From `pareto`, all of them.
         success: `x` is feasible and finite, and the run that found it converged or met `target`.
         status: A `Status` code; `message` puts it in words.
         nit: Iterations of the start that found `x`.
@@ -119,10 +119,9 @@ class Result:
             for index in np.ndindex(texts.shape):
                 texts[index] = _diagnosis.words(texts[index], take(fits, index))
         # What `map` left unsolved has nothing but its status.
-        status, is_blank = (
-            np.asarray(self.status),
-            np.isnan(self.fun) & ~(np.asarray(self.nfev) > 0),
-        )
+        status = np.asarray(self.status)
+        has_no_value = np.isnan(self.fun).all(axis=tuple(range(status.ndim, np.ndim(self.fun))))
+        is_blank = has_no_value & ~(np.asarray(self.nfev) > 0)
         texts[is_blank & np.isin(status, (Status.INTERRUPTED, Status.OUT_OF_TIME))] = NOT_REACHED
         texts[status == Status.SKIPPED] = MESSAGES[Status.SKIPPED]
         return texts[()]
@@ -205,9 +204,8 @@ class Result:
         """
         is_whole = np.ndim(self.status) > 0 or self.starts is None
         rows = self if is_whole else self.starts
-        columns = {
-            name: getattr(rows, name) for name in (*_SHOWN[3:], *_SHOWN[2::-1]) if name != "x"
-        }
+        columns = _tables.columns(rows.fun, "fun", np.shape(rows.status))
+        columns |= {name: getattr(rows, name) for name in (*_SHOWN[5:], *_SHOWN[2::-1])}
         stderr = self.stderr
         if not is_whole and stderr is not None:
             is_best = np.arange(len(rows)) == np.argmax(

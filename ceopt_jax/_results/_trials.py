@@ -128,17 +128,18 @@ def of(
     )
 
 
+def column(*leaves: Any) -> np.ndarray:
+    """The leaves as one array, with NaN for `None`. Unless they are like numbers, of objects."""
+    arrays = [np.asarray(leaf) for leaf in leaves if isinstance(leaf, _NUMBERS)]
+    is_numeric = len(arrays) == sum(leaf is not None for leaf in leaves)
+    if not is_numeric or len({array.shape for array in arrays}) != 1:
+        return np.fromiter(leaves, object)
+    missing = np.full(arrays[0].shape, np.nan)
+    return np.stack([missing if leaf is None else np.asarray(leaf) for leaf in leaves])
+
+
 def stacked(auxes: list[Any]) -> Any:
     """One pytree of columns if all have the same structure, else an array of the objects."""
-
-    def column(*leaves: Any) -> np.ndarray:
-        arrays = [np.asarray(leaf) for leaf in leaves if isinstance(leaf, _NUMBERS)]
-        is_numeric = len(arrays) == sum(leaf is not None for leaf in leaves)
-        if not is_numeric or len({array.shape for array in arrays}) != 1:
-            return np.fromiter(leaves, object)
-        missing = np.full(arrays[0].shape, np.nan)
-        return np.stack([missing if leaf is None else np.asarray(leaf) for leaf in leaves])
-
     structures = {jax.tree.structure(aux) for aux in auxes if aux is not None}
     if len(structures) != 1:
         return np.fromiter(auxes, object) if structures else None

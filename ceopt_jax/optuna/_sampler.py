@@ -115,11 +115,12 @@ class Sampler(optuna.samplers.BaseSampler):
             }
             if _history.has_changing_ranges(finished):
                 # The model sees the hull of the ranges, in which a repeat can pass for a new point.
+                picks = {name: proposal[name] for name in wanted if name in proposal}
                 for _ in range(_MOST_DRAWS):
-                    picks = {name: proposal[name] for name in wanted if name in proposal}
                     if not _history.is_exhausted(picks | given, finished):
+                        proposal |= picks
                         break
-                    proposal |= {name: _encoding.draw(wanted[name], rng) for name in picks}
+                    picks = {name: _encoding.draw(wanted[name], rng) for name in picks}
                 free = proposal.keys() - given.keys()
                 _store(study, trial, {k: space[k].to_internal_repr(proposal[k]) for k in free})
             found = {name: value for name, value in proposal.items() if name in wanted}

@@ -10,8 +10,9 @@ except ImportError as error:
 
 from ._convergence import convergence
 from ._fit import fit
+from ._front import front
 from ._path import path
 from ._starts import starts
 from ._trials import trials
 
-__all__ = ["convergence", "fit", "path", "starts", "trials"]
+__all__ = ["convergence", "fit", "front", "path", "starts", "trials"]

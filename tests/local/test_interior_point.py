@@ -71,19 +71,22 @@ def searched(dtype, values, lower, upper, x0, jacobian=None, differences=False):
 
 def by_scipy(values, lower, upper, x0):
     """The optimum, and the multipliers that make the Lagrangian stationary there."""
-    peer = optimize.minimize(
-        lambda x: values(x)[0],
-        x0,
-        method="SLSQP",
-        jac=lambda x: jacobian_of(values)(x)[0],
-        bounds=[(lower, upper)] * 4,
-        constraints=[
-            {"type": "ineq", "fun": lambda x: -values(x)[1]},
-            {"type": "eq", "fun": lambda x: values(x)[2]},
-        ],
-        options={"ftol": 1e-11, "maxiter": 500},
+    peers = (
+        optimize.minimize(
+            lambda x: values(x)[0],
+            x0,
+            method="SLSQP",
+            jac=lambda x: jacobian_of(values)(x)[0],
+            bounds=[(lower, upper)] * 4,
+            constraints=[
+                {"type": "ineq", "fun": lambda x: -values(x)[1]},
+                {"type": "eq", "fun": lambda x: values(x)[2]},
+            ],
+            options={"ftol": ftol, "maxiter": 500},
+        )
+        for ftol in (1e-14, 1e-13, 1e-12, 1e-11)  # the tightest that it meets depends on the CPU
     )
-    assert peer.success
+    peer = next(peer for peer in peers if peer.success)
     slopes = jacobian_of(values)(peer.x)[:, (lower + 1e-8 < peer.x) & (peer.x < upper - 1e-8)]
     return peer, np.linalg.lstsq(slopes[1:].T, -slopes[0], rcond=None)[0]
 

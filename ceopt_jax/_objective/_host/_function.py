@@ -135,6 +135,10 @@ class HostFunction:
     def __reduce__(self) -> Any:
         return HostFunction, (self.fun, self.workers, self.returns, self.catch, self.timeout)
 
+    def workers_for(self, guarded: Guarded, args: tuple[Any, ...], is_noisy: bool) -> Workers:
+        """What makes the calls of one eager search, which closes it."""
+        return Workers(guarded, self.workers, self.timeout, args, is_noisy)
+
     def probe(self, arguments: tuple[Any, ...]) -> None:
         """Learn the shape of the output from one call."""
         if self.returns is None:

@@ -10,7 +10,7 @@ from ..._space._domain import Domain
 from .. import _arguments, _evaluation
 from .._evaluation import Evaluation, Structure
 from .._problem import TracedProblem, UserFunctions
-from . import _function, _workers
+from . import _function
 from ._deadline import OutOfTime
 from ._function import HostFunction
 from ._guarded import Guarded, has_failed
@@ -60,9 +60,7 @@ class _Caller:
     ) -> None:
         spec = functions.spec.in_numpy()
         guarded = Guarded(host.fun, host.catch, spec)
-        self._workers = _workers.Workers(
-            guarded, host.workers, host.timeout, args, functions.stochastic
-        )
+        self._workers = host.workers_for(guarded, args, functions.stochastic)
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         self._takes_seed, self.close = takes_seed, self._workers.close
         self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
