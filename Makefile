@@ -59,9 +59,11 @@ notebooks: .venv/.dev
 
 bench: bench-speed bench-quality bench-accelerators
 	$(BIN)/python -m bench.everyday
-	for part in batch guess coverage hard; do $(BIN)/python -m bench.least_squares $$part; done
+	for part in batch guess coverage noise hard; do $(BIN)/python -m bench.least_squares $$part; done
 	for part in published batches; do $(BIN)/python -m bench.local $$part; done
 	$(BIN)/python -m bench.tuning
+	$(BIN)/python -m bench.tuning --tuner ours-wide tpe-wide --budget 256
+	$(BIN)/python -m bench.fronts
 	$(BIN)/python -m bench.planning
 	$(BIN)/python -m bench.examples
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import ceopt_jax as ce
@@ -21,6 +22,7 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+_most_bytes = 5 * 2**30
 
 
 def pytest_addoption(parser):
@@ -59,13 +61,19 @@ def _share_compiled_programs(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _keep_the_caches_in_bounds():
-    """Each compiled kernel takes a few memory maps. Linux allows 65,530, and XLA crashes beyond."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    """Each compiled kernel takes a few memory maps. Linux allows 65,530, and XLA crashes beyond.
+
+    What JAX keeps of its traces would also fill the memory, in the course of all the tests.
+    """
+    global _most_bytes
+    maps, process = Path("/proc/self/maps"), psutil.Process()
+    is_crowded = maps.exists() and maps.read_bytes().count(b"\n") > 45_000
+    if is_crowded or process.memory_info().rss > _most_bytes:
         _program._cache.clear()
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()
+        _most_bytes = max(_most_bytes, process.memory_info().rss + 2**29)  # freed, yet not returned
     yield
     # JAX's caches hold millions of objects, which every later collection would walk again.
     gc.collect(1)

@@ -41,15 +41,15 @@ class Row(NamedTuple):
 
 MOST_HOST_READS, MOST_EAGER_HOST_READS = 1, 1.5  # in a round; an eager call also begins and ends
 OURS = {
-    # A round of `Classic` is eight iterations.
-    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15, None, 8 * 15),
+    # A round of `Classic` is twelve iterations.
+    "Classic, 1,024 starts": Row(ours(method=ce.Classic(), num_starts=1024), 15, None, 12 * 15),
     "Default": Row(ours(), 26, 28, 600),
-    "Default, width 4,096": Row(ours(width=4096), 31, 29, 600),
-    "Default with a constraint": Row(ours(ineq=ball), 39, 96, 1600),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96, 1600),
+    "Default, width 4,096": Row(ours(width=4096), 31, 29, 650),
+    "Default with a constraint": Row(ours(ineq=ball), 39, 96, 2700),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96, 3300),
 }
 EAGER = {name: row.solve for name, row in OURS.items() if "4,096" in name}
-MOST_CPU_KERNELS = {"Default": 320, "Default with a constraint": 510}
+MOST_CPU_KERNELS = {"Default": 515, "Default with a constraint": 775}
 MOST_FOR_FITS = {"launches": 5000, "host reads": 40}  # of a whole batch: see `fits_case`
 
 

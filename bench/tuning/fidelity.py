@@ -17,7 +17,11 @@ from .pairs import lower
 from .tuners import suggest
 
 LOW, HIGH, BUDGETS = 1, 27, (15, 40)  # epochs, and full runs
-REPORTED = {"digits": ("digits", 10), "diabetes": ("diabetes", 1)}
+REPORTED = {
+    "digits, convolutional": ("digits", 10, True),
+    "digits": ("digits", 10),
+    "diabetes": ("diabetes", 1),
+}
 FOR_TUNING = {"breast cancer": ("breast_cancer", 2), "wine": ("wine", 3), "colour": ("wine:9", 1)}
 
 

@@ -12,11 +12,12 @@ import numpy as np
 import optax
 import sklearn
 from jax import Array, lax
-from sklearn import datasets, exceptions, linear_model, svm, tree
+from sklearn import datasets, exceptions, kernel_ridge, linear_model, neighbors, svm, tree
 from sklearn.preprocessing import scale
 
 import ceopt_jax as ce
 
+warnings.filterwarnings("ignore", "(?i).*(ill-conditioned|singular matrix)")
 warnings.simplefilter("ignore", exceptions.ConvergenceWarning)  # a poor setting, and no more
 
 Settings = dict[str, Any]
@@ -126,6 +127,27 @@ def gradient_descent(data: str, is_regression: bool) -> Task:
     return _fitted(data, space, build, _brier)
 
 
+def nearest_neighbours(data: str) -> Task:
+    space = {
+        "n_neighbors": ce.Integer(1, 60, log=True),
+        "weights": ce.Choice(["uniform", "distance"]),
+        "p": ce.Box(1, 4),
+        "leaf_size": ce.Integer(5, 50),  # which changes no prediction
+    }
+    return _fitted(data, space, neighbors.KNeighborsRegressor, _squared_error)
+
+
+def ridge(data: str) -> Task:
+    space = {
+        "alpha": ce.Box(1e-6, 1e3, log=True),
+        "gamma": ce.Box(1e-5, 10, log=True),
+        "kernel": ce.Choice(["rbf", "poly", "laplacian"]),
+        "coef0": ce.Box(0, 3),
+        "degree": ce.Integer(1, 4),
+    }
+    return _fitted(data, space, kernel_ridge.KernelRidge, _squared_error)
+
+
 NETWORK_SPACE = {
     "learning_rate": ce.Box(1e-4, 1.0, log=True),
     "weight_decay": ce.Box(1e-5, 1.0, log=True),
@@ -136,13 +158,24 @@ NETWORK_SPACE = {
 }
 
 
+def _patches(images: np.ndarray) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(images.reshape(-1, 8, 8), (4, 4), (1, 2))
+    return windows[:, ::2, ::2].reshape(len(images), -1, 16)
+
+
 @functools.cache
-def training_run(data: str, outputs: int) -> Callable[..., Array]:
-    """One hidden layer, trained by AdamW. With one output it is a regression."""
+def training_run(data: str, outputs: int, is_convolutional: bool = False) -> Callable[..., Array]:
+    """One hidden layer, trained by AdamW. With one output it is a regression.
+
+    A convolutional layer takes images of 8 by 8, through a kernel of 4 by 4 with a stride of 2.
+    """
     training, validation = _split(data)
-    rng, size = np.random.default_rng(0), training[0].shape[1]
+    if is_convolutional:
+        training, validation = ((_patches(images), labels) for images, labels in _split(data))
+    rng, size = np.random.default_rng(0), training[0].shape[-1]
+    hidden_size = _WIDEST * training[0][0].size // size
     first = rng.normal(size=(size, _WIDEST)) / size**0.5
-    second = rng.normal(size=(_WIDEST, outputs)) / _WIDEST**0.5
+    second = rng.normal(size=(hidden_size, outputs)) / hidden_size**0.5
 
     def held_out_loss(settings: Settings, epochs: int, every_epoch: bool = False) -> Array:
         rows = np.random.default_rng(1).integers(0, len(training[1]), (epochs, _STEPS, _BATCH))
@@ -151,7 +184,8 @@ def training_run(data: str, outputs: int) -> Callable[..., Array]:
             hidden = lax.switch(
                 settings["activation"], _ACTIVATIONS, inputs @ weights[0] + weights[1]
             )
-            scores = jnp.where(jnp.arange(_WIDEST) < settings["width"], hidden, 0) @ weights[2]
+            hidden = jnp.where(jnp.arange(_WIDEST) < settings["width"], hidden, 0)
+            scores = hidden.reshape(len(inputs), -1) @ weights[2]
             if outputs == 1:
                 return jnp.mean((scores[:, 0] - (targets - 150) / 75) ** 2)
             return optax.softmax_cross_entropy_with_integer_labels(scores, targets).mean()
@@ -201,6 +235,11 @@ FOR_TUNING: dict[str, Callable[[], Task]] = {
     "SVR, petals of iris": lambda: support_vectors("iris:3", is_regression=True),
     "tree, colour of wine": lambda: decision_tree("wine:9", is_regression=True),
     "tree, breast cancer": lambda: decision_tree("breast_cancer", is_regression=False),
+    "tree, a radius in breast cancer": lambda: decision_tree(
+        "breast_cancer:10", is_regression=True
+    ),
+    "neighbours, colour of wine": lambda: nearest_neighbours("wine:9"),
+    "ridge, alcohol in wine": lambda: ridge("wine:0"),
     "network, wine": lambda: network("wine", 3),
     "network, colour of wine": lambda: network("wine:9", 1),
 }

@@ -13,6 +13,7 @@ from ._call import Call
 
 _LARGEST_GRID, _LARGEST_UNASKED_GRID = 4096, 1024
 _LARGEST_SCREENED, _MOST_SCREENED_VARIABLES = 400, 24
+_SCREENED_ROUNDS, _LARGEST_WIDE_SCREENED = 16, 4096  # of a given width; and evaluations in all
 _FEWEST_PLANNED_VARIABLES, _PLANNED_BUDGETS, _PLANNED_PER_VARIABLE = 16, (32, 4096), 64
 _RESUMED = 5  # a saved search keeps its method until its budget is this many times too large
 
@@ -29,8 +30,10 @@ def choose(
         return method
     if call.is_fit and has_derivatives and not layout.num_discrete:
         return method  # whose Levenberg-Marquardt needs fewer evaluations than any model
+    most_screened = min(_SCREENED_ROUNDS * (call.asked_width or 1), _LARGEST_WIDE_SCREENED)
+    most_screened = max(most_screened, _LARGEST_SCREENED)
     if saved is not None:
-        largest = {"Planner": _PLANNED_BUDGETS[1], "Surrogate": _LARGEST_SCREENED}.get(saved, 0)
+        largest = {"Planner": _PLANNED_BUDGETS[1], "Surrogate": most_screened}.get(saved, 0)
         keeps = saved == "Grid" or (budget or math.inf) <= _RESUMED * largest
         return (
             {"Grid": Grid(), "Planner": Planner(), "Surrogate": Surrogate()}[saved]
@@ -59,7 +62,7 @@ def choose(
             call.stop.max_iter or math.inf
         ):
             return Grid()
-    is_small = budget is not None and 0 < budget <= _LARGEST_SCREENED
+    is_small = budget is not None and 0 < budget <= most_screened
     is_narrow = (call.asked_width or 1) <= min(_screening.WIDEST, budget or 0)
     if is_small and is_narrow and layout.num_variables <= _MOST_SCREENED_VARIABLES:
         return Surrogate()

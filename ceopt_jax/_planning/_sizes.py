@@ -16,7 +16,7 @@ from .._methods import _grid
 from .._methods._adaptive import Adaptive
 from .._methods._grid import Grid
 from .._methods._method import Method
-from .._methods._surrogate._screening import Surrogate
+from .._methods._surrogate._screening import WIDEST, Surrogate
 from .._search._penalties import PERIOD
 from .._search._plan import SHORTLIST_SIZE
 from .._space._domain import Domain
@@ -26,6 +26,7 @@ from ._solvers import ProblemStructure
 
 _MOST_REPEATS = 64
 _FEWEST_WIDE_ITERATIONS = 300  # a budget that buys fewer is better spent in a narrower search
+_MODEL_ROUNDS = 5  # into which an accelerator divides the budget of a `Surrogate`
 _MOST_DEFAULT_STARTS = 64
 _DRAWS = 16  # for each run, which begins at the best of them
 _RUNS_PER_VARIABLE, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 32  # for a cheap function on a CPU
@@ -199,6 +200,10 @@ def _wide(
         iterations = -(-turns // capacity)
         share = -(-turns // iterations)
         return share if share * iterations <= (budget or math.inf) else None
+    if isinstance(method, Surrogate):
+        total = budget or method._defaults(domain).max_evals or 0
+        share = min(capacity // starts, total // _MODEL_ROUNDS, WIDEST)
+        return share if share > method._default_samples(domain, budget) else None
     if not isinstance(method, Adaptive):
         return None
     affordable = capacity if budget is None else budget // _FEWEST_WIDE_ITERATIONS

@@ -89,9 +89,10 @@ def choose(
             )
         return solver
     is_unasked = call.may_use_derivatives and isinstance(method, Adaptive | Surrogate)
-    # A model of a mixed space is worth more than the last digits of its reals.
+    # A model of a mixed space is worth more than the last digits of its reals. And with a given
+    # width, each step of a solver would take as long as a whole batch.
     if isinstance(method, Surrogate):
-        is_unasked &= structure.has_derivatives and not domain.layout.num_discrete
+        is_unasked &= structure.has_derivatives and not (domain.layout.num_discrete or call.width)
     if isinstance(method, Grid) or not has_reals(domain) or not (call.polish or is_unasked):
         return None
     is_small = domain.layout.size + structure.num_constraints <= LARGEST_JACOBIAN

@@ -85,7 +85,7 @@ CASES = [
     (lambda: ce.Penalty(form="quad"), ValueError, "form: expected one of 'max', 'log'"),
     (lambda: ce.Penalty(initial=9, maximum=1), ValueError, "initial = 9.0 is above maximum"),
     (lambda: call(lambda x: x), ValueError, r"scalar, got an array of shape \(3,\)"),
-    (lambda: call(lambda x: x[:2]), ValueError, "competing objectives.*two-objectives.md"),
+    (lambda: call(lambda x: x[:2]), ValueError, "competing objectives, call ce.pareto"),
     (lambda: ce.least_squares(lambda a, k, c: a, BOX), TypeError, "x holds all parameters"),
     (lambda: call(lambda x, a: x[0], ineq=lambda x: x, args=(1,)), TypeError, "all of args"),
     (lambda: ce.least_squares(abs, BOX, sigma=1), TypeError, r"\(model - y\) / sigma"),

@@ -18,12 +18,16 @@ pytestmark = pytest.mark.usefixtures("sampling_only")
 @pytest.mark.slow
 def test_width_buys_fewer_iterations(dtype):
     options = {"centre": (3, 4), "under": "disc"}
-    wide, narrow = solve("bowl", width=256, **options), solve("bowl", **options)
+    wide = solve("bowl", width=256, **options)
     assert wide.success
     assert_near(wide.x, (0.6, 0.8), 5e-3)
     assert_near(wide.multipliers["ineq"], (4, 0), 0.05)
     assert wide.nfev == 256 * wide.nit
-    assert 2 * wide.nit < narrow.nit
+    few, many = (
+        sum(solve("bowl", width=width, key=key, **options).nit for key in range(3))
+        for width in (256, None)
+    )
+    assert 2 * few < many
     assert wide.starts.x.shape == (1, 2)
 
 

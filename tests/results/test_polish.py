@@ -50,7 +50,8 @@ def test_polish_stays_in_the_space_and_counts_its_evaluations(dtype, method):
 def test_any_optax_optimiser_and_never_a_worse_point(optimiser, is_sound):
     options = {"method": ce.Classic(), "stop": ce.Stop(max_iter=1)}
     rough, fine = solve("bowl", **options), solve("bowl", polish=optimiser, **options)
-    assert fine.fun <= (1e-6 if is_sound else rough.fun)
+    # The two calls are different programs, whose draws may differ in the last digit.
+    assert fine.fun <= (1e-6 if is_sound else rough.fun * (1 + 1e-5))
 
 
 @pytest.mark.parametrize("batch_size", [1, 7])

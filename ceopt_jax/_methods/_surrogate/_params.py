@@ -44,6 +44,26 @@ class SurrogateParams(NamedTuple):
     temperature: float = 0.3  # tuned; a pick's chance goes with a power of 1 / this of its score
     clearance: float = 0.25  # tuned; one pick in four keeps this far from all points,
     clearance_from: int = 32  # once there are more than so many
+    plateau_reach: float = 1.5  # tuned; in mean gaps between good points whose values tie
+    plateau_aversion: float = 3.0  # tuned; the power of the chance of a new value, in a score
 
 
 PARAMS = SurrogateParams()
+_MOST_MODELLED, _MOST_FIT_STEPS, _MOST_CANDIDATES = 256, 16, 8192  # which bound a round's cost
+
+
+class Effort(NamedTuple):
+    """The sizes of the model's work for one batch."""
+
+    modelled: int
+    fit_steps: int
+    candidates: int
+
+    @classmethod
+    def for_batch(cls, width: int) -> "Effort":
+        """A wide batch is one of few. So the model learns from more, and chooses among more."""
+        return cls(
+            min(max(PARAMS.num_modelled, 3 * width), _MOST_MODELLED),
+            min(max(PARAMS.fit_steps, width // 4), _MOST_FIT_STEPS),
+            min(max(PARAMS.num_candidates, 48 * width), _MOST_CANDIDATES),
+        )

@@ -94,8 +94,9 @@ def fit(
     values: Array,
     is_used: Array,
     least_noise: Array,
+    steps: int,
 ) -> tuple[Hyperparameters, Process]:
-    """A few steps up the posterior density of the hyperparameters, from their last values."""
+    """Some `steps` up the posterior density of the hyperparameters, from their last values."""
     dtype, gaps, usual = points.dtype, _gaps(cube, points, points), prior_mean(cube)
     count = jnp.maximum(is_used.sum().astype(dtype), 1)
     are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(values), dtype=dtype)
@@ -150,7 +151,7 @@ def fit(
         return (moved, Process(points, is_used, lengths, noise, additivity, inverse)), None
 
     first = vary((last, Process(points, is_used, *last, eye)), varying_axes((last, points, values)))
-    return lax.scan(step, first, length=PARAMS.fit_steps)[0]
+    return lax.scan(step, first, length=steps)[0]
 
 
 class Prediction(NamedTuple):

@@ -19,7 +19,8 @@ from ..._kernels._linalg import matvec
 from ..._space._domain import Domain
 from . import _candidates, _cube, _process, _warping
 from ._cube import Cube
-from ._params import PARAMS
+from ._params import PARAMS, Effort
+from ._plateaus import Plateaus
 
 CAPACITY = 400  # rows; beyond it, the worst points are forgotten
 
@@ -134,6 +135,7 @@ def learn(
     is_noisy: bool,
     repair: Callable[[Array], Array] | None = None,
     is_held: Array | None = None,
+    is_last: Array | bool = False,
 ) -> tuple[Observations, Array, Array]:
     """Take in the columns of iteration number `nit`, which counts from 1, and pick the next.
 
@@ -146,7 +148,15 @@ def learn(
     cube = _cube.of(domain, repair)
     seen = added(old, domain.canonical(points), values, violation, nit)
     seen, elite, spread = propose(
-        cube, seen, key, nit, progress, num_ineq=num_ineq, is_noisy=is_noisy, is_held=is_held
+        cube,
+        seen,
+        key,
+        nit,
+        progress,
+        num_ineq=num_ineq,
+        is_noisy=is_noisy,
+        is_held=is_held,
+        is_last=is_last,
     )
     return seen, elite, (spread * cube.width)[: domain.layout.size]
 
@@ -171,6 +181,7 @@ class _Model(NamedTuple):
     at: Array  # the candidates, in units
     prediction: _process.Prediction  # of the objective and the constraints
     best: Array  # the feasible value to improve on, or infinity
+    plateaus: Plateaus
 
 
 def _scores(
@@ -189,30 +200,33 @@ def _scores(
 def _greedily(
     cube: Cube,
     model: _Model,
-    choose: Callable[[Array, Array, Array], Array],
+    choose: Callable[[Array, Array, Array, Array], Array],
     names: Array,
     is_open: Array,
     turns: tuple[Any, int],
 ) -> Array:
     """The index of a candidate for each turn. A pick counts as known, so the next goes elsewhere.
 
-    `choose` takes the turn, the variances that are left, and which candidates are still open.
+    `choose` takes the turn, the variances that are left, which candidates are still open, and
+    which lie on the plateau of a known point.
     """
-    process, at, prediction, _ = model
+    process, at, prediction, _, plateaus = model
 
     def pick(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        variances, is_open, earlier, picked = carry
-        index = choose(turn, variances, is_open)
+        variances, is_open, is_stale, earlier, picked = carry
+        index = choose(turn, variances, is_open, is_stale)
+        is_stale |= plateaus.are_shared(at, at[:, index, None])[:, 0]
         shared = _process.correlations(cube, process, at, at[:, index, None])[:, 0]
         shared -= matvec(prediction.explained, prediction.known[index])
         shared -= matvec(earlier, earlier[index])
         shared /= jnp.sqrt(jnp.maximum(variances[index], 0) + process.noise)
         is_open &= names != names[index]
         earlier, picked = earlier.at[:, turn].set(shared), picked.at[turn].set(index)
-        return variances - shared**2, is_open, earlier, picked
+        return variances - shared**2, is_open, is_stale, earlier, picked
 
     blanks = jnp.zeros((len(names), turns[1]), at.dtype), jnp.zeros(turns[1], jnp.int32)
-    first = prediction.variances, is_open, *blanks
+    is_stale = (plateaus.are_shared(at, process.points) & process.is_used[None]).any(axis=1)
+    first = prediction.variances, is_open, is_stale, *blanks
     return lax.fori_loop(turns[0], np.int32(turns[1]), pick, vary(first, varying_axes(first)))[-1]
 
 
@@ -235,12 +249,15 @@ def propose(
     is_held: Array | None = None,
     pending: RunningPoints | None = None,
     is_restricted: Any = False,
+    is_last: Array | bool = False,
 ) -> tuple[Observations, Array, Array]:
     """`seen` with new picks, the elite as rows, and its spread in shares of the width.
 
-    `is_restricted` says that the cube holds some variables fixed which varied in `seen`.
+    `is_restricted` says that the cube holds some variables fixed which varied in `seen`. If the
+    batch `is_last`, no pick is spent on exploring, since nothing could follow it up.
     """
-    rows = _latest_and_best(seen.iterations, PARAMS.num_modelled)
+    effort = Effort.for_batch(seen.picks.shape[1])
+    rows = _latest_and_best(seen.iterations, effort.modelled)
     count = (seen.iterations > 0).sum(dtype=jnp.int32)
     points, table, is_used = seen.points[rows].T, seen.values[rows], seen.iterations[rows] > 0
     is_feasible, dtype = seen.violation[rows] == 0, points.dtype
@@ -256,6 +273,7 @@ def propose(
         objective,
         is_used,
         PARAMS.tie_noise * repeats,
+        effort.fit_steps,
     )
 
     # Without noise, what the model cannot explain is roughness, from which a pick may gain too.
@@ -274,7 +292,7 @@ def propose(
     elite = ranked[:, : PARAMS.num_elite]
     spread = _spread(cube, elite)
 
-    bits = _bits(cube, key, nit, _candidates.num_words(cube) + 1, PARAMS.num_candidates)
+    bits = _bits(cube, key, nit, _candidates.num_words(cube) + 1, effort.candidates)
     is_early = count < jnp.clip(cube.is_free.sum(dtype=jnp.int32) + 2, *PARAMS.num_initial)
     is_early |= seen.violation[0] == jnp.inf
     candidates = _candidates.around(cube, ranked, spread, bits[1:], is_early)
@@ -287,16 +305,20 @@ def propose(
     prediction = _process.predict(cube, process, values, at)
     # Where the best value is out of reach, only the most uncertain points could hope to beat it.
     best = jnp.where(is_restricted, jnp.maximum(best, prediction.means[:, 0].min()), best)
-    model = _Model(process, at, prediction, best)
+    plateaus = Plateaus.among(process.points, table[:, 0], is_used & is_feasible & (not is_noisy))
+    model = _Model(process, at, prediction, best, plateaus)
 
     is_near = _process.clearances(cube, process, at) <= PARAMS.clearance
-    is_near &= count > PARAMS.clearance_from
+    is_near &= (count > PARAMS.clearance_from) & ~jnp.asarray(is_last)
     boldness = PARAMS.boldness[0] + (PARAMS.boldness[1] - PARAMS.boldness[0]) * progress
     luck = -PARAMS.temperature * jnp.log(1e-9 - jnp.log(_random.uniform(bits[0])))  # Gumbel's
     waiting = np.int32(0) if pending is None else pending.size
 
-    def choose(turn: Array, variances: Array, is_open: Array) -> Array:
+    def choose(turn: Array, variances: Array, is_open: Array, is_stale: Array) -> Array:
         scores = _scores(model, variances + roughness, boldness, num_ineq, is_held) + luck
+        scores = jnp.where(
+            is_stale, scores + PARAMS.plateau_aversion * jnp.log1p(-plateaus.chance), scores
+        )
         scores = jnp.where(is_early | ~jnp.isfinite(scores), -1e30, scores)
         scores = jnp.where(is_near & ((count + waiting + turn - skipped) % 4 == 0), -1e31, scores)
         index = _selection.argmin(jnp.where(is_open, -scores, jnp.inf)[skipped:])

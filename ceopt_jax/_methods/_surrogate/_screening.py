@@ -17,7 +17,7 @@ from .._strategy import Batch, Clock, Draw, Start, Strategy, Summary, Values
 from . import _proposals
 from ._proposals import Observations
 
-WIDEST = 64
+WIDEST = 2048
 _DEFAULT_BUDGET = 200
 _CANDIDATES = 3
 
@@ -26,10 +26,12 @@ _CANDIDATES = 3
 class Surrogate(Method):
     """For dear functions: a Gaussian process picks among far more samples than are evaluated.
 
-    It suits a few hundred evaluations, by default 200, and up to about 24 variables.
+    It suits a few hundred evaluations, by default 200, or a few wide batches, and up to about 24
+    variables.
 
     Args:
-        num_samples: Points per iteration and start, at most 64. `None`: about 4.
+        num_samples: Points per iteration and start, at most 2,048. `None`: about 4, or on an
+            accelerator a fifth of the budget.
 
     Examples:
         >>> result = ce.minimize(lambda x: (x - 2) ** 2, ce.Box(-5, 5), method=ce.Surrogate(),
@@ -95,6 +97,7 @@ class Screening(Strategy):
             assert projection is not None
             return jnp.concatenate([projection.apply(domain, points[:size]), points[size:]])
 
+        told = clock.nit.astype(domain.dtype)  # before this batch, as `progress` is
         seen, elite, std = _proposals.learn(
             domain,
             state.observations,
@@ -108,6 +111,7 @@ class Screening(Strategy):
             is_noisy=self.is_noisy,
             repair=None if projection is None else repair,
             is_held=None if projection is None else projection.holds(setting.num_constraints),
+            is_last=clock.progress * (told + 2.5) > told,
         )
         std = jnp.where(domain.low < domain.high, std, 0)
         weights = (values.merit == values.merit.min()) & (values.merit < jnp.inf)
