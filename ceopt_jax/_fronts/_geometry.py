@@ -97,7 +97,7 @@ def _spread(places: np.ndarray, count: int, ends: list[int], first: list[int]) -
         for turn, index in enumerate(chosen):
             if index not in ends:
                 total -= repulsion(index)
-                chosen[turn] = np.argmin(total)
+                chosen[turn] = int(np.argmin(total))
                 total += repulsion(chosen[turn])
         if chosen == before:
             break

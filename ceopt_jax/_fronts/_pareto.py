@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Never
 
@@ -71,7 +70,8 @@ def pareto(
         raise TypeError("ce.pareto needs the host, so it cannot run under jit, vmap or grad")
     if stop.target is not None:
         raise ValueError("Stop target: several objectives have no one target. Leave it out")
-    _checks.count("Stop max_evals", stop._limit("max_evals") or 2**63, SURVEYED + 4 * _LEAST_SHARE)
+    if (budget := stop._limit("max_evals")) is not None:
+        _checks.count("Stop max_evals", budget, minimum=SURVEYED + 4 * _LEAST_SHARE)
     with contextlib.closing(Solves(call)) as solves:
         return _front(solves, count, stop)
 
@@ -81,15 +81,14 @@ def _front(solves: Solves, count: int, stop: Stop) -> Result:
     scales = _ranges(solves.survey())
     size, budget = len(scales), stop._limit("max_evals")
     batch_size, softness = max(count + size, 3 * size), _SOFTNESS * _geometry.spacing(count, size)
-    share = (
-        None if budget is None else max(budget // (_SOLVES_PER_POINT * batch_size), _LEAST_SHARE)
-    )
+    share = budget and max(budget // (_SOLVES_PER_POINT * batch_size), _LEAST_SHARE)
     runs = stop.agreeing_runs or _AGREEING_RUNS
     each = dataclasses.replace(stop, max_evals=share, agreeing_runs=runs)
 
     def solve(aims: list[Aim]) -> None:
-        affordable = math.inf if share is None else (budget - solves.evals) // share
-        if (aims := aims[: int(min(affordable, len(aims)))]) and not solves.is_stopped:
+        if budget is not None and share is not None:
+            aims = aims[: (budget - solves.evals) // share]
+        if aims and not solves.is_stopped:
             solves.solve(aims, batch_size, each)
 
     solve(_aims.at_ends(scales, 0) + _aims.at_corners(scales) + _aims.at_ends(scales, _aims.TILT))
@@ -98,17 +97,13 @@ def _front(solves: Solves, count: int, stop: Stop) -> Result:
         if len(front) < 2:  # so one point is best in every objective, or none is feasible
             break
         # An answer that has since been beaten says nothing of the front near its aim.
-        tried = np.reshape(
-            [one.reference for one in front if one.reference is not None], (-1, size)
-        )
-        references = _geometry.missing(_values(front), tried, frame, count)
+        tried = [one.reference for one in front if one.reference is not None]
+        references = _geometry.missing(_values(front), np.reshape(tried, (-1, size)), frame, count)
         if not len(references):
             break
         scales = frame.ranges
-        solve(
-            _aims.at_ends(scales, _aims.TILT)
-            + [_aims.at(at, scales, softness) for at in references]
-        )
+        aims = [_aims.at(reference, scales, softness) for reference in references]
+        solve(_aims.at_ends(scales, _aims.TILT) + aims)
 
     front, frame = _undominated(solves.answers, scales)
     if not front:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,15 +93,17 @@ class Solves:
 
     def solve(self, aims: list[Aim], batch_size: int, stop: Stop) -> None:
         """Add an answer for each of the `aims`, of which there are at most `batch_size`."""
-        needs_python = self._shared or self._deadline
+        # The padding of a batch would eat into a budget.
+        needs_python = self._shared or self._deadline or stop.max_evals
         needs_python = needs_python or self._spec.has_statics or self._spec.has_constants
         results = (
             self._in_turn(aims, stop) if needs_python else self._at_once(aims, batch_size, stop)
         )
         for aim, result in zip(aims, results, strict=False):
-            objectives, aux = result.aux or (np.full(len(aim.scales), np.nan), None)
+            failed: Any = np.full(len(aim.scales), np.nan), None  # a host function's lack of aux
+            objectives, aux = result.aux or failed
             self._evals += int(result.nfev)
-            result = dataclasses.replace(result, fun=np.asarray(objectives), aux=aux, starts=None)
+            result = dataclasses.replace(result, fun=objectives, aux=aux, starts=None)
             self.answers.append(Answer(result, np.asarray(aim.reference) if aim.level else None))
 
     def _leads(self, aim: Aim) -> list[ArrayTree]:
@@ -126,7 +128,7 @@ class Solves:
     def _at_once(self, aims: list[Aim], batch_size: int, stop: Stop) -> Iterator[Result]:
         """Every batch has one size, and so one program. Its padding meets a target at once."""
 
-        def solve(aim: Aim, leads: list[ArrayTree], key: jax.Array, target: float) -> Result:
+        def solve_one(aim: Aim, leads: list[ArrayTree], key: jax.Array, target: Any) -> Result:
             limits = dataclasses.replace(stop, target=target)
             return self._minimize(aim, stop=limits, initial_points=leads, key=key)
 
@@ -134,8 +136,8 @@ class Solves:
         rows += rows[:1] * (batch_size - len(aims))
         targets = np.where(np.arange(batch_size) < len(aims), -np.inf, np.inf)
         keys = jax.random.split(jax.random.fold_in(self._key, len(self.answers)), batch_size)
-        columns = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-        results = jax.device_get(jax.vmap(solve)(*columns, keys, targets))
+        aim_rows, lead_rows = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+        results = jax.device_get(jax.vmap(solve_one)(aim_rows, lead_rows, keys, targets))
         self._evals += int(results.nfev[len(aims) :].sum())
         return (take(results, row) for row in range(len(aims)))
 

@@ -28,7 +28,7 @@ Leaves = list[Array]
 class Idling(enum.Enum):
     """What becomes of a pass that no member of a batch wants."""
 
-    SKIPPED = enum.auto()  # by a branch, at which an accelerator makes the host wait
+    SKIPPED = enum.auto()  # by a branch, at which a GPU may make the host wait
     MASKED = enum.auto()  # it is made, and its result discarded
     SKIPPED_ON_A_CPU = enum.auto()
 

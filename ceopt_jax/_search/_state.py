@@ -38,9 +38,7 @@ class Places(NamedTuple):
         self, is_new: Array, starts: tuple[Point, Array, Array, Array, Array]
     ) -> "Places":
         """The places with these `starts`, which are their first five fields, wherever `is_new`."""
-        return self._replace(
-            **dict(zip(self._fields, select(is_new, starts, self[:5]), strict=False))
-        )
+        return Places(*select(is_new, starts, self[:5]), self.steps, self.runs, self.checks)
 
 
 class State(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
 import ceopt_jax as ce
 
@@ -45,14 +46,13 @@ def front(
         sizes = np.interp(values[:, 3], [low, high], [10, 150])
         ax.set_title(f"size: {labels[3]}, from {low:.3g} to {high:.3g}", fontsize="small")
     success = np.asarray(result.success)
+    scale = Normalize(values[:, 2].min(), values[:, 2].max()) if count > 2 else None
     for label, marker, members in (("success", "o", success), ("no success", "^", ~success)):
-        colours = {"color": "C0" if marker == "o" else "C1"}
-        if count > 2:
-            third = values[:, 2]
-            colours = {"c": third[members], "vmin": third.min(), "vmax": third.max()}
         if members.any():
+            first, second, *others = values[members].T
+            colours = others[0] if others else None
             dots = ax.scatter(
-                *values[members, :2].T, sizes[members], marker=marker, label=label, **colours
+                first, second, sizes[members], colours, marker=marker, norm=scale, label=label
             )
     if count > 2:
         ax.figure.colorbar(dots, ax=ax, label=labels[2])

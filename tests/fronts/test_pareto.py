@@ -161,6 +161,13 @@ def test_a_budget_is_for_the_whole_front(budget):
 
 
 @slow
+def test_a_traced_function_keeps_to_the_budget_too():
+    front = ce.pareto(parabolas, LINE, num_points=8, stop=ce.Stop(max_evals=500))
+    assert front.nfev[0] <= 500
+    np.testing.assert_allclose(front.x, np.linspace(0, 2, 8), atol=0.1)
+
+
+@slow
 def test_ctrl_c_keeps_the_points_so_far(on_host):
     count = itertools.count()
 
