@@ -39,7 +39,11 @@ def test_the_fit_reaches_the_posteriors_mode_and_predicts_as_the_textbook_does(d
         fit = 24 * jnp.log(y @ jnp.linalg.solve(gram(theta), y))
         return -(fit + jnp.linalg.slogdet(gram(theta))[1] + sum(scores)) / 2
 
-    fit = jax.jit(lambda theta: _process.fit(cube, theta, points, values * is_used, is_used, 0.0))
+    fit = jax.jit(
+        lambda theta: _process.fit(
+            cube, theta, points, values * is_used, is_used, 0.0, PARAMS.fit_steps
+        )
+    )
     theta = usual
     for _ in range(40):
         theta, process = fit(theta)
