@@ -150,10 +150,11 @@ def test_a_pair_of_features_is_right_or_refused(method, features, tmp_path):
         problem.value(x), abs=3 * NOISE if is_noisy else 1e-5
     )
     rivals = problem.near(x, ("x", "extra")) if method == "local" else problem.points()
-    # Without the model, 200 evaluations may end before each option had a run. That is no success.
+    # Without the model, 200 evaluations may end amid the run of the better option, with no success.
     is_cut_short = method == "small budget" and result.method == "Adaptive"
     if is_cut_short and "conditional" in features and not result.success:
-        rivals = [p for p in rivals if (p["extra"] is None) == (x["extra"] is None)]
+        assert result.status == ce.Status.MAX_EVALS
+        rivals = [p for p in rivals if p["extra"] is None]
     assert problem.value(x) <= problem.least(rivals) + slack
     assert len(result.starts.fun) == (2 if "starts" in features else 1)
 

@@ -72,7 +72,7 @@ def test_truncated_normal_is_scipys_quantile_far_into_the_tails(dtype, std, lowe
         below < 0.5, stats.truncnorm.ppf(below, a, b), -stats.truncnorm.ppf(above, -b, -a)
     )
     assert ours.dtype == dtype
-    np.testing.assert_allclose(ours, expected, atol=2e-5)
+    np.testing.assert_allclose(ours, expected, atol=2e-5 if dtype is np.float32 else 1e-9)
 
 
 def test_a_sigma_far_wider_than_the_box_is_uniform(dtype):
