@@ -137,8 +137,6 @@ def evals_left(plan: Plan, state: State) -> Array:
 def is_out_of_budget(plan: Plan, state: State) -> Array:
     """Whether the limits allow no further iteration."""
     is_last = state.nit >= plan.limits.last_iteration
-    if plan.solver is None:  # so only iterations use the budget
-        return is_last
     return is_last | (plan.limits.has_budget & (evals_left(plan, state) < plan.width))
 
 

@@ -91,3 +91,15 @@ def test_whole_numbers_that_tie_do_not_hide_the_optimum():
     fun, space = ce.on_host(lambda x: np.sum((x - centre) ** 2)), ce.Integer(-20, 20, shape=6)
     stop = ce.Stop(max_evals=150)
     assert np.median([ce.minimize(fun, space, key=key, stop=stop).fun for key in range(5)]) == 0
+
+
+@pytest.mark.slow
+def test_a_resumed_search_counts_the_local_steps_that_it_no_longer_takes(tmp_path):
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1
+
+    options = {"method": ce.Surrogate(8), "checkpoint": tmp_path / "search.npz"}
+    first = ce.minimize(valley, ce.Box(-3, 3, shape=2), **options)
+    again = ce.minimize(valley, ce.Box(-3, 3, shape=2), width=8, **options)
+    assert first.nfev > 8 * first.nit
+    assert again.nfev <= 200 and again.fun <= first.fun
