@@ -7,12 +7,11 @@ range on the front. Seen along the diagonal, no point of a front hides another.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy  # which loads its spatial part only when that is used
 
 from ._aims import TILT
 
-_PLACES_PER_POINT = 64  # among which the next aims are chosen
+_PLACES_PER_POINT, _MOST_PLACES = 64, 8192  # among which the next aims are chosen
 _MOST_SWEEPS = 100
 _TILTS = TILT * np.array(
     [0, 1e-3, 1e-2, 0.1, 0.5]
@@ -49,6 +48,11 @@ def _centred(units: np.ndarray) -> np.ndarray:
     return units - units.mean(axis=1, keepdims=True)
 
 
+def _to_nearest(places: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The distance from each of the `places` to the nearest of the `others`."""
+    return scipy.spatial.KDTree(others).query(places)[0]
+
+
 def spacing(num_points: int, num_objectives: int) -> float:
     """About how far apart so many points lie on a front that spans its frame."""
     return float(np.sqrt(2) * num_points ** (-1 / (num_objectives - 1)))
@@ -82,15 +86,19 @@ def _spread(places: np.ndarray, count: int, ends: list[int], first: list[int]) -
     The farthest places are added to those `first`. Then each in turn moves to where the others
     repel it least, which lowers their Riesz energy (Hardin and Saff, 2004).
     """
+
+    def distances(index: int) -> np.ndarray:
+        return scipy.spatial.distance.cdist(places[[index]], places)[0]
+
     same = _SAME * spacing(count, places.shape[1])
     chosen = list(first)
-    nearest = cdist(places, places[chosen]).min(axis=1)
+    nearest = _to_nearest(places, places[chosen])
     while len(chosen) < count and nearest.max() > same:
         chosen.append(nearest.argmax())
-        nearest = np.minimum(nearest, cdist(places, places[chosen[-1:]])[:, 0])
+        nearest = np.minimum(nearest, distances(chosen[-1]))
 
     def repulsion(index: int) -> np.ndarray:
-        return (cdist(places, places[[index]])[:, 0] + same) ** -float(places.shape[1] + 1)
+        return (distances(index) + same) ** -float(places.shape[1] + 1)
 
     for _ in range(_MOST_SWEEPS):
         before, total = list(chosen), sum(map(repulsion, chosen))
@@ -122,13 +130,14 @@ def missing(front: np.ndarray, tried: np.ndarray, frame: Frame, count: int) -> n
     """
     known, size = frame.across(front), front.shape[1]
     apart = spacing(count, size)
-    corners = np.random.default_rng(0).uniform(size=(_PLACES_PER_POINT * count, size))
+    num_places = min(_PLACES_PER_POINT * count, _MOST_PLACES)
+    corners = np.random.default_rng(0).uniform(size=(num_places, size))
     corners[np.arange(len(corners)), np.arange(len(corners)) % size] = 0
     places = _centred(corners)  # the faces that meet at its lowest corner cover the view once
-    to_known = KDTree(known).query(places)[0]
+    to_known = _to_nearest(places, known)
     if len(tried):
-        places = places[to_known < KDTree(frame.across(tried)).query(places)[0] + _MISS * apart]
+        places = places[to_known < _to_nearest(places, frame.across(tried)) + _MISS * apart]
     places = np.concatenate([known, places])
     wanted = places[_spread(places, count, _ends(front), evenly(front, frame, count))]
-    is_missing = KDTree(known).query(wanted)[0] > _NEAR * apart
+    is_missing = _to_nearest(wanted, known) > _NEAR * apart
     return np.array([frame.point_at(place) for place in wanted[is_missing]]).reshape(-1, size)
