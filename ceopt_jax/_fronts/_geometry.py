@@ -94,7 +94,7 @@ def _spread(places: np.ndarray, count: int, ends: list[int], first: list[int]) -
     chosen = list(first)
     nearest = _to_nearest(places, places[chosen])
     while len(chosen) < count and nearest.max() > same:
-        chosen.append(nearest.argmax())
+        chosen.append(int(nearest.argmax()))
         nearest = np.minimum(nearest, distances(chosen[-1]))
 
     def repulsion(index: int) -> np.ndarray:
