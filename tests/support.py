@@ -85,3 +85,19 @@ def assert_same(a, b):
 
 def assert_near(actual, expected, atol):
     np.testing.assert_allclose(np.asarray(actual), expected, rtol=0, atol=atol)
+
+
+def noting_batch_sizes():
+    """A function that returns its argument, and the set of the sizes at which it is vmapped."""
+    sizes = set()
+
+    @jax.custom_batching.custom_vmap
+    def noted(x):
+        return x
+
+    @noted.def_vmap
+    def _(size, is_batched, x):
+        sizes.add(size)
+        return x, is_batched[0]
+
+    return noted, sizes

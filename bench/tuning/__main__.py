@@ -74,7 +74,8 @@ def report(ours: str, all_jobs: list[Job]) -> str:
                     row[f"Lower than {peer}"] = f"{lower(a[:, 0], b[:, 0])} of {len(names)}"
                     seconds = f"{np.median(a[:, 2]):.2f}, {np.median(b[:, 2]):.2f}"
                     row[f"Median CPU seconds: {ours}, {peer}"] = seconds
-            rows += [row] * any(list(row.values())[2:])
+            if any(row[f"Lower than {peer}"] for peer in peers):
+                rows.append(row)
     return markdown(rows)
 
 

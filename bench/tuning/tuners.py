@@ -135,12 +135,9 @@ TUNERS: dict[str, Callable[[Task, int, Budgets], Scores]] = {
     "gp": functools.partial(with_optuna, optuna.samplers.GPSampler),  # which needs PyTorch
     "catcmawm": cat_cma,
     "random": functools.partial(with_optuna, optuna.samplers.RandomSampler),
-}
-WIDE_TUNERS: dict[str, Callable[[Task, int, Budgets], Scores]] = {
     "ours-wide": functools.partial(ours, width=WIDTH),
     "tpe-wide": wide_tpe,
 }
-TUNERS |= WIDE_TUNERS
 
 
 def run(tuner: str, budgets: Budgets, job: tuple[str, int, int]) -> Scores:

@@ -73,8 +73,8 @@ def minimize(
             `Adaptive` also makes one local search for every 16 of them, side by side. `None`:
             `Adaptive` takes up to 512 for a cheap traced function, and 4,096 for each accelerator
             in an eager call. A host function or a small budget gets the method's few samples.
-            A budget of up to 16 such batches goes to `Surrogate`, all of whose batches then have
-            exactly this size.
+            With a `width`, a budget of up to 16 batches goes to `Surrogate`, all of whose batches
+            then have exactly that size.
         method: `Adaptive`, `Local`, `Classic`, `Planner`, `Surrogate` or `Grid`. `Adaptive()`
             picks one of the last three for a small budget or space.
         stop: Limits and tolerances.

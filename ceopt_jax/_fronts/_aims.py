@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import _border
 from .._objective._evaluation import Evaluation
 
 FEWEST_OBJECTIVES, MOST_OBJECTIVES = 2, 4
@@ -89,9 +88,7 @@ class Objectives:
     def _vector(self, returned: object) -> Vector:
         expected = f"fun must return {FEWEST_OBJECTIVES} to {MOST_OBJECTIVES} objectives"
         try:
-            vector = self._xp.asarray(
-                _border.copied_numbers(returned) if self._xp is np else returned
-            )
+            vector = self._xp.asarray(returned)
         except (TypeError, ValueError):
             vector = np.array(None)
         if vector.dtype.kind not in "biufV":

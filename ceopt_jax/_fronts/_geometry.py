@@ -13,9 +13,8 @@ from ._aims import TILT
 
 _PLACES_PER_POINT, _MOST_PLACES = 64, 8192  # among which the next aims are chosen
 _MOST_SWEEPS = 100
-_TILTS = TILT * np.array(
-    [0, 1e-3, 1e-2, 0.1, 0.5]
-)  # short of the aims' own, whose answers must stay
+# They stop short of the aims' own tilt, whose answers must stay.
+_TILTS = TILT * np.array([0, 1e-3, 1e-2, 0.1, 0.5])
 _ROUNDINGS = 16  # of an objective, within which its values count as equal
 # In spacings of the points. A known point serves for an aim this near, and two this near are one.
 _NEAR, _SAME = 0.15, 0.01

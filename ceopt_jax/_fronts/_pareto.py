@@ -93,7 +93,7 @@ def _front(solves: Solves, count: int, stop: Stop) -> Result:
 
     solve(_aims.at_ends(scales, 0) + _aims.at_corners(scales) + _aims.at_ends(scales, _aims.TILT))
     for _ in range(_MOST_PASSES):
-        front, frame = _undominated(solves.answers, scales)
+        front, frame = _undominated(solves.feasible, scales)
         if len(front) < 2:  # so one point is best in every objective, or none is feasible
             break
         # An answer that has since been beaten says nothing of the front near its aim.
@@ -105,7 +105,7 @@ def _front(solves: Solves, count: int, stop: Stop) -> Result:
         aims = [_aims.at(reference, scales, softness) for reference in references]
         solve(_aims.at_ends(scales, _aims.TILT) + aims)
 
-    front, frame = _undominated(solves.answers, scales)
+    front, frame = _undominated(solves.feasible, scales)
     if not front:
         results = [answer.result for answer in solves.answers]
         return solves.stacked([min(results, key=lambda one: np.nan_to_num(one.maxcv, nan=np.inf))])
@@ -124,9 +124,8 @@ def _values(answers: list[Answer]) -> np.ndarray:
 
 
 def _undominated(answers: list[Answer], scales: np.ndarray) -> tuple[list[Answer], Frame]:
-    """The feasible answers that no other beats, and the frame around them."""
-    front = [answer for answer in answers if answer.is_feasible]
-    if not front:
-        return front, Frame(0 * scales, scales)
-    kept, frame = _geometry.undominated(_values(front), scales)
-    return [front[index] for index in kept], frame
+    """The answers that no other beats, and the frame around them."""
+    if not answers:
+        return [], Frame(0 * scales, scales)
+    kept, frame = _geometry.undominated(_values(answers), scales)
+    return [answers[index] for index in kept], frame

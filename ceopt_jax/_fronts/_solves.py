@@ -28,6 +28,7 @@ from ._aims import Aim
 
 SURVEYED = 16  # random points, which show the objectives' number and their rough scales
 _LEADS = 8  # the best known points for an aim, which its solve evaluates first
+_STOPPED = Status.INTERRUPTED, Status.OUT_OF_TIME
 
 
 class Answer(NamedTuple):
@@ -36,11 +37,11 @@ class Answer(NamedTuple):
     result: Result
     reference: np.ndarray | None  # at which it was aimed, unless that was an end
 
-    @property
-    def is_feasible(self) -> bool:
-        is_refused = self.result.status in (Status.INFEASIBLE, Status.NO_FINITE_VALUE)
-        is_unsettled = self.result.status in (Status.INTERRUPTED, Status.OUT_OF_TIME)
-        return not (is_refused or is_unsettled) and bool(np.isfinite(self.result.fun).all())
+
+def _is_feasible(result: Result) -> bool:
+    """Whether it is known to be, which a search that was stopped does not say."""
+    is_refused = result.status in (Status.INFEASIBLE, Status.NO_FINITE_VALUE)
+    return not (is_refused or result.status in _STOPPED) and bool(np.isfinite(result.fun).all())
 
 
 class Solves:
@@ -59,6 +60,7 @@ class Solves:
         self._first: ArrayTree = None  # a point to begin from, while there are no answers
         self._evals = 0
         self.answers: list[Answer] = []
+        self.feasible: list[Answer] = []  # those of them that are
         self.is_stopped = False  # by Ctrl-C or by `max_time`
 
     @property
@@ -105,10 +107,12 @@ class Solves:
             self._evals += int(result.nfev)
             result = dataclasses.replace(result, fun=objectives, aux=aux, starts=None)
             self.answers.append(Answer(result, np.asarray(aim.reference) if aim.level else None))
+            if _is_feasible(result):
+                self.feasible.append(self.answers[-1])
 
     def _leads(self, aim: Aim) -> list[ArrayTree]:
         """The known points that come nearest to this aim's optimum."""
-        known = [answer.result for answer in self.answers if answer.is_feasible]
+        known = [answer.result for answer in self.feasible]
         values = _aims.value(aim, np.reshape([one.fun for one in known], (-1, len(aim.scales))))
         best = [known[index].x for index in np.argsort(values)[:_LEADS]]
         return best + [self._first] * (_LEADS - len(best))
@@ -120,7 +124,7 @@ class Solves:
                 left = max(self._deadline - time.monotonic(), np.finfo(float).tiny)
                 stop = dataclasses.replace(stop, max_time=left)
             result = self._minimize(aim, stop=stop, initial_points=self._leads(aim))
-            self.is_stopped = result.status in (Status.INTERRUPTED, Status.OUT_OF_TIME)
+            self.is_stopped = result.status in _STOPPED
             yield jax.device_get(result)
             if self.is_stopped:
                 return

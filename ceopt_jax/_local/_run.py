@@ -52,8 +52,7 @@ class Run(NamedTuple):
     scales: Array  # (m,): of the constraints, as known without a Jacobian
     are_sampled: Array  # (m,): those scales came with the start
     allowed: Array  # (m,): the violations that are allowed at `best`
-    last_step: Array | None  # (n,): differences close in as the steps do
-    limits: StepLimits | None  # on the steps of those differences
+    limits: StepLimits | None  # on the steps of its differences, if it takes any
     has_slope: Array  # (n,): the variable has had a derivative other than zero
     looks: Array  # at `best`
     evals: Array  # so far
@@ -63,7 +62,6 @@ class Run(NamedTuple):
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
     """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
     domain, no, is_fit = setting.domain, jnp.zeros((), bool), solver.takes_residuals
-    unknown = jnp.full_like(domain.low, jnp.inf) if solver.evals_per_step > 1 else None
     return Run(
         solver=solver.init(setting, start.x, lengths),
         best=start,
@@ -71,8 +69,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
         scales=scales,
         are_sampled=scales > 0,
         allowed=scales,
-        last_step=unknown,
-        limits=None if unknown is None else _step_limits.init(setting, start.x, is_fit),
+        limits=_step_limits.init(setting, start.x, is_fit) if solver.evals_per_step > 1 else None,
         has_slope=jnp.zeros(domain.layout.size, bool),
         looks=jnp.int32(PATTERN),
         evals=jnp.zeros((), jnp.int32),
@@ -84,8 +81,8 @@ def ask(setting: Setting, solver: Solver, run: Run) -> Request:
     """The points of the run's next step."""
     domain = setting.domain
     points = domain.canonical(run.solver.x[:, None])
-    if run.last_step is not None and run.limits is not None:
-        steps = _step_limits.steps(setting, points[:, 0], run.last_step, run.limits)
+    if run.limits is not None:
+        steps = _step_limits.steps(setting, points[:, 0], run.limits)
         points = _differences.points(domain, points[:, 0], steps)
     lagrangian = solver.lagrangian(run.solver) if solver.has_hessian else None
     return Request(points, solver.weights(run.solver), lagrangian, run.is_running)
@@ -141,14 +138,11 @@ def tell(
         kept = best, best_allowed
         best, best_allowed = select(is_answer & state.is_done, (answer, allowed), kept)
 
-    last_step = None if run.last_step is None else (state.x - x)[: domain.layout.size]
-    if (limits := run.limits) is not None and reply.nonlinearity is not None:
+    limits, step = run.limits, (state.x - x)[: domain.layout.size]
+    if limits is not None and reply.nonlinearity is not None:
         # A Jacobian from unsuitable steps is taken again, and the solver never sees it.
-        assert run.last_step is not None
-        limits, is_refused = _step_limits.after_residuals(
-            setting, x, run.last_step, limits, reply.nonlinearity
-        )
-        state, last_step = select(is_refused, (run.solver, run.last_step), (state, last_step))
+        limits, is_refused = _step_limits.after_residuals(setting, x, limits, reply.nonlinearity)
+        state, step = select(is_refused, (run.solver, limits.last_step), (state, step))
     elif limits is not None:
         weights = solver.lagrangian(run.solver)
         weights = (jnp.arange(len(rows)) == 0).astype(rows.dtype) if weights is None else weights
@@ -161,8 +155,7 @@ def tell(
         scales=known,
         are_sampled=run.are_sampled,
         allowed=best_allowed,
-        last_step=last_step,
-        limits=limits,
+        limits=limits and limits._replace(last_step=step),
         has_slope=has_slope,
         looks=looks,
         evals=run.evals + solver.evals_per_step + solver.extra_evals(state),

@@ -22,6 +22,7 @@ _FASTEST_CHANGE = 0.01, 30  # of the shortest step, from one Jacobian to the nex
 class StepLimits(NamedTuple):
     """What a run has learnt of the steps of its differences, for each search coordinate."""
 
+    last_step: Array  # by which the run came to its point; differences close in as such steps do
     longest: Array  # the length over which the functions are straight, as far as is known
     shortest: Array  # the step below which rounding or noise takes over
     refused: Array  # the last steps, if their Jacobian is being taken again; else 0
@@ -31,7 +32,7 @@ class StepLimits(NamedTuple):
 def init(setting: Setting, x: Array, is_fit: bool) -> StepLimits:
     """The limits at the start `x`, before any value is known."""
     domain, zeros = setting.domain, jnp.zeros_like(setting.domain.low)
-    limits = StepLimits(zeros + jnp.inf, zeros, zeros, zeros)
+    limits = StepLimits(zeros + jnp.inf, zeros + jnp.inf, zeros, zeros, zeros)
     near_zero = jnp.where(domain.layout.is_log, 0, _differences.NEAR_ZERO * domain.scale)
     return limits if is_fit else _above(setting, x, limits, setting.eps ** (1 / 3) * near_zero)
 
@@ -42,9 +43,9 @@ def _above(setting: Setting, x: Array, old: StepLimits, shortest: Array) -> Step
     return old._replace(longest=longest, shortest=shortest)
 
 
-def steps(setting: Setting, x: Array, last_step: Array, limits: StepLimits) -> Array:
-    """The steps of the differences at `x`, where the run arrived by `last_step`."""
-    usual = _differences.usual_steps(setting.domain, x, last_step, limits.longest)
+def steps(setting: Setting, x: Array, limits: StepLimits) -> Array:
+    """The steps of the differences at `x`."""
+    usual = _differences.usual_steps(setting.domain, x, limits.last_step, limits.longest)
     return jnp.maximum(usual, limits.shortest)
 
 
@@ -60,15 +61,15 @@ def after_values(
 
 
 def after_residuals(
-    setting: Setting, x: Array, last_step: Array, old: StepLimits, nonlinearity: Array
+    setting: Setting, x: Array, old: StepLimits, nonlinearity: Array
 ) -> tuple[StepLimits, Array]:
     """The limits after the differences at `x`, and whether those must be taken again."""
-    taken, tolerated = steps(setting, x, last_step, old), setting.eps**0.25
+    taken, tolerated = steps(setting, x, old), setting.eps**0.25
     is_curved, is_straight = nonlinearity > tolerated, nonlinearity < tolerated / 4
     longest = jnp.where(is_straight, 2 * old.longest, old.longest)
     longest = jnp.where(is_curved, taken / jnp.where(is_curved, nonlinearity, 1), longest)
     new = old._replace(longest=longest, nonlinearity=nonlinearity)
-    is_shortened = steps(setting, x, last_step, new) < taken / 2
+    is_shortened = steps(setting, x, new) < taken / 2
 
     # It is noise if a shorter step made it worse, or if it is still there at the shortest of all.
     is_worse = (taken < old.refused / 2) & (old.nonlinearity < _SATURATED)

@@ -90,9 +90,8 @@ def after_step(
     near = jnp.minimum(checks.lengths, abs(_way(plan, run.best.x, checks)) / FIRST_STEP)
     lengths = jnp.where((checks.passed < count) | (near == 0), checks.lengths, near)
     fresh = _run.init(setting, solver, start, lengths, run.scales)
-    again = run._replace(
-        solver=fresh.solver, last_step=fresh.last_step, is_running=fresh.is_running
-    )
+    limits = run.limits and fresh.limits and run.limits._replace(last_step=fresh.limits.last_step)
+    again = run._replace(solver=fresh.solver, limits=limits, is_running=fresh.is_running)
     return select(is_passed & ~_is_confirmed(plan, checks), again, run), checks
 
 

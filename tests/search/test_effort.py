@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_near, bowl
+from support import assert_near, bowl, noting_batch_sizes
 
 import ceopt_jax as ce
 from ceopt_jax._kernels import _platform
@@ -81,16 +81,7 @@ def test_a_linear_program_with_an_equality_ends_at_its_vertex():
 def test_a_grid_keeps_to_the_memory_of_its_device(monkeypatch):
     monkeypatch.setattr(_platform, "memory", lambda *device: 2**24)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    sizes = set()
-
-    @jax.custom_batching.custom_vmap
-    def noted(x):
-        return x
-
-    @noted.def_vmap
-    def _(size, is_batched, x):
-        sizes.add(size)
-        return x, is_batched[0]
+    noted, sizes = noting_batch_sizes()
 
     def heavy(n):  # 1 MiB for each point
         x = noted(n.astype(float))

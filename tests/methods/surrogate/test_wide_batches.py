@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import noting_batch_sizes
 
 import ceopt_jax as ce
 from ceopt_jax._methods._surrogate._plateaus import Plateaus
@@ -40,16 +41,7 @@ def test_an_accelerator_is_filled_as_far_as_the_budget_and_the_memory_allow(capa
 
 @pytest.mark.slow
 def test_every_batch_has_the_width_and_no_repeats():
-    sizes = []
-
-    @jax.custom_batching.custom_vmap
-    def noted(value):
-        return value
-
-    @noted.def_vmap
-    def _(size, _is_batched, values):
-        sizes.append(size)
-        return values, True
+    noted, sizes = noting_batch_sizes()
 
     def loss(p):
         value = jnp.log10(p["rate"] * 100) ** 2 + jnp.sum((p["decay"] - 0.3) ** 2)
@@ -57,7 +49,7 @@ def test_every_batch_has_the_width_and_no_repeats():
         return jnp.where(p["rate"] > 0.2, jnp.nan, value + 0 * noted_value)
 
     result = ce.minimize(loss, SPACE, width=128, stop=ce.Stop(max_evals=384), trials=True)
-    assert set(sizes) - {1} == {128}
+    assert sizes - {1} == {128}
     assert np.bincount(result.trials.iteration).tolist() == [0, 128, 128, 128]
     assert (
         len(np.unique(result.trials.x["decay"] * result.trials.x["rate"][:, None], axis=0)) == 384
