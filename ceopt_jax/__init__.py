@@ -1,7 +1,7 @@
 """The Cross-Entropy method for non-convex, constrained optimisation, in JAX."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from ._api import _pickles
 from ._api._least_squares import least_squares
@@ -58,7 +58,7 @@ __all__ = [
 _pickles.keep_loading(__name__, [globals()[name] for name in __all__])
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """`ce.plot` and the like load when they are first used, since some need other packages."""
     if name in ("compat", "optuna", "plot", "problems", "scipy"):
         return importlib.import_module(f"{__name__}.{name}")

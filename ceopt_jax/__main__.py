@@ -9,13 +9,15 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 import ceopt_jax as ce
 from ceopt_jax import problems
+
+from ._base._types import PyTree
 
 __all__: list[str] = []
 
@@ -83,14 +85,17 @@ def _save_figure(problem: problems.Problem, result: ce.Result, file: Path) -> No
 
     has_landscape, has_starts = result.x.size <= 2, len(result.starts.fun) > 1
     curves = ["value", "violation", "sigma"]
-    layout: Any = [["path"] * has_landscape + [name] + ["starts"] * has_starts for name in curves]
+    layout: PyTree = [
+        ["path"] * has_landscape + [name] + ["starts"] * has_starts for name in curves
+    ]
     figure = Figure(figsize=(5.5 * len(layout[0]), 5.5), layout="constrained")
     figure.suptitle(problem.name)
     axes = figure.subplot_mosaic(layout)
     plot.convergence(result, ax=[axes[name] for name in curves])
     if has_landscape:
-        constraints: dict[str, Any] = {"ineq": problem.ineq, "eq": problem.eq}
-        plot.path(result, problem.fun, problem.space, ax=axes["path"], **constraints)
+        plot.path(
+            result, problem.fun, problem.space, ax=axes["path"], ineq=problem.ineq, eq=problem.eq
+        )
     if has_starts:
         plot.starts(result, ax=axes["starts"])
     figure.savefig(file)
@@ -110,7 +115,7 @@ def _solve(problem: problems.Problem, flags: argparse.Namespace) -> ce.Result:
 
 def _report(
     problem: problems.Problem, flags: argparse.Namespace, result: ce.Result, seconds: float
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     status = ce.Status(int(result.status))
     details = problem.details(result.x) if problem.details else {}
     return {
@@ -139,7 +144,7 @@ def _report(
     }
 
 
-def _without_nan(value: Any) -> Any:
+def _without_nan(value: object) -> object:
     """`value` with `None` for the numbers that JSON cannot spell."""
     if isinstance(value, dict):
         return {name: _without_nan(item) for name, item in value.items()}
@@ -148,7 +153,7 @@ def _without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _numbers(values: Any) -> str:
+def _numbers(values: ArrayLike) -> str:
     return np.array2string(
         np.asarray(values),
         max_line_width=100,
@@ -157,7 +162,7 @@ def _numbers(values: Any) -> str:
     )
 
 
-def _as_text(report: dict[str, Any]) -> str:
+def _as_text(report: dict[str, PyTree]) -> str:
     unit = " kg" if report["name"] == "truss" else ""
     reference = "unknown" if report["optimum"] is None else f"{report['optimum']:.9g}{unit}"
     verdict = "yes" if report["feasible"] else "no"

@@ -1,9 +1,9 @@
 """The call that the SciPy and MATLAB bridges make, whose functions are all plain Python."""
 
 from collections.abc import Callable
-from typing import Any
 
 from .._base._status import Status
+from .._base._types import PyTree, UserFunction
 from .._objective._host._function import HostFunction
 from .._planning._call import Call
 from .._results._result import Result
@@ -11,10 +11,10 @@ from ._solve import solve
 
 
 def solve_in_float64(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     show: Callable[[Result], None] | None,
-    row_example: Any = None,
-    **arguments: Any,
+    row_example: PyTree = None,
+    **arguments: PyTree,
 ) -> Result:
     """`minimize(on_host(fun), **arguments)`, in float64 whatever JAX's setting.
 

@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Never
+from typing import Never
 
+import jax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
+from .._base._types import Key, OptaxOptimizer, PyTree, UserFunction
 from .._constraints._lagrangian import Penalty
 from .._methods._adaptive import Adaptive
 from .._methods._method import Method
@@ -16,16 +19,16 @@ from ._solve import solve
 
 
 def least_squares(
-    residuals: Callable[..., Any],
-    space: Any = None,
+    residuals: UserFunction,
+    space: PyTree = None,
     *,
-    args: Any = (),
-    ineq: Callable[..., Any] | None = None,
-    eq: Callable[..., Any] | None = None,
-    x0: Any = None,
-    initial_points: Sequence[Any] | None = None,
-    sigma0: Any = None,
-    key: Any = 0,
+    args: PyTree = (),
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
+    x0: PyTree = None,
+    initial_points: Sequence[PyTree] | None = None,
+    sigma0: PyTree = None,
+    key: Key = 0,
     num_starts: int | None = None,
     num_optima: int | None = None,
     width: int | None = None,
@@ -34,15 +37,15 @@ def least_squares(
     penalty: Penalty = Penalty(),
     history: bool = False,
     trials: bool = False,
-    devices: Sequence[Any] | Mesh | None = None,
+    devices: Sequence[jax.Device] | Mesh | None = None,
     batch_size: int | None = None,
     stochastic: bool = False,
-    polish: Any = None,
+    polish: bool | OptaxOptimizer | None = None,
     progress: bool | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     loss: str = "linear",
-    f_scale: Any = 1.0,
+    f_scale: ArrayLike = 1.0,
     absolute_sigma: bool = False,
     **unknown: Never,
 ) -> Result:

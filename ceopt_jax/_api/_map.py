@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Never
 
 import jax
-from chex import ArrayTree
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._base import _checks
+from .._base._types import PyTree
 from .._results._result import Result
 from .._runtime._data_sets._blocks import BlockSolver
 from .._runtime._data_sets._checkpoint import MapCheckpoint
@@ -20,7 +20,7 @@ from .._runtime._data_sets._driver import solve_all
 
 def map(
     solve: Callable[..., Result],
-    *problems: ArrayTree,
+    *problems: PyTree,
     where: ArrayLike | None = None,
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | Mesh | None = None,

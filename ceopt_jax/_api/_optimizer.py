@@ -5,7 +5,7 @@ import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Never
+from typing import Never
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from .._base import _checks, _precision
 from .._base._trees import STATIC
+from .._base._types import Key, PyTree
 from .._constraints._lagrangian import Penalty
 from .._kernels._packing import Packed
 from .._kernels._random import key_words
@@ -38,6 +39,7 @@ from .._space._read import read_space
 
 _Forms = tuple[Structure, Structure]
 _UNCONSTRAINED = (Structure.of(None), Structure.of(None))
+_FEWEST_LEVELS = 1e3  # of a float, that the first values must span for a search to rank them
 
 
 @jax.tree_util.register_dataclass
@@ -74,11 +76,11 @@ class Optimizer:
 
     def __init__(
         self,
-        space: Any = None,
+        space: PyTree = None,
         *,
-        x0: Any = None,
-        initial_points: Sequence[Any] | None = None,
-        sigma0: Any = None,
+        x0: PyTree = None,
+        initial_points: Sequence[PyTree] | None = None,
+        sigma0: PyTree = None,
         num_starts: int | None = None,
         num_optima: int | None = None,
         width: int | None = None,
@@ -129,11 +131,11 @@ class Optimizer:
             )
             self._forms = Structure.of(ineq), Structure.of(eq)
 
-    def init(self, key: Any = 0) -> Any:
+    def init(self, key: Key = 0) -> _State:
         """The first state, from an int or a JAX key."""
         return self._begin(key_words(key), self._forms)
 
-    def ask(self, state: Any) -> tuple[Any, Any]:
+    def ask(self, state: _State) -> tuple[PyTree, _State]:
         """The points to evaluate, along a leading axis of every leaf, and the state for `tell`.
 
         The samples of the first start come first, then those of the second, and so on.
@@ -143,7 +145,7 @@ class Optimizer:
             self._spec.refuse_statics()
         return self._spec.combine_rows(xs, with_constants=True), state
 
-    def tell(self, state: Any, values: Any) -> Any:
+    def tell(self, state: _State, values: PyTree) -> _State:
         """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
 
         A start that has ended, or that waits for the others' next step, ignores its values.
@@ -162,11 +164,11 @@ class Optimizer:
         pending = self._asker(state.forms).tell(state.pending, table, self._is_eager(table, state))
         return dataclasses.replace(state, pending=pending)
 
-    def done(self, state: Any) -> Array:
+    def done(self, state: _State) -> Array:
         """Whether every start has ended."""
         return jnp.asarray(state.pending.has_ended)
 
-    def result(self, state: Any) -> Result:
+    def result(self, state: _State) -> Result:
         """The result so far."""
         plan, forms = self._asker(state.forms).packed, state.forms or _UNCONSTRAINED
         result = _report(plan, state.pending, Signature(forms[0], forms[1], sign=1))
@@ -185,7 +187,7 @@ class Optimizer:
                 self._askers[forms] = asker
         return asker
 
-    def _is_eager(self, *inputs: Any) -> bool:
+    def _is_eager(self, *inputs: PyTree) -> bool:
         """An eager step is the very program of an eager `minimize`, and so rounds as it does."""
         return not (_checks.is_traced((self._plan, inputs)) or _checks.is_staging())
 
@@ -195,7 +197,7 @@ class Optimizer:
         search = _finalise.on_host(_finalise.init, (), plan) if is_eager else _finalise.init(plan)
         return _State(key, asker.begin(search, is_eager), forms)
 
-    def _warn_if_narrowed(self, state: _State, fun: Any) -> None:
+    def _warn_if_narrowed(self, state: _State, fun: Array) -> None:
         """Later batches may well agree to the last digit, but the first is spread widely."""
         dtype = self._plan.domain.dtype
         if not isinstance(fun, np.ndarray) or fun.dtype.itemsize <= dtype.itemsize:
@@ -204,7 +206,7 @@ class Optimizer:
         if not finite.size or _checks.is_traced(state):
             return
         size, spread = float(np.median(abs(finite))), float(np.ptp(finite))
-        is_blurred = 0 < spread < 1e3 * max(float(info.eps) * size, float(info.tiny))
+        is_blurred = 0 < spread < _FEWEST_LEVELS * max(float(info.eps) * size, float(info.tiny))
         is_lost = is_blurred or size > float(info.max)
         if is_lost and state.pending.search().state.nit.max() == 0:
             warnings.warn(
@@ -215,7 +217,7 @@ class Optimizer:
 
 
 @jax.jit
-def _points(packed: Packed[Plan], points: Array) -> Any:
+def _points(packed: Packed[Plan], points: Array) -> PyTree:
     domain = packed.unpack().domain
     rows = points.swapaxes(1, 2).reshape(-1, domain.layout.point_size)
     return domain.layout.unflatten(rows, domain.options)
@@ -224,11 +226,11 @@ def _points(packed: Packed[Plan], points: Array) -> Any:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Static:
-    value: Any
+    value: _Forms
 
 
 @jax.jit
-def _table(packed: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _Static]:
+def _table(packed: Packed[Plan], fun: Array, ineq: PyTree, eq: PyTree) -> tuple[Array, _Static]:
     """The values as `Asker.tell` takes them, and the forms of the constraints."""
     plan = packed.unpack()
     dtype, shape = (
@@ -244,12 +246,13 @@ def _table(packed: Packed[Plan], fun: Any, ineq: Any, eq: Any) -> tuple[Array, _
                 f"values: expected one row for each of the {count} points, got shape {leaf.shape}"
             )
     table = _evaluation.flatten((fun, constraints), dtype, (count,)).reshape(*shape, -1)
-    return table.swapaxes(1, 2), _Static(
-        tuple(Structure.of(one, batch_axes=1) for one in constraints)
-    )
+    ineq, eq = (Structure.of(one, batch_axes=1) for one in constraints)
+    return table.swapaxes(1, 2), _Static((ineq, eq))
 
 
 @functools.partial(jax.jit, static_argnames="signature")
 def _report(packed: Packed[Plan], pending: Asked, signature: Signature) -> Result:
     plan = packed.unpack()
-    return _finalise.report(Placement.of(None, plan), signature, plan, pending.search()).result
+    return _finalise.report(
+        Placement(None, plan.num_starts), signature, plan, pending.search()
+    ).result

@@ -2,7 +2,7 @@
 
 import sys
 import types
-from typing import Any
+from collections.abc import Callable
 
 from .._methods._classic import _Unset
 from .._methods._surrogate._process import Hyperparameters
@@ -23,7 +23,7 @@ _NOW_PACKAGES = ("_methods._surrogate", "_objective._host")
 _HELD_BY_PUBLIC_OBJECTS = (Diagnosis, Evidence, HostFunction, Hyperparameters, Optima, _Unset)
 
 
-def keep_loading(package: str, public: list[Any]) -> None:
+def keep_loading(package: str, public: list[type | Callable[..., object]]) -> None:
     """Make every class that a pickle may name importable from where it used to be."""
     known = {thing.__name__: thing for thing in (*public, *_HELD_BY_PUBLIC_OBJECTS)}
     for name in (f"{package}.{name}" for name in (*_FORMER_MODULES, *_NOW_PACKAGES)):

@@ -1,15 +1,17 @@
 """Runs a call: as one pure program if it is traced, and else under the host driver."""
 
 import time
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.sharding import Mesh
 
 from .._base import _checks, _precision
 from .._base._trees import has_explicit_axes, varying_axes
+from .._base._types import Validity
 from .._constraints import _projection
 from .._fits._residuals import FitProblem
 from .._kernels import _platform
@@ -45,6 +47,7 @@ from .._space._domain import Domain
 from .._space._read import read_space
 
 Traced = tuple[TracedProblem, Data]
+_BYTES_PER_VARIABLE = 16  # of a point, which the search keeps in about four arrays
 
 
 def solve(call: Call) -> Result:
@@ -66,10 +69,10 @@ class _Setup:
     call: Call
     functions: UserFunctions
     domain: Domain
-    is_valid: Any  # the traced parts of the space passed their checks
+    is_valid: Validity  # the traced parts of the space passed their checks
     is_traced: bool  # under jit, vmap or grad
-    axes: frozenset[Any]  # of an enclosing `shard_map`, along which the inputs vary
-    mesh: Any  # of the user's `devices`, or `None`
+    axes: frozenset[Hashable]  # of an enclosing `shard_map`, along which the inputs vary
+    mesh: Mesh | None  # of the user's `devices`, or `None`
     checkpoint: Checkpoint | None
 
     @classmethod
@@ -154,7 +157,9 @@ class _Setup:
         result = attach(plan, data, run(*lax.stop_gradient((plan, data))))
         return _assembly.combined(result, self.functions.spec, self.call.num_starts)
 
-    def _traced_evaluator(self, traced: Traced, mesh: Any, home: list[Any]) -> Evaluator:
+    def _traced_evaluator(
+        self, traced: Traced, mesh: Mesh | None, home: list[jax.Device]
+    ) -> Evaluator:
         traced = self._with_loss(traced)
         plan, program = self._whole_program(traced, mesh, home, is_traced=False)
         plan = program.with_projection(plan, traced[1])
@@ -163,7 +168,7 @@ class _Setup:
         return TracedEvaluator(program, data, plan, home, self.call, unit)
 
     def _whole_program(
-        self, traced: Traced, mesh: Any, home: list[Any], is_traced: bool
+        self, traced: Traced, mesh: Mesh | None, home: list[jax.Device], is_traced: bool
     ) -> tuple[Plan, Program]:
         """The plan and the program of a call whose functions are all in the trace."""
         problem, devices = traced[0], list(mesh.devices.flat) if mesh else home
@@ -181,16 +186,20 @@ class _Setup:
         device = next(iter(devices), None)
         return plan, self._program(plan, derivatives, traced, mesh, device, plan.num_aux > 0)
 
-    def _capacity(self, problem: TracedProblem, mesh: Any, home: list[Any]) -> int | None:
+    def _capacity(
+        self, problem: TracedProblem, mesh: Mesh | None, home: list[jax.Device]
+    ) -> int | None:
         """The width that suits the accelerators. A host function gains nothing from any."""
         if problem.hosts or _devices.capacity(mesh, home, 1) is None:
             return None
-        copies = 16 * problem.jaxpr.invars[0].aval.size  # of a point, which the search keeps
+        copies = _BYTES_PER_VARIABLE * self.domain.layout.point_size
         # With a `batch_size`, the user has bounded what the functions take.
         working = 0 if self.call.batch_size else bytes_per_point(problem.jaxpr)
         return _devices.capacity(mesh, home, copies + working)
 
-    def _batch_size(self, plan: Plan, problem: TracedProblem, mesh: Any, device: Any) -> int | None:
+    def _batch_size(
+        self, plan: Plan, problem: TracedProblem, mesh: Mesh | None, device: jax.Device | None
+    ) -> int | None:
         """The user's, or else what keeps the functions within the device's memory."""
         if self.call.batch_size is not None:
             return int(self.call.batch_size)
@@ -203,8 +212,8 @@ class _Setup:
         plan: Plan,
         derivatives: Derivatives,
         traced: Traced,
-        mesh: Any = None,
-        device: Any = None,
+        mesh: Mesh | None = None,
+        device: jax.Device | None = None,
         keeps_aux: bool = True,
     ) -> Program:
         """The program for these functions, from the cache if an earlier call had the same."""
@@ -213,7 +222,7 @@ class _Setup:
             gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
         for_errors = jacobian or derivatives.for_errors
         options = ProgramOptions(
-            placement=Placement.of(mesh, plan),
+            placement=Placement(mesh, plan.num_starts),
             batch_size=self._batch_size(plan, problem, mesh, device),
             is_small=plan.is_small or plan.has_restarts,
             is_short=not (plan.has_runs or plan.has_penalties),
@@ -247,7 +256,7 @@ class _Setup:
                 derivatives = _derivatives.choose(call, domain, *traced, is_whole=False)
             draft = self._plan(searched, ProblemStructure())
 
-            def program_with(statics: tuple[Any, ...]) -> tuple[Program, Data]:
+            def program_with(statics: tuple[Hashable, ...]) -> tuple[Program, Data]:
                 is_known = statics == part.statics
                 again = traced if is_known else self._trace(part._replace(statics=statics))
                 return self._program(draft, derivatives, again), again[1]
@@ -270,7 +279,7 @@ class _Setup:
         return kind(problem, plan, Processes(self.mesh), call)
 
 
-def _is_positive(number: Any) -> Any:
+def _is_positive(number: Array) -> Array:
     return (number > 0) & (number < np.inf)
 
 

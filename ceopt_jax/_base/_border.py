@@ -6,23 +6,26 @@ the meaning of the numbers alone passes in silence.
 """
 
 import copy
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from ._types import EitherArray, PyTree
 
 X64 = "turn on jax_enable_x64"
 
 _LARGEST_ERROR = 1e-3  # of rounding, as a share of the range of the data
 _FLOAT64_NOISE = 2.0**-40  # data whose relative range is less was meant to be constant
 _MOST_COLUMNS, _FEWEST_ROWS = 32, 8  # of a table, whose columns each have their own units
+_FEWEST_DISTINCT = 0.75  # the share of its values that rounding must leave apart
 
 
 class TooNarrow(ValueError):
     """A wider dtype would hold what this one cannot."""
 
 
-def copied(value: Any) -> Any:
+def copied(value: PyTree) -> PyTree:
     """A copy of the arrays and containers in `value`. Any other object is kept as it is."""
     if type(value) is dict:
         return {key: copied(item) for key, item in value.items()}
@@ -35,17 +38,17 @@ def copied(value: Any) -> Any:
     return copy.deepcopy(value) if is_array and not is_fixed else value
 
 
-def unmasked(value: Any) -> np.ndarray:
+def unmasked(value: PyTree) -> np.ndarray:
     """`value` as an array, with NaN where it is masked. NumPy would reveal the hidden entries."""
     if np.ma.is_masked(value) and value.dtype.kind in "biufc":
         return np.asarray(value.astype(np.promote_types(value.dtype, np.float32)).filled(np.nan))
     return np.asarray(value)
 
 
-def copied_numbers(tree: Any) -> Any:
+def copied_numbers(tree: PyTree) -> PyTree:
     """A NumPy copy of a pytree of numbers, in whatever kind of array or sequence they come."""
 
-    def numbers(leaf: Any) -> Any:
+    def numbers(leaf: PyTree) -> PyTree:
         is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
         is_fixed = isinstance(leaf, np.generic | str | bytes | jax.core.Tracer)
         return unmasked(leaf).copy() if is_array and not is_fixed else leaf
@@ -53,18 +56,20 @@ def copied_numbers(tree: Any) -> Any:
     return jax.tree.map(numbers, tree)
 
 
-def narrowed(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+def narrowed(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """A copy in `dtype`, or else in the one that JAX would give it."""
     with np.errstate(all="ignore"):
         return array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def widened(array: Any) -> Any:
+def widened(array: np.ndarray) -> np.ndarray:
     """The array with 64 bits for signed integers, so that NumPy's arithmetic does not wrap."""
     return array.astype(np.int64) if array.dtype == np.int32 else array
 
 
-def loss(array: np.ndarray, dtype: Any = None, are_distinct: bool = False) -> str | None:
+def loss(
+    array: np.ndarray, dtype: DTypeLike | None = None, are_distinct: bool = False
+) -> str | None:
     """What narrowing would destroy, in words. Entries that `are_distinct` must stay so."""
     kind = np.dtype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
     if kind.itemsize >= array.dtype.itemsize or not array.size:
@@ -100,7 +105,7 @@ def _blurring(series: np.ndarray, dtype: np.dtype) -> str | None:
     is_blurred = abs(narrow - series).max() > _LARGEST_ERROR * (high - low)
     # A long run of timestamps has a wide range, and yet its neighbours merge.
     if not is_blurred and max(low, -high) > 1 / float(info.eps):
-        is_blurred = len(np.unique(narrow)) < 0.75 * len(np.unique(series))
+        is_blurred = len(np.unique(narrow)) < _FEWEST_DISTINCT * len(np.unique(series))
     return f"{dtype} blurs the differences among {low!r} to {high!r}" if is_blurred else None
 
 
@@ -112,7 +117,7 @@ def require_held(name: str, array: np.ndarray) -> None:
         )
 
 
-def require_options_held(name: str, options: np.ndarray, dtype: Any = None) -> None:
+def require_options_held(name: str, options: np.ndarray, dtype: DTypeLike | None = None) -> None:
     if cause := loss(options, dtype, are_distinct=True):
         raise TooNarrow(
             f"{name}, a Choice of {np.array2string(options, threshold=8)}: {cause}. Give it "
@@ -120,7 +125,7 @@ def require_options_held(name: str, options: np.ndarray, dtype: Any = None) -> N
         )
 
 
-def outgoing(array: Any) -> Any:
+def outgoing(array: ArrayLike) -> EitherArray:
     """A JAX array, or one of NumPy's if JAX's setting would narrow it."""
     array = np.asarray(array)
     is_held = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)

@@ -7,17 +7,20 @@ import numbers
 import operator
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from ._precision import beside_python
+from ._types import PyTree, Validity
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -35,10 +38,10 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: PyTree) -> Array:
     """`value` as a NumPy array of real numbers; a JAX array stays one, to keep its dtype."""
     if isinstance(value, jax.Array):
-        array: Any = value
+        array: PyTree = value
     elif is_traced(value):
         array = jnp.asarray(value)
     else:
@@ -52,8 +55,11 @@ def real_array(name: str, value: Any) -> Any:
 
 
 def require(
-    holds: Callable[..., Any], message: str, *arrays: Any, error: type[ValueError] = ValueError
-) -> Any:
+    holds: Callable[..., Array],
+    message: str,
+    *arrays: ArrayLike,
+    error: type[ValueError] = ValueError,
+) -> Validity:
     """Raise at the first element where `holds` is false; for traced arrays, return the verdict.
 
     `message` is formatted with the offending elements, and with their index as `{at}`.
@@ -71,11 +77,11 @@ def require(
     return True
 
 
-def all_hold(verdicts: Iterable[Any]) -> Any:
+def all_hold(verdicts: Iterable[Validity]) -> Validity:
     return functools.reduce(operator.and_, verdicts, True)
 
 
-def number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+def number(name: str, value: PyTree, holds: Callable[[Array], Array], expected: str) -> Validity:
     """Check a scalar option, which may be traced."""
     array = real_array(name, value)
     if array.ndim:
@@ -83,20 +89,20 @@ def number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) ->
     return require(holds, f"{name}: expected {expected}, got {{0}}", array)
 
 
-def cast(value: Any, dtype: Any) -> Any:
+def cast(value: ArrayLike | Sequence[PyTree], dtype: DTypeLike) -> Array:
     """`value` as an array of `dtype`, kept on the host unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value).astype(dtype)
     with np.errstate(over="ignore"):
-        return np.asarray(value).astype(dtype)
+        return np.asarray(value).astype(dtype)  # type: ignore[return-value]
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: PyTree) -> ModuleType:
     """NumPy for concrete input, where each eager JAX operation would compile."""
     return jnp if is_traced(tree) else np
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     """`value` as a Python int. Whole floats such as `1e5` are counts too."""
     if is_traced(value):
         raise TypeError(f"{name} sets array sizes, so it cannot be traced; pass a Python int")
@@ -109,7 +115,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value) if isinstance(value, int | np.integer) else int(float(value))
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}: expected True or False, got {value!r}")
     return bool(value)
@@ -133,7 +139,7 @@ _MEANT = {
 }
 
 
-def no_keywords(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
+def no_keywords(function: Callable[..., object], unknown: Mapping[str, object]) -> None:
     """Refuse the keywords that `function` does not know, and say what may have been meant."""
     for name in unknown:
         parameters = inspect.signature(function).parameters.values()
@@ -151,6 +157,6 @@ def no_keywords(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
         )
 
 
-def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> None:
+def one_of(name: str, value: object, allowed: tuple[str, ...]) -> None:
     if value not in allowed:
         raise ValueError(f"{name}: expected one of {', '.join(map(repr, allowed))}, got {value!r}")

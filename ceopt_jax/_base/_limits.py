@@ -1,6 +1,6 @@
 """Limits on size, set above real use so that a slip of the finger is refused at once."""
 
-from typing import Any
+from ._types import PyTree
 
 MAX_VARIABLES = 10_000_000
 MAX_STARTS = 2**24
@@ -15,7 +15,7 @@ def at_most(what: str, size: int, limit: int, remedy: str) -> None:
         raise ValueError(f"{what} is {size:,}, above the limit of {limit:,}. {remedy}")
 
 
-def check_nesting(name: str, tree: Any) -> None:
+def check_nesting(name: str, tree: PyTree) -> None:
     """Level by level, since recursion is what a deep or circular container would break."""
     containers = dict | list | tuple
     level = [tree] if isinstance(tree, containers) else []

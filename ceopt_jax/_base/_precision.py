@@ -1,23 +1,23 @@
 """Float64: for a while whatever JAX's setting, and on which device it can be had."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import jax.experimental
 import numpy as np
+from jax.typing import DTypeLike
 
 
-def x64(is_on: bool) -> AbstractContextManager[Any]:
+def x64(is_on: bool) -> AbstractContextManager[object]:
     """Sets `jax_enable_x64` in this thread."""
     # The context moved out of `jax.experimental` in JAX 0.8.
     home = jax if hasattr(jax, "enable_x64") else jax.experimental
     return vars(home)["enable_x64"](is_on)
 
 
-def device_beside_python() -> Any:
+def device_beside_python() -> jax.Device:
     """Where a search steps best whose values come from Python: the CPU, if JAX may use it."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -37,7 +37,7 @@ def beside_python(in_float64: bool = False) -> Iterator[None]:
         yield
 
 
-def require_supported(dtype: Any, devices: Any = ()) -> None:
+def require_supported(dtype: DTypeLike, devices: Sequence[jax.Device] = ()) -> None:
     """Refuse a `dtype` that the `devices`, or else the default device, cannot compute in."""
     if dtype != np.float64:
         return

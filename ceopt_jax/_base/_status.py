@@ -1,7 +1,6 @@
 """Why a search ended."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,7 +53,7 @@ class Obstacle(enum.IntEnum):
     KINK = 3
 
 
-def code(condition: Array, status: Any, otherwise: Any) -> Array:
+def code(condition: Array, status: Array | int, otherwise: Array | int) -> Array:
     """`status` where `condition` holds and `otherwise` elsewhere, as an int32 array."""
     return jnp.where(condition, jnp.asarray(status, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 

@@ -1,11 +1,13 @@
 """Small tools for pytrees, and loops that also work inside a user's `shard_map`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from ._types import Index, PyTree
 
 T = TypeVar("T")
 
@@ -30,11 +32,17 @@ def select(mask: Array | bool, new: T, old: T) -> T:
     return jax.tree.map(pick, new, old)
 
 
-def take(tree: T, index: Any) -> T:
+def present(part: T | None) -> T:
+    """Return an optional part of a plan or a state, where the caller knows that it is there."""
+    assert part is not None
+    return part
+
+
+def take(tree: T, index: Index) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def each(fun: Callable[..., T], *trees: Any) -> T:
+def each(fun: Callable[..., T], *trees: PyTree) -> T:
     """`vmap(fun)(*trees)`. A batch of one skips `vmap`, which traces and runs more slowly."""
     if len(jax.tree.leaves(trees)[0]) > 1:
         return jax.vmap(fun)(*trees)
@@ -42,20 +50,20 @@ def each(fun: Callable[..., T], *trees: Any) -> T:
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), single)
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> frozenset[Hashable]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
-    axes: frozenset[Any] = frozenset()
+    axes: frozenset[Hashable] = frozenset()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
-            kind: Any = jax.typeof(leaf)
+            kind: PyTree = jax.typeof(leaf)
             axes |= kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
     return axes
 
 
-def vary(tree: T, axes: frozenset[Any]) -> T:
+def vary(tree: T, axes: frozenset[Hashable]) -> T:
     """Mark every leaf as varying along `axes`: loops and branches need their types to agree."""
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: Array) -> Array:
         missing = tuple(axes - varying_axes(leaf))
         if not missing:
             return leaf
@@ -77,6 +85,6 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], carry: T) ->
     return lax.while_loop(going, lambda current: vary(step(current), axes), vary(carry, axes))
 
 
-def has_explicit_axes(tree: Any) -> bool:
+def has_explicit_axes(tree: PyTree) -> bool:
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return any(jax.typeof(tracer).sharding.mesh.explicit_axes for tracer in tracers)

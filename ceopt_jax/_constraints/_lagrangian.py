@@ -4,7 +4,7 @@ Constraint values come as one array, inequalities first, with a row per constrai
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from .._base import _checks
 from .._base._trees import STATIC
+from .._base._types import Validity
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Penalty:
     def __post_init__(self) -> None:
         self._check()
 
-    def _check(self) -> Any:
+    def _check(self) -> Validity:
         _checks.one_of("Penalty form", self.form, ("max", "log"))
         checks = [
             ("initial", lambda p: (p > 0) & (p < np.inf), "a positive, finite number"),

@@ -18,6 +18,13 @@ from .._kernels._linalg import matmul, matvec
 from .._space._domain import Domain
 
 _STEPS, _ANCHOR_STEPS, _ANCHOR_POINTS = 10, 300, 32
+# Powers of eps. A gap to a bound under the first is rounding, and so is the part of an equality
+# that the others do not explain, under the second.
+_NO_ROOM, _REDUNDANT = 0.75, 0.6
+_FAR = 0.4  # a power of the largest float; a bound is brought so near that its square is finite
+_SCATTER = 1e-4, 0.3  # of the points behind the anchor, in units; the room may be of any size
+_SCATTER_PER_SIZE = 10  # since the bounds may be far wider than the equalities allow
+_ROUNDINGS = 64  # of an equality's terms, within which the anchor meets it
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +65,7 @@ class Projection:
             jnp.max(jnp.where(is_involved[:, None], jnp.minimum(high, -low), 0)), 1
         )
         is_beyond = (abs(near) > slack) & (
-            slack > float(jnp.finfo(near.dtype).eps) ** 0.75 * widest
+            slack > float(jnp.finfo(near.dtype).eps) ** _NO_ROOM * widest
         )
         share = jnp.min(jnp.where(is_beyond, slack / jnp.where(is_beyond, abs(near), 1), 1), axis=0)
         moved = domain.representable(exact - unit * near * (1 - share)[None])
@@ -67,7 +74,7 @@ class Projection:
 
 
 def _limits(domain: Domain, origin: Array, unit: Array) -> tuple[Array, Array]:
-    far = float(jnp.finfo(origin.dtype).max) ** 0.4
+    far = float(jnp.finfo(origin.dtype).max) ** _FAR
     low, high = (jnp.clip((side - origin) / unit, -far, far) for side in (domain.low, domain.high))
     return low[:, None], high[:, None]
 
@@ -114,16 +121,15 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     )
     unit = jnp.where(domain.is_real, jnp.where(domain.layout.is_log, guess, domain.scale), 1)
     jacobian = jnp.where(domain.is_real[None], jacobian, 0)
-    shortest = float(jnp.finfo(domain.dtype).eps) ** 0.6
+    shortest = float(jnp.finfo(domain.dtype).eps) ** _REDUNDANT
     basis, wanted = orthonormal_rows(jacobian * unit[None], -values, shortest)
     low, high = _limits(domain, first, unit)
     # The mean of several points that meet the equalities lies on no bound that they need not.
     scatter = np.random.default_rng(0).normal(size=(len(first), _ANCHOR_POINTS))
-    scatter = (scatter * np.geomspace(1e-4, 0.3, _ANCHOR_POINTS)).astype(first.dtype)
+    scatter = (scatter * np.geomspace(*_SCATTER, _ANCHOR_POINTS)).astype(first.dtype)
 
     def improve(turn: Array, middle: Array) -> Array:
-        # The bounds may be far wider than the equalities allow.
-        reach = jnp.where(turn == 0, 1, jnp.minimum(10 * abs(middle).max(), 1))
+        reach = jnp.where(turn == 0, 1, jnp.minimum(_SCATTER_PER_SIZE * abs(middle).max(), 1))
         points = _nearest(
             basis, middle[:, None] + reach * scatter, wanted[:, None], low, high, _ANCHOR_STEPS
         )
@@ -134,6 +140,6 @@ def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
     anchor = jnp.clip(first + unit * middle, domain.low, domain.high)
     terms = matvec(abs(jacobian), abs(anchor) + abs(first)) + abs(values)
     error = abs(values + matvec(jacobian, anchor - first))
-    is_usable = jnp.all(error <= 64 * float(jnp.finfo(domain.point_dtype).eps) * terms)
+    is_usable = jnp.all(error <= _ROUNDINGS * float(jnp.finfo(domain.point_dtype).eps) * terms)
     base, anchor = first + unit * matvec(basis.T, wanted), jnp.where(is_usable, anchor, first)
     return Projection(rows, jacobian, basis, unit, base, anchor, is_usable)

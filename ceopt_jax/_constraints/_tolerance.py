@@ -10,10 +10,11 @@ from jax import Array
 
 from .._space._domain import Domain
 
-_ROUNDINGS = 2
+_ROUNDINGS = 2  # of its terms, which an equality is excused
 _NEAR_ZERO = (1e-5, 1e-3)  # the least and the most of its range that stands for such a variable
-_OF_THE_LARGEST = 0.1
-_MOST_PAIRS = 16
+# A variable near zero counts as such a share of the largest: for its magnitude, and for rounding.
+_SIZE_OF_THE_LARGEST, _OF_THE_LARGEST = 0.01, 0.1
+_MOST_PAIRS = 16  # of samples behind a scale, which need only be right to an order of magnitude
 # A narrower distribution has stretched along its constraints, and no longer shows their scales.
 _CLOSEST_PAIR = 0.01
 
@@ -22,7 +23,7 @@ def magnitudes(domain: Domain, x: Array) -> Array:
     """A variable near zero counts as a small share of the largest, in the box's proportions."""
     is_linear, sizes = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])
     largest = jnp.max(jnp.where(is_linear, sizes, 0) / jnp.where(is_linear, domain.scale, 1))
-    floor = jnp.clip(0.01 * largest, *_NEAR_ZERO) * domain.scale
+    floor = jnp.clip(_SIZE_OF_THE_LARGEST * largest, *_NEAR_ZERO) * domain.scale
     return jnp.where(domain.is_real, sizes + jnp.where(is_linear, floor, 0), 0)
 
 

@@ -1,6 +1,6 @@
 """Any number of residuals and their Jacobian, as one small triangular factor."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import vary, varying_axes
+from .._base._types import EitherArray
 from .._kernels._gram_schmidt import orthogonalise
 
 
-def compress(residuals: Any, jacobian: Any) -> Any:
+def compress(residuals: EitherArray, jacobian: EitherArray) -> Array:
     """The upper triangular `R` of `[J r] = Q R`, so that `|J p + r| = |R [p 1]|` for every `p`.
 
     The shapes are `(m,)`, `(m, n)` and `(n + 1, n + 1)`, for any `m`. The signs of the rows are
@@ -33,7 +34,7 @@ def compress(residuals: Any, jacobian: Any) -> Any:
     )
 
 
-def _by_lapack(matrix: Any, xp: Any) -> Any:
+def _by_lapack(matrix: EitherArray, xp: ModuleType) -> Array:
     factor = xp.linalg.qr(matrix, mode="r")
     return xp.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
 

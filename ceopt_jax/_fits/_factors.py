@@ -1,13 +1,14 @@
 """What a step of Levenberg-Marquardt needs of a fit: the factor of its Jacobian at a point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import vary, varying_axes
+from .._base._trees import present, vary, varying_axes
+from .._base._types import EitherArray
 from .._kernels._cpu import separate_kernel
 from .._objective import _differences
 from .._objective._derivatives import precision_of_rules
@@ -19,12 +20,12 @@ from ._residuals import FitProblem
 
 
 class Factored(NamedTuple):
-    factor: Any  # (n + 1, n + 1): see `compress`
-    looks: Any = None  # the verdict of `_noise`, which needs an exact Jacobian
-    nonlinearity: Any = None  # (n,): over the steps of differences
+    factor: Array  # (n + 1, n + 1): see `compress`
+    looks: Array | None = None  # the verdict of `_noise`, which needs an exact Jacobian
+    nonlinearity: Array | None = None  # (n,): over the steps of differences
 
 
-def by_differences(domain: Domain, points: Any, table: Any) -> Factored:
+def by_differences(domain: Domain, points: EitherArray, table: EitherArray) -> Factored:
     """The factor from a `table` with a column of softened residuals for each of `points`."""
     jacobian = _differences.jacobian(domain.layout, points, table)
     nonlinearity = _differences.nonlinearity(domain, points, table)
@@ -88,5 +89,5 @@ def linearise(
     jacobian = separate_kernel(
         lambda rows, is_real: jnp.where(is_real[:, None], rows, 0), jacobian.T, domain.is_real
     ).T
-    looks = _noise.verdict(jnp.concatenate([jacobian.T, softened[None]]), data.fit.order)
+    looks = _noise.verdict(jnp.concatenate([jacobian.T, softened[None]]), present(data.fit).order)
     return values[:, None], Factored(compress(softened, jacobian), looks)

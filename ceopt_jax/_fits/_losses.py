@@ -6,24 +6,34 @@ That is the square of another, softened residual, so a robust fit is searched li
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from .._base._checks import namespace
+from .._base._types import EitherArray
+
+_REACH = 0.24  # a power of the largest float: just under the fourth root
 
 
 class Loss(NamedTuple):
     """Functions of an array module and of `z = u**2`."""
 
-    ratio: Callable[[Any, Any], Any]  # rho(z) / z
-    slope: Callable[[Any, Any], Any]  # rho'(z), so that a residual pulls with r * rho'(z)
-    stiffness: Callable[[Any, Any], Any]  # the derivative of that pull: rho'(z) + 2 z rho''(z)
+    ratio: Callable[[ModuleType, Array], Array]  # rho(z) / z
+    slope: Callable[
+        [ModuleType, Array], Array
+    ]  # rho'(z), so that a residual pulls with r * rho'(z)
+    stiffness: Callable[
+        [ModuleType, Array], Array
+    ]  # the derivative of that pull: rho'(z) + 2 z rho''(z)
     # The factor by which rho grows from a huge u to a multiple of it, given both of those.
-    growth: Callable[[Any, Any, Any], Any]
+    growth: Callable[[ModuleType, float, Array], Array]
 
 
-def _huber_slope(xp: Any, z: Any) -> Any:
+def _huber_slope(xp: ModuleType, z: Array) -> Array:
     return 1 / xp.sqrt(xp.maximum(z, 1))
 
 
@@ -61,12 +71,14 @@ def fades(name: str) -> bool:
     return name in ("cauchy", "arctan")
 
 
-def _reach(dtype: Any) -> float:
+def _reach(dtype: DTypeLike) -> float:
     """The largest `u` that can be squared twice."""
-    return float(np.finfo(dtype).max) ** 0.24
+    return float(np.finfo(dtype).max) ** _REACH
 
 
-def _bounded(residuals: Any, f_scale: Any) -> tuple[Any, Any, Any]:
+def _bounded(
+    residuals: EitherArray, f_scale: EitherArray | float
+) -> tuple[ModuleType, Array, Array]:
     """The array module, the residuals within the range that can be squared twice, and `z`."""
     xp = namespace((residuals, f_scale))
     info = xp.finfo(residuals.dtype)
@@ -75,19 +87,21 @@ def _bounded(residuals: Any, f_scale: Any) -> tuple[Any, Any, Any]:
     return xp, bounded, xp.maximum((bounded / f_scale) ** 2, float(info.eps) / 4)
 
 
-def softened(name: str, residuals: Any, f_scale: Any) -> Any:
+def softened(name: str, residuals: EitherArray, f_scale: EitherArray | float) -> Array:
     """The residuals whose sum of squares is the loss `name` of these."""
     if (loss := LOSSES[name]) is None:
-        return residuals
+        return residuals  # type: ignore[return-value]
     xp, bounded, z = _bounded(residuals, f_scale)
     reach = _reach(residuals.dtype)
-    growth = loss.growth(xp, reach, xp.maximum(abs(residuals) / (reach * f_scale), 1))
+    growth = loss.growth(xp, reach, xp.maximum(xp.abs(residuals) / (reach * f_scale), 1))
     return bounded * xp.sqrt(loss.ratio(xp, z) * growth)
 
 
-def influence(name: str, residuals: Any, f_scale: Any) -> tuple[Any, Any]:
+def influence(
+    name: str, residuals: EitherArray, f_scale: EitherArray | float
+) -> tuple[Array, Array]:
     """Huber's psi of each residual, and its derivative."""
     if (loss := LOSSES[name]) is None:
-        return residuals, namespace(residuals).ones_like(residuals)
+        return residuals, namespace(residuals).ones_like(residuals)  # type: ignore[return-value]
     xp, bounded, z = _bounded(residuals, f_scale)
     return bounded * loss.slope(xp, z), loss.stiffness(xp, z)

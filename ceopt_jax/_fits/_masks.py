@@ -23,6 +23,7 @@ from .._objective._tracing._jaxprs import (
     evaluate_one,
     has_rules,
     inner_programs,
+    kind_of,
     scan_counts,
 )
 
@@ -139,7 +140,7 @@ def _moved(equation: JaxprEqn, values: Sequence[Array], marks: Sequence[Array]) 
     moved = _MOVING[name] or range(len(values))
     operands = [marks[i] if i in moved else value for i, value in enumerate(values)]
     if name in ("broadcast_in_dim", "tile"):
-        operands[0] = _spread(operands[0], equation.outvars[0].aval.size)  # type: ignore[attr-defined]
+        operands[0] = _spread(operands[0], kind_of(equation.outvars[0]).size)
     if name != "gather":
         operands = vary(operands, varying_axes(operands))
         return jax.tree.leaves(equation.primitive.bind(*operands, **params))

@@ -10,6 +10,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._base._checks import is_traced
 from .._base._status import code
+from .._base._types import EitherArray
 from .._kernels._fusion import stored
 from .._objective._problem import Data
 from ._residuals import FitProblem
@@ -37,7 +38,7 @@ def is_testable(num_residuals: int, num_parameters: int) -> bool:
     return num_residuals >= max(_FEWEST_PER_PARAMETER * num_parameters, _MOST_CORRELATION)
 
 
-def verdict(columns: Array, order: Array | None) -> Array:
+def verdict(columns: Array, order: EitherArray | None) -> Array:
     """`NOISE`, `PATTERN` or `UNTESTED`, for the columns of `[J r]` along the first axis.
 
     What a model misses shows as a correlation only if neighbouring observations are alike. They

@@ -3,15 +3,18 @@
 import itertools
 import math
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
+from .._base._trees import present
+from .._base._types import EitherArray, PyTree, UserFunction
 from .._objective import _arguments
 from .._objective._aux import AuxStructure
 from .._objective._evaluation import Evaluation
@@ -22,37 +25,26 @@ from .._objective._tracing._jaxprs import equations
 from . import _losses, _masks
 
 
-class FitData(NamedTuple):
-    """The numbers of a fit that its program takes as data. `_survey` finds all but both ends."""
-
-    f_scale: Any
-    unit: Any  # in which the search measures residuals: a power of two, and nearly always 1
-    is_observed: Any  # for each residual: it is not zero everywhere, and so not masked
-    has_data: Any  # false if NaN or a mask in the data leaves nothing to search for
-    signal: Any = 0  # the largest residual far from the answer, which is about the largest datum
-    order: Any = None  # of the residuals by their predictor, for the test of `_noise`
-
-
 class Outputs(NamedTuple):
     """The aux with which the residuals leave the user's function."""
 
-    residuals: Any
-    aux: Any  # the user's
+    residuals: PyTree
+    aux: PyTree  # the user's
 
 
-def flatten(residuals: Any, xp: Any = jnp) -> Any:
+def flatten(residuals: PyTree, xp: ModuleType = jnp) -> Array:
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
 
 
-def _is_number(node: Any) -> bool:
+def _is_number(node: object) -> bool:
     return np.isscalar(node) or getattr(node, "shape", None) == ()
 
 
-def _is_vector(node: Any) -> bool:
+def _is_vector(node: object) -> bool:
     return isinstance(node, list) and bool(node) and all(map(_is_number, node))
 
 
-def _arrays(residuals: Any, xp: Any) -> Any:
+def _arrays(residuals: PyTree, xp: ModuleType) -> PyTree:
     """The checked residuals as arrays of floats. A list of numbers is one. A mask hides zeros."""
     if residuals is None:
         raise TypeError("residuals must return an array, got None. Is its return missing?")
@@ -62,7 +54,7 @@ def _arrays(residuals: Any, xp: Any) -> Any:
             "model - y, but got a scalar. Leave out the squares and the sum, or call ce.minimize"
         )
 
-    def array(leaf: Any) -> Any:
+    def array(leaf: PyTree) -> EitherArray:
         try:
             values = xp.asarray(leaf.filled(0) if np.ma.isMaskedArray(leaf) else leaf)
         except (TypeError, ValueError):
@@ -83,7 +75,7 @@ def _arrays(residuals: Any, xp: Any) -> Any:
     return arrays
 
 
-def _as_outputs(returned: Any, xp: Any) -> Evaluation:
+def _as_outputs(returned: PyTree, xp: ModuleType) -> Evaluation:
     """What the user returned, with the residuals moved to the aux. The caller sums them."""
     parts = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     residuals = _arrays(parts.fun, xp)
@@ -96,11 +88,11 @@ def _as_outputs(returned: Any, xp: Any) -> Evaluation:
 class _OnHost:
     """A class, so that workers can unpickle it."""
 
-    def __init__(self, residuals: Callable[..., Any]) -> None:
+    def __init__(self, residuals: UserFunction) -> None:
         self._residuals = residuals
         self.__name__ = getattr(residuals, "__name__", type(residuals).__name__)
 
-    def __call__(self, *arguments: Any) -> Evaluation:
+    def __call__(self, *arguments: PyTree) -> Evaluation:
         return _as_outputs(self._residuals(*arguments), np)
 
 
@@ -109,12 +101,12 @@ class _Traced:
 
     honours_masks = True
 
-    def __init__(self, residuals: Callable[..., Any], args: Any) -> None:
+    def __init__(self, residuals: UserFunction, args: PyTree) -> None:
         self._residuals = residuals
         leaves = jax.tree.leaves(_arguments.as_tuple(args))
         self._is_masked = list(map(np.ma.is_masked, leaves))
 
-    def __call__(self, x: Any, *args: Any) -> Evaluation:
+    def __call__(self, x: PyTree, *args: PyTree) -> Evaluation:
         returned = _as_outputs(self._residuals(x, *args), jnp)
         if not any(self._is_masked):
             return returned
@@ -138,7 +130,7 @@ class _Traced:
 _hosts: weakref.WeakKeyDictionary[HostFunction, HostFunction] = weakref.WeakKeyDictionary()
 
 
-def as_objective(residuals: Callable[..., Any], args: Any) -> Callable[..., Any]:
+def as_objective(residuals: UserFunction, args: PyTree) -> UserFunction:
     """The function in the form of an objective, whose aux is `Outputs`."""
     if not isinstance(host := residuals, HostFunction):
         return _Traced(residuals, args)
@@ -165,7 +157,7 @@ class FitProblem(TracedProblem):
                 "an example of what it returns, as ce.on_host(residuals, returns=np.zeros(m))"
             )
         residuals, aux = whole.aux.tree.children()
-        fields: dict[str, Any] = {
+        fields: dict[str, PyTree] = {
             "aux": AuxStructure(aux, whole.aux.kinds[residuals.num_leaves :]),
             "fingerprint": (whole.fingerprint, loss),
         }
@@ -186,21 +178,23 @@ class FitProblem(TracedProblem):
         has_loop = any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
         return not (has_loop or self.hosts or self.has_effects)
 
-    def blank_residuals(self) -> Any:
+    def blank_residuals(self) -> PyTree:
         """Zeros in their structure."""
         tree, kinds = self._residuals
         return jax.tree.unflatten(tree, [jnp.zeros(*kind) for kind in kinds])
 
-    def with_jaxpr(self, jaxpr: Any) -> TracedProblem:
+    def with_jaxpr(self, jaxpr: Jaxpr) -> TracedProblem:
         return replace(self.whole, jaxpr=jaxpr)
 
-    def softened(self, data: Data, residuals: Any) -> Array:
+    def softened(self, data: Data, residuals: PyTree) -> Array:
         """The vector whose sum of squares the search minimises."""
-        flat = flatten(residuals)
-        f_scale, unit = (jnp.asarray(number, flat.dtype) for number in data.fit[:2])
+        flat, fit = flatten(residuals), present(data.fit)
+        f_scale, unit = (jnp.asarray(number, flat.dtype) for number in (fit.f_scale, fit.unit))
         return _losses.softened(self.loss, flat, f_scale) * (1 / unit)
 
-    def _parts(self, data: Data, point: Array, is_guarded: bool) -> tuple[Array, Any, Any, Array]:
+    def _parts(
+        self, data: Data, point: Array, is_guarded: bool
+    ) -> tuple[Array, PyTree, PyTree, Array]:
         """The objective, the residuals, the user's aux and the constraints."""
         whole = self.whole
         if is_guarded:
@@ -216,7 +210,7 @@ class FitProblem(TracedProblem):
 
     def with_residuals(
         self, data: Data, point: Array, with_aux: bool, is_guarded: bool = False
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, PyTree]:
         """`values`, and the residuals in the user's structure, from one evaluation.
 
         One that `is_guarded` is for forward mode alone: see `_singularities`.

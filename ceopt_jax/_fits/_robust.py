@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._base._checks import namespace
+from .._base._types import EitherArray
 from . import _losses
 
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
@@ -30,8 +31,8 @@ class Weighting(NamedTuple):
 
 def weighting(
     loss: str,
-    f_scale: Array,
-    residuals: Array,
+    f_scale: EitherArray,
+    residuals: EitherArray,
     is_observed: Array,
     num_free: Array,
     is_absolute: bool,
@@ -70,7 +71,7 @@ def weighting(
 
 
 def _influence(
-    loss: str, f_scale: Array, residuals: Array, bandwidth: Array
+    loss: str, f_scale: EitherArray, residuals: EitherArray, bandwidth: Array
 ) -> tuple[Array, Array]:
     """The pull of each residual and its slope, which is taken over a `bandwidth` beyond `f_scale`.
 

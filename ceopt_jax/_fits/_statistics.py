@@ -17,6 +17,7 @@ from ._summary import FitSummary
 _RIDGES = (10.0, 40.0)  # in units of that error
 _MOST_FALL = 1.5
 _ROUNDINGS_FROM_BOUND = 4
+_REDUNDANT = 0.4  # a power of eps; an equality with less of its own takes away no parameter
 
 
 class Statistics(NamedTuple):
@@ -84,7 +85,7 @@ def _roots(matrix: Array, equalities: Array, accuracy: Array) -> tuple[Array, Ar
     """
     projector, rank = None, jnp.zeros((), jnp.int32)
     if len(equalities):
-        shortest = float(jnp.finfo(matrix.dtype).eps) ** 0.4
+        shortest = float(jnp.finfo(matrix.dtype).eps) ** _REDUNDANT
         basis = orthonormal_rows(equalities, jnp.zeros_like(equalities[:, 0]), shortest)[0]
         projector = jnp.eye(len(accuracy), dtype=matrix.dtype) - matmul(basis.T, basis)
         rank = (basis != 0).any(axis=1).sum(dtype=jnp.int32)

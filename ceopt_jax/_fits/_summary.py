@@ -1,6 +1,6 @@
 """The residuals and the Jacobian at a fit's answer, reduced to what its errors depend on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._checks import namespace
-from .._base._trees import vary, varying_axes, while_loop
+from .._base._trees import present, vary, varying_axes, while_loop
+from .._base._types import EitherArray, PyTree
 from .._objective import _differences
 from .._objective._derivatives import precision_of_rules
-from .._objective._problem import Data
+from .._objective._problem import Data, FitData
 from .._space._domain import Domain
 from . import _ladder, _losses, _robust
 from ._compression import compress
-from ._residuals import FitData, FitProblem, flatten
+from ._residuals import FitProblem, flatten
 
 _ROUNDINGS = 8  # of the data, within which a residual holds no noise
 
@@ -23,24 +24,24 @@ _ROUNDINGS = 8  # of the data, within which a residual holds no noise
 class FitSummary(NamedTuple):
     """What the errors of a fit depend on, in sizes that do not grow with the residuals."""
 
-    factor: Any  # (n + 1, n + 1): of the weighted Jacobian, and of the residuals' pulls
-    gradient: Any  # (n,): of the loss, for pulls whose largest is 1
-    largest: Any  # of the pulls
-    num_residuals: Any  # that no mask has removed
-    is_exact: Any  # the residuals are mere rounding
-    inflation: Any  # of the errors by a robust loss; 1 for a plain fit
-    excess_noise: Any  # see `_robust.Weighting`; `None` for a plain fit
-    equalities: Any  # (k, n): their Jacobian
-    accuracy: Any  # (n,): the relative error of each column of the Jacobian
+    factor: Array  # (n + 1, n + 1): of the weighted Jacobian, and of the residuals' pulls
+    gradient: Array  # (n,): of the loss, for pulls whose largest is 1
+    largest: Array  # of the pulls
+    num_residuals: Array  # that no mask has removed
+    is_exact: Array  # the residuals are mere rounding
+    inflation: Array  # of the errors by a robust loss; 1 for a plain fit
+    excess_noise: Array | None  # see `_robust.Weighting`; `None` for a plain fit
+    equalities: Array  # (k, n): their Jacobian
+    accuracy: Array  # (n,): the relative error of each column of the Jacobian
 
 
 def summarise(
     domain: Domain,
     loss: str,
     fit: FitData,
-    residuals: Any,
-    jacobian: Any,
-    accuracy: Any,
+    residuals: EitherArray,
+    jacobian: EitherArray,
+    accuracy: EitherArray,
     is_absolute: bool = False,
 ) -> FitSummary:
     """Reduce the residuals and the Jacobian at the answer to a `FitSummary`.
@@ -72,7 +73,15 @@ def summarise(
     if domain.dtype != domain.point_dtype:  # so only what the rounding of x explains is no noise
         is_exact &= abs(factor[-1, -1]) <= eps**0.5 * abs(factor[:, -1]).max()
     return FitSummary(
-        factor, gradient, largest, count, is_exact, inflation, excess_noise, equalities, accuracy
+        factor,
+        gradient,
+        largest,
+        count,
+        is_exact,
+        inflation,
+        excess_noise,
+        equalities,
+        accuracy,  # type: ignore[arg-type]
     )
 
 
@@ -85,24 +94,24 @@ def at_answer(
     data: Data,
     point: Array,
     is_differentiable: bool,
-) -> tuple[Any, FitSummary]:
+) -> tuple[PyTree, FitSummary]:
     """The residuals in the user's structure, and the summary, for functions that JAX traces.
 
     `is_forward` is the mode of the exact Jacobian, or `None` for differences.
     """
     size, dtype = domain.layout.size, domain.dtype
 
-    def rows(data: Data, point: Array) -> tuple[Array, Any]:
+    def rows(data: Data, point: Array) -> tuple[Array, PyTree]:
         values, residuals = problem.with_residuals(data, point, False, bool(is_forward))
         equalities = values[1 + problem.ineq.size :]
         return jnp.concatenate([flatten(residuals).astype(dtype), equalities]), residuals
 
-    def table_at(data: Data, points: Array) -> tuple[Array, Any]:
+    def table_at(data: Data, points: Array) -> tuple[Array, PyTree]:
         count = min(batch_size or points.shape[1], points.shape[1])
         table, residuals = lax.map(lambda at: rows(data, at), points.T, batch_size=count)
         return table.T, jax.tree.map(lambda leaf: leaf[0], residuals)
 
-    def exact(data: Data, point: Array) -> tuple[Array, Any]:
+    def exact(data: Data, point: Array) -> tuple[Array, PyTree]:
         differentiate = jax.jacfwd if is_forward else jax.jacrev
         with precision_of_rules(problem):
             return differentiate(
@@ -117,7 +126,7 @@ def at_answer(
         steps = _differences.usual_steps(domain, x, jnp.full(size, jnp.inf, dtype), None)
     else:
 
-        def climb(carry: tuple[_ladder.Ladder, Any]) -> tuple[_ladder.Ladder, Any]:
+        def climb(carry: tuple[_ladder.Ladder, PyTree]) -> tuple[_ladder.Ladder, PyTree]:
             points = _differences.points(domain, x, carry[0].steps)
             table, residuals = table_at(fixed_data, points)
             ladder = _ladder.climbed(domain, carry[0], points, table, problem.num_residuals)
@@ -135,5 +144,7 @@ def at_answer(
         differences = _differences.jacobian(domain.layout, points, table)
         jacobian += differences - lax.stop_gradient(differences)
     flat = flatten(residuals).astype(dtype)
-    summary = summarise(domain, problem.loss, data.fit, flat, jacobian, accuracy, is_absolute)
+    summary = summarise(
+        domain, problem.loss, present(data.fit), flat, jacobian, accuracy, is_absolute
+    )
     return residuals, summary

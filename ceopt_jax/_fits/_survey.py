@@ -8,23 +8,27 @@ are tried only if a residual is zero or not finite at both.
 
 import contextlib
 import inspect
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base._trees import vary, varying_axes
+from .._base._trees import present, vary, varying_axes
+from .._base._types import PyTree
 from .._kernels._batching import any_at_all, keep_moved
-from .._objective._problem import Data
+from .._objective._problem import Data, FitData
 from .._space._domain import Domain
-from ._residuals import FitData, FitProblem, flatten
+from ._residuals import FitProblem, flatten
 
 _SHARES = (1, 0, 1e-3, 1e-8)  # of the way from the point nearest zero to the first point
 # Every variable at one of these. A peak then has a tail at any distance, whatever the units.
 _MAGNITUDES = 10.0 ** np.array([-30, -20, -10, -5, -2, 0, 2, 5, 10, 20, 30])
 _OBSERVED, _FINITE, _MENDED = 1, 2, 4  # the bits of `_Seen.signs`
+# The residuals may lie between these powers of the least and the largest float. Their squares, and
+# those of a Jacobian, then have room to spare. A far point may come nearer to the end.
+_SMALLEST, _LARGEST, _LARGEST_FAR_OFF = 0.2, 0.3, 0.4
 
 
 class _Seen(NamedTuple):
@@ -56,7 +60,7 @@ def _probes(problem: FitProblem) -> _Probe:
 def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
     """`data.fit` with all that the residuals show of themselves."""
     size, dtype, probes = domain.layout.size, domain.dtype, _probes(problem)
-    data = data._replace(fit=data.fit._replace(unit=np.ones((), dtype)))
+    data = data._replace(fit=present(data.fit)._replace(unit=np.ones((), dtype)))
     table, axes = np.array(probes, dtype).T, varying_axes((domain, data))
     fewest_turns = 2 if problem.is_closed_form else 1
     first, nearest = domain.first[:size], jnp.clip(0, domain.low, domain.high)
@@ -88,7 +92,9 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
         is_going = seen.is_going & (~is_ordinary | (seen.turn + 1 < fewest_turns))
         # In a batch, a fit whose survey has ended keeps what it saw.
         found = largest, least, signal, signs
-        largest, least, signal, signs = keep_moved(seen.is_going, found, seen[1:5])
+        largest, least, signal, signs = keep_moved(
+            seen.is_going, found, (seen.largest, seen.least, seen.signal, seen.signs)
+        )
         return _Seen(seen.turn + 1, largest, least, signal, signs, is_going)
 
     zero, none = jnp.zeros((), dtype), jnp.zeros(problem.num_residuals, jnp.int32)
@@ -103,7 +109,7 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
     is_empty = (is_finite & ~is_observed).all()
     if not problem.is_closed_form:
         is_empty &= is_mended.any()
-    return data.fit._replace(
+    return present(data.fit)._replace(
         unit=_unit(seen),
         is_observed=is_observed,
         has_data=~(is_spoilt | is_empty),
@@ -115,12 +121,12 @@ def _unit(seen: _Seen) -> Array:
     """The power of two nearest to 1 that leaves the squares well within the range of a float."""
     info = jnp.finfo(seen.least.dtype)
     size = jnp.where(seen.least < jnp.inf, seen.least, 1)
-    unit = size / jnp.clip(size, float(info.tiny) ** 0.2, float(info.max) ** 0.3)
-    unit = jnp.maximum(unit, jnp.minimum(seen.largest / float(info.max) ** 0.4, 1))
+    unit = size / jnp.clip(size, float(info.tiny) ** _SMALLEST, float(info.max) ** _LARGEST)
+    unit = jnp.maximum(unit, jnp.minimum(seen.largest / float(info.max) ** _LARGEST_FAR_OFF, 1))
     return lax.reduce_precision(unit, info.nexp, mantissa_bits=0)
 
 
-def has_empty_series(fun: Any, args: Any) -> bool:
+def has_empty_series(fun: PyTree, args: PyTree) -> bool:
     """Whether a host function's `args`, or the arrays that it names, hold one with no number."""
     held = [args]
     with contextlib.suppress(TypeError, ValueError):

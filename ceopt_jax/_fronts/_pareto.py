@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Never
+from typing import Never
 
 import numpy as np
-from chex import ArrayTree
 
 from .._base import _checks, _limits
+from .._base._types import Key, PyTree, UserFunction
 from .._planning._call import Call
 from .._planning._stop import Stop
 from .._results._result import Result
@@ -26,14 +25,14 @@ _SOLVES_PER_POINT = 2  # among which a budget is shared
 
 
 def pareto(
-    fun: Callable[..., Any],
-    space: ArrayTree = None,
+    fun: UserFunction,
+    space: PyTree = None,
     *,
-    args: ArrayTree = (),
-    ineq: Callable[..., Any] | None = None,
-    eq: Callable[..., Any] | None = None,
-    x0: ArrayTree = None,
-    key: Any = 0,
+    args: PyTree = (),
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
+    x0: PyTree = None,
+    key: Key = 0,
     num_points: int = 32,
     stop: Stop = Stop(),
     **unknown: Never,

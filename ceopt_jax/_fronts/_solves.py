@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 
 from .._api._minimize import minimize
 from .._base._status import Status
 from .._base._trees import take
+from .._base._types import PyTree
 from .._kernels._random import key_words
 from .._methods._adaptive import Adaptive
 from .._objective._host._function import HostFunction
@@ -57,7 +57,7 @@ class Solves:
         self._objectives = _aims.Objectives(np if isinstance(call.fun, HostFunction) else jnp)
         self._deadline = call.stop.max_time and time.monotonic() + call.stop.max_time
         self._key = jax.random.wrap_key_data(key_words(call.key), impl="threefry2x32")
-        self._first: ArrayTree = None  # a point to begin from, while there are no answers
+        self._first: PyTree = None  # a point to begin from, while there are no answers
         self._evals = 0
         self.answers: list[Answer] = []
         self.feasible: list[Answer] = []  # those of them that are
@@ -102,15 +102,15 @@ class Solves:
             self._in_turn(aims, stop) if needs_python else self._at_once(aims, batch_size, stop)
         )
         for aim, result in zip(aims, results, strict=False):
-            failed: Any = np.full(len(aim.scales), np.nan), None  # a host function's lack of aux
+            failed: PyTree = np.full(len(aim.scales), np.nan), None  # a host function's lack of aux
             objectives, aux = result.aux or failed
             self._evals += int(result.nfev)
-            result = dataclasses.replace(result, fun=objectives, aux=aux, starts=None)
+            result = dataclasses.replace(result, fun=objectives, aux=aux, starts=None)  # type: ignore[arg-type]
             self.answers.append(Answer(result, np.asarray(aim.reference) if aim.level else None))
             if _is_feasible(result):
                 self.feasible.append(self.answers[-1])
 
-    def _leads(self, aim: Aim) -> list[ArrayTree]:
+    def _leads(self, aim: Aim) -> list[PyTree]:
         """The known points that come nearest to this aim's optimum."""
         known = [answer.result for answer in self.feasible]
         values = _aims.value(aim, np.reshape([one.fun for one in known], (-1, len(aim.scales))))
@@ -132,7 +132,7 @@ class Solves:
     def _at_once(self, aims: list[Aim], batch_size: int, stop: Stop) -> Iterator[Result]:
         """Every batch has one size, and so one program. Its padding meets a target at once."""
 
-        def solve_one(aim: Aim, leads: list[ArrayTree], key: jax.Array, target: Any) -> Result:
+        def solve_one(aim: Aim, leads: list[PyTree], key: jax.Array, target: PyTree) -> Result:
             limits = dataclasses.replace(stop, target=target)
             return self._minimize(aim, stop=limits, initial_points=leads, key=key)
 
@@ -148,7 +148,7 @@ class Solves:
     def stacked(self, results: list[Result]) -> Result:
         """Some of the results as one batch. An option that is no array stays an object."""
 
-        def points(name: str) -> ArrayTree:
+        def points(name: str) -> PyTree:
             tree = self._spec.tree
             parts = zip(*(tree.flatten_up_to(getattr(one, name)) for one in results), strict=True)
             return jax.tree.unflatten(tree, [_trials.column(*part) for part in parts])

@@ -6,7 +6,7 @@ member costs as much as the slowest. Here the loops mask their members themselve
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._base._trees import select
+from .._base._types import PyTree
 
 T = TypeVar("T")
 
@@ -25,18 +26,18 @@ def any_at_all(flags: Array) -> Array:
 
 
 @any_at_all.def_vmap
-def _(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
+def _(_size: int, _is_batched: PyTree, flags: Array) -> tuple[Array, bool]:
     return any_at_all(flags), False
 
 
 @custom_vmap
-def keep_moved(moving: Array, new: Any, old: Any) -> Any:
+def keep_moved(moving: Array, new: T, old: T) -> T:
     """`select`, in a loop on `any_at_all(moving)`: outside `vmap`, it is moving."""
     return new
 
 
 @keep_moved.def_vmap
-def _(size: int, is_batched: Any, *operands: Any) -> tuple[Any, Any]:
+def _(size: int, is_batched: PyTree, *operands: PyTree) -> tuple[PyTree, PyTree]:
     kept = jax.vmap(select, axes_of(tuple(is_batched)), axis_size=size)(*operands)
     return kept, jax.tree.map(lambda _: True, kept)
 

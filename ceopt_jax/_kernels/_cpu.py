@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._base._trees import vary, varying_axes
+from .._base._types import PyTree
 from ._platform import on_cpu
 
 T = TypeVar("T")
@@ -22,7 +24,7 @@ def _opaque_true() -> Array:
     return lax.optimization_barrier(jnp.ones((), bool))
 
 
-def separate_kernel(fun: Callable[..., T], *operands: Any) -> T:
+def separate_kernel(fun: Callable[..., T], *operands: PyTree) -> T:
     """`fun(*operands)`, computed once and stored.
 
     Left alone, XLA fuses cheap operations into each consumer, where they run again and stop
@@ -31,11 +33,11 @@ def separate_kernel(fun: Callable[..., T], *operands: Any) -> T:
     shared = jax.jit(fun)
     shapes = jax.eval_shape(shared, *operands)
 
-    def zeros(*operands: Any) -> T:
+    def zeros(*operands: PyTree) -> T:
         filled = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return vary(filled, varying_axes(operands))
 
-    def in_branch(*operands: Any) -> T:
+    def in_branch(*operands: PyTree) -> T:
         return lax.cond(
             _opaque_true(),
             lambda *values: vary(shared(*values), varying_axes(values)),
@@ -48,12 +50,12 @@ def separate_kernel(fun: Callable[..., T], *operands: Any) -> T:
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
     """A polynomial by Estrin's scheme, whose steps do not wait for each other as Horner's do."""
-    terms: list[Any] = [x.dtype.type(coefficient) for coefficient in coefficients]
+    terms: list[ArrayLike] = [x.dtype.type(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         terms = [lax.add(lax.mul(x, high), low) for low, high in pairs] + terms[len(terms) & ~1 :]
         x = lax.mul(x, x)
-    return terms[0]
+    return jnp.asarray(terms[0])
 
 
 def log(x: Array) -> Array:

@@ -5,12 +5,12 @@ column, are as accurate as Householder's (Bjorck and Paige, 1992).
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base._types import EitherArray
 from ._platform import MOST_UNROLLED, on_cpu
 
 
@@ -26,7 +26,7 @@ def orthogonalise(
     index = lax.iota(jnp.int32, matrix.shape[1])
     least = max(shortest**2, float(jnp.finfo(matrix.dtype).tiny))
 
-    def sweep(matrix: Array, turn: Any) -> tuple[Array, Array]:
+    def sweep(matrix: EitherArray, turn: EitherArray) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(matrix, turn, 1, allow_negative_indices=False)
         products = jnp.sum((matrix * pivot)[: len(matrix) - riders], axis=0)
         square = lax.dynamic_index_in_dim(products, turn, allow_negative_indices=False)

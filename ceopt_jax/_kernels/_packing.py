@@ -6,12 +6,14 @@ A call pays for each array that it passes, and a loop launches a kernel for each
 import math
 from dataclasses import dataclass, field
 from itertools import compress, count
-from typing import Any, Generic, NamedTuple, TypeVar
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
@@ -35,28 +37,28 @@ class _Slot(NamedTuple):
 class _Contents:
     """Where each leaf lies. Equal ones are one object, so that `jit` compares them at no cost."""
 
-    def __init__(self, tree: Any, slots: tuple[_Slot, ...]) -> None:
+    def __init__(self, tree: PyTreeDef, slots: tuple[_Slot, ...]) -> None:
         self.tree, self.slots = tree, slots
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return _contents, (self.tree, self.slots)
 
 
-_known: dict[Any, _Contents] = {}
+_known: dict[tuple[PyTreeDef, tuple[_Slot, ...]], _Contents] = {}
 
 
-def _contents(tree: Any, slots: tuple[_Slot, ...]) -> _Contents:
+def _contents(tree: PyTreeDef, slots: tuple[_Slot, ...]) -> _Contents:
     return _known.setdefault((tree, slots), _Contents(tree, slots))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed(Generic[T]):
-    buffers: tuple[Any, ...]
+    buffers: tuple[Array, ...]
     contents: _Contents = field(metadata=STATIC)
 
     def unpack(self) -> T:
-        def leaf(slot: _Slot) -> Any:
+        def leaf(slot: _Slot) -> Array:
             buffer = self.buffers[slot.buffer]
             if slot.offset is None:
                 return buffer
@@ -86,8 +88,10 @@ def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
     """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy."""
     leaves, structure = jax.tree.flatten(tree)
     xp = namespace(leaves)
-    groups: list[list[Any]] = []
-    open_groups: dict[Any, tuple[int, int]] = {}  # by kind: the group, and the entries in it
+    groups: list[list[Array]] = []
+    open_groups: dict[
+        tuple[np.dtype, bool], tuple[int, int]
+    ] = {}  # by kind: the group, and the entries in it
     slots = []
     for leaf in leaves:
         leading, shape = leaf.shape[:leading_axes], leaf.shape[leading_axes:]
@@ -155,7 +159,7 @@ def as_words(tree: T) -> Packed[T]:
     return Packed(tuple(buffers), _contents(structure, tuple(slots)))
 
 
-def _concatenated(parts: list[Any], xp: Any) -> Any:
+def _concatenated(parts: list[Array], xp: ModuleType) -> Array:
     if len(parts) == 1:
         return parts[0]
     if xp is np or len(parts) <= _LONGEST_FUSED_STACK:

@@ -5,14 +5,15 @@ a key. Stream 0 is `jax.random.bits`, and `fold_in` is `jax.random.fold_in`.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._base import _checks
+from .._base._types import EitherArray, Key
 from ._cpu import separate_kernel
 from ._platform import on_cpu
 
@@ -24,16 +25,16 @@ RESTART_STREAMS, POPULATION_STREAMS = np.uint32(2**31), np.uint32(3 * 2**30)
 START_STREAM, _NOISE_STREAM = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 
 
-def key_words(key: Any) -> Any:
+def key_words(key: Key) -> Array:
     """The two words of a key given as an int, a typed JAX key or a raw one."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return np.array(divmod(int(key) % 2**64 if key >= 0 else int(key) % 2**32, 2**32), "uint32")
+        return np.array(divmod(int(key) % 2**64 if key >= 0 else int(key) % 2**32, 2**32), "uint32")  # type: ignore[return-value]
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             words = jax.random.key_data(key)
             return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return key
+            return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (4,):  # a raw key of the generator "rbg"
             return key_words(jax.random.wrap_key_data(jnp.asarray(key), impl="rbg"))
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
@@ -66,12 +67,12 @@ def fold_in(key: Array, index: Array) -> Array:
     return jnp.where(pair == 0, first, second)
 
 
-def noise_key(key: Array, index: Any) -> Array:
+def noise_key(key: EitherArray, index: EitherArray) -> Array:
     """The key that a stochastic objective gets in iteration `index`."""
     return jnp.stack(threefry(key, _NOISE_STREAM, index.astype(jnp.uint32)))
 
 
-def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
+def words(key: Array, stream: Array | np.uint32, count: int, dtype: DTypeLike) -> Array:
     """Random unsigned integers as wide as the float `dtype`."""
     first, second = threefry(key, stream.astype(jnp.uint32), lax.iota(jnp.uint32, count))
     if np.dtype(dtype).itemsize == 4:
@@ -79,7 +80,7 @@ def words(key: Array, stream: Any, count: int, dtype: Any) -> Array:
     return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
 
 
-def table(key: Array, stream: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def table(key: Array, stream: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """The words of one iteration. In float32, each hash gives two."""
 
     count = shape[0] * shape[1]

@@ -1,12 +1,13 @@
 """Ranking of samples."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base._types import PyTree
 from . import _cpu
 from ._platform import on_cpu, on_tpu
 
@@ -64,7 +65,7 @@ def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) ->
 
     def by_gathering(merit: Array, rows: Array, centre: Array, unit: Array) -> Lowest:
         chosen = _positions_of_lowest(merit, count)
-        unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        unchecked: dict[str, PyTree] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         merits, kept = merit.at[chosen].get(**unchecked), rows.at[:, chosen].get(**unchecked)
         counts = (merits < jnp.inf).astype(merit.dtype)
         share = counts / jnp.maximum(counts.sum(), 1)

@@ -18,7 +18,7 @@ from .._tolerances._setting import Setting
 from . import _probe
 from ._inverse_hessian import Dense, Limited, scale_from
 from ._probe import CONVERGED, FAILED, PROBING, STEPPING, Trial
-from ._protocol import Linearisation, Optimum, Solver
+from ._protocol import InnerSolver, Linearisation, Optimum
 
 _SUFFICIENT_DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's constants, as in Nocedal and Wright
 FIRST_STEP = 0.02  # of the lengths
@@ -33,6 +33,12 @@ _LEVEL = 0.1  # the share of its change over a probe within which a derivative c
 # A probe goes by the size of each variable, and far from zero that can reach beyond the basin.
 _CLOSE = 1 / 32  # of that way, for a second probe
 LARGEST_DENSE = 100  # variables
+_MOST_STEPS_IF_LIMITED = 10_000  # L-BFGS needs steps for the condition, and not for the size
+_ROUNDINGS = 16  # of a value, within which it has not changed
+_FINEST_STEP = 0.7  # a power of eps; a step under that share of each variable is lost in rounding
+_SHORTENING = 0.1, 0.5  # of a refused step: the usual safeguards of a line search
+_REACH_OF_A_BOUND = 0.1  # of the last step; a variable that is pressed so near to one is held
+_NEW_LOW = 0.5  # of the least gradient so far, below which a step has made progress
 
 
 class BfgsState(NamedTuple):
@@ -60,7 +66,7 @@ class BfgsState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bfgs(Solver):
+class Bfgs(InnerSolver[BfgsState]):
     """The quasi-Newton solver for bounds alone: dense up to 100 variables, and L-BFGS beyond."""
 
     def init(self, setting: Setting, x: Array, lengths: Array) -> BfgsState:
@@ -106,7 +112,7 @@ class Bfgs(Solver):
         return Optimum(is_converged, values[0], state.precision, values[1:], x, values[1:])
 
     def most_steps(self, size: int) -> int:
-        return super().most_steps(size) if size <= LARGEST_DENSE else 10_000
+        return super().most_steps(size) if size <= LARGEST_DENSE else _MOST_STEPS_IF_LIMITED
 
     def residual(self, setting: Setting, state: BfgsState) -> Array:
         """The largest derivative that no bound holds, times its length."""
@@ -153,7 +159,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     gradient = jnp.where(is_finite, trial.jacobian[0], 0)
     slope, end_slope = dots((here.jacobian[0], move), (gradient, move))
     rise = jnp.where(is_finite, trial.values[0] - here.values[0], info.max)
-    rounding = 16 * info.eps * abs(here.values[0])
+    rounding = _ROUNDINGS * info.eps * abs(here.values[0])
 
     # Where rounding hides the gain, the slope at the end still tells whether the step helped.
     is_level = (rise <= rounding) & (end_slope <= -_FLATTENING * slope)
@@ -168,9 +174,9 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
 
     # A step is idle if it is lost in rounding, and neither left the slope as it was, which shows
     # that it was too short, nor made the gradient smaller than ever.
-    resolution = setting.eps**0.7 * (abs(here.position) + FIRST_STEP * old.lengths)
+    resolution = setting.eps**_FINEST_STEP * (abs(here.position) + FIRST_STEP * old.lengths)
     is_short, residual = jnp.all(abs(move) <= resolution), _residual(setting, new)
-    has_fallen = is_first | (residual < 0.5 * old.least_residual)
+    has_fallen = is_first | (residual < _NEW_LOW * old.least_residual)
     # Before any curvature is known, one that overshoots only had the wrong length.
     is_overshoot = ~old.is_scaled & (end_slope > -_FLATTENING * slope)
     is_fine = is_short | ((abs(slope) <= rounding) & ~has_fallen & ~is_overshoot)
@@ -189,7 +195,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
     s = jnp.where(is_first, FIRST_STEP / _GROWTH, move / old.lengths)
     new = _learnt(setting, new, s, (gradient - here.jacobian[0]) * old.lengths, is_first)
     # To the least of the parabola through both ends, within reason.
-    share = jnp.clip(-slope / 2 / jnp.maximum(rise - slope, info.tiny), 0.1, 0.5)
+    share = jnp.clip(-slope / 2 / jnp.maximum(rise - slope, info.tiny), *_SHORTENING)
     step = jnp.where(is_accepted, _aimed(setting, new, abs(s).max()), share * old.step)
     return new._replace(step=stored(step))
 
@@ -217,7 +223,7 @@ def _aimed(setting: Setting, state: BfgsState, last_length: Array) -> Array:
     """The next step: quasi-Newton for the free variables, and onto its bound for a held one."""
     gradient = state.here.jacobian[0] * state.lengths
     alone = -state.inverse.diagonal * gradient
-    reach = jnp.minimum(abs(alone), 0.1 * last_length)
+    reach = jnp.minimum(abs(alone), _REACH_OF_A_BOUND * last_length)
     is_held = _is_held(setting, state, reach)
     step = -state.inverse.times(gradient, ~is_held)
     length = jnp.maximum(abs(step).max(), jnp.finfo(step.dtype).tiny)
@@ -246,7 +252,7 @@ def _after_probe(setting: Setting, old: BfgsState, probe: Trial, sure: float) ->
     here, value, tiny = old.here, old.here.values[0], jnp.finfo(old.step.dtype).tiny
     found = _probe.examine(setting, here, probe, jnp.ones_like(here.values))
     gradient, size = abs(_free_gradient(setting, old)), len(old.lengths)
-    precision = 4 * setting.eps**0.5 * found.curvature + 16 * found.rounding
+    precision = 4 * setting.eps**0.5 * found.curvature + _ROUNDINGS * found.rounding
     curvatures = jnp.maximum(size * found.least_curvatures, tiny)
     gains = gradient * (gradient / curvatures)
     is_lower = found.change < -precision

@@ -12,7 +12,8 @@ from jax import Array, lax
 from .._kernels._linalg import diagonal, diagonal_matrix, dots, matvec
 
 _MEMORY = 10  # pairs; Nocedal and Wright suggest 3 to 20
-_LARGEST_RESCALING = 10
+_LARGEST_RESCALING = 10  # in one step, since a single pair may mislead
+_LEAST_CURVATURE = 1e-3  # the share of a pair's that must remain among the free variables
 
 
 def scale_from(s: Array, y: Array) -> Array:
@@ -74,7 +75,7 @@ class Limited(NamedTuple):
         steps, changes = (jnp.where(is_free[None], rows, 0) for rows in self[:2])
         products = jnp.sum(steps * changes, axis=1)
         # A pair can lose its curvature once the variables on their bounds are left out.
-        is_convex = products > 1e-3 * jnp.sum(self.steps * self.changes, axis=1)
+        is_convex = products > _LEAST_CURVATURE * jnp.sum(self.steps * self.changes, axis=1)
         products = jnp.where(is_convex & (products > 0), products, jnp.inf)
 
         def backward(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -82,7 +82,7 @@ class MarquardtState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LevenbergMarquardt(Solver):
+class LevenbergMarquardt(Solver[MarquardtState]):
     """The solver for residuals within bounds.
 
     It sees the residuals only as their factor, so its programs do not depend on their number.

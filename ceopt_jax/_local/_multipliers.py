@@ -6,7 +6,7 @@ a step and no Jacobian, so its cost grows in proportion to the variables and the
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,10 @@ from .._base._trees import select
 from .._constraints._lagrangian import Weights, local_terms
 from .._tolerances._setting import Setting
 from . import _probe
-from ._bfgs import Bfgs
-from ._optax import Optax
+from ._bfgs import Bfgs, BfgsState
+from ._optax import OptaxState
 from ._probe import Trial
-from ._protocol import Linearisation, Optimum, Solver
+from ._protocol import InnerSolver, Linearisation, Optimum, Solver
 
 _PROBES = 8  # small steps that size the first penalties
 _STIFFNESS = 10.0  # of a penalty's curvature over the objective's, at first
@@ -27,11 +27,15 @@ _GROWTH, _WANTED_FALL = 5.0, 0.5  # the penalties grow so unless the error falls
 _MOST_GROWTH = -0.4  # a power of eps; stiffer penalties would drown the objective in rounding
 _INNER_TOLERANCE = 0.01  # of the inner residual, as a share of that after the last update
 _MOST_UPDATES = 60
+_MOST_STEPS = 10_000  # of a run, which is many inner solves
+_INNER_STEPS, _INNER_STEPS_PER_VARIABLE = 50, 20  # after which an update comes in any case
+_HEADROOM = 1e6  # of a penalty below the largest float, so that its term stays finite
+_PROBE_SHARE = 0.01  # of the usual length of a probe, so that only slopes show in the constraints
 
 
 class MultiplierState(NamedTuple):
     x: Array  # the point to evaluate next
-    inner: Any  # the inner solver's state
+    inner: BfgsState | OptaxState  # the inner solver's state
     lengths: Array  # (n,)
     start: Trial  # the first point, with the gradient of the objective alone
     squares: Array  # (1 + m,): sums over the probes; see `_sized`
@@ -50,8 +54,8 @@ class MultiplierState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MethodOfMultipliers(Solver):
-    inner: Bfgs | Optax = field(default_factory=Bfgs)
+class MethodOfMultipliers(Solver[MultiplierState]):
+    inner: InnerSolver = field(default_factory=Bfgs)
     derivative = "gradient"
 
     def init(self, setting: Setting, x: Array, lengths: Array) -> MultiplierState:
@@ -93,13 +97,13 @@ class MethodOfMultipliers(Solver):
         errors = abs(updated - multipliers) / jnp.maximum(penalties, info.tiny)
         is_met = errors <= allowed / 2
         scaled = jnp.where(is_met, 0, errors / _slopes(old))
-        is_lagging = (scaled.max() > _WANTED_FALL * old.error) & (penalties < info.max / 1e6)
+        is_lagging = (scaled.max() > _WANTED_FALL * old.error) & (penalties < info.max / _HEADROOM)
         is_lagging &= old.growth < setting.eps**_MOST_GROWTH
 
         residual = self.inner.residual(setting, old.inner)
         first_residual = jnp.where(old.steps == 0, residual, old.first_residual)
         is_settled = old.inner.is_done | (residual <= _INNER_TOLERANCE * first_residual)
-        is_settled |= old.steps >= 50 + 20 * len(old.lengths)
+        is_settled |= old.steps >= _INNER_STEPS + _INNER_STEPS_PER_VARIABLE * len(old.lengths)
         going = old._replace(
             first_residual=first_residual, steps=old.steps + 1, is_met=is_met.all()
         )
@@ -123,7 +127,7 @@ class MethodOfMultipliers(Solver):
         )
 
     def most_steps(self, size: int) -> int:
-        return max(self.inner.most_steps(size), 10_000)
+        return max(self.inner.most_steps(size), _MOST_STEPS)
 
     def weights(self, state: MultiplierState) -> Weights:
         return state.weights
@@ -165,7 +169,9 @@ def _sized(setting: Setting, old: MultiplierState, at: Linearisation) -> Multipl
     penalties = jnp.where(is_last, _STIFFNESS * curvature / _slopes(new) ** 2, 0)
     directions = np.random.default_rng(0).normal(size=(_PROBES, len(lengths))).astype(size.dtype)
     offset = jnp.asarray(directions)[jnp.clip(number, 0, _PROBES - 1)] * lengths
-    offset = _probe.inwards(setting, start.position, 0.01 * setting.eps**0.25 * offset)
+    offset = _probe.inwards(
+        setting, start.position, _PROBE_SHARE * setting.eps**_probe.LENGTH * offset
+    )
     return new._replace(
         x=_probe.point_at(setting, start.position + jnp.where(is_last, 0, offset), old.x),
         start=start,

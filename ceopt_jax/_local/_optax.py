@@ -1,25 +1,29 @@
 """A user's optax optimiser as a local solver. Its steps are taken as they come, within bounds."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._types import OptaxOptimizer, PyTree
 from .._tolerances._setting import Setting
 from . import _probe
 from ._probe import Trial
-from ._protocol import Linearisation, Optimum, Solver
+from ._protocol import InnerSolver, Linearisation, Optimum
 
 _LONGEST_LINE_SEARCH = 50  # above the most steps of any in optax
+_LEVEL = 0.4  # a power of eps: the share of its steepest gradient that a run may end with
+# A first-order method takes far more steps than ours do. Only so many variables add to them.
+_STEPS, _STEPS_PER_VARIABLE, _MOST_COUNTED = 2000, 100, 100
 
 
 class OptaxState(NamedTuple):
     x: Array  # the point to evaluate next
     evaluated: Array  # the last point
     origin: Array  # (n,): the search coordinates where it began
-    optimizer: Any  # optax's state
+    optimizer: PyTree  # optax's state
     value: Array  # at the last point
     residual: Array  # the norm of the gradient there, without what the bounds hold
     steepest: Array  # the largest such norm so far
@@ -27,7 +31,7 @@ class OptaxState(NamedTuple):
     is_done: Array
 
 
-def _line_search_evals(state: Any) -> list[Array]:
+def _line_search_evals(state: PyTree) -> list[Array]:
     import optax  # slow to import, and only this solver needs it
 
     found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
@@ -35,13 +39,13 @@ def _line_search_evals(state: Any) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Optax(Solver):
+class Optax(InnerSolver[OptaxState]):
     """The optimiser's parameters are the distance from the start, in widths of the box."""
 
-    optimizer: Any = None
+    optimizer: OptaxOptimizer | None = None
 
     @property
-    def _transformation(self) -> Any:
+    def _transformation(self) -> OptaxOptimizer:
         import optax
 
         return optax.with_extra_args_support(self.optimizer)
@@ -88,12 +92,12 @@ class Optax(Solver):
         )
 
     def optimum(self, setting: Setting, state: OptaxState) -> Optimum:
-        is_converged = state.is_done & (state.residual < setting.eps**0.4 * state.steepest)
+        is_converged = state.is_done & (state.residual < setting.eps**_LEVEL * state.steepest)
         none = state.origin[:0]
         return Optimum(is_converged, state.value, 0 * state.steepest, none, state.evaluated, none)
 
     def most_steps(self, size: int) -> int:
-        return 2000 + 100 * min(size, 100)
+        return _STEPS + _STEPS_PER_VARIABLE * min(size, _MOST_COUNTED)
 
     @property
     def most_extra_evals(self) -> int:

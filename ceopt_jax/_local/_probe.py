@@ -18,6 +18,10 @@ from ._protocol import Linearisation
 STEPPING, PROBING, FAILED, CONVERGED = range(4)  # the stages of a solver that ends with a probe
 NEAR_ZERO = 1e-3  # the share of its length that stands for the size of a variable near zero
 _UNEXPLAINED = 0.3  # the share of the curvature that a smooth change may miss by; 0.25 for x**4
+LENGTH = 0.25  # of a probe, as a power of eps: its square, the curvature, is far above rounding
+_STRIDE = 0.7  # of that length, for the longest of its irregular steps
+_HIDDEN = -0.2  # a power of eps: the roundings of a value that may hide inside its function
+_MARGIN_PARTS = 16  # of its length, one of which stands for the size of a bound at zero
 
 
 class Trial(NamedTuple):
@@ -49,7 +53,9 @@ def bounds(setting: Setting, lengths: Array, keeps_margin: Array) -> tuple[Array
     """The bounds, with a margin once a derivative was infinite on one, as a root's is at zero."""
     domain = setting.domain
     share = jnp.where(keeps_margin & domain.is_real, setting.eps, 0).astype(domain.dtype)
-    lower, upper = (share * (lengths / 16 + abs(side)) for side in (domain.lower, domain.upper))
+    lower, upper = (
+        share * (lengths / _MARGIN_PARTS + abs(side)) for side in (domain.lower, domain.upper)
+    )
     return domain.lower + lower, domain.upper - upper
 
 
@@ -67,9 +73,9 @@ def sizes(setting: Setting, position: Array) -> Array:
 
 def offset(setting: Setting, position: Array, lengths: Array, least: Array) -> Array:
     """The step to a probe, for variables of at `least` some size."""
-    weights = 0.7 * irregular(len(position))
+    weights = _STRIDE * irregular(len(position))
     reach = least + jnp.minimum(sizes(setting, position), lengths)
-    return inwards(setting, position, (setting.eps**0.25 * weights).astype(reach.dtype) * reach)
+    return inwards(setting, position, (setting.eps**LENGTH * weights).astype(reach.dtype) * reach)
 
 
 def inwards(setting: Setting, position: Array, step: Array) -> Array:
@@ -94,7 +100,7 @@ def examine(setting: Setting, here: Trial, probe: Trial, weights: Array) -> Find
     )
     levels = jnp.where(weights == 0, 0, abs(weights * here.values))
     change, rounding = weighted.sum(), eps * (extent + levels.sum())
-    is_true = abs(change - expected) <= _UNEXPLAINED * curvature + eps**-0.2 * rounding
+    is_true = abs(change - expected) <= _UNEXPLAINED * curvature + eps**_HIDDEN * rounding
     spread = jnp.maximum(jnp.sum(abs(turn * move)), float(jnp.finfo(turn.dtype).tiny))
     return Findings(
         is_smooth=is_true & jnp.isfinite(curvature),

@@ -7,7 +7,7 @@ values and derivatives there. So the same solver runs inside a compiled loop and
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,8 @@ from jax import Array
 from .._base._status import Obstacle
 from .._constraints._lagrangian import Weights
 from .._tolerances._setting import Setting
+
+_STEPS, _STEPS_PER_VARIABLE = 150, 10  # a quasi-Newton method has each variable to learn
 
 
 class Linearisation(NamedTuple):
@@ -48,12 +50,27 @@ class Optimum(NamedTuple):
 
 def usual_steps(size: int) -> int:
     """The steps within which nearly every run over `size` variables ends."""
-    return 150 + 10 * size
+    return _STEPS + _STEPS_PER_VARIABLE * size
+
+
+class SolverState(Protocol):
+    """What a run reads of the state of any solver."""
+
+    @property
+    def x(self) -> Array:
+        """The point to evaluate next."""
+
+    @property
+    def is_done(self) -> Array:
+        """Whether the solver has converged or given up."""
+
+
+S = TypeVar("S", bound=SolverState)
 
 
 @dataclass(frozen=True)
-class Solver(abc.ABC):
-    """A local solver. Its state has at least `x`, the point to evaluate next, and `is_done`."""
+class Solver(abc.ABC, Generic[S]):
+    """A local solver, whose state is of the type `S`."""
 
     evals_per_step: int = 1  # more than one where derivatives come from differences
     has_hessian: bool = False  # an exact one comes with each `Linearisation`
@@ -61,15 +78,15 @@ class Solver(abc.ABC):
     leaves_saddles: ClassVar[bool] = False  # so its convergence needs no second run from nearby
 
     @abc.abstractmethod
-    def init(self, setting: Setting, x: Array, lengths: Array) -> Any:
+    def init(self, setting: Setting, x: Array, lengths: Array) -> S:
         """The state at the point `x`. `lengths` is a typical size for each search coordinate."""
 
     @abc.abstractmethod
-    def tell(self, setting: Setting, state: Any, at: Linearisation) -> Any:
+    def tell(self, setting: Setting, state: S, at: Linearisation) -> S:
         """The state after the evaluation at `state.x`."""
 
     @abc.abstractmethod
-    def optimum(self, setting: Setting, state: Any) -> Optimum:
+    def optimum(self, setting: Setting, state: S) -> Optimum:
         """The solver's verdict on its last accepted point."""
 
     @property
@@ -89,15 +106,15 @@ class Solver(abc.ABC):
         """The same for a run that no other waits for."""
         return 4 * self.most_steps(size)
 
-    def obstacle(self, state: Any) -> Array:
+    def obstacle(self, state: S) -> Array:
         """The `Obstacle` that has ended the run."""
         return jnp.int32(Obstacle.UNKNOWN)
 
-    def weights(self, state: Any) -> Weights | None:
+    def weights(self, state: S) -> Weights | None:
         """The multipliers and penalties that a `"gradient"` is to be taken with."""
         return None
 
-    def lagrangian(self, state: Any) -> Array | None:
+    def lagrangian(self, state: S) -> Array | None:
         """The weight of each of the `values` in its Lagrangian at `state.x`, if it has one."""
         return None
 
@@ -106,6 +123,18 @@ class Solver(abc.ABC):
         """The most that one step calls `Linearisation.evaluate`. Python can step only with 0."""
         return 0
 
-    def extra_evals(self, state: Any) -> Array | int:
+    def extra_evals(self, state: S) -> Array | int:
         """How often the last step called `Linearisation.evaluate`."""
         return 0
+
+
+class InnerSolver(Solver[S]):
+    """A solver for bounds alone, which the method of multipliers can run inside itself."""
+
+    @abc.abstractmethod
+    def residual(self, setting: Setting, state: S) -> Array:
+        """Measure how far the last accepted point is from a minimum, by its gradient."""
+
+    @abc.abstractmethod
+    def resumed(self, setting: Setting, state: S) -> S:
+        """Prepare the state to go on after a change of the objective."""

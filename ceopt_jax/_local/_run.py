@@ -3,7 +3,7 @@
 All that the solvers have in common is here, so each of them only chooses steps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +19,7 @@ from .._objective import _differences
 from .._tolerances import _sameness
 from .._tolerances._setting import Setting
 from . import _step_limits
-from ._protocol import Linearisation, Optimum, Solver
+from ._protocol import Linearisation, Optimum, Solver, SolverState
 from ._step_limits import StepLimits
 
 
@@ -46,7 +46,7 @@ class Reply(NamedTuple):
 class Run(NamedTuple):
     """One local search, over n search coordinates and under m constraints."""
 
-    solver: Any  # the solver's state
+    solver: SolverState  # the solver's state
     best: Point  # of all that it has evaluated, or the point that it has converged to
     is_at_start: Array  # no other has been better yet, and no answer may be worse than `x0`
     scales: Array  # (m,): of the constraints, as known without a Jacobian

@@ -17,6 +17,10 @@ _SATURATED = 0.5  # a nonlinearity beyond this says only that the step is far to
 _VISIBLE = 0.4  # a power of eps: the share of its own length over which a change is clear
 _FARTHEST = -0.6  # another: the most that such a step says the length is, over the step
 _FASTEST_CHANGE = 0.01, 30  # of the shortest step, from one Jacobian to the next
+# Powers of eps: the share of the box that a shortest step may reach, and the nonlinearity over a
+# step that still leaves a Jacobian half of its digits.
+_LONGEST_SHORTEST, _TOLERATED = 0.25, 0.25
+_CLEARLY_WORSE = 1.5  # times the nonlinearity of a longer step, which only noise would bring
 
 
 class StepLimits(NamedTuple):
@@ -56,7 +60,9 @@ def after_values(
     domain = setting.domain
     change = jnp.where(jnp.isnan(shares), 0, setting.eps**_VISIBLE / shares)
     widths = jnp.where(domain.layout.is_log, x[: len(taken)], domain.high - domain.low)
-    shortest = jnp.minimum(taken * jnp.clip(change, *_FASTEST_CHANGE), setting.eps**0.25 * widths)
+    shortest = jnp.minimum(
+        taken * jnp.clip(change, *_FASTEST_CHANGE), setting.eps**_LONGEST_SHORTEST * widths
+    )
     return _above(setting, x, old, shortest)
 
 
@@ -64,7 +70,7 @@ def after_residuals(
     setting: Setting, x: Array, old: StepLimits, nonlinearity: Array
 ) -> tuple[StepLimits, Array]:
     """The limits after the differences at `x`, and whether those must be taken again."""
-    taken, tolerated = steps(setting, x, old), setting.eps**0.25
+    taken, tolerated = steps(setting, x, old), setting.eps**_TOLERATED
     is_curved, is_straight = nonlinearity > tolerated, nonlinearity < tolerated / 4
     longest = jnp.where(is_straight, 2 * old.longest, old.longest)
     longest = jnp.where(is_curved, taken / jnp.where(is_curved, nonlinearity, 1), longest)
@@ -73,7 +79,7 @@ def after_residuals(
 
     # It is noise if a shorter step made it worse, or if it is still there at the shortest of all.
     is_worse = (taken < old.refused / 2) & (old.nonlinearity < _SATURATED)
-    is_worse &= nonlinearity > 1.5 * old.nonlinearity
+    is_worse &= nonlinearity > _CLEARLY_WORSE * old.nonlinearity
     usual = _differences.usual_steps(setting.domain, x, jnp.full_like(taken, jnp.inf), None)
     is_lasting = (nonlinearity > _SATURATED) & ~is_shortened & (taken < usual / 2)
     shortest = jnp.where(is_lasting, usual, jnp.where(is_worse, 2 * old.refused, old.shortest))

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from .._base import _checks
+from .._base._types import Validity
 from .._space._domain import Domain
 from ._gaussian import Gaussian
-from ._method import Defaults, Method
+from ._method import Defaults, Description, Method
 from ._sampler import CrossEntropy
 
 _LARGEST_AUTO_FULL = 100
 _EVALS_PER_VARIABLE = 30_000
 _LARGEST_DEFAULT_BUDGET = 2_000_000
 _SMALL_BUDGET_ITERATIONS = 25
+_STALL, _STALL_PER_VARIABLE = 200, 20  # iterations; learning a shape can bring no gain for long
+_MORE_SAMPLES = 1.3  # than CMA-ES takes, and then a multiple of 4, which fills a vector unit
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Adaptive(Method):
     def __post_init__(self) -> None:
         self._check()
 
-    def _check(self) -> Any:
+    def _check(self) -> Validity:
         if self.num_samples is not None:
             _checks.count("Adaptive num_samples", self.num_samples, minimum=2)
         _checks.one_of("Adaptive covariance", self.covariance, ("auto", "full", "diagonal"))
@@ -60,12 +63,12 @@ class Adaptive(Method):
     def _defaults(self, domain: Domain) -> Defaults:
         size = domain.layout.num_variables
         budget = min(_EVALS_PER_VARIABLE * size, _LARGEST_DEFAULT_BUDGET)
-        max_stall = None if self.restarts else 200 + 20 * size
+        max_stall = None if self.restarts else _STALL + _STALL_PER_VARIABLE * size
         return Defaults.to_the_last_digits(domain.point_dtype, budget, max_stall)
 
     def _default_samples(self, domain: Domain, budget: int | None) -> int:
         fewest = 4 + int(3 * math.log(domain.layout.num_variables))  # as in CMA-ES
-        usual = 4 * math.ceil(1.3 * fewest / 4)
+        usual = 4 * math.ceil(_MORE_SAMPLES * fewest / 4)
         if budget is None:
             return usual
         return min(usual, budget, max(fewest, budget // _SMALL_BUDGET_ITERATIONS))
@@ -77,6 +80,6 @@ class Adaptive(Method):
     def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
         return CrossEntropy(Gaussian(num_samples, domain.layout.size, self._is_full(domain)))
 
-    def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
+    def _describe(self, domain: Domain, num_samples: int) -> Description:
         shape = "full" if self._is_full(domain) else "diagonal"
         return ["Adaptive", shape, bool(self.restarts)], ()

@@ -1,8 +1,9 @@
 """The paper's method: independent truncated Gaussians, refitted to the elite and smoothed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,17 @@ from jax import Array
 
 from .._base import _checks
 from .._base._trees import STATIC
+from .._base._types import Validity
 from .._kernels import _sampling, _selection
 from .._space._domain import Domain
-from ._method import Defaults, Method
+from ._method import Defaults, Description, Method
 from ._sampler import CrossEntropy, Distribution, Elite
 from ._strategy import Batch, Start
 
 _FEWEST_ITERATIONS = 10
-_LONGEST_CHASE = 12
+_LONGEST_CHASE = 12  # iterations in one direction, which chance alone would seldom give
+_FEWEST_SAMPLES = 10  # in a small budget; fewer would leave no elite to choose
+_ITERATIONS_PER_VARIABLE = 100
 
 
 class _Unset(int):
@@ -58,7 +62,7 @@ class Classic(Method):
     alpha: float = 0.4
     beta: float = 0.4
     q: float = 10
-    _RANGES: ClassVar[dict[str, Any]] = {
+    _RANGES: ClassVar[dict[str, tuple[Callable[[Array], Array], str]]] = {
         "elite_fraction": (lambda share: (share > 0) & (share < 1), "a number in (0, 1)"),
         "alpha": (lambda alpha: (alpha > 0) & (alpha <= 1), "a number in (0, 1]"),
         "beta": (lambda beta: (beta >= 0) & (beta <= 1), "a number in [0, 1]"),
@@ -71,7 +75,7 @@ class Classic(Method):
             raise TypeError("Classic elite_fraction sets array sizes, so it cannot be traced")
         self._check()
 
-    def _check(self) -> Any:
+    def _check(self) -> Validity:
         return _checks.all_hold(
             _checks.number(f"Classic {name}", getattr(self, name), *allowed)
             for name, allowed in self._RANGES.items()
@@ -80,7 +84,15 @@ class Classic(Method):
     def _defaults(self, domain: Domain) -> Defaults:
         size, ftol = domain.layout.num_variables, 1e-6 if domain.point_dtype == np.float32 else 1e-9
         # Sigma never grows again, so the penalties must bite before it has shrunk.
-        return Defaults(100 * size, None, 50, atol=1e-6, rtol=1e-3, ftol=ftol, penalty_factor=100)
+        return Defaults(
+            max_iter=_ITERATIONS_PER_VARIABLE * size,
+            max_evals=None,
+            max_stall=50,
+            atol=1e-6,
+            rtol=1e-3,
+            ftol=ftol,
+            penalty_factor=100,
+        )
 
     @property
     def _given_samples(self) -> int | None:
@@ -89,12 +101,14 @@ class Classic(Method):
     def _default_samples(self, domain: Domain, budget: int | None) -> int:
         if budget is None:
             return int(self.num_samples)
-        return min(int(self.num_samples), budget, max(10, budget // _FEWEST_ITERATIONS))
+        return min(
+            int(self.num_samples), budget, max(_FEWEST_SAMPLES, budget // _FEWEST_ITERATIONS)
+        )
 
     def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
         return CrossEntropy(self._distribution(num_samples, domain.dtype))
 
-    def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
+    def _describe(self, domain: Domain, num_samples: int) -> Description:
         distribution = self._distribution(num_samples, domain.dtype)
         return ["Classic", distribution.num_elite], distribution
 
@@ -114,7 +128,7 @@ class TruncatedState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class TruncatedGaussians(Distribution):
+class TruncatedGaussians(Distribution[TruncatedState]):
     num_samples: int = field(metadata=STATIC)
     num_elite: int = field(metadata=STATIC)
     alpha: Array
@@ -177,5 +191,5 @@ def _unit(state: TruncatedState, domain: Domain) -> Array:
     return jnp.maximum(jnp.minimum(state.std, domain.upper - domain.lower), _tiny(state.std))
 
 
-def _tiny(like: Array) -> Any:
+def _tiny(like: Array) -> np.floating:
     return jnp.finfo(like.dtype).tiny

@@ -12,6 +12,11 @@ from .._tolerances import _sameness
 from .._tolerances._setting import Setting
 from ._strategy import Values
 
+_NEVER = 2**30  # as a count of iterations, which can still be added to in int32
+_CLEAR_OF_ZERO = 30  # spreads; a variable so far from zero will not end there
+# Values must stay flat for so many generations, and for so many samples for each discrete variable.
+_FLAT_GENERATIONS, _SAMPLES_PER_DISCRETE = 8, 60
+
 
 class Convergence(NamedTuple):
     level: Array  # the last batch's lowest merit
@@ -25,7 +30,7 @@ class Convergence(NamedTuple):
 
 def start(dtype: np.dtype) -> Convergence:
     far, zero = jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32)
-    return Convergence(far, far, far, far, zero, zero + 2**30, zero)
+    return Convergence(far, far, far, far, zero, zero + _NEVER, zero)
 
 
 def weighted_rms(domain: Domain, errors: Array, counts: Array) -> Array:
@@ -42,13 +47,13 @@ def absolute_tolerance(setting: Setting, mean: Array, std: Array) -> Array:
 
     `atol` is for a variable that ends at zero. A small one that does not must be resolved.
     """
-    size = jnp.where(abs(mean) > 30 * std, abs(mean), jnp.inf)
+    size = jnp.where(abs(mean) > _CLEAR_OF_ZERO * std, abs(mean), jnp.inf)
     return jnp.minimum(setting.tolerances.atol, setting.tolerances.atol_share * size)
 
 
 def flat_window(domain: Domain, num_samples: int) -> int:
     """Generations of unchanging values that mean convergence; discrete moves come rarely."""
-    return 8 + 60 * domain.layout.num_discrete // num_samples
+    return _FLAT_GENERATIONS + _SAMPLES_PER_DISCRETE * domain.layout.num_discrete // num_samples
 
 
 def observe(
@@ -66,7 +71,7 @@ def observe(
     is_flat = (band <= flatness) & (abs(finite_level - old.anchor) <= flatness)
     flat_for = jnp.where(is_flat, old.flat_for + 1, 0)
     is_feasible = values.leader.violation == 0
-    infeasible_for = jnp.where(is_feasible, 0, jnp.minimum(old.infeasible_for, 2**30) + 1)
+    infeasible_for = jnp.where(is_feasible, 0, jnp.minimum(old.infeasible_for, _NEVER) + 1)
     is_sound = (level < jnp.inf) & (infeasible_for <= window)
     by_values = is_sound & (flat_for >= window) & (tolerances.ftol > 0)
     by_sigma = is_sound & (sigma_error <= 1) & tolerances.tests_sigma

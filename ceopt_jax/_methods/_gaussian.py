@@ -7,7 +7,7 @@ rates are those of Hansen's tutorial and of Akimoto and Hansen's diagonal accele
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._base._trees import STATIC, select
+from .._base._types import EitherArray
 from .._kernels import _sampling, _selection
 from .._kernels._linalg import column_sums, matmul
 from .._space._domain import Domain
@@ -30,6 +31,9 @@ class GaussianParams(NamedTuple):
 
 
 PARAMS = GaussianParams()
+_LARGEST_SHIFT = 1e6  # squared spreads by which a sample was moved, so that its merit stays finite
+_SHORTEST_SAMPLE = 1e-6  # its mean square; the first is the mean itself, and has no length
+_HEADROOM = 8  # of a band below the largest float, so that the penalty of a mirror stays finite
 
 
 class _Rates(NamedTuple):
@@ -66,12 +70,12 @@ class _Latents(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Gaussian(Distribution):
+class Gaussian(Distribution[GaussianState]):
     num_samples: int = field(metadata=STATIC)
     size: int = field(metadata=STATIC)
     full: bool = field(metadata=STATIC)
 
-    def _weights(self, log_ranks: Any) -> tuple[Any, Any]:
+    def _weights(self, log_ranks: EitherArray) -> tuple[Array, Array]:
         """The weights of the better half, which sum to 1, and of the worse, which sum to -1."""
         count = max(self.num_samples, 2)
         middle = math.log((count + 1) / 2)
@@ -140,7 +144,7 @@ class Gaussian(Distribution):
         if batch.shift is not None:
             # Nothing else tells the distribution to narrow across the ground that it is held to.
             moves = batch.shift / jnp.where(state.std > 0, state.std, 1)[:, None]
-            beyond += jnp.minimum(jnp.mean(moves**2, axis=0), 1e6)
+            beyond += jnp.minimum(jnp.mean(moves**2, axis=0), _LARGEST_SHIFT)
         # Mirror images would teach a wrong shape. This fades as the distribution narrows.
         ranks = _selection.ranks(merit + PARAMS.mirror_penalty * state.band * beyond)
         toward, away = self._weights(_selection.log_ranks(ranks, merit.dtype))
@@ -151,14 +155,14 @@ class Gaussian(Distribution):
         band = jnp.where(edge < jnp.inf, edge, 0) - jnp.where(edge < jnp.inf, merit.min(), 0)
 
         # A bad sample counts by its direction alone, or one long one could flatten the shape.
-        length = jnp.maximum(column_sums(z * z) / self.size, 1e-6)
+        length = jnp.maximum(column_sums(z * z) / self.size, _SHORTEST_SAMPLE)
         pull = z * (rates.elite * toward + rates.worst * away / length)[None]
         scatter = matmul(pull, z.T) if self.full else jnp.sum(pull * z, axis=1)
         gathering = state._replace(
             gathered=state.gathered + 1,
             step=state.step + jnp.sum(z * toward[None], axis=1),
             scatter=state.scatter + scatter,
-            band=jnp.minimum(band, jnp.finfo(band.dtype).max / 8),
+            band=jnp.minimum(band, jnp.finfo(band.dtype).max / _HEADROOM),
         )
         is_complete = gathering.gathered >= state.batches
         refitted = select(is_complete, self._next_generation(gathering, domain), gathering)
@@ -174,10 +178,10 @@ class Gaussian(Distribution):
             return (1 - rate) * path + gain * step
 
         size_path = extend(state.size_path, rates.size_path, step)
-        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))  # a normal vector's length
         stride = jnp.sqrt(jnp.sum(size_path**2)) / expected
         # While the step size is catching up with a long slope, the shape should not stretch too.
-        steady = stride < 1.4 + 2 / (n + 1)
+        steady = stride < 1.4 + 2 / (n + 1)  # Hansen's test
         shape_path = extend(state.shape_path, rates.shape_path, jnp.where(steady, step, 0))
 
         decay = rates.rank_one + rates.elite - rates.worst

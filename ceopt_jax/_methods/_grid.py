@@ -19,6 +19,9 @@ from ._strategy import Batch, Clock, Draw, Start, Strategy, Summary, Values
 
 _LARGEST = 2**30
 _LEADERS = 4  # the best point, and the three `candidates` of a summary
+_MOST_SAMPLES = 16  # by default; a count that divides the grid is chosen, so no point is repeated
+# A prime above the count reaches every point in a scattered order. Their product must fit in int32.
+_PRIME, _LARGEST_SCATTERED = 104_729, 2**15
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Grid(Method):
 
     def _default_samples(self, domain: Domain, budget: int | None) -> int:
         total = int(min(count_turns(domain), budget or math.inf))
-        return next(samples for samples in range(16, 0, -1) if total % samples == 0)
+        return next(samples for samples in range(_MOST_SAMPLES, 0, -1) if total % samples == 0)
 
     def _strategy(self, domain: Domain, num_samples: int) -> Strategy:
         return Enumeration(num_samples)
@@ -74,7 +77,7 @@ class Leaders(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Enumeration(Strategy):
+class Enumeration(Strategy[Leaders | None]):
     """The iteration says whose turn it is. Its only state is the `Leaders`, if it `is_noisy`."""
 
     samples: int = field(metadata=STATIC)
@@ -96,8 +99,7 @@ class Enumeration(Strategy):
         total, first = _finite.size(domain), _finite.index_of(domain, domain.first)
         turns = draw.clock.nit * self.samples + lax.iota(jnp.int32, self.samples)
         turns = jnp.maximum(turns - (domain.num_given - 1), 0)
-        # A prime above the count reaches every point, in a scattered order, if int32 holds it.
-        stride = jnp.where(total < 2**15, 104_729 % total, 1)
+        stride = jnp.where(total < _LARGEST_SCATTERED, _PRIME % total, 1)
         points = _finite.points_at(domain, (first + turns * stride) % total)
         return draw.with_given(domain, Batch(points, is_given=draw.is_first))
 

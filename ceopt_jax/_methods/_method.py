@@ -1,12 +1,15 @@
 """The settings that a user passes as `method=`. A new method is one file that subclasses this."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._base._types import PyTree, Validity
 from .._space._domain import Domain
 from ._strategy import Strategy
+
+Description = tuple[list[str | int], PyTree]  # of a method: its static settings, and its numbers
 
 
 class Defaults(NamedTuple):
@@ -52,10 +55,10 @@ class Method(abc.ABC):
         """How many points of a batch are worth evaluating, if it holds this one."""
         return num_samples
 
-    def _describe(self, domain: Domain, num_samples: int) -> tuple[list[Any], Any]:
+    def _describe(self, domain: Domain, num_samples: int) -> Description:
         """The static settings and the numbers, as a checkpoint records them."""
         return [type(self).__name__], ()
 
-    def _check(self) -> Any:
+    def _check(self) -> Validity:
         """Raise for a wrong setting. For traced ones, return whether they are right."""
         return True

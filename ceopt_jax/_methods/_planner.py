@@ -7,7 +7,7 @@ the bounds, where good controls often lie.
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array
 
 from .._base import _checks
 from .._base._trees import STATIC
+from .._base._types import EitherArray
 from .._kernels import _sampling, _selection
 from .._kernels._linalg import matmul
 from .._space._domain import Domain, Layout
@@ -33,9 +34,13 @@ class PlannerParams(NamedTuple):
     elite_share: float = 0.15
     momentum: float = 1.2
     default_budget: int = 1024
+    largest_budget: int = 2**16  # that still widens the batches; more buys iterations
+    halvings: float = 1.6  # of the root of the budget, which gives the number of iterations
+    rescaling: tuple[float, float] = (0.3, 1.3)  # the limits on a change of sigma in one iteration
 
 
 PARAMS = PlannerParams()
+_GOLDEN_STEP = 0.618  # whose multiples spread evenly over the sizes, for any number of samples
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,8 @@ class Planner(Method):
         return Defaults.to_the_last_digits(domain.point_dtype, PARAMS.default_budget)
 
     def _default_samples(self, domain: Domain, budget: int | None) -> int:
-        budget = min(budget or PARAMS.default_budget, 64 * PARAMS.default_budget)
-        return max(budget // 2 ** max(round(math.log2(budget) / 2 - 1.6), 0), 2)
+        budget = min(budget or PARAMS.default_budget, PARAMS.largest_budget)
+        return max(budget // 2 ** max(round(math.log2(budget) / 2 - PARAMS.halvings), 0), 2)
 
     def _strategy(self, domain: Domain, num_samples: int) -> CrossEntropy:
         return CrossEntropy(CorrelatedGaussian(num_samples))
@@ -108,11 +113,11 @@ def _coloured(layout: Layout, noise: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CorrelatedGaussian(Distribution):
+class CorrelatedGaussian(Distribution[PlannerState]):
     num_samples: int = field(metadata=STATIC)
 
-    def _weights(self, log_ranks: Any) -> Any:
-        return (math.log(PARAMS.elite_share * self.num_samples + 1.5) - log_ranks).clip(min=0)
+    def _weights(self, log_ranks: EitherArray) -> Array:
+        return (math.log(PARAMS.elite_share * self.num_samples + 1.5) - log_ranks).clip(min=0)  # type: ignore[return-value]
 
     @property
     def num_effective(self) -> float:
@@ -132,7 +137,9 @@ class CorrelatedGaussian(Distribution):
         """The mean itself, then steps of several sizes, each in both directions."""
         pairs = self.num_samples // 2
         noise = _coloured(domain.layout, _sampling.normal(bits[:, :pairs], jnp.zeros(pairs, bool)))
-        noise *= (PARAMS.smallest_step ** (0.618 * np.arange(pairs) % 1)).astype(noise.dtype)[None]
+        noise *= (PARAMS.smallest_step ** (_GOLDEN_STEP * np.arange(pairs) % 1)).astype(
+            noise.dtype
+        )[None]
         steps = jnp.concatenate([0 * noise[:, :1], noise, -noise], axis=1)[:, : self.num_samples]
         free = state.mean[:, None] + state.std[:, None] * steps
         points = jnp.clip(free, domain.lower[:, None], domain.upper[:, None])
@@ -149,5 +156,5 @@ class CorrelatedGaussian(Distribution):
         # Sigma follows the size of the steps that did best.
         sizes = jnp.sum((latents / jnp.where(state.std > 0, state.std, 1)[:, None]) ** 2, axis=0)
         ratio = jnp.sum(sizes * elite.weights) / (sizes.mean() + jnp.finfo(sizes.dtype).tiny)
-        std = state.std * jnp.clip(jnp.sqrt(ratio), 0.3, 1.3)
+        std = state.std * jnp.clip(jnp.sqrt(ratio), *PARAMS.rescaling)
         return PlannerState(jnp.clip(mean, domain.lower, domain.upper), std), elite

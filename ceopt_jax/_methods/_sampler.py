@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import chex
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._trees import select
+from .._base._types import PyTree
 from .._kernels._cpu import separate_kernel
 from .._space._domain import Domain
 from .._tolerances._setting import Setting
@@ -23,8 +24,23 @@ class Elite(NamedTuple):
     edge: Array  # the merit that closes the leading group
 
 
-class Distribution(abc.ABC):
-    """Over the search coordinates. Its state is a named tuple with at least `mean` and `std`."""
+class DistributionState(Protocol):
+    """What the iteration reads of the state of any distribution, which is a named tuple."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def std(self) -> Array: ...
+
+    def _replace(self, *, mean: Array, std: Array) -> Self: ...
+
+
+S = TypeVar("S", bound=DistributionState)
+
+
+class Distribution(abc.ABC, Generic[S]):
+    """A family of distributions over the search coordinates, whose state is of the type `S`."""
 
     num_samples: int
 
@@ -34,40 +50,38 @@ class Distribution(abc.ABC):
         """How many equally weighted samples the elite is worth."""
 
     @abc.abstractmethod
-    def init(self, domain: Domain, start: Start) -> Any: ...
+    def init(self, domain: Domain, start: Start) -> S: ...
 
     @abc.abstractmethod
-    def sample(self, state: Any, domain: Domain, bits: Array, at_mean: Array) -> tuple[Array, Any]:
+    def sample(self, state: S, domain: Domain, bits: Array, at_mean: Array) -> tuple[Array, PyTree]:
         """Search coordinates (variables x samples), and the latent variables behind them.
 
         `bits` holds a random word for each. The samples that `at_mean` marks are the mean itself.
         """
 
     @abc.abstractmethod
-    def refit(
-        self, state: Any, domain: Domain, batch: Batch, merit: Array
-    ) -> tuple[Any, Elite]: ...
+    def refit(self, state: S, domain: Domain, batch: Batch, merit: Array) -> tuple[S, Elite]: ...
 
     @property
     def settling_time(self) -> int:
         """Generations that it needs to follow a change in the merit."""
         return 4
 
-    def widen(self, state: Any, domain: Domain, factor: Array) -> Any:
+    def widen(self, state: S, domain: Domain, factor: Array) -> S:
         """Advice from the outer loop, which it is free to ignore."""
         return state
 
-    def mean(self, state: Any, domain: Domain) -> Array:
+    def mean(self, state: S, domain: Domain) -> Array:
         """Within the bounds."""
         return state.mean
 
-    def sigma_error(self, old: Any, new: Any, atol: Array, rtol: Array) -> Array:
+    def sigma_error(self, old: S, new: S, atol: Array, rtol: Array) -> Array:
         """Per variable, in units of its tolerance."""
         return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)
 
 
 class CrossEntropyState(NamedTuple):
-    distribution: Any
+    distribution: DistributionState
     probs: Array | None
     convergence: Convergence
 
@@ -78,7 +92,7 @@ class CrossEntropyState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CrossEntropy(Strategy):
+class CrossEntropy(Strategy[CrossEntropyState]):
     distribution: Distribution
 
     @property
@@ -102,12 +116,12 @@ class CrossEntropy(Strategy):
     def _sample(
         self,
         domain: Domain,
-        state: Any,
+        state: DistributionState,
         probs: Array | None,
         bits: Array,
         is_first: Array,
         is_exact: Array,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, PyTree]:
         size = domain.layout.size
         coordinates, latents = self.distribution.sample(state, domain, bits[:size], is_first)
         chex.assert_shape(coordinates, (size, self.num_samples))
@@ -130,10 +144,8 @@ class CrossEntropy(Strategy):
         if domain.layout.is_conditional:  # a variable that the elite does not use has no say
             is_used = (domain.is_active(batch.points) & (elite.weights > 0)[None]).any(axis=1)
             is_used = is_used[: domain.layout.size]
-            kept = {name: getattr(old, name) for name in ("mean", "std")}
-            new = new._replace(
-                **select(is_used, {field: getattr(new, field) for field in kept}, kept)
-            )
+            mean, std = select(is_used, (new.mean, new.std), (old.mean, old.std))
+            new = new._replace(mean=mean, std=std)
             is_real &= is_used
 
         atol = _convergence.absolute_tolerance(setting, new.mean, new.std)

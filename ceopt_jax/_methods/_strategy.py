@@ -5,11 +5,13 @@ columns.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base._types import PyTree
+from .._constraints._feasibility import Point
 from .._kernels import _random
 from .._space._domain import Domain
 from .._tolerances._setting import Setting
@@ -76,16 +78,18 @@ class Start(NamedTuple):
     mean: Array
     std: Array
     probs: Array | None  # of the choices, if there are any
-    batches: Any = 1  # advice on how many iterations make one refit, for a larger population
+    batches: Array | int = (
+        1  # advice on how many iterations make one refit, for a larger population
+    )
 
 
 class Batch(NamedTuple):
     points: Array  # (point size, samples)
-    latents: Any = None  # what the sampler drew them from
-    is_given: Any = False  # for each point: it is the user's, and must stay as it is
+    latents: PyTree = None  # what the sampler drew them from
+    is_given: Array | bool = False  # for each point: it is the user's, and must stay as it is
     shift: Array | None = None  # by which the samples were moved onto linear equalities
     # With a `Fidelity`: only a batch at `high` can hold the answer, and ends an iteration.
-    is_at_high: Any = None
+    is_at_high: Array | None = None
 
 
 class Values(NamedTuple):
@@ -93,9 +97,9 @@ class Values(NamedTuple):
 
     fun: Array  # (samples,)
     constraints: Array  # (m, samples), inequalities first
-    merit: Any  # by which samples are ranked; infinite, and never NaN, for a failed one
+    merit: Array  # by which samples are ranked: `fun` until the penalties are added
     violation: Array  # as in `Point`
-    leader: Any  # the best `Point` of the batch
+    leader: Point  # the best `Point` of the batch
     highest: Array  # as in `Scales`
 
 
@@ -106,7 +110,7 @@ class Trend(NamedTuple):
     band: Array  # the range of the merits of that batch's leading group
     sigma_error: Array
     infeasible_for: Array  # iterations since the last feasible sample
-    batches: Any  # iterations between two refits
+    batches: Array | int  # iterations between two refits
 
 
 class Summary(NamedTuple):
@@ -116,8 +120,10 @@ class Summary(NamedTuple):
     std: Array
     probs: Array | None
     status: Array  # RUNNING, or how it has converged
-    trend: Any = None
-    candidates: Any = None  # under noise: three promising points besides the best, a row each
+    trend: Trend | None = None
+    candidates: Array | None = (
+        None  # under noise: three promising points besides the best, a row each
+    )
 
     def mean_point(self, domain: Domain) -> Array:
         """The middle of the distribution as a point of the space, with the likeliest choices."""
@@ -134,23 +140,28 @@ class Summary(NamedTuple):
         return std if self.probs is None else jnp.concatenate([std, 1 - self.probs.max(axis=1)])
 
 
-class Strategy(abc.ABC):
+S = TypeVar("S")
+
+
+class Strategy(abc.ABC, Generic[S]):
+    """A sampler, whose state is of the type `S`."""
+
     @property
     @abc.abstractmethod
     def num_samples(self) -> int:
         """The points of an iteration."""
 
     @abc.abstractmethod
-    def init(self, setting: Setting, start: Start, clock: Clock) -> Any: ...
+    def init(self, setting: Setting, start: Start, clock: Clock) -> S: ...
 
     @abc.abstractmethod
-    def ask(self, setting: Setting, state: Any, draw: Draw) -> Batch: ...
+    def ask(self, setting: Setting, state: S, draw: Draw) -> Batch: ...
 
     @abc.abstractmethod
     def tell(
-        self, setting: Setting, state: Any, batch: Batch, values: Values, clock: Clock
-    ) -> tuple[Any, Array]:
+        self, setting: Setting, state: S, batch: Batch, values: Values, clock: Clock
+    ) -> tuple[S, Array]:
         """The next state, and the weight that each sample had in it."""
 
     @abc.abstractmethod
-    def summary(self, setting: Setting, state: Any) -> Summary: ...
+    def summary(self, setting: Setting, state: S) -> Summary: ...

@@ -2,20 +2,24 @@
 
 import decimal
 import itertools
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import KeyPath, PyTreeDef
 
 from .._base import _border
 from .._base._checks import is_traced
+from .._base._types import PyTree
 
 
 class Identity:
     """Makes any object a dictionary key, by identity, and keeps it alive meanwhile."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -27,10 +31,10 @@ class Identity:
 
 class ByValue(NamedTuple):
     kind: type
-    value: Any
+    value: object
 
 
-def hashable(value: Any) -> Identity | ByValue:
+def hashable(value: object) -> Identity | ByValue:
     try:
         hash(value)
     except TypeError:
@@ -38,12 +42,12 @@ def hashable(value: Any) -> Identity | ByValue:
     return ByValue(type(value), value)
 
 
-def _is_too_long(number: Any) -> bool:
+def _is_too_long(number: object) -> bool:
     info = np.iinfo(jax.dtypes.canonicalize_dtype(int))
     return type(number) is int and not info.min <= number <= info.max
 
 
-def _as_data(leaf: Any) -> Any:
+def _as_data(leaf: PyTree) -> PyTree:
     """The leaf as something that JAX can trace, or `None` if it is static."""
     if isinstance(leaf, jax.Array):
         return leaf
@@ -61,34 +65,34 @@ def _as_data(leaf: Any) -> Any:
 class Skeleton:
     """`args` with holes where its arrays were."""
 
-    tree: Any
-    statics: tuple[Any, ...]  # `None` marks a hole: as a pytree, it is never a leaf itself
+    tree: PyTreeDef
+    statics: tuple[object, ...]  # `None` marks a hole: as a pytree, it is never a leaf itself
 
     @property
-    def key(self) -> Any:
+    def key(self) -> Hashable:
         return self.tree, tuple(map(hashable, self.statics))
 
-    def fill(self, arrays: Any) -> tuple[Any, ...]:
+    def fill(self, arrays: Iterable[object]) -> tuple[PyTree, ...]:
         supply = iter(arrays)
         leaves = [next(supply) if leaf is None else leaf for leaf in self.statics]
         return tuple(jax.tree.unflatten(self.tree, leaves))
 
 
-def as_tuple(args: Any) -> tuple[Any, ...]:
+def as_tuple(args: PyTree) -> tuple[PyTree, ...]:
     """A tuple is a list of arguments; anything else, a named tuple too, is one argument."""
     return args if type(args) is tuple else (args,)
 
 
-def split(args: Any) -> tuple[list[Any], Skeleton]:
+def split(args: PyTree) -> tuple[list[Array], Skeleton]:
     leaves, tree = jax.tree.flatten(as_tuple(args))
     return _parted(tree, leaves, list(map(_as_data, leaves)))
 
 
-def require_held(args: Any, is_used: list[bool], honours_masks: bool) -> None:
+def require_held(args: PyTree, is_used: list[bool], honours_masks: bool) -> None:
     """Refuse data that tracing would change. `is_used` has a flag for each array of `split`."""
     named = jax.tree.leaves_with_path(as_tuple(args))
     named = [(path, leaf) for path, leaf in named if _as_data(leaf) is not None]
-    sequences: dict[Any, list[float]] = {}
+    sequences: dict[KeyPath, list[float]] = {}
     for path, leaf in itertools.compress(named, is_used):
         name = f"args{jax.tree_util.keystr(path)}"
         if np.ma.is_masked(leaf) and not honours_masks:
@@ -112,12 +116,14 @@ def require_held(args: Any, is_used: list[bool], honours_masks: bool) -> None:
         _border.require_held(f"args{jax.tree_util.keystr(path)}", np.array(numbers))
 
 
-def split_traced(args: tuple[Any, ...]) -> tuple[list[Any], Skeleton]:
+def split_traced(args: tuple[PyTree, ...]) -> tuple[list[Array], Skeleton]:
     """Split `args` into its tracers and the rest, whose objects stay the very ones given."""
     leaves, tree = jax.tree.flatten(args, lambda node: node is not None and not is_traced(node))
     return _parted(tree, leaves, [leaf if is_traced(leaf) else None for leaf in leaves])
 
 
-def _parted(tree: Any, leaves: list[Any], data: list[Any]) -> tuple[list[Any], Skeleton]:
+def _parted(
+    tree: PyTreeDef, leaves: list[PyTree], data: list[PyTree]
+) -> tuple[list[Array], Skeleton]:
     statics = (leaf if array is None else None for leaf, array in zip(leaves, data, strict=True))
     return [array for array in data if array is not None], Skeleton(tree, tuple(statics))

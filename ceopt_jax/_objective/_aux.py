@@ -1,16 +1,20 @@
 """The further outputs of a traced objective, as columns of floats that a table of values holds."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath, PyTreeDef
+from jax.typing import DTypeLike
+
+from .._base._types import EitherArray, PyTree
 
 
-def arrays(aux: Any) -> Any:
-    def array(path: Any, leaf: Any) -> Array:
+def arrays(aux: PyTree) -> PyTree:
+    def array(path: KeyPath, leaf: object) -> Array:
         if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             kind = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(float)
             if any(
@@ -25,17 +29,17 @@ def arrays(aux: Any) -> Any:
     return jax.tree_util.tree_map_with_path(array, aux)
 
 
-def _is_split(dtype: Any) -> bool:
+def _is_split(dtype: DTypeLike) -> bool:
     """A float cannot hold every integer of its own width, but holds both its parts."""
     return bool(jnp.issubdtype(dtype, np.integer)) and np.dtype(dtype).itemsize >= 4
 
 
 class AuxStructure(NamedTuple):
-    tree: Any
-    kinds: tuple[tuple[tuple[int, ...], Any], ...]  # the shape and the dtype of each leaf
+    tree: PyTreeDef
+    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and the dtype of each leaf
 
     @classmethod
-    def of(cls, aux: Any) -> "AuxStructure":
+    def of(cls, aux: PyTree) -> "AuxStructure":
         leaves, tree = jax.tree.flatten(aux)
         return cls(tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
@@ -43,13 +47,13 @@ class AuxStructure(NamedTuple):
     def size(self) -> int:
         return sum(math.prod(shape) * (1 + _is_split(dtype)) for shape, dtype in self.kinds)
 
-    def columns(self, aux: Any, dtype: Any) -> Array:
+    def columns(self, aux: PyTree, dtype: DTypeLike) -> Array:
         parts = [jnp.zeros(0, dtype)]
         for leaf in map(jnp.ravel, jax.tree.leaves(aux)):
             parts += [leaf >> 16, leaf & 0xFFFF] if _is_split(leaf.dtype) else [leaf]
         return jnp.concatenate([part.astype(dtype) for part in parts])
 
-    def read(self, columns: Any) -> Any:
+    def read(self, columns: EitherArray) -> PyTree:
         """The user's aux from its columns in a table of values, along any leading axes."""
         leaves, offset = [], 0
         for shape, dtype in self.kinds:

@@ -1,13 +1,14 @@
 """The values and the Jacobian of the user's functions at a point, if JAX can give them."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from .._base._trees import vary, varying_axes
 from .._constraints._lagrangian import Weights, local_terms
@@ -17,16 +18,16 @@ from ._problem import Data, TracedProblem
 from ._tracing import _jaxprs, _linearity
 from ._tracing._fingerprint import fingerprint
 from ._tracing._footprint import bytes_per_point
-from ._tracing._jaxprs import equations
+from ._tracing._jaxprs import equations, kind_of
 
 
 class Jacobian(NamedTuple):
     is_forward: bool
-    fingerprint: Any  # which covers custom rules for derivatives, as a problem's own does not
+    fingerprint: Hashable  # which covers custom rules for derivatives, as a problem's own does not
     has_hessian: bool = False  # it comes with an exact one
 
 
-def not_differentiable(purpose: str, cause: Any) -> TypeError:
+def not_differentiable(purpose: str, cause: object) -> TypeError:
     """The error for a `purpose` that needs derivatives which JAX cannot give."""
     return TypeError(
         f"{purpose} needs gradients, but the objective or a constraint cannot be "
@@ -119,10 +120,10 @@ def with_hessian(problem: TracedProblem, domain: Domain, data: Data, count: int)
 
 def _traced(
     problem: TracedProblem, is_forward: bool, domain: Domain, data: Data, is_gradient: bool = False
-) -> Any:
+) -> Jaxpr | None:
     ones = np.ones(problem.ineq.size + problem.eq.size, domain.point_dtype)
 
-    def at(point: Array, data: Data) -> Any:
+    def at(point: Array, data: Data) -> tuple[Array, Array]:
         weights = Weights(*jnp.asarray([ones, ones])) if is_gradient else None
         return linearise(problem, is_forward, data, point, weights=weights)
 
@@ -159,15 +160,18 @@ def in_mode(
 ) -> Jacobian | None:
     """The derivative in one mode, if JAX has it and it fits in memory `count` times."""
     jaxpr = _traced(problem, is_forward, domain, data, is_gradient)
-    is_usable = jaxpr is not None and fits(count * bytes_per_point(jaxpr))
-    return Jacobian(is_forward, fingerprint(jaxpr)) if is_usable else None
+    if jaxpr is None or not fits(count * bytes_per_point(jaxpr)):
+        return None
+    return Jacobian(is_forward, fingerprint(jaxpr))
 
 
 def constraints_alone(problem: TracedProblem) -> TracedProblem:
     """The problem with zero for its objective, and without the work that only that needs."""
     jaxpr = problem.jaxpr
     kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
-    zero = jax.make_jaxpr(lambda: np.zeros((), jaxpr.outvars[0].aval.dtype)[()])().jaxpr.outvars[0]
+    zero = jax.make_jaxpr(
+        lambda: np.zeros((), kind_of(jaxpr.outvars[0]).dtype)[()]
+    )().jaxpr.outvars[0]
     return problem.with_jaxpr(jaxpr.replace(eqns=kept, outvars=[zero, jaxpr.outvars[-1]]))
 
 

@@ -4,17 +4,20 @@ Each real variable has two neighbours, and its derivative is that of the parabol
 points. The arrays may be NumPy's or JAX's.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base._checks import namespace
+from .._base._types import EitherArray
 from .._constraints import _tolerance
 from .._space._domain import Domain, Layout
 
 NEAR_ZERO = 1e-3  # the share of its range that stands for the size of a variable near zero
+# The shortest and the longest usual step, as powers of eps. The second balances the rounding and
+# the truncation of a central difference.
+_SHORTEST, _LONGEST = 0.45, 1 / 3
+_TURNED_ROUND = 0.9  # of the sum of two secants' sizes; if they differ by more, their signs differ
 
 
 def _reals(layout: Layout) -> np.ndarray:
@@ -35,11 +38,11 @@ def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | Non
     lengths = jnp.minimum(_tolerance.magnitudes(domain, x), domain.high - domain.low)
     lengths = jnp.maximum(lengths, jnp.where(domain.layout.is_log, 0, NEAR_ZERO * domain.scale))
     lengths = lengths if longest is None else jnp.minimum(lengths, longest)
-    steps = jnp.clip(abs(last_step), eps**0.45 * lengths, eps ** (1 / 3) * lengths)
+    steps = jnp.clip(abs(last_step), eps**_SHORTEST * lengths, eps**_LONGEST * lengths)
     return jnp.maximum(steps, 2 * eps * abs(x[: domain.layout.size]))
 
 
-def points(domain: Domain, x: Any, steps: Any) -> Any:
+def points(domain: Domain, x: EitherArray, steps: EitherArray) -> Array:
     """The columns to evaluate: `x`, then its neighbours, on both sides unless a bound is near."""
     xp, size = namespace((domain, x, steps)), domain.layout.size
     values, low, high = x[:size], domain.low, domain.high
@@ -53,7 +56,7 @@ def points(domain: Domain, x: Any, steps: Any) -> Any:
     return xp.concatenate(columns, axis=1)
 
 
-def _secants(points: Any, table: Any) -> tuple[Any, Any, Any, Any]:
+def _secants(points: EitherArray, table: EitherArray) -> tuple[Array, Array, Array, Array]:
     """The offsets of both neighbours of each real variable, and the secants towards them."""
     xp = namespace((points, table))
     offsets = xp.sum(points[:, 1:] - points[:, :1], axis=0)
@@ -61,7 +64,7 @@ def _secants(points: Any, table: Any) -> tuple[Any, Any, Any, Any]:
     return *xp.split(offsets[None], 2, axis=1), *xp.split(secants, 2, axis=1)
 
 
-def _with_integers(layout: Layout, columns: Any) -> Any:
+def _with_integers(layout: Layout, columns: Array) -> Array:
     """`columns` with a column of zeros added for each integer variable."""
     if not layout.is_integer.any():
         return columns
@@ -69,7 +72,7 @@ def _with_integers(layout: Layout, columns: Any) -> Any:
     return namespace(columns).pad(columns, [(0, 0), (1, 0)])[:, positions]
 
 
-def jacobian(layout: Layout, points: Any, table: Any) -> Any:
+def jacobian(layout: Layout, points: EitherArray, table: EitherArray) -> Array:
     """The derivatives of the rows of `table`, which has a column of values for each of `points`."""
     xp, (a, b, at_a, at_b) = namespace((points, table)), _secants(points, table)
     # As a share, since a product of a tiny step and a tiny secant could vanish.
@@ -94,7 +97,7 @@ def resolution(domain: Domain, points: Array, table: Array, weights: Array) -> t
     return tuple(_with_integers(domain.layout, jnp.stack([taken, shares])))
 
 
-def nonlinearity(domain: Domain, points: Any, table: Any) -> Any:
+def nonlinearity(domain: Domain, points: EitherArray, table: EitherArray) -> Array:
     """For each variable, by what share its two secants differ: about its step over its scale.
 
     That is the test of Curtis and Reid (1974). It is 0 where rounding could explain the
@@ -103,9 +106,9 @@ def nonlinearity(domain: Domain, points: Any, table: Any) -> Any:
     xp, (a, _, at_a, at_b) = namespace((points, table)), _secants(points, table)
     eps, sizes = float(np.finfo(domain.point_dtype).eps), abs(at_a) + abs(at_b)
     gaps, slopes = abs(at_a - at_b).max(axis=0), sizes.max(axis=0)
-    terms = xp.sum(sizes * abs(points[_reals(domain.layout), :1]).T, axis=1).max()
+    terms = xp.sum(sizes * xp.abs(points[_reals(domain.layout), :1]).T, axis=1).max()
     # The rounding of a smooth function does not turn a secant round, even at the shortest step.
-    rounding = xp.where(gaps > 0.9 * slopes, 0, 4 * eps * terms)
-    is_clear = gaps * abs(a[0]) > eps**0.5 * abs(table[:, 0]).max() + rounding
+    rounding = xp.where(gaps > _TURNED_ROUND * slopes, 0, 4 * eps * terms)
+    is_clear = gaps * abs(a[0]) > eps**0.5 * xp.abs(table[:, 0]).max() + rounding
     shares = xp.where(is_clear, gaps / xp.where(is_clear, slopes, 1), 0)
     return _with_integers(domain.layout, xp.where(xp.isinf(slopes), 1, shares)[None])[0]

@@ -1,21 +1,24 @@
 """What an objective may return, and its checked, flat form."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._base import _border, _checks
+from .._base._types import PyTree
 
 _FRONT = "For competing objectives, call ce.pareto"
+_SUSPECT = 2**30  # the values of an int32 that has wrapped round mostly lie beyond this
 
 
 class _Parts(NamedTuple):
-    fun: Any
-    ineq: Any = None
-    eq: Any = None
+    fun: PyTree
+    ineq: PyTree = None
+    eq: PyTree = None
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -36,37 +39,39 @@ class Evaluation(_Parts):
         1.0
     """
 
-    aux: Any = None
+    aux: PyTree = None
 
-    def __new__(cls, fun: Any, ineq: Any = None, eq: Any = None, aux: Any = None) -> Self:
+    def __new__(
+        cls, fun: PyTree, ineq: PyTree = None, eq: PyTree = None, aux: PyTree = None
+    ) -> Self:
         self = super().__new__(cls, fun, ineq, eq)
         self.aux = aux
         return self
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: PyTree) -> Self:
         return type(self)(**{**self._asdict(), "aux": self.aux, **changes})
 
     def __repr__(self) -> str:
         text = super().__repr__()
         return text if self.aux is None else f"{text[:-1]}, aux={self.aux!r})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[PyTree, PyTree]], None]:
         names = (*self._fields, "aux")
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> Self:
+    def tree_unflatten(cls, _: None, parts: PyTree) -> Self:
         return cls(*parts)
 
 
-def told(values: Any) -> Evaluation:
+def told(values: PyTree) -> Evaluation:
     """What `Optimizer.tell` was given, in arrays of our own that JAX will not wrap round."""
 
-    def array_of(leaf: Any) -> Any:
+    def array_of(leaf: PyTree) -> Array:
         if _checks.is_traced(leaf):
             return leaf
         kind = getattr(leaf, "dtype", None)
-        if kind == np.int32 and abs(np.asarray(leaf, float)).max(initial=0) > 2**30:
+        if kind == np.int32 and abs(np.asarray(leaf, float)).max(initial=0) > _SUSPECT:
             raise _border.TooNarrow(
                 f"values: these are at the limit of int32, so they have probably wrapped round. "
                 f"Convert the points to floats before computing with them, or {_border.X64}"
@@ -81,7 +86,7 @@ def told(values: Any) -> Evaluation:
     return Evaluation(*jax.tree.map(array_of, (fun, parts.ineq, parts.eq)))
 
 
-def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) -> Array:
+def real_values(name: str, value: PyTree, dtype: np.dtype, booleans: bool = False) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -95,7 +100,7 @@ def real_values(name: str, value: Any, dtype: np.dtype, booleans: bool = False) 
     return array.astype(dtype)
 
 
-def require_scalar(value: Any) -> None:
+def require_scalar(value: PyTree) -> None:
     if value is None:
         raise TypeError("fun must return a real scalar, got None. Is its return missing?")
     if isinstance(value, tuple | dict):
@@ -113,16 +118,16 @@ def require_scalar(value: Any) -> None:
         )
 
 
-def scalar(value: Any, dtype: np.dtype) -> Array:
+def scalar(value: PyTree, dtype: np.dtype) -> Array:
     require_scalar(value)
     return real_values("fun's value", value, dtype, booleans=True).reshape(())
 
 
-def constraint_tree(name: str, values: Any, dtype: np.dtype) -> Any:
+def constraint_tree(name: str, values: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda leaf: real_values(name, leaf, dtype), values)
 
 
-def flatten(tree: Any, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
+def flatten(tree: PyTree, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
     """All leaves along one last axis."""
     rows = [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(tree) if leaf.size]
     return jnp.concatenate(rows, axis=-1) if rows else jnp.zeros((*batch, 0), dtype)
@@ -131,11 +136,11 @@ def flatten(tree: Any, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
 class Structure(NamedTuple):
     """The structure of the user's constraints, so that multipliers can come back in it."""
 
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, constraints: Any, batch_axes: int = 0) -> "Structure":
+    def of(cls, constraints: PyTree, batch_axes: int = 0) -> "Structure":
         leaves, tree = jax.tree.flatten(constraints)
         return cls(tree, tuple(leaf.shape[batch_axes:] for leaf in leaves))
 
@@ -143,7 +148,7 @@ class Structure(NamedTuple):
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         leaves, offset = [], 0
         for shape in self.shapes:
             size = int(np.prod(shape))

@@ -8,17 +8,20 @@ import contextlib
 import copy
 import hashlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
+from jax.sharding import Mesh
 
 from .._base import _border, _checks
 from .._base._trees import has_explicit_axes, vary, varying_axes
+from .._base._types import EitherArray, PyTree, UserFunction
 from .._space._domain import Domain, Layout
 from .._space._spec import SpaceSpec
 from . import _arguments, _aux, _evaluation
@@ -39,30 +42,49 @@ _UNTRACEABLE = (
 
 
 class UserFunctions(NamedTuple):
-    fun: Callable[..., Any]
-    ineq: Callable[..., Any] | None
-    eq: Callable[..., Any] | None
+    fun: UserFunction
+    ineq: UserFunction | None
+    eq: UserFunction | None
     sign: int
     stochastic: bool
     spec: SpaceSpec
-    statics: tuple[Any, ...] = ()  # the values for which to trace them
+    statics: tuple[Hashable, ...] = ()  # the values for which to trace them
+
+
+class FitData(NamedTuple):
+    """The numbers of a fit that its program takes as data. `_survey` finds all but both ends."""
+
+    f_scale: EitherArray
+    unit: EitherArray  # in which the search measures residuals: a power of two, and nearly always 1
+    is_observed: EitherArray  # for each residual: it is not zero everywhere, and so not masked
+    has_data: (
+        EitherArray | np.bool_
+    )  # false if NaN or a mask in the data leaves nothing to search for
+    signal: EitherArray | float = (
+        0  # the largest residual far from the answer, which is about the largest datum
+    )
+    order: EitherArray | None = (
+        None  # of the residuals by their predictor, for the test of `_noise`
+    )
 
 
 class Data(NamedTuple):
     """The arrays that a traced program takes besides a point. New values compile nothing."""
 
-    closed_over: list[Any]
-    options: tuple[Any, ...]  # as in `Domain`
-    args: list[Any]
-    fit: Any = None  # a `FitData`, for a fit
+    closed_over: list[Array]
+    options: tuple[Array, ...]  # as in `Domain`
+    args: list[Array]
+    fit: FitData | None = None
 
-    def uploaded(self, mesh: Any = None, known: dict[Any, Array] | None = None) -> "Data":
+    def uploaded(
+        self, mesh: Mesh | None = None, known: dict[Hashable, Array] | None = None
+    ) -> "Data":
         """The data with its host arrays put on the default device, or on each device of `mesh`.
 
         `known` keeps the arrays by their contents, for several programs to share.
         """
 
-        def put(leaf: Any) -> Any:
+        def put(leaf: Array) -> Array:
             if mesh is None:
                 return jax.device_put(leaf)
             everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
@@ -72,7 +94,7 @@ class Data(NamedTuple):
                 return leaf
             return jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
 
-        def shared(leaf: Any) -> Any:
+        def shared(leaf: Array) -> Array:
             if isinstance(leaf, jax.Array):
                 return (
                     leaf if leaf.committed or mesh is None or mesh.is_multi_process else put(leaf)
@@ -89,8 +111,8 @@ class Data(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TracedProblem:
-    jaxpr: Any
-    fingerprint: Any  # equal for two problems that compute the same
+    jaxpr: Jaxpr
+    fingerprint: Hashable  # equal for two problems that compute the same
     sign: int
     ineq: Structure
     eq: Structure
@@ -111,10 +133,10 @@ class TracedProblem:
         columns = [self.aux.columns(aux, fun.dtype)] if with_aux and aux else []
         return jnp.concatenate([fun[None], constraints, *columns])
 
-    def aux_at(self, data: Data, point: Array, key: Array) -> Any:
+    def aux_at(self, data: Data, point: Array, key: Array) -> PyTree:
         return jax.tree.unflatten(self.aux.tree, self._outputs(data, point, key)[1:-1])
 
-    def with_jaxpr(self, jaxpr: Any) -> "TracedProblem":
+    def with_jaxpr(self, jaxpr: Jaxpr) -> "TracedProblem":
         """The problem that another jaxpr with the same inputs computes."""
         return replace(self, jaxpr=jaxpr)
 
@@ -126,7 +148,7 @@ class TracedProblem:
 
 
 def trace(
-    functions: UserFunctions, args: Any, domain: Domain, axes: frozenset[Any]
+    functions: UserFunctions, args: PyTree, domain: Domain, axes: frozenset[Hashable]
 ) -> tuple[TracedProblem, Data]:
     """Trace the user's functions at one point, and return the program with the data that it reads.
 
@@ -155,11 +177,11 @@ def trace(
     return problem, Data(closed_over, inputs[2], inputs[3])
 
 
-def _narrowed(leaf: Any) -> Any:
+def _narrowed(leaf: Array) -> Array:
     return _border.narrowed(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _require_held(jaxpr: Any, args: Any, domain: Domain, honours_masks: bool) -> None:
+def _require_held(jaxpr: Jaxpr, args: PyTree, domain: Domain, honours_masks: bool) -> None:
     """What only a host function reads need not suit JAX."""
     needed = _jaxprs.needed_for(jaxpr, jaxpr.outvars)[1]
     is_used = [id(variable) in needed for variable in jaxpr.invars[2:]]
@@ -171,13 +193,13 @@ def _require_held(jaxpr: Any, args: Any, domain: Domain, honours_masks: bool) ->
     _arguments.require_held(args, is_used[len(domain.options) :], honours_masks)
 
 
-def _without_mesh(leaf: Any) -> jax.ShapeDtypeStruct:
+def _without_mesh(leaf: Array) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _probe_hosts(
-    functions: UserFunctions, skeleton: Skeleton, domain: Domain, arrays: list[Any]
+    functions: UserFunctions, skeleton: Skeleton, domain: Domain, arrays: list[Array]
 ) -> None:
     if _checks.is_traced((domain, arrays)):
         return
@@ -190,7 +212,7 @@ def _probe_hosts(
             function.probe((x, *seed, *skeleton.fill(arrays)))
 
 
-def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(name: str, function: UserFunction, *arguments: PyTree) -> PyTree:
     try:
         return function(*arguments)
     except Exception as error:
@@ -214,8 +236,8 @@ def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _constraints(
-    name: str, function: Callable[..., Any] | None, returned: Any, dtype: np.dtype, *arguments: Any
-) -> Any:
+    name: str, function: UserFunction | None, returned: PyTree, dtype: np.dtype, *arguments: PyTree
+) -> PyTree:
     if function is not None:
         values = _call(name, function, *arguments)
         if values is None:
@@ -225,11 +247,13 @@ def _constraints(
 
 
 def _trace(
-    functions: UserFunctions, skeleton: Skeleton, layout: Layout, inputs: tuple[Any, ...]
-) -> tuple[TracedProblem, list[Any]]:
-    structures: list[Any] = []
+    functions: UserFunctions, skeleton: Skeleton, layout: Layout, inputs: tuple[PyTree, ...]
+) -> tuple[TracedProblem, list[Array]]:
+    structures: list[PyTree] = []
 
-    def flat(point: Array, words: Array, options: Any, arrays: list[Any]) -> tuple[Any, ...]:
+    def flat(
+        point: Array, words: Array, options: tuple[Array, ...], arrays: list[Array]
+    ) -> tuple[PyTree, ...]:
         x = functions.spec.combine(layout.unflatten(point, options), functions.statics)
         args, dtype = skeleton.fill(arrays), point.dtype
         key = (
@@ -245,7 +269,7 @@ def _trace(
         structures.extend([Structure.of(ineq), Structure.of(eq), AuxStructure.of(aux)])
         return fun if functions.sign > 0 else -fun, aux, _evaluation.flatten((ineq, eq), dtype)
 
-    outside_any_mesh: Any = contextlib.nullcontext()
+    outside_any_mesh: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
     if has_explicit_axes(inputs) or jax.sharding.get_abstract_mesh().explicit_axes:
         # The program will run inside a `shard_map`, where types that name this mesh are wrong.
         outside_any_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -3,17 +3,20 @@
 import inspect
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike, DTypeLike
 
 from .._base import _checks, _limits, _precision
+from .._base._types import Key, OptaxOptimizer, PyTree, UserFunction
 from .._constraints._lagrangian import Penalty
 from .._fits._losses import LOSSES
-from .._fits._residuals import FitData, as_objective
+from .._fits._residuals import as_objective
 from .._methods._adaptive import Adaptive
 from .._methods._local import Local
 from .._methods._method import Method
@@ -21,7 +24,7 @@ from .._methods._surrogate._screening import Surrogate
 from .._objective import _arguments
 from .._objective._host import _workers
 from .._objective._host._function import HostFunction
-from .._objective._problem import UserFunctions
+from .._objective._problem import FitData, UserFunctions
 from .._space._spec import SpaceSpec
 from ._stop import Stop
 
@@ -32,15 +35,15 @@ _MOST_OPTIMA = 10_000
 class Call:
     """The arguments of `minimize`, with the same meanings. `make_plan` decides all the rest."""
 
-    fun: Callable[..., Any] | None = None  # an `Optimizer` has none
-    space: Any = None
-    args: Any = ()
-    ineq: Callable[..., Any] | None = None
-    eq: Callable[..., Any] | None = None
-    x0: Any = None
-    initial_points: Any = None
-    sigma0: Any = None
-    key: Any = 0
+    fun: UserFunction | None = None  # an `Optimizer` has none
+    space: PyTree = None
+    args: PyTree = ()
+    ineq: UserFunction | None = None
+    eq: UserFunction | None = None
+    x0: PyTree = None
+    initial_points: PyTree = None
+    sigma0: PyTree = None
+    key: Key = 0
     num_starts: int | None = None
     num_optima: int | None = None
     width: int | None = None
@@ -49,15 +52,15 @@ class Call:
     penalty: Penalty = Penalty()
     history: bool = False
     trials: bool = False
-    devices: Any = None
+    devices: Sequence[jax.Device] | Mesh | None = None
     batch_size: int | None = None
     stochastic: bool = False
-    polish: Any = None
+    polish: bool | OptaxOptimizer | None = None
     progress: bool | None = None
-    callback: Callable[[Any], Any] | None = None
+    callback: Callable[..., object] | None = None
     checkpoint: str | os.PathLike[str] | None = None
     loss: str = "linear"  # these three are for `least_squares`
-    f_scale: Any = 1.0
+    f_scale: ArrayLike = 1.0
     absolute_sigma: bool = False
 
     # These say which public function was called.
@@ -73,7 +76,9 @@ class Call:
         self._refuse_conflicts()
 
     @classmethod
-    def of(cls, function: Callable[..., Any], arguments: dict[str, Any], **more: Any) -> Self:
+    def of(
+        cls, function: Callable[..., object], arguments: dict[str, PyTree], **more: PyTree
+    ) -> Self:
         """The call of the public `function`, whose local variables are its `arguments`."""
         arguments = dict(arguments)
         _checks.no_keywords(function, arguments.pop("unknown"))
@@ -164,7 +169,7 @@ class Call:
         fun = as_objective(self.fun, self.args) if self.is_fit else self.fun
         return UserFunctions(fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
 
-    def fit_data(self, dtype: Any, num_residuals: int) -> FitData:
+    def fit_data(self, dtype: DTypeLike, num_residuals: int) -> FitData:
         """What is known of a fit before any residual has been seen."""
         f_scale, unseen = _checks.cast(self.f_scale, dtype), np.zeros(num_residuals, bool)
         return FitData(f_scale, np.ones((), dtype), unseen, np.True_, np.zeros((), dtype))

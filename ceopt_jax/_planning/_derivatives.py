@@ -1,6 +1,8 @@
 """Decides which derivatives a call takes: a Jacobian, a Hessian, and those of linear equalities."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.extend.core import JaxprEqn
 
 from .._fits._residuals import FitProblem
 from .._methods._local import Local
@@ -32,7 +34,7 @@ class Derivatives(NamedTuple):
     for_errors: _derivatives.Jacobian | None = None  # of a fit whose search takes differences
 
 
-def _is_dear_loop(equation: Any) -> bool:
+def _is_dear_loop(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "scan":
         return bool(equation.primitive.name == "while")
     # JAX names the equations of a backward pass after the transposition that made them.

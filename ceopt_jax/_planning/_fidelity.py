@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def prepared(call: Call, spec: SpaceSpec, domain: Domain) -> tuple[Call, Domain]
     # A host function is first called at this point, to see what it returns.
     is_rung = np.arange(domain.layout.point_size) == entry
     rung = next(_halving.brackets(rungs, width, budget))[0][0]
-    first: Any = np.where(is_rung, rung, domain.first).astype(domain.dtype)
+    first = _checks.cast(np.where(is_rung, rung, domain.first), domain.dtype)
     domain = replace(domain, first=first, placed=domain.placed & ~is_rung)
     # The sampler keeps the budget, since its batches differ in cost.
     stop = replace(call.stop, max_evals=None, max_iter=budget + 1)

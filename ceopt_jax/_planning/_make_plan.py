@@ -1,12 +1,14 @@
 """Decides the `Plan` of a call, and refuses one that is invalid or too large."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from .._base import _checks, _limits
 from .._base._checks import cast
+from .._base._types import Validity
 from .._constraints._lagrangian import Lagrangian
 from .._kernels._platform import must_fit
 from .._kernels._random import key_words
@@ -32,9 +34,15 @@ from ._stop import check_atol
 
 _MOST_LOCAL_EVALS = 2**30
 _MODEL_FIRST = 100  # evaluations that the surrogate keeps before any local search
-_FIRM_WIDTH = 64
+_FIRM_WIDTH = 64  # samples, which learn a steeper merit at once; see `_penalties`
 _MOST_CHEAP_OPERATIONS = 2**17  # at one point
 _MOST_CALIBRATION = 8  # it takes at most one in so many iterations
+# One part in so many of a budget is kept for a last local search. A search with restarts has
+# refined its best point all along, and so needs less.
+_RESERVE, _RESERVE_OF_A_MODEL, _RESERVE_WITH_RESTARTS = 4, 6, 8
+_CTOL_IN_FLOAT32, _CTOL_IN_FLOAT64 = 1e-4, 1e-6
+_FINER_IN_FLOAT64 = 1e-3  # the default ftol for float64 values at float32 points, over the usual
+_ATOLS_PER_SIZE = 1e3  # the default atol times this, as a share of a small variable, resolves it
 
 
 class Hardware(NamedTuple):
@@ -44,7 +52,7 @@ class Hardware(NamedTuple):
 
 def make_plan(
     domain: Domain,
-    is_domain_valid: Any,
+    is_domain_valid: Validity,
     call: Call,
     structure: ProblemStructure,
     hardware: Hardware = Hardware(),
@@ -197,7 +205,7 @@ def _sizes_of(
     return _sizes.limited(domain, call, method, starts, width, runs, iterations)
 
 
-def _opening(plan: Plan) -> Any:
+def _opening(plan: Plan) -> Array:
     """The iterations for the user's points, and for sizing any guess that is small."""
     domain, count = plan.domain, plan.given_batches
     if not plan.calibrates:
@@ -208,7 +216,7 @@ def _opening(plan: Plan) -> Any:
     return cast(count + needed * cast(is_small, np.int32), np.int32)
 
 
-def _is_searchable(domain: Domain) -> Any:
+def _is_searchable(domain: Domain) -> Array:
     """A guess outside the bounds has been moved to the nearest point inside."""
     is_sound = (domain.lower <= domain.centre) & (domain.centre <= domain.upper)
     is_sound &= (domain.low <= domain.high) & (domain.spread < np.inf)
@@ -230,11 +238,11 @@ def _limits_of(
         one_run = solver.most_steps_alone(size) * solver.evals_per_step
         spare = max(2 * sampled, one_run) if sizes.budget is None else budget - sampled
         spare = min(spare, 2 * sampled + one_run, _MOST_LOCAL_EVALS)
-        reserve = min(budget // 4, one_run)
+        reserve = min(budget // _RESERVE, one_run)
         if isinstance(method, Surrogate):  # so that it nears what the next larger budget does
-            reserve = max(budget // 6, budget - _MODEL_FIRST)
-        elif call.has_restarts:  # which has refined its best point all along
-            reserve = min(budget // 8, one_run // 8)
+            reserve = max(budget // _RESERVE_OF_A_MODEL, budget - _MODEL_FIRST)
+        elif call.has_restarts:
+            reserve = min(budget, one_run) // _RESERVE_WITH_RESTARTS
     # Under noise, the best value is a lucky one that a sound search may never beat.
     default_stall = None if call.stochastic else defaults.max_stall
     max_stall = stop._limit("max_stall") or default_stall or _limits.MAX_ITERATIONS
@@ -251,26 +259,27 @@ def _limits_of(
     )
 
 
-def _tolerances(domain: Domain, call: Call, defaults: Defaults) -> tuple[Tolerances, Any]:
+def _tolerances(domain: Domain, call: Call, defaults: Defaults) -> tuple[Tolerances, Validity]:
     stop, dtype = call.stop, domain.dtype
 
-    def number(given: Any, default: float) -> Any:
+    def number(given: float | None, default: float) -> Array:
         return cast(default if given is None else given, dtype)
 
     atol = defaults.atol * _checks.namespace(domain).minimum(domain.scale, 1)
     if stop.atol is not None:
         atol = per_coordinate("Stop atol", stop.atol, atol, domain.layout)
     rtol = number(stop.rtol, defaults.rtol)
-    # Float64 values at float32 points tell more apart than float32 values do.
-    ftol = defaults.ftol if domain.point_dtype == dtype else defaults.ftol * 1e-3
+    ftol = defaults.ftol if domain.point_dtype == dtype else defaults.ftol * _FINER_IN_FLOAT64
     tolerances = Tolerances(
         atol=atol,
         rtol=rtol,
         tests_sigma=cast((rtol > 0) | (atol > 0).any(), bool),
-        atol_share=cast(1e3 * defaults.atol if stop.atol is None else np.inf, dtype),
+        atol_share=cast(_ATOLS_PER_SIZE * defaults.atol if stop.atol is None else np.inf, dtype),
         ftol=number(stop.ftol, ftol),
         unit=cast(stop.ftol is not None, dtype),
-        ctol=number(stop.ctol, 1e-4 if domain.point_dtype == np.float32 else 1e-6),
+        ctol=number(
+            stop.ctol, _CTOL_IN_FLOAT32 if domain.point_dtype == np.float32 else _CTOL_IN_FLOAT64
+        ),
         is_ctol_absolute=cast(stop.ctol is not None, bool),
     )
     return tolerances, stop.atol is None or check_atol(atol)

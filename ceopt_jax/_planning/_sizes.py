@@ -41,6 +41,10 @@ _MOST_NUMBERS_HELD = 2**25  # by all runs of a start
 # lanes, 32 solved no more fits than 16.
 _FIT_DRAWS, _FIT_DRAWS_IN_LANES = 64, 16
 _FIT_RUNS, _MOST_FIT_RUNS, _FEWEST_FIT_ITERATIONS = 4, 32, 6
+_LAVISH_MULTIPLE, _LEAST_LAVISH = 10, 1_000_000  # of the default budget, and in evaluations
+_REPEATS_PART = 10  # a noisy search spends at most one part in so many on its fresh evaluations
+# The default limit of a wide search. Only so many variables add to it.
+_WIDE_ITERATIONS, _WIDE_ITERATIONS_PER_VARIABLE, _MOST_COUNTED = 1000, 50, 200
 
 
 class Saved(NamedTuple):
@@ -77,13 +81,15 @@ def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | 
     if capacity or call.width or max_evals in (None, np.inf) or not isinstance(method, Adaptive):
         return 1
     # The runs of one start learn from each other, so only a lavish budget is split.
-    lavish = max(10 * (method._defaults(domain).max_evals or 0), 1_000_000)
+    lavish = max(_LAVISH_MULTIPLE * (method._defaults(domain).max_evals or 0), _LEAST_LAVISH)
     return min(max(int(max_evals or 0) // lavish, 1), _MOST_DEFAULT_STARTS)
 
 
 def repeats(call: Call, budget: int | None) -> int:
     """Fresh evaluations of each shortlisted point."""
-    affordable = _MOST_REPEATS if budget is None else budget // (10 * (SHORTLIST_SIZE + 1))
+    affordable = (
+        _MOST_REPEATS if budget is None else budget // (_REPEATS_PART * (SHORTLIST_SIZE + 1))
+    )
     return min(max(affordable, 1), _MOST_REPEATS) if call.stochastic else 0
 
 
@@ -252,7 +258,9 @@ def limited(
 
 def wide_iterations(domain: Domain) -> int:
     """The default limit of a wide search, whose evaluations are cheap."""
-    return 1000 + 50 * min(domain.layout.num_variables, 200)
+    return _WIDE_ITERATIONS + _WIDE_ITERATIONS_PER_VARIABLE * min(
+        domain.layout.num_variables, _MOST_COUNTED
+    )
 
 
 def check_draws(count: int) -> None:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from .._base import _checks
+from .._base._types import PyTree, Validity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,7 @@ class Stop:
     max_stall: float | None = None
     target: float | None = None
     agreeing_runs: int | None = None
-    atol: Any = None
+    atol: PyTree = None
     rtol: float | None = None
     ftol: float | None = None
     ctol: float | None = None
@@ -59,7 +60,7 @@ class Stop:
             return 2**63
         return None if value is None else _checks.count(f"Stop {name}", value)
 
-    def _check(self) -> Any:
+    def _check(self) -> Validity:
         tolerance = (lambda t: (t >= 0) & (t < np.inf), "a finite number of at least 0")
         checks = {
             "target": (lambda t: t == t, "a number"),
@@ -75,6 +76,6 @@ class Stop:
         )
 
 
-def check_atol(atol: Any) -> Any:
+def check_atol(atol: Array) -> Validity:
     message = "Stop atol{at}: expected a finite number of at least 0, got {0}"
     return _checks.require(lambda t: (t >= 0) & (t < np.inf), message, atol)

@@ -1,7 +1,7 @@
 """Makes a `Result` from the outcomes of all starts."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,24 @@ from jax import Array, lax
 
 from .._base import _border
 from .._base._status import Status, code, is_converged
-from .._base._trees import each, select, take, vary, varying_axes
+from .._base._trees import each, present, select, take, vary, varying_axes
+from .._base._types import PyTree
 from .._constraints import _feasibility
 from .._constraints._feasibility import Point
 from .._objective._evaluation import Structure
+from .._objective._problem import FitData
 from .._search import _archive, _history
 from .._search._archive import Entry
 from .._search._history import History
 from .._search._log import Evaluations, Log
 from .._search._plan import Plan
+from .._space._domain import Domain
 from .._space._spec import SpaceSpec
+from .._tolerances._setting import Setting
 from . import _evidence, _outcome
 from ._outcome import Outcome
 from ._result import Optima, Result
+from ._trials import Trials
 
 
 class Signature(NamedTuple):
@@ -40,16 +45,15 @@ class Answer(NamedTuple):
     multipliers: Array  # of the constraints, as one vector
     has_converged: Array
     trials: Evaluations | None
-    fit: Any = None  # the `FitData` of a fit that was searched in one program
+    fit: FitData | None = None  # the `FitData` of a fit that was searched in one program
 
 
-def _points(plan: Plan, flat: Array) -> Any:
-    domain = plan.domain
+def _points(domain: Domain, flat: Array) -> PyTree:
     return domain.layout.unflatten(flat.astype(domain.point_dtype), domain.options)
 
 
-def _spreads(plan: Plan, flat: Array) -> Any:
-    return plan.domain.layout.unflatten(flat.astype(plan.domain.point_dtype))
+def _spreads(domain: Domain, flat: Array) -> PyTree:
+    return domain.layout.unflatten(flat.astype(domain.point_dtype))
 
 
 def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> History:
@@ -57,33 +61,33 @@ def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> Hi
     if plan.solver is not None:
         records = each(_history.ending_at, records, outcomes.nit, outcomes.point)
     return records._replace(
-        x_mean=_points(plan, records.x_mean),
-        x_median=_points(plan, records.x_median),
-        x_best=_points(plan, records.x_best),
+        x_mean=_points(plan.domain, records.x_mean),
+        x_median=_points(plan.domain, records.x_median),
+        x_best=_points(plan.domain, records.x_best),
         fun_mean=sign * records.fun_mean,
         fun_median=sign * records.fun_median,
         fun_best=sign * records.fun_best,
-        sigma=_spreads(plan, records.sigma),
+        sigma=_spreads(plan.domain, records.sigma),
     )
 
 
-def _optima(plan: Plan, by_start: Entry, sign: int) -> Optima:
+def _optima(setting: Setting, by_start: Entry, num_optima: int, sign: int) -> Optima:
     """The best distinct optima of all starts."""
-    domain, count = plan.domain, plan.setting.num_constraints
+    domain, count = setting.domain, setting.num_constraints
 
     def merged(rows: Entry, more: Entry) -> tuple[Entry, None]:
         blank = _archive.repeated(_archive.blank(domain.first, count), len(more.hits))
         more = select(_archive.is_listed(more), more, blank)
-        return _archive.merged(plan.setting, rows, more, by_place=True)[0], None
+        return _archive.merged(setting, rows, more, by_place=True)[0], None
 
-    empty = _archive.empty(domain.first, count, plan.num_optima).entries
+    empty = _archive.empty(domain.first, count, num_optima).entries
     rows = lax.scan(merged, vary(empty, varying_axes(by_start)), by_start)[0]
     is_used = _archive.is_listed(rows)
     is_blank = ~is_used[:, None] & domain.layout.is_continuous[None]
     x = jnp.where(is_blank, jnp.nan, rows.point.x)
     fun = jnp.where(is_used, sign * rows.point.fun, jnp.nan)
     return Optima(
-        _points(plan, x), fun, jnp.where(is_used, jnp.maximum(rows.hits, 1), 0).astype(int)
+        _points(domain, x), fun, jnp.where(is_used, jnp.maximum(rows.hits, 1), 0).astype(int)
     )
 
 
@@ -100,7 +104,7 @@ def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> A
         return evidence._replace(runs=jnp.where(applies, evidence.runs, 0))
 
     starts = Result(
-        x=_points(plan, point.x),
+        x=_points(plan.domain, point.x),
         fun=sign * point.fun,
         success=success,
         status=status.astype(int),
@@ -111,17 +115,17 @@ def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> A
             "ineq": ineq.unflatten(outcomes.multipliers[:, : ineq.size]),
             "eq": eq.unflatten(outcomes.multipliers[:, ineq.size :]),
         },
-        mean=_points(plan, outcomes.mean),
-        sigma=_spreads(plan, outcomes.sigma),
+        mean=_points(plan.domain, outcomes.mean),
+        sigma=_spreads(plan.domain, outcomes.sigma),
         history=log.history and _histories(plan, log.history, outcomes, sign),
-        starts=None,
+        starts=None,  # type: ignore[arg-type]
         method=plan.method,
         _evidence=if_it_applies(outcomes.evidence, has_converged & plan.has_restarts),
     )
-    winner: Any = (
+    winner: Array | int = (
         0 if plan.num_starts == 1 else _feasibility.best_index(outcomes.score, point.violation)
     )
-    optima = outcomes.optima and _optima(plan, outcomes.optima, sign)
+    optima = outcomes.optima and _optima(plan.setting, outcomes.optima, plan.num_optima, sign)
     result = dataclasses.replace(take(starts, winner), starts=starts, optima=optima)
     if plan.num_starts > 1:
         is_running = (status == int(Status.RUNNING)).any()
@@ -153,7 +157,7 @@ def for_default_precision(result: Result) -> Result:
             whole, aux=part.aux, trials=part.trials, **jax.device_put(counts)
         )
 
-    rest = usable(dataclasses.replace(result, starts=None))
+    rest = usable(dataclasses.replace(result, starts=None))  # type: ignore[arg-type]
     return dataclasses.replace(rest, starts=usable(result.starts))
 
 
@@ -174,10 +178,10 @@ def combined(result: Result, spec: SpaceSpec, num_starts: int | None) -> Result:
     if not (spec.has_statics or spec.has_constants):
         return result
 
-    def with_rows(part: Any, *names: str) -> Any:
+    def with_rows(part: Result | Optima | History | Trials, *names: str) -> dict[str, PyTree]:
         return {name: spec.combine_rows(getattr(part, name)) for name in names}
 
-    def history(records: Any) -> Any:
+    def history(records: History | None) -> History | None:
         return records and records._replace(**with_rows(records, "x_mean", "x_median", "x_best"))
 
     starts, trials = result.starts, result.trials
@@ -202,12 +206,12 @@ def trimmed(result: Result) -> Result:
         return result
     nit, longest = int(result.nit), int(np.max(result.starts.nit))
 
-    def cut(history: History, index: Any) -> History:
+    def cut(history: History, index: slice | tuple[slice, slice]) -> History:
         # Slicing on the host, since every new length would compile on the device.
         return jax.tree.map(lambda records: jax.device_put(np.asarray(records)[index]), history)
 
     starts = dataclasses.replace(
-        result.starts, history=cut(result.starts.history, np.s_[:, :longest])
+        result.starts, history=cut(present(result.starts.history), np.s_[:, :longest])
     )
     return dataclasses.replace(result, history=cut(result.history, np.s_[:nit]), starts=starts)
 

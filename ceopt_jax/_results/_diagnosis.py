@@ -1,13 +1,16 @@
 """What is wrong with a fit, and the words for it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._base._border import X64
 from .._base._status import Status
+from .._base._trees import present
+from .._base._types import EitherArray, PyTree
 from ._evidence import name_of
 
 _MOST_NAMED = 6
@@ -18,6 +21,8 @@ NO_DATA = (
     "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted. A "
     "mean over a series with gaps has that effect too, unless it skips them as jnp.nanmean does."
 )
+if TYPE_CHECKING:
+    from ._result import Result
 
 
 class Diagnosis(NamedTuple):
@@ -26,12 +31,14 @@ class Diagnosis(NamedTuple):
     num_residuals: Array  # that no mask has removed
     degrees_of_freedom: Array
     # A result that release 0.3.0 has pickled lacks these.
-    distance: Any = None  # from `x` to the minimum of the linear model, in standard errors
-    has_data: Any = None  # false if the search was not even begun
-    excess_noise: Any = None  # of a robust fit: the noise if it is too far above `f_scale`, else 0
+    distance: Array | None = None  # from `x` to the minimum of the linear model, in standard errors
+    has_data: ArrayLike | None = None  # false if the search was not even begun
+    excess_noise: Array | None = (
+        None  # of a robust fit: the noise if it is too far above `f_scale`, else 0
+    )
 
 
-def _names(flags: Any, x: Any, root: str = "x") -> str:
+def _names(flags: EitherArray, x: PyTree, root: str = "x") -> str:
     positions = np.flatnonzero(flags)
     names = [name_of(x, position, 0, root) for position in positions[:_MOST_NAMED]]
     if len(positions) > _MOST_NAMED:
@@ -39,13 +46,13 @@ def _names(flags: Any, x: Any, root: str = "x") -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
 
 
-def words(text: str, fit: Any) -> str:
+def words(text: str, fit: "Result") -> str:
     """The message of one `fit`, a `Result` of NumPy arrays, whose status alone gives `text`."""
-    diagnosis, residuals = fit._diagnosis, _flat(fit.residuals)
+    diagnosis, residuals = present(fit._diagnosis), _flat(fit.residuals)
     is_missing = ~np.isfinite(residuals)
     was_refused = diagnosis.has_data is not None and not diagnosis.has_data
     if was_refused and (is_missing | (residuals == 0)).all():
@@ -66,11 +73,11 @@ def words(text: str, fit: Any) -> str:
         names = _names(diagnosis.is_on_bound, fit.stderr)
         text += f" {names} {verb} on a bound, where stderr is infinite."
     elif diagnosis.distance is not None:
-        text += _of_the_minimum(fit, residuals)
+        text += _of_the_minimum(fit, residuals, float(diagnosis.distance))
     return text if diagnosis.distance is None else text + _of_the_range(fit, residuals)
 
 
-def _of_the_errors(diagnosis: Diagnosis, stderr: Any) -> str:
+def _of_the_errors(diagnosis: Diagnosis, stderr: PyTree) -> str:
     if not diagnosis.is_undetermined.any():
         return ""
     count, freedom = int(diagnosis.num_residuals), int(diagnosis.degrees_of_freedom)
@@ -89,16 +96,13 @@ def _of_the_errors(diagnosis: Diagnosis, stderr: Any) -> str:
     return f" The data do not determine {names}, so stderr is infinite there."
 
 
-def _of_the_minimum(fit: Any, residuals: np.ndarray) -> str:
+def _of_the_minimum(fit: "Result", residuals: np.ndarray, distance: float) -> str:
     if (_flat(fit.multipliers["ineq"]) > 0).any():
         return " An inequality holds x back. The errors ignore it, and so may be too large."
-    if not (fit.success and fit._diagnosis.distance > _FARTHEST):
+    if not (fit.success and distance > _FARTHEST):
         return ""
-    remedy = f", or {X64}" if fit.covariance.dtype == np.float32 else ""
-    text = (
-        f" The minimum may lie {fit._diagnosis.distance:.2g} standard errors from x, so trust x "
-        f"only that far."
-    )
+    remedy = f", or {X64}" if present(fit.covariance).dtype == np.float32 else ""
+    text = f" The minimum may lie {distance:.2g} standard errors from x, so trust x only that far."
     sizes = abs(residuals)
     if (is_huge := sizes / _HUGE_OUTLIER > np.median(sizes[sizes > 0])).any():
         which = _names(is_huge, fit.residuals, "residuals")
@@ -106,15 +110,15 @@ def _of_the_minimum(fit: Any, residuals: np.ndarray) -> str:
     return f"{text} If rounding is the cause, shift the variables nearer to zero{remedy}."
 
 
-def _of_the_range(fit: Any, residuals: np.ndarray) -> str:
+def _of_the_range(fit: "Result", residuals: np.ndarray) -> str:
     """Squares can leave the range of a float, and inside `jit` they cannot be made wider."""
 
     def is_lost(squares: np.ndarray, roots: np.ndarray) -> bool:
         is_held = (squares >= np.finfo(squares.dtype).tiny) & (squares < np.inf)
         return bool(np.any((roots > 0) & (roots < np.inf) & ~is_held))
 
-    lost = ["fun"] * is_lost(fit.fun, abs(residuals).max())
-    lost += ["covariance"] * is_lost(np.diagonal(fit.covariance), _flat(fit.stderr))
+    lost = ["fun"] * is_lost(np.asarray(fit.fun), abs(residuals).max())
+    lost += ["covariance"] * is_lost(np.diagonal(present(fit.covariance)), _flat(fit.stderr))
     if not (lost and fit.success):
         return ""
     return f" The squares in {' and '.join(lost)} leave the range of a float. Scale, or {X64}."

@@ -1,6 +1,6 @@
 """How many runs support an answer, and what the message says of that."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base._status import MESSAGES, Status
+from .._base._types import PyTree
 from .._constraints._feasibility import Point
 from .._search import _state
 from .._search._plan import Plan
@@ -23,13 +24,15 @@ class Evidence(NamedTuple):
     hits: Array  # those of them that ended at the best value
     is_settled: Array  # the stopping rule was met
     # Only a result that release 0.3.0 has pickled has these:
-    elsewhere: Any = None  # runs that reached that value in another place
-    num_differing: Any = None  # variables that tell such places apart
-    differing: Any = None  # the position of the first of them, among the entries of all leaves
+    elsewhere: Array | None = None  # runs that reached that value in another place
+    num_differing: Array | None = None  # variables that tell such places apart
+    differing: Array | None = (
+        None  # the position of the first of them, among the entries of all leaves
+    )
     # Only a search of host functions has these, which count points:
-    timed_out: Any = None
-    raised: Any = None
-    is_noisy: Any = None  # only a stochastic search has this
+    timed_out: Array | None = None
+    raised: Array | None = None
+    is_noisy: Array | None = None  # only a stochastic search has this
     obstacle: Array | None = None  # only `Local` has this: the `Obstacle` that has stopped it
 
 
@@ -46,14 +49,14 @@ def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
     return Evidence(jnp.maximum(archive.independent, 1), hits, state.is_known)
 
 
-def pooled(evidence: Evidence, agrees: Array, winner: Array) -> Evidence:
+def pooled(evidence: Evidence, agrees: Array, winner: Array | int) -> Evidence:
     """Over all starts, of which some have converged to the value of the `winner`."""
     best = jax.tree.map(lambda leaf: leaf[winner], evidence)
     hits = jnp.where(agrees, evidence.hits, 0).sum(dtype=jnp.int32)
     return best._replace(runs=evidence.runs.sum(dtype=jnp.int32), hits=hits)
 
 
-def words(status: str, evidence: Evidence, x: Any, batch_axes: int) -> str:
+def words(status: str, evidence: Evidence, x: PyTree, batch_axes: int) -> str:
     """The `status` in words, with the evidence. `x` shows the names of the variables."""
     runs, hits, is_settled, elsewhere, num_differing, differing = (
         int(n or 0) for n in evidence[:6]
@@ -95,8 +98,8 @@ def exhaustion_words(evidence: Evidence) -> str:
 def failure_words(evidence: Evidence) -> str:
     """A sentence for each way in which calls of a host function failed."""
 
-    def points(count: int) -> str:
-        return f"{count:,} point{'s' * (count != 1)}"
+    def points(count: Array) -> str:
+        return f"{count:,} point{'' if count == 1 else 's'}"
 
     text = ""
     if evidence.raised:
@@ -119,7 +122,7 @@ def optima_words(listed: int, asked: int, evidence: Evidence) -> str:
     )
 
 
-def former_words(doubts: int, x: Any, batch_axes: int) -> str:
+def former_words(doubts: int, x: PyTree, batch_axes: int) -> str:
     """What a result that was pickled by release 0.2.0 or earlier adds to its status."""
     inert, flags = divmod(doubts, 4)
     text = (
@@ -136,7 +139,7 @@ def former_words(doubts: int, x: Any, batch_axes: int) -> str:
     )
 
 
-def name_of(x: Any, position: int, batch_axes: int, root: str = "x") -> str:
+def name_of(x: PyTree, position: int, batch_axes: int, root: str = "x") -> str:
     for path, leaf in jax.tree.leaves_with_path(x):
         shape = np.shape(leaf)[batch_axes:]
         if position < (size := int(np.prod(shape))):

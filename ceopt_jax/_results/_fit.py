@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._base import _border
 from .._base._checks import namespace
+from .._base._types import EitherArray, PyTree
 from .._fits._statistics import Statistics
 from .._space._domain import Domain
 from ._diagnosis import Diagnosis
@@ -18,10 +20,10 @@ from ._result import Result
 def fitted(
     result: Result,
     domain: Domain,
-    residuals: Any,
+    residuals: PyTree,
     found: Statistics,
-    has_data: Any,
-    positions: Any = None,
+    has_data: ArrayLike,
+    positions: PyTree = None,
 ) -> Result:
     """The result with these. `positions` is shaped like `x`, and says where each entry is found.
 
@@ -33,7 +35,7 @@ def fitted(
     order = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(positions)])
     padding = (0, len(layout.option_counts) + 1)
 
-    def ordered(vector: Any, filler: bool = False) -> Any:
+    def ordered(vector: Array, filler: bool = False) -> Array:
         return xp.pad(vector, padding, constant_values=filler)[order]
 
     is_free, is_flagged = ordered(found.is_free), ordered(found.is_undetermined | found.is_on_bound)
@@ -62,28 +64,28 @@ def fitted(
     return replace(result, residuals=residuals, **fields)
 
 
-def _narrowed_if_held(values: np.ndarray, dtype: Any) -> np.ndarray:
+def _narrowed_if_held(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """`values` in `dtype`, unless the diagonal of a matrix or any other entry leaves its range."""
     sizes, info = abs(np.diagonal(values) if values.ndim == 2 else values), np.finfo(dtype)
     is_lost = (sizes > 0) & (sizes < np.inf) & ((sizes < info.tiny) | (sizes > info.max))
     return values if is_lost.any() else _border.narrowed(values, dtype)
 
 
-def in_users_unit(result: Result, unit: Any) -> Result:
+def in_users_unit(result: Result, unit: EitherArray | float) -> Result:
     """The result of a search that measured the residuals in `unit`."""
     if namespace((unit, result.fun)) is not np:
         return _with_values(result, lambda values: values * unit * unit)
     if unit == 1:
         return result
 
-    def scaled(values: Any) -> Any:
+    def scaled(values: Array) -> EitherArray:
         wide = np.asarray(values, float) * float(unit) * float(unit)
         return _border.outgoing(_narrowed_if_held(wide.ravel(), values.dtype).reshape(wide.shape))
 
     return _with_values(result, scaled)
 
 
-def _with_values(result: Result, change: Callable[[Any], Any]) -> Result:
+def _with_values(result: Result, change: Callable[[Array], PyTree]) -> Result:
     """The result with `change` applied to all that is in the unit of the objective."""
     history, optima, trials = result.history, result.optima, result.trials
     names = ("fun_mean", "fun_median", "fun_best")

@@ -7,24 +7,28 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
 
 from .._base._status import Obstacle
 from .._base._trees import vary, varying_axes, while_loop
+from .._base._types import PyTree
 from .._constraints._feasibility import unevaluated
 from .._local import _run
 from .._local._interior._solver import InteriorPoint
 from .._local._interior._state import CAUTIOUS
+from .._local._protocol import Solver
 from .._objective._derivatives import not_differentiable, to_second_order
 from .._objective._problem import Data, TracedProblem
 from .._search import _regions
 from .._search._plan import Plan
+from .._tolerances._setting import Setting
 from . import _kkt, _reevaluation, _trials
 from ._assembly import Answer
 from ._result import Result
@@ -80,10 +84,11 @@ class _Claim(NamedTuple):
     is_optimum: Array
 
 
-def _refined(evaluate: Callable[[Array], Array], plan: Plan, point: Array) -> _Claim:
+def _refined(evaluate: Callable[[Array], Array], setting: Setting, point: Array) -> _Claim:
     """The optimum beside `point`, for a search that may not have ended in Newton's method."""
-    setting, size = dataclasses.replace(plan.setting, projection=None), plan.domain.layout.size
-    solver, count = InteriorPoint(has_hessian=True, boldness=CAUTIOUS), setting.num_constraints
+    setting, domain = dataclasses.replace(setting, projection=None), setting.domain
+    size, count = domain.layout.size, setting.num_constraints
+    solver: Solver = InteriorPoint(has_hessian=True, boldness=CAUTIOUS)
 
     def step(run: _run.Run) -> _run.Run:
         request = _run.ask(setting, solver, run)
@@ -94,16 +99,16 @@ def _refined(evaluate: Callable[[Array], Array], plan: Plan, point: Array) -> _C
         reply = _run.Reply(values[:, None], derivatives[0], hessian=derivatives[1])
         return _run.tell(setting, solver, run, request, reply)
 
-    lengths = _regions.box_lengths(plan.domain, plan.domain.coordinates(point))
+    lengths = _regions.box_lengths(domain, domain.coordinates(point))
     first = _run.init(
         setting, solver, unevaluated(point, count), lengths, jnp.zeros_like(point, shape=count)
     )
-    first = vary(first, varying_axes((plan, point)))
+    first = vary(first, varying_axes((setting, point)))
     run = while_loop(
         lambda run: run.is_running & (run.evals < solver.most_steps(size)), step, first
     )
     found = solver.optimum(setting, run.solver)
-    reach = _FARTHEST * (abs(point[:size]) + _kkt.lengths_at(plan.domain, point[:size]))
+    reach = _FARTHEST * (abs(point[:size]) + _kkt.lengths_at(domain, point[:size]))
     is_near = jnp.all(abs(found.x - point)[:size] <= reach)
     is_flat = solver.obstacle(run.solver) == int(Obstacle.FLAT)  # as it is without a real variable
     return _Claim(found.x, found.multipliers, (found.is_converged | is_flat) & is_near)
@@ -129,7 +134,7 @@ def _evaluator(
     return evaluate
 
 
-def trace_gradient(problem: TracedProblem, plan: Plan, data: Data, purpose: str) -> Any:
+def trace_gradient(problem: TracedProblem, plan: Plan, data: Data, purpose: str) -> Jaxpr:
     def slope(plan: Plan, data: Data) -> Array:
         evaluate = _evaluator(problem, plan, data, plan.domain.first)
         return jax.grad(lambda x: evaluate(x).sum())(plan.domain.first[: plan.domain.layout.size])
@@ -154,7 +159,7 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         trace_gradient(problem, plan, inputs.data, "Differentiating a result")
         system = conditions(inputs, plan, claim.point)
         if not (plan.is_local and plan.solver is not None and plan.solver.has_hessian):
-            claim = _refined(system.evaluate, plan, claim.point)
+            claim = _refined(system.evaluate, plan.setting, claim.point)
         solution = _kkt.solution_at(system, claim.point[:size], claim.multipliers)
         return lax.stop_gradient((solution, claim.is_optimum))
 
@@ -166,7 +171,9 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         return solution.x, solution.multipliers
 
     @functools.partial(stationary.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(
+        primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         inputs, plan, point, solution = primals
         x, multipliers = stationary(*primals)
         solution, moving = (
@@ -185,7 +192,9 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         return claim.point, fun
 
     @functools.partial(optimum.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(
+        primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (_, plan, claim, _), moving = primals, _Moving.of(primals[0], tangents[0])
         (solution, is_optimum), point = solve(moving, plan, claim), claim.point
         poison = moving.poison(is_optimum, point.dtype)
@@ -211,7 +220,13 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
     if answer.trials is not None:
         rows = _trials.in_order(answer.trials)
         trials = _trials.of(
-            fixed, rows, answer.best, answer.allowed, problem.sign, problem.aux.read
+            fixed.setting,
+            rows,
+            answer.best,
+            answer.allowed,
+            problem.sign,
+            problem.aux.read,
+            plan.repeats > 0,
         )
     result = dataclasses.replace(
         answer.result,

@@ -18,6 +18,7 @@ from .._objective._derivatives import to_second_order
 from .._space._domain import Domain
 
 _EQUILIBRATIONS = 8
+_LEAST_SHARE = 1e-3  # of the box, which stands for the size of a point at the origin
 
 
 class KktSystem(NamedTuple):
@@ -110,7 +111,7 @@ def lengths_at(domain: Domain, x: Array) -> Array:
     """A size for each variable: the box's proportions, shrunk to where the point lies."""
     width = jnp.where(domain.layout.is_log, x, jnp.where(domain.scale > 0, domain.scale, 1))
     share = jnp.max(jnp.where(domain.is_real, abs(x) / width, 0))
-    return lax.stop_gradient(width * jnp.clip(share, 1e-3, 1))
+    return lax.stop_gradient(width * jnp.clip(share, _LEAST_SHARE, 1))
 
 
 def newton_step(conditions: KktSystem, solution: Solution, error: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from ._evidence import Evidence
 
 # Without restarts, a run stops well short of the last digit. This is a share of all it gained.
 _LONE_PRECISION = 1e-3
+_BRINK = 1e3  # a point or a value within this factor of the largest float has run away
 
 
 class Outcome(NamedTuple):
@@ -116,7 +117,7 @@ def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
     if plan.sampler is None:
         return archived, archived.point.x
     current = _population.entry(plan, state)
-    mean = _population.summary(plan, state.population).mean_point(plan.domain)
+    mean = _population.summary(plan, state).mean_point(plan.domain)
     if plan.repeats:  # fresh evaluations will choose between the two
         return current, mean
     precision = archived.precision + current.precision
@@ -136,7 +137,7 @@ def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
     """The status and the success of each start. Works along leading axes."""
-    point, brink = outcome.point, jnp.finfo(plan.domain.dtype).max / 1e3
+    point, brink = outcome.point, jnp.finfo(plan.domain.dtype).max / _BRINK
     is_unbounded = (point.fun < -brink) | (abs(point.x) > brink).any(axis=-1)
     meets_target, has_converged = point.fun <= plan.limits.target, is_converged(outcome.verdict)
     is_exhausted = outcome.ending == int(Status.EXHAUSTED)

@@ -6,7 +6,7 @@ All arrays have the starts along their first axis.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .._search import _population
 from .._search._plan import SHORTLIST_SIZE, Plan
 from .._search._state import State
 from .._tolerances._sameness import differences
+from .._tolerances._setting import Setting
 from ._outcome import Outcome
 
 
@@ -42,7 +43,7 @@ def shortlist(plan: Plan, states: State) -> tuple[Array, _Shortlist, Array]:
     """The points as columns, what `pick` needs to know of them, and the keys of both stages."""
 
     def of(state: State) -> tuple[Array, _Shortlist]:
-        run, domain = _population.summary(plan, state.population), plan.domain
+        run, domain = _population.summary(plan, state), plan.domain
         mean, none = run.mean_point(domain), jnp.zeros(SHORTLIST_SIZE - 3, jnp.int32)
         others, verdicts = jnp.tile(mean, (len(none), 1)), none
         if run.candidates is not None:
@@ -59,12 +60,12 @@ def shortlist(plan: Plan, states: State) -> tuple[Array, _Shortlist, Array]:
     return *each(of, states), jnp.stack([fresh_keys(plan, 0), fresh_keys(plan, 1)])
 
 
-def _averaged(plan: Plan, allowed: Array, points: Array, tables: Array) -> Point:
+def _averaged(setting: Setting, allowed: Array, points: Array, tables: Array) -> Point:
     """The points of one start with their mean values, from a table for each key."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
     base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
-    table = (base + (tables - base[None]).mean(axis=0))[: 1 + plan.setting.num_constraints]
-    return _feasibility.judge(points, table[0], table[1:], plan.setting.num_ineq, allowed)
+    table = (base + (tables - base[None]).mean(axis=0))[: 1 + setting.num_constraints]
+    return _feasibility.judge(points, table[0], table[1:], setting.num_ineq, allowed)
 
 
 @jax.jit
@@ -74,7 +75,7 @@ def pick(
     def of(
         outcome: Outcome, points: Array, known: _Shortlist, tables: Array
     ) -> tuple[Outcome, Array]:
-        means = _averaged(plan, known.allowed, points, tables)
+        means = _averaged(plan.setting, known.allowed, points, tables)
         best = _feasibility.best_index(means.fun, means.violation)
         # Runs that have converged to one point stand or fall together.
         is_same = ~differences(plan.domain, points.T, points[:, best]).any(axis=1)
@@ -88,7 +89,7 @@ def pick(
 def revalue(
     plan: Plan, outcomes: Outcome, picks: Array, known: _Shortlist, tables: Array
 ) -> Outcome:
-    means = each(lambda *repeats: _averaged(plan, *repeats), known.allowed, picks, tables)
+    means = each(lambda *repeats: _averaged(plan.setting, *repeats), known.allowed, picks, tables)
     return outcomes._replace(
         point=jax.tree.map(lambda leaf: leaf[..., 0], means),
         extra_evals=outcomes.extra_evals + plan.repeats * (SHORTLIST_SIZE + 1),
@@ -100,7 +101,7 @@ def settle(
     repeat: Callable[[Array, Array], Array],
     states: State,
     outcomes: Outcome,
-    computing: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    computing: Callable[[], AbstractContextManager[object]] = nullcontext,
 ) -> Outcome:
     """Choose the answer of a noisy search by evaluating its shortlist afresh.
 

@@ -3,7 +3,7 @@
 import html
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -19,11 +19,16 @@ from .._base._status import (
     Status,
 )
 from .._base._trees import STATIC, take
+from .._base._types import PyTree
 from .._search._history import History
 from . import _diagnosis, _evidence, _tables
+from ._diagnosis import Diagnosis
+from ._evidence import Evidence
 from ._trials import Trials
 
 _SHOWN = ("message", "success", "status", "fun", "x", "maxcv", "nit", "nfev")
+if TYPE_CHECKING:
+    import pandas
 
 
 class Optima(NamedTuple):
@@ -35,7 +40,7 @@ class Optima(NamedTuple):
         count: The independent runs that ended at each; 0 in a row that is not used.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     count: Array  # type: ignore[assignment]
 
@@ -79,31 +84,31 @@ class Result:
             bound, and NaN for a discrete one.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     success: Array
     status: Array
     nit: Array
     nfev: Array
     maxcv: Array
-    multipliers: dict[str, Any]
-    mean: Any
-    sigma: Any
+    multipliers: dict[str, PyTree]
+    mean: PyTree
+    sigma: PyTree
     history: History | None
-    starts: Any
-    _doubts: Any = None  # only in a result that an earlier release has pickled
-    aux: Any = None
+    starts: "Result"  # `None` in the starts themselves, and in the members of a front
+    _doubts: Array | None = None  # only in a result that an earlier release has pickled
+    aux: PyTree = None
     trials: Trials | None = None
     method: str = field(default="", metadata=STATIC)
     optima: Optima | None = None
-    _evidence: Any = None  # which `message` puts in words
-    residuals: Any = None
-    covariance: Any = None
-    stderr: Any = None
-    _diagnosis: Any = None
+    _evidence: Evidence | None = None  # which `message` puts in words
+    residuals: PyTree = None
+    covariance: Array | None = None
+    stderr: PyTree = None
+    _diagnosis: Diagnosis | None = None
 
     @property
-    def message(self) -> Any:
+    def message(self) -> PyTree:
         """The status in words, with what to do about it; for a batch, an array of strings."""
         if _checks.is_traced(self.status):
             return "The status is traced; read the message outside jit and vmap."
@@ -126,14 +131,16 @@ class Result:
         texts[status == Status.SKIPPED] = MESSAGES[Status.SKIPPED]
         return texts[()]
 
-    def _words(self, status: int, evidence: Any, doubts: int | None, listed: int | None) -> str:
+    def _words(
+        self, status: int, evidence: Evidence | None, doubts: int | None, listed: int | None
+    ) -> str:
         """The message of one member of a batch, which has `listed` so many optima."""
         names, batch_axes = self.sigma, np.ndim(self.status)
         text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
         if evidence is None:
             return text + _evidence.former_words(doubts or 0, names, batch_axes)
         if status == Status.STALLED and evidence.obstacle is not None:
-            text = OBSTACLE_MESSAGES[Obstacle(evidence.obstacle)]
+            text = OBSTACLE_MESSAGES[Obstacle(int(evidence.obstacle))]
         if status == Status.EXHAUSTED:
             text = _evidence.exhaustion_words(evidence)
         text = _evidence.words(text, evidence, names, batch_axes)
@@ -142,7 +149,7 @@ class Result:
         return text + _evidence.failure_words(evidence)
 
     @property
-    def dof(self) -> Any:
+    def dof(self) -> Array | None:
         """From `least_squares`, the observations less the free parameters; else `None`.
 
         A masked residual is no observation, and each independent equality takes away a parameter.
@@ -150,7 +157,7 @@ class Result:
         return None if self._diagnosis is None else self._diagnosis.degrees_of_freedom
 
     @property
-    def on_bound(self) -> Any:
+    def on_bound(self) -> PyTree:
         """From `least_squares`, whether each parameter rests on a bound, shaped like `stderr`.
 
         Any other parameter with an infinite `stderr` is one that the fit has not determined. It is
@@ -174,7 +181,7 @@ class Result:
         """Always true, as for any object. Whether the search succeeded is in `success`."""
         return True
 
-    def __getitem__(self, index: Any) -> "Result":
+    def __getitem__(self, index: PyTree) -> "Result":
         """One member of a batch, such as `vmap` returns, or a slice of it."""
         if not np.ndim(self.status):
             raise TypeError("this Result is not a batch, so it cannot be indexed. Use result.x")
@@ -189,14 +196,14 @@ class Result:
             index = (*parts[:at], *[slice(None)] * (np.ndim(self.status) - taken), *parts[at + 1 :])
         return take(self, index)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The main fields as plain values that `json.dumps` takes. A function goes by its name."""
         names: tuple[str, ...] = (*_SHOWN, "method", "multipliers", "aux")
         if self.stderr is not None:
             names += ("stderr", "covariance")
         return {name: _tables.plain(getattr(self, name)) for name in names}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A `DataFrame` with a row for each problem of a batch, or else for each start.
 
         A fit's standard errors are in the columns that begin with `stderr`. Of several starts, only
@@ -248,8 +255,8 @@ class _Verbatim(str):
         return str(self)
 
 
-def _text(tree: Any) -> str:
-    def shown(leaf: Any) -> Any:
+def _text(tree: PyTree) -> str:
+    def shown(leaf: object) -> object:
         if isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return _Verbatim(leaf)
         return _Verbatim(leaf.__name__) if hasattr(leaf, "__name__") else leaf

@@ -1,20 +1,30 @@
 """The table of trials as an Optuna study."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from . import _tables
 
+if TYPE_CHECKING:
+    import optuna
 
-def _option(value: Any) -> Any:
+    from ._trials import Trials
+
+Option = bool | int | float | str | None
+
+
+def _option(value: object) -> Option:
     """Optuna stores only these types."""
     plain = _tables.plain(value)
     return plain if plain is None or isinstance(plain, bool | int | float | str) else str(plain)
 
 
-def _parameter(optuna: Any, kind: str, column: np.ndarray) -> tuple[Any, list[Any]]:
+def _parameter(
+    optuna: ModuleType, kind: str, column: np.ndarray
+) -> tuple["optuna.distributions.BaseDistribution", list[Option]]:
     """A distribution that covers what was tried, and the values in its terms."""
     kinds = optuna.distributions
     if kind in ("choice", "fidelity"):
@@ -25,11 +35,11 @@ def _parameter(optuna: Any, kind: str, column: np.ndarray) -> tuple[Any, list[An
     return numbers(min(values), max(values), log=kind == "log"), values
 
 
-def _order(option: Any) -> tuple[float, str]:
+def _order(option: Option) -> tuple[float, str]:
     return (option, "") if isinstance(option, int | float) else (np.inf, str(option))
 
 
-def of(trials: Any) -> Any:
+def of(trials: "Trials") -> "optuna.Study":
     try:
         import optuna
     except ImportError as error:
@@ -48,7 +58,7 @@ def of(trials: Any) -> Any:
         for kind, leaf in zip(trials._kinds, jax.tree.leaves(trials.x), strict=True)
         for _ in np.ndindex(np.shape(leaf)[1:])
     ]
-    params: list[dict[str, Any]] = [{} for _ in rows]
+    params: list[dict[str, Option]] = [{} for _ in rows]
     distributions = {}
     for kind, (name, column) in zip(
         kinds, _tables.columns(trials.x, "x", batch).items(), strict=True

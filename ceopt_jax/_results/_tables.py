@@ -1,12 +1,20 @@
 """Pytrees as plain values and as named columns."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
+from jax.typing import ArrayLike
+
+from .._base._types import PyTree
+
+if TYPE_CHECKING:
+    import pandas
 
 
-def plain(value: Any) -> Any:
+def plain(value: PyTree) -> PyTree:
     """What `json.dumps` takes. A function goes by its name, and another object by its `repr`."""
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -27,13 +35,13 @@ def plain(value: Any) -> Any:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def name_of(path: tuple[Any, ...], root: str) -> str:
+def name_of(path: KeyPath, root: str) -> str:
     if not path or isinstance(path[0], jax.tree_util.SequenceKey):
         return root + jax.tree_util.keystr(path)
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def columns(tree: Any, root: str, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
+def columns(tree: PyTree, root: str, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
     """A column for each entry of each leaf, whose leading axes are `batch`."""
     found, rows = {}, int(np.prod(batch))
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -47,8 +55,12 @@ def columns(tree: Any, root: str, batch: tuple[int, ...]) -> dict[str, np.ndarra
 
 
 def frame(
-    fixed: dict[str, Any], x: Any, aux: Any, batch: tuple[int, ...], stderr: Any = None
-) -> Any:
+    fixed: Mapping[str, ArrayLike],
+    x: PyTree,
+    aux: PyTree,
+    batch: tuple[int, ...],
+    stderr: PyTree = None,
+) -> "pandas.DataFrame":
     """The user's names come first, and take a prefix only where they would clash."""
     try:
         import pandas

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._base import _checks
 from .._base._trees import STATIC
+from .._base._types import EitherArray, PyTree
 from .._constraints._feasibility import Point, violations
 from .._search._log import Evaluations
-from .._search._plan import Plan
+from .._tolerances._setting import Setting
 from . import _study, _tables
 
 _FORMER_TOLERANCE = 1e-4
+if TYPE_CHECKING:
+    import optuna
+    import pandas
 
 
 @jax.tree_util.register_dataclass
@@ -34,16 +40,16 @@ class Trials:
         iteration: Its iteration, from 1.
     """
 
-    x: Any
-    fun: Any
-    maxcv: Any
-    aux: Any
-    start: Any
-    iteration: Any
+    x: PyTree
+    fun: Array
+    maxcv: Array
+    aux: PyTree
+    start: Array
+    iteration: Array
     # For plots: what each leaf of `x` is, and whether `fun` was minimised.
     _kinds: tuple[str, ...] = field(default=(), metadata=STATIC)
     _sign: int = field(default=1, metadata=STATIC)
-    _is_feasible: Any = None  # by the search's tolerances; release 0.3.0 did not keep it
+    _is_feasible: Array | None = None  # by the search's tolerances; release 0.3.0 did not keep it
 
     @property
     def _feasible(self) -> np.ndarray:
@@ -64,7 +70,7 @@ class Trials:
     def __repr__(self) -> str:
         return f"Trials with {len(self):,} rows; see to_pandas()"
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A `DataFrame` with a row for each evaluation, and a column for each name."""
         batch = np.shape(self.fun)
         columns = {name: getattr(self, name) for name in ("fun", "maxcv", "start", "iteration")}
@@ -73,12 +79,12 @@ class Trials:
         table = _tables.frame(columns, self.x, self.aux, batch)
         return table[np.ravel(self.iteration) > 0].reset_index(drop=True)
 
-    def to_optuna(self) -> Any:
+    def to_optuna(self) -> "optuna.Study":
         """An Optuna study of these trials, for its importances and plots."""
         return _study.of(self)
 
 
-def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
+def in_order(log: Evaluations) -> tuple[Array, Array, Array, Array]:
     """The points, values, starts and iterations of all starts, a row each."""
     xp = _checks.namespace(log)
     log = jax.device_get(log) if xp is np else log
@@ -92,26 +98,27 @@ def in_order(log: Evaluations) -> tuple[Any, Any, Any, Any]:
 
 
 def of(
-    plan: Plan,
-    rows: tuple[Any, ...],
+    setting: Setting,
+    rows: tuple[EitherArray, ...],
     best: Point,
-    allowed: Any,
+    allowed: EitherArray,
     sign: int,
-    read_aux: Callable[[Any], Any],
+    read_aux: Callable[[EitherArray], PyTree],
+    is_noisy: bool,
 ) -> Trials:
     """The trials from `rows` of points, values, starts and iterations.
 
     `best` is the search's answer, and `allowed` the violations that it tolerated. `read_aux` takes
     the columns of the values that follow the constraints.
     """
-    domain, (points, values, starts, iterations) = plan.domain, rows
+    domain, (points, values, starts, iterations) = setting.domain, rows
     xp = _checks.namespace(rows)
     best, allowed = jax.device_get((best, allowed)) if xp is np else (best, allowed)
-    fun, constraints, aux = xp.split(values, [1, 1 + plan.setting.num_constraints], axis=1)
-    amounts = violations(constraints.T, plan.setting.num_ineq)
+    fun, constraints, aux = xp.split(values, [1, 1 + setting.num_constraints], axis=1)
+    amounts = violations(constraints.T, setting.num_ineq)
     maxcv = xp.max(amounts, axis=0, initial=0)
     # A local search sets its tolerances by the Jacobian, so the answer has the last word.
-    is_refused = (fun[:, 0] < best.fun) & (maxcv > 0) & (not plan.repeats)
+    is_refused = (fun[:, 0] < best.fun) & (maxcv > 0) & (not is_noisy)
     is_feasible = (amounts <= allowed[:, None]).all(axis=0) & ~is_refused
     is_feasible = xp.where((points == best.x[None]).all(axis=1), best.violation == 0, is_feasible)
     options = domain.options if xp is not np else jax.device_get(domain.options)
@@ -120,15 +127,15 @@ def of(
         fun=xp.where(iterations > 0, sign * fun[:, 0], np.nan),
         maxcv=maxcv,
         aux=read_aux(aux),
-        start=starts,
-        iteration=iterations,
+        start=starts,  # type: ignore[arg-type]
+        iteration=iterations,  # type: ignore[arg-type]
         _kinds=tuple("log" if leaf.log else leaf.kind for leaf in domain.layout.leaves),
         _sign=sign,
         _is_feasible=is_feasible,
     )
 
 
-def column(*leaves: Any) -> np.ndarray:
+def column(*leaves: object) -> np.ndarray:
     """The leaves as one array, with NaN for `None`. Unless they are like numbers, of objects."""
     arrays = [np.asarray(leaf) for leaf in leaves if isinstance(leaf, _NUMBERS)]
     is_numeric = len(arrays) == sum(leaf is not None for leaf in leaves)
@@ -138,12 +145,12 @@ def column(*leaves: Any) -> np.ndarray:
     return np.stack([missing if leaf is None else np.asarray(leaf) for leaf in leaves])
 
 
-def stacked(auxes: list[Any]) -> Any:
+def stacked(auxes: list[PyTree]) -> PyTree:
     """One pytree of columns if all have the same structure, else an array of the objects."""
     structures = {jax.tree.structure(aux) for aux in auxes if aux is not None}
     if len(structures) != 1:
         return np.fromiter(auxes, object) if structures else None
-    tree: Any = structures.pop()
+    tree: PyTreeDef = structures.pop()
     rows = [[None] * tree.num_leaves if aux is None else jax.tree.leaves(aux) for aux in auxes]
     return jax.tree.unflatten(tree, map(column, *rows))
 

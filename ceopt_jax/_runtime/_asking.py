@@ -14,9 +14,9 @@ from .._base._trees import while_loop
 from .._kernels._packing import Packed, pack
 from .._methods._strategy import Batch
 from .._search import _steps, loop
-from .._search._log import Log
+from .._search._log import Log, Search
 from .._search._plan import Plan
-from .._search._state import Search, State
+from .._search._state import State
 from .._search._steps import Evaluation, Step
 from . import _stepping
 from ._stepping import Pending, Walker

@@ -1,8 +1,8 @@
 """Spreads a search over devices, which may belong to several processes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base._trees import take
+from .._base._types import PyTree
 from .._kernels import _platform
 from .._kernels._batching import axes_of
-from .._search._plan import Plan
-from .._search._state import Search
+from .._search._log import Search
 
 T = TypeVar("T")
 
@@ -31,10 +31,6 @@ class Placement:
 
     mesh: Mesh | None
     num_starts: int
-
-    @classmethod
-    def of(cls, mesh: Mesh | None, plan: Plan) -> "Placement":
-        return cls(mesh, plan.num_starts)
 
     @property
     def size(self) -> int:
@@ -54,7 +50,7 @@ class Placement:
     def by_start(self) -> PartitionSpec:
         return PartitionSpec(_AXIS) if self.splits_starts else PartitionSpec()
 
-    def per_device(self, fun: Callable[[Any, Any], T], shared: Any, by_start: Any) -> T:
+    def per_device(self, fun: Callable[[PyTree, PyTree], T], shared: PyTree, by_start: PyTree) -> T:
         """`fun(shared, by_start)` on each device's share of the starts."""
         if self.mesh is None:
             return fun(shared, by_start)
@@ -63,7 +59,7 @@ class Placement:
             fun, mesh=self.mesh, in_specs=specs, out_specs=self.by_start, check_vma=False
         )(shared, by_start)
 
-    def shared_out(self, evaluate: Callable[[Any], T], inputs: Any, axis: int) -> T:
+    def shared_out(self, evaluate: Callable[[PyTree], T], inputs: PyTree, axis: int) -> T:
         """`evaluate(inputs)` inside `per_device`, for a lone start whose points lie along `axis`.
 
         Every device keeps the whole state of such a start, so this is their only exchange.
@@ -99,7 +95,7 @@ class Placement:
             return jax.device_put(search)
         search = take(search, np.minimum(np.arange(self.padded_starts), self.num_starts - 1))
         # The padding is told apart by its numbers.
-        numbers: Any = np.arange(self.padded_starts, dtype=np.int32)
+        numbers = cast(Array, np.arange(self.padded_starts, dtype=np.int32))
         search = search._replace(state=search.state._replace(number=numbers))
         sharding = NamedSharding(self.mesh, self.by_start)
         return jax.tree.map(
@@ -114,7 +110,7 @@ def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
     JAX cannot batch branches and gathers along such an axis.
     """
 
-    def batched(count: int, is_batched: Any, *operands: Any) -> tuple[T, Any]:
+    def batched(count: int, is_batched: PyTree, *operands: PyTree) -> tuple[T, PyTree]:
         flags = tuple(is_batched)
         pairs = zip(jax.tree.leaves(operands), jax.tree.leaves(flags), strict=True)
         shardings = [jax.typeof(leaf).sharding for leaf, flag in pairs if flag]
@@ -134,7 +130,7 @@ def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def home_of(data: Any) -> list[Any]:
+def home_of(data: PyTree) -> list[jax.Device]:
     """The devices on which the user has placed any of `data`, or else made the default."""
     arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
     placed = {device for array in arrays if array.committed for device in array.devices()}
@@ -143,19 +139,18 @@ def home_of(data: Any) -> list[Any]:
     return sorted(placed, key=lambda device: device.id)
 
 
-def default_devices(home: list[Any]) -> list[Any] | None:
+def default_devices(home: list[jax.Device]) -> list[jax.Device] | None:
     """An eager call spreads over all local accelerators, unless the user has chosen a place."""
     local = jax.local_devices()
     return local if not home and len(local) > 1 and _platform.is_accelerator(local[0]) else None
 
 
-def mesh_of(devices: Any) -> Mesh | None:
+def mesh_of(devices: Sequence[jax.Device] | Mesh | None) -> Mesh | None:
     """The mesh for the user's `devices`. `None` leaves the search wherever JAX puts it."""
     if devices is None:
         return None
-    if isinstance(devices, Mesh):
-        devices = devices.devices
-    chosen = list(np.ravel(np.array(devices, dtype=object)))
+    listed = devices.devices if isinstance(devices, Mesh) else devices
+    chosen = list(np.ravel(np.array(listed, dtype=object)))
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(
             f"devices: expected a Mesh or a list of devices, such as jax.devices(), got {devices!r}"
@@ -165,7 +160,7 @@ def mesh_of(devices: Any) -> Mesh | None:
     return Mesh(np.array(chosen), (_AXIS,))
 
 
-def capacity(mesh: Mesh | None, home: list[Any], bytes_per_point: int) -> int | None:
+def capacity(mesh: Mesh | None, home: list[jax.Device], bytes_per_point: int) -> int | None:
     """The width that would fill the accelerators of an eager call, or `None` on a CPU."""
     devices = home if mesh is None else list(mesh.devices.flat)
     per_device = _platform.preferred_width(devices[0] if devices else None, bytes_per_point)

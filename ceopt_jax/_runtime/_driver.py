@@ -3,10 +3,10 @@
 import contextlib
 import threading
 import time
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._base import _checks
 from .._base._status import Status
@@ -15,7 +15,7 @@ from .._planning._call import Call
 from .._results import _assembly, _reevaluation
 from .._results._outcome import Outcome
 from .._results._result import Result
-from .._search._state import Search
+from .._search._log import Search
 from .._space._spec import SpaceSpec
 from . import _finalise, _retries
 from ._checkpoints._checkpoint import Checkpoint
@@ -257,17 +257,19 @@ class Driver:
         search = _finalise.collected(evaluator.placement, search)
         everyone, nit = np.ones(plan.num_starts, bool), np.asarray(search.state.nit)
 
-        def repeat(points: Any, keys: Any) -> Any:
+        def repeat(points: Array, keys: Array) -> Array:
             tables = []
             for key in np.asarray(keys):
                 by_start = np.tile(key, (plan.num_starts, 1))
                 tables.append(evaluator.evaluate(points, by_start, everyone))
                 if evaluator.recorder is not None:
                     evaluator.recorder.add(points, tables[-1], everyone, nit)
-            return np.stack(jax.device_get(tables), axis=1)
+            return np.stack(jax.device_get(tables), axis=1)  # type: ignore[return-value]
 
         with evaluator.computing():
-            found = _finalise.on_host(_finalise.outcomes, (Placement.of(None, plan),), plan, search)
+            found = _finalise.on_host(
+                _finalise.outcomes, (Placement(None, plan.num_starts),), plan, search
+            )
         return _reevaluation.settle(plan, repeat, search.state, found, evaluator.computing)
 
     def _result(self, search: Search, settled: Outcome | None = None) -> Result:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
+from .._base._types import EitherArray
 from .._local._run import Request
 from .._search import _steps, loop
-from .._search._state import Search
+from .._search._log import Search
 from ._evaluator import Evaluator
-from ._stepping import Walker
+from ._stepping import Answer, Walker
 from ._traced_evaluator import TracedEvaluator
 
 
@@ -61,7 +61,9 @@ class Stepped:
         evaluator, walker, pending = self._evaluator, self._walker, self._pending
         question, nit = pending.question, self._seen[:, -1]
         assert question is not None
-        is_new: Array | np.ndarray
+        answer: Answer
+        table: EitherArray
+        is_new: EitherArray
         if isinstance(question, Request):
             answer = evaluator.linearise(question)
             table, is_new, nit = answer.table, question.is_running, nit + walker.plan.is_local

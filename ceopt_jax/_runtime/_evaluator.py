@@ -8,12 +8,12 @@ import abc
 import contextlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._base._limits import MAX_ITERATIONS
+from .._base._types import EitherArray
 from .._local._run import Reply, Request
 from .._objective._host._function import HostFunction
 from .._objective._host._memory import Memory
@@ -33,14 +33,16 @@ class Evaluator(abc.ABC):
     hosts: tuple[HostFunction, ...]
     recorder: Recorder | None  # with `trials=True`
     memory: Memory | None = None  # of the answers so far, if no point is to be evaluated twice
-    device: Any = None  # where the result goes; `None` is JAX's default
+    device: jax.Device | None = None  # where the result goes; `None` is JAX's default
     unit = 1.0  # in which the search measures the residuals of a fit
     is_watched = True  # an evaluation can be seen, so none may be made in vain
     may_raise = True  # and then the search from before that batch must be kept
     fused_from = MAX_ITERATIONS  # the step at which the fused loop takes over
 
     @abc.abstractmethod
-    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
+    def evaluate(
+        self, points: EitherArray, keys: EitherArray | None, is_wanted: np.ndarray
+    ) -> EitherArray:
         """The table of each start that `is_wanted`. `points` is starts x variables x samples."""
 
     @abc.abstractmethod
@@ -60,14 +62,14 @@ class Evaluator(abc.ABC):
         return result
 
     @abc.abstractmethod
-    def supervised(self) -> AbstractContextManager[Any]:
+    def supervised(self) -> AbstractContextManager[object]:
         """Encloses the whole call, and ends any workers afterwards."""
 
-    def computing(self) -> AbstractContextManager[Any]:
+    def computing(self) -> AbstractContextManager[object]:
         """Encloses the search's programs, and none of the user's code."""
         return contextlib.nullcontext()
 
-    def placing(self) -> AbstractContextManager[Any]:
+    def placing(self) -> AbstractContextManager[object]:
         """Encloses the making of arrays for the user."""
         return contextlib.nullcontext() if self.device is None else jax.default_device(self.device)
 

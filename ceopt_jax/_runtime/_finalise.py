@@ -1,25 +1,29 @@
 """The beginning and the end of an eager search, which depend on shapes and not on functions."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._trees import each
+from .._base._types import PyTree
 from .._constraints import _projection
-from .._kernels._packing import pack
+from .._kernels._packing import Packed, pack
 from .._kernels._platform import tuned_jit
 from .._results import _assembly, _outcome
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
 from .._search import _beginning, _log, _state, loop
+from .._search._log import Search
 from .._search._plan import Plan
-from .._search._state import Search, State
+from .._search._state import State
 from .._search._steps import wishes
 from ._devices import Placement
+
+T = TypeVar("T")
 
 
 def init(plan: Plan) -> Search:
@@ -56,24 +60,24 @@ def report(
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(fun: Callable[..., Any], *statics: Any) -> Any:
+def compiled(fun: Callable[..., T], *statics: Hashable) -> Callable[..., T]:
     """`fun` as a program of its own, with its first arguments fixed."""
     return tuned_jit(functools.partial(fun, *statics), is_small=True, is_tiny=True)
 
 
-def _packed(fun: Callable[..., Any], statics: tuple[Any, ...], *operands: Any) -> Any:
+def _packed(fun: Callable[..., T], statics: tuple[Hashable, ...], *operands: PyTree) -> Packed[T]:
     return pack(fun(*statics, *operands))
 
 
-def on_host(fun: Callable[..., Any], statics: tuple[Any, ...], *operands: Any) -> Any:
+def on_host(fun: Callable[..., T], statics: tuple[Hashable, ...], *operands: PyTree) -> T:
     """The outputs of `compiled` in NumPy. Packed, they take fewer kernels to compile."""
     return jax.device_get(compiled(_packed, fun, statics)(*operands)).unpack()
 
 
-def projecting(plan: Plan, rows: tuple[int, ...], table: Any) -> Plan:
+def projecting(plan: Plan, rows: tuple[int, ...], table: Array) -> Plan:
     """The concrete plan of a search that holds the linear equalities of `rows`."""
-    return plan.with_setting(
-        projection=on_host(_projection.build, (rows,), plan.domain, jax.device_get(table))
+    return plan.with_projection(
+        on_host(_projection.build, (rows,), plan.domain, jax.device_get(table))
     )
 
 

@@ -7,10 +7,10 @@ from operator import attrgetter
 
 from jax import Array
 
-from .._base._trees import vary, varying_axes
+from .._base._trees import present, vary, varying_axes
 from .._fits import _factors, _survey
-from .._fits._residuals import FitData, FitProblem
-from .._objective._problem import Data
+from .._fits._residuals import FitProblem
+from .._objective._problem import Data, FitData
 from .._objective._tracing._footprint import bytes_per_point
 from .._results import _assembly, _outcome
 from .._results._assembly import Answer, Signature
@@ -44,7 +44,7 @@ def _residuals(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) ->
         return problem.with_residuals(data, point, with_aux=False)[0][0]
 
     columns = functools.partial(_factors.columns, problem, is_forward, plan.domain, data)
-    return Residuals(squares, columns, problem.num_residuals, data.fit.order)
+    return Residuals(squares, columns, problem.num_residuals, present(data.fit).order)
 
 
 def _working_bytes(problem: FitProblem, plan: Plan) -> int:
@@ -74,8 +74,8 @@ def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
 def solve(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) -> Answer:
     """The answer of a plain fit, or of one by `Local`. Under `vmap`, the fits run in slots."""
     plan = vary(plan, varying_axes((plan, data)))
-    data = data._replace(fit=_survey.survey(problem, plan.domain, data))
-    plan = surveyed(plan, data.fit)
+    fit = _survey.survey(problem, plan.domain, data)
+    plan, data = surveyed(plan, fit), data._replace(fit=fit)
     found, _ = _slots.solve(_rounds(problem, is_forward, plan), (plan, data), None)
     signature = Signature(problem.ineq, problem.eq, problem.sign)
     return _assembly.of_one_start(plan, _outcome.of_fit(plan, found), signature)._replace(

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import time
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
 from .._base import _precision
+from .._base._trees import present
+from .._base._types import EitherArray, PyTree
 from .._local._run import Reply, Request
 from .._objective._host._guarded import Failed, TimedOut
 from .._objective._host._host_problem import Answers, HostProblem
@@ -24,7 +25,7 @@ from ._processes import Processes
 from ._recorder import Recorder
 
 _TIMED_BATCHES = 8
-_CODES = {TimedOut: TIMED_OUT, Failed: RAISED}
+_CODES: dict[type, int] = {TimedOut: TIMED_OUT, Failed: RAISED}
 
 
 class HostEvaluator(Evaluator):
@@ -32,9 +33,11 @@ class HostEvaluator(Evaluator):
 
     def __init__(self, problem: HostProblem, plan: Plan, processes: Processes, call: Call) -> None:
         self._problem, self.plan, self._processes = problem, plan, processes
-        self.placement, self.hosts = Placement.of(None, plan), problem.hosts
+        self.placement, self.hosts = Placement(None, plan.num_starts), problem.hosts
         self.signature = Signature(problem.ineq, problem.eq, problem.sign)
-        self.recorder = Recorder(plan) if call.trials else None
+        self.recorder = (
+            Recorder(plan.domain, plan.num_starts, plan.num_values) if call.trials else None
+        )
         if not problem.is_vectorized:
             self.memory = Memory(plan.num_starts, plan.repeats > 0, plan.domain)
         # JAX reserves most of an accelerator's memory for the first array that is put there.
@@ -43,17 +46,19 @@ class HostEvaluator(Evaluator):
         self._unfinished: list[tuple[np.ndarray, ...]] = []  # of a batch that an exception ended
         self._point = np.asarray(plan.domain.first)  # of the last result
 
-    def supervised(self) -> AbstractContextManager[Any]:
+    def supervised(self) -> AbstractContextManager[object]:
         return contextlib.closing(self._problem)
 
-    def computing(self) -> AbstractContextManager[Any]:
+    def computing(self) -> AbstractContextManager[object]:
         return _precision.beside_python(in_float64=self.plan.domain.dtype == np.float64)
 
     def seconds_per_point(self) -> float | None:
         is_known = len(self._seconds) > (0 if self._problem.starts_at_once else 2)
         return min(self._seconds) if is_known else None
 
-    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> np.ndarray:
+    def evaluate(
+        self, points: EitherArray, keys: EitherArray | None, is_wanted: np.ndarray
+    ) -> np.ndarray:
         plan, (groups, size, samples) = self.plan, points.shape
         rows = np.asarray(points)[is_wanted].swapaxes(1, 2).reshape(-1, size)
         rows = rows.astype(plan.domain.point_dtype)
@@ -100,8 +105,8 @@ class HostEvaluator(Evaluator):
         return np.column_stack([answers.table, places])
 
     def linearise(self, requests: Request) -> Reply:
-        table: Any = self.evaluate(requests.points, None, np.asarray(requests.is_running))
-        return Reply(table)
+        table = self.evaluate(requests.points, None, np.asarray(requests.is_running))
+        return Reply(table)  # type: ignore[arg-type]
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         return self._problem.measure(points.astype(self.plan.domain.point_dtype))
@@ -111,16 +116,16 @@ class HostEvaluator(Evaluator):
         if (memory := self.memory) is not None:
             # A point that was answered from memory is no evaluation, and no trial.
             calls = memory.calls.astype(result.nfev.dtype)
-            fun: Any = result.fun
+            fun: EitherArray = result.fun
             if np.asarray(result.nit) == 0 and np.isinf(fun):  # so nothing stands for the answer
                 fun = np.full_like(fun, np.nan)
             timed_out, raised = np.int32(len(memory.timed_out)), np.int32(len(memory.raised))
             result = dataclasses.replace(
                 result,
-                _evidence=result._evidence._replace(timed_out=timed_out, raised=raised),
-                fun=fun,
+                _evidence=present(result._evidence)._replace(timed_out=timed_out, raised=raised),  # type: ignore[arg-type]
+                fun=fun,  # type: ignore[arg-type]
                 nfev=calls.sum(dtype=calls.dtype),
-                starts=dataclasses.replace(result.starts, nfev=calls),
+                starts=dataclasses.replace(result.starts, nfev=calls),  # type: ignore[arg-type]
                 aux=memory.aux_of(self._point),
                 trials=None if self.recorder is None else self._trials(answer),
             )
@@ -136,11 +141,19 @@ class HostEvaluator(Evaluator):
             points = memory.canonical(fields[0][kept]) + 0.0
             kept = kept[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
-        def auxes(places: np.ndarray) -> Any:
+        def auxes(places: EitherArray) -> PyTree:
             return _trials.stacked([memory.aux_at(place) for place in places[:, 0]])
 
         rows = tuple(field[kept] for field in fields)
         if not memory.is_noisy:  # a resumed search may have tried such a point again
             for row in np.flatnonzero(rows[1][:, -1] == TIMED_OUT):
                 rows[1][row] = memory.row_of(rows[0][row])
-        return _trials.of(self.plan, rows, answer.best, answer.allowed, self.signature.sign, auxes)
+        return _trials.of(
+            self.plan.setting,
+            rows,
+            answer.best,
+            answer.allowed,
+            self.signature.sign,
+            auxes,
+            memory.is_noisy,
+        )

@@ -4,13 +4,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._base import _border
 from .._base._status import Status
+from .._base._types import EitherArray, PyTree
 from .._fits import _factors, _ladder, _losses, _statistics, _summary, _survey
 from .._fits._residuals import flatten
 from .._local._run import Reply, Request
@@ -31,8 +31,8 @@ class ChangingMask(ValueError):
     """Residuals that had been masked at every point have turned out to be observations."""
 
 
-def _mask_of(residuals: Any) -> np.ndarray:
-    return flatten(jax.tree.map(np.ma.getmaskarray, residuals), np)
+def _mask_of(residuals: PyTree) -> np.ndarray:
+    return np.asarray(flatten(jax.tree.map(np.ma.getmaskarray, residuals), np))
 
 
 class HostFitEvaluator(HostEvaluator):
@@ -40,8 +40,10 @@ class HostFitEvaluator(HostEvaluator):
 
     def __init__(self, problem: HostProblem, plan: Plan, processes: Processes, call: Call) -> None:
         super().__init__(problem, plan, processes, call)
-        self._call, self._f_scale = call, float(call.f_scale)
-        self._is_observed: Any = np.False_  # for each residual: it has been finite and not zero
+        self._call, self._f_scale = call, float(np.asarray(call.f_scale))
+        self._is_observed: np.ndarray | np.bool_ = (
+            np.False_
+        )  # for each residual: it has been finite and not zero
         self._mask: np.ndarray | None = None  # the residuals that were masked at every point
         self._has_data, self._signal = True, 0.0
         if not (first := problem.first_aux):
@@ -84,7 +86,7 @@ class HostFitEvaluator(HostEvaluator):
                 "Give an x0 at which the model is valid, or drop the masked observations"
             )
 
-    def _flat(self, residuals: Any) -> np.ndarray:
+    def _flat(self, residuals: PyTree) -> np.ndarray:
         """The residuals as one vector, with NaN for any that are masked at this point alone."""
         flat, mask = np.asarray(flatten(residuals, np), float), _mask_of(residuals)
         if self._mask is not None and self._mask.shape == mask.shape:
@@ -95,7 +97,7 @@ class HostFitEvaluator(HostEvaluator):
         rows = points.astype(self.plan.domain.point_dtype)
         return self._with_objective(self._problem(rows, np.zeros((len(rows), 2), np.uint32)))
 
-    def _table(self, points: np.ndarray, start: int) -> tuple[Any, np.ndarray] | None:
+    def _table(self, points: EitherArray, start: int) -> tuple[PyTree, np.ndarray] | None:
         """The residuals at the first column of `points`, and those and the equalities at each.
 
         It is `None` if that first point fails. The memory holds only sums of squares, so a known
@@ -123,19 +125,19 @@ class HostFitEvaluator(HostEvaluator):
         if plan.solver is None or not plan.solver.takes_residuals:
             return super().linearise(requests)
         size, dtype = plan.domain.layout.size, plan.domain.dtype
-        factors: Any = np.full((len(points), size + 1, size + 1), np.nan, dtype)
-        nonlinearity: Any = np.zeros((len(points), size), dtype)
+        factors = np.full((len(points), size + 1, size + 1), np.nan, dtype)
+        nonlinearity = np.zeros((len(points), size), dtype)
         for run in np.flatnonzero(is_running):
             if found := self._table(points[run], int(run) // plan.num_runs):
                 with np.errstate(all="ignore"):
                     table = _losses.softened(self._call.loss, found[1], self._f_scale)
                     factored = _factors.by_differences(plan.domain, points[run], table)
                 factors[run], nonlinearity[run] = factored.factor, factored.nonlinearity
-        return super().linearise(requests)._replace(derivative=factors, nonlinearity=nonlinearity)
+        return super().linearise(requests)._replace(derivative=factors, nonlinearity=nonlinearity)  # type: ignore[arg-type]
 
     def _climb(
         self, evals_left: float, must_stop: Callable[[], bool]
-    ) -> tuple[Any, _ladder.Ladder] | None:
+    ) -> tuple[PyTree, _ladder.Ladder] | None:
         """The residuals at the answer, and the ladder of differences as far as is paid for."""
         domain, x, ladder = self.plan.domain, self._point, None
         paid = evals_left / _differences.count(domain.layout)
@@ -186,7 +188,7 @@ class HostFitEvaluator(HostEvaluator):
         flat = self._flat(residuals).astype(domain.dtype)
         fit = call.fit_data(domain.dtype, len(flat))._replace(signal=self._signal)
         if np.shape(self._is_observed) == flat.shape and not domain.layout.is_conditional:
-            fit = fit._replace(is_observed=self._is_observed)
+            fit = fit._replace(is_observed=np.asarray(self._is_observed))
         with np.errstate(all="ignore"):
             jacobian = ladder.best.astype(domain.dtype)
             summary = _summary.summarise(

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._base._trees import each, vary, varying_axes, when
+from .._base._trees import each, present, vary, varying_axes, when
+from .._base._types import PyTree
 from .._constraints import _projection
 from .._fits import _factors, _noise, _statistics, _summary, _survey
 from .._fits._residuals import FitProblem
@@ -23,29 +24,30 @@ from .._kernels._platform import tuned_jit
 from .._local._run import Reply, Request
 from .._methods._strategy import Batch
 from .._objective import _derivatives
-from .._objective._problem import Data, TracedProblem
+from .._objective._problem import Data, FitData, TracedProblem
 from .._objective._tracing._footprint import bytes_per_point
 from .._results import _assembly, _fit, _gradients, _outcome, _reevaluation
 from .._results._assembly import Answer, Signature
 from .._results._outcome import Outcome
 from .._results._result import Result
 from .._search import _beginning, _log, _state, _steps, loop
-from .._search._log import Log, Record
+from .._search._log import Log, Record, Search
 from .._search._plan import Plan
-from .._search._state import Search, State
+from .._search._state import State
 from .._space._domain import Domain
 from . import _finalise, _fit_program, _slots
 from ._devices import Placement
 
 # Each entry owns its compiled programs, so this bounds the memory that they hold.
 _CACHE_SIZE = 32
-_cache: OrderedDict[Any, "Program"] = OrderedDict()
+_cache: OrderedDict[Hashable, "Program"] = OrderedDict()
 _cache_lock = threading.Lock()
 
 _LONG_ARRAY = 256
 
 _Slice = tuple[Plan, Data, Array, State]  # with the most rounds that it may take
 _Progress = tuple[State, Array, Array]  # with the rounds so far, and whether the start has ended
+T = TypeVar("T")
 
 
 class ProgramOptions(NamedTuple):
@@ -65,7 +67,7 @@ class ProgramOptions(NamedTuple):
 
 
 def program_for(
-    problem: TracedProblem, options: ProgramOptions, derivatives: Any, is_kept: bool
+    problem: TracedProblem, options: ProgramOptions, derivatives: Hashable, is_kept: bool
 ) -> "Program":
     """The program of a problem, from the cache if it `is_kept` there.
 
@@ -103,41 +105,41 @@ class Program:
             return _fit_program.solve(self.problem, bool(self.options.is_forward), plan, data)
         return self._solve(plan, data)
 
-    def _by_itself(self, method: Callable[..., Any]) -> Any:
+    def _by_itself(self, method: Callable[..., T]) -> Callable[..., T]:
         return tuned_jit(method, self.options.is_small, self._has_long_arrays)
 
     @functools.cached_property
-    def solve_by_itself(self) -> Any:
+    def solve_by_itself(self) -> Callable[..., Answer]:
         """The solve under `vmap` or `grad` alone, where it can take compiler options."""
         return self._by_itself(self._whole)
 
     @functools.cached_property
-    def evaluate(self) -> Any:
+    def evaluate(self) -> Callable[..., Array]:
         return self._by_itself(self._evaluate_on_all_devices)
 
     @functools.cached_property
-    def linearise(self) -> Any:
+    def linearise(self) -> Callable[..., Reply]:
         return self._by_itself(self._linearise)
 
     @functools.cached_property
-    def summarise(self) -> Any:
+    def summarise(self) -> Callable[..., tuple[PyTree, _summary.FitSummary]]:
         return self._by_itself(self._summarise)
 
     @functools.cached_property
-    def survey(self) -> Any:
+    def survey(self) -> Callable[..., FitData]:
         assert isinstance(self.problem, FitProblem)
         return tuned_jit(functools.partial(_survey.survey, self.problem), True, is_tiny=True)
 
     @functools.cached_property
-    def measure_equalities(self) -> Any:
+    def measure_equalities(self) -> Callable[..., Array]:
         return self._by_itself(self._measure_equalities)
 
     @functools.cached_property
-    def aux_at(self) -> Any:
+    def aux_at(self) -> Callable[..., PyTree]:
         return self._by_itself(self.problem.aux_at)
 
     @functools.cached_property
-    def advance(self) -> Any:
+    def advance(self) -> Callable[..., tuple[Search, Array]]:
         # A short loop is quick to compile, even for the faster code.
         is_small = self.options.is_small and not self.options.is_short
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
@@ -165,23 +167,24 @@ class Program:
         # An eager program is kept for other data, which may be out of order.
         if is_traced and isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
             return data
-        return data._replace(fit=data.fit._replace(order=order))
+        return data._replace(fit=present(data.fit)._replace(order=order))
 
     def attach_anew(self, plan: Plan, data: Data, answer: Answer) -> Result:
         """The result of a traced call, with its rules for derivatives."""
         if not isinstance(self.problem, FitProblem):
             return _gradients.attach(self.problem, plan, data, answer)[0]
-        data = data._replace(fit=answer.fit._replace(f_scale=data.fit.f_scale))
+        fit = present(answer.fit)._replace(f_scale=present(data.fit).f_scale)
+        data = data._replace(fit=fit)
         result, point = _gradients.attach(self.problem, plan, data, answer)
         domain = lax.stop_gradient(plan.domain)
         residuals, summary = self._summarise(domain, data, point, is_differentiable=True)
         found = _statistics.statistics(self.options.absolute_sigma, domain, point, summary)
-        result = _fit.in_users_unit(result, data.fit.unit)
-        return _fit.fitted(result, domain, residuals, found, data.fit.has_data)
+        result = _fit.in_users_unit(result, fit.unit)
+        return _fit.fitted(result, domain, residuals, found, fit.has_data)
 
     def _summarise(
         self, domain: Domain, data: Data, point: Array, is_differentiable: bool = False
-    ) -> tuple[Any, _summary.FitSummary]:
+    ) -> tuple[PyTree, _summary.FitSummary]:
         """The residuals at a fit's answer, and what its errors depend on."""
         assert isinstance(self.problem, FitProblem)
         mode = self.options.errors_are_forward, self.options.batch_size, self.options.absolute_sigma
@@ -214,7 +217,7 @@ class Program:
         )
         return state, ~_steps.wishes(steps, plan, state).any(), record
 
-    def _rounds(self, plan: Plan, *functions: Callable[..., Any]) -> _slots.Rounds:
+    def _rounds(self, plan: Plan, *functions: Callable[..., PyTree]) -> _slots.Rounds:
         """The `init`, `advance` and `answer` of a start, with what decides its share of slots."""
         size, count = plan.domain.layout.point_size, plan.setting.num_constraints
         point, number = bytes_per_point(self.problem.jaxpr), plan.domain.dtype.itemsize
@@ -234,11 +237,11 @@ class Program:
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
         if isinstance(self.problem, FitProblem):
-            data = data._replace(fit=_survey.survey(self.problem, plan.domain, data))
-            plan = _fit_program.surveyed(plan, data.fit)
+            fit = _survey.survey(self.problem, plan.domain, data)
+            plan, data = _fit_program.surveyed(plan, fit), data._replace(fit=fit)
         if rows := self.options.linear_rows:
             table = self._measure_equalities(data, _projection.origin(plan.domain))
-            plan = plan.with_setting(projection=_projection.build(rows, plan.domain, table))
+            plan = plan.with_projection(_projection.build(rows, plan.domain, table))
 
         rounds = self._rounds(
             plan,
@@ -315,7 +318,7 @@ class Program:
         """Evaluate a batch of a stepped search, with its samples shared out among the devices."""
         spread = Placement(self.placement.mesh, 1)
 
-        def on_a_device(shared: tuple[Data, Array, Any], _: None) -> Array:
+        def on_a_device(shared: tuple[Data, Array, Array | None], _: None) -> Array:
             data, points, keys = shared
             return spread.shared_out(lambda mine: self._evaluate(data, mine, keys), points, 2)
 
@@ -335,7 +338,7 @@ class Program:
         table = lax.map(lambda row: evaluate(*row), rows, batch_size=batch_size)
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
-    def _reply(self, domain: Any, data: Data, request: Request) -> Reply:
+    def _reply(self, domain: Domain, data: Data, request: Request) -> Reply:
         problem, options = self.problem, self.options
         points, weights, lagrangian, _ = request
         if options.takes_residuals:
@@ -357,7 +360,7 @@ class Program:
         )
         return Reply(values[:, None], derivative)
 
-    def _linearise(self, domain: Any, data: Data, requests: Request) -> Reply:
+    def _linearise(self, domain: Domain, data: Data, requests: Request) -> Reply:
         """The reply to each local search, along the first axis. A fit needs the `domain`."""
         reply = functools.partial(self._reply, domain, data)
 

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._base import _checks, _limits
 from .._results._result import Result
@@ -12,6 +12,8 @@ from .._search._plan import Plan
 _QUIET_SECONDS = 2.0
 _LONG_SECONDS = 600
 _SLICES_TO_JUDGE = 8  # since the first few compile
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def _is_interactive() -> bool:
@@ -36,7 +38,7 @@ class Progress:
         self._delay = _QUIET_SECONDS if wanted is None else 0.0
         self._total, self._unit = total, unit
         self._due: float | None = None
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def is_due(self, is_last: bool) -> bool:
         """Asked after each slice. The wait begins after the first, which is mostly compilation."""

@@ -11,8 +11,9 @@ from .._base._trees import each, select
 from .._methods._strategy import Batch
 from .._methods._surrogate._halving import Halving
 from .._search import _population, _state
+from .._search._log import Search
 from .._search._plan import Plan
-from .._search._state import Search, State
+from .._search._state import State
 from ._evaluator import Evaluator
 
 

@@ -1,10 +1,10 @@
 """The traced functions of a search that Python evaluates, for rows of points in any number."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._objective._host._host_problem import Answers
 from .._objective._problem import Data
@@ -13,10 +13,12 @@ from .._space._spec import SpaceSpec
 from . import _devices
 from ._program import Program
 
-Statics = tuple[Any, ...]
+Statics = tuple[Hashable, ...]
 
 
-def in_chunks(program: Program, data: Data, points: np.ndarray, keys: np.ndarray, size: int) -> Any:
+def in_chunks(
+    program: Program, data: Data, points: np.ndarray, keys: np.ndarray, size: int
+) -> np.ndarray:
     """All chunks have one size, so the program compiles once. The last repeats its last point."""
     tables = []
     for first in range(0, len(points), size):
@@ -41,7 +43,7 @@ class ProgramsByStatics:
         self._program_for, self._spec, self._batch_size = program_for, spec, batch_size
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         first = self._statics(np.asarray(domain.first))
-        self._uploaded: dict[Any, Any] = {}
+        self._uploaded: dict[Hashable, Array] = {}
         self._programs = {first: self._prepared(first)}
         self.problem = self._programs[first][0].problem
         # Static variables split a batch, and on a CPU its padding costs as much as its points do.

@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._base._trees import vary, varying_axes, while_loop
+from .._base._types import PyTree
 from .._kernels._batching import axes_of, with_batch_rule
 from .._kernels._packing import Packed, joined
 from .._kernels._platform import on_cpu
@@ -71,7 +72,7 @@ def solve(rounds: Rounds[Problem, State, Answer], problem: Problem, log: Log) ->
     """
     axes = varying_axes(problem)
 
-    def traced(fun: Callable[..., object], *state: Packed[State]) -> tuple[ClosedJaxpr, Any]:
+    def traced(fun: Callable[..., object], *state: Packed[State]) -> tuple[ClosedJaxpr, PyTree]:
         return jax.make_jaxpr(lambda *inputs: vary(fun(*inputs), axes), return_shape=True)(
             problem, *state
         )

@@ -6,14 +6,14 @@ is packed, since a call pays for each array that it passes.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base._trees import each, select
+from .._base._trees import each, present, select
 from .._kernels._fusion import stored
 from .._kernels._loops import which_differ
 from .._kernels._packing import Packed, pack
@@ -22,15 +22,16 @@ from .._local._run import Reply, Request
 from .._methods._strategy import Batch
 from .._methods._surrogate._screening import Screening
 from .._search import _log, _state, _steps, loop
-from .._search._log import Log
+from .._search._log import Log, Search
 from .._search._plan import Plan
-from .._search._state import Search, State
+from .._search._state import State
 from .._search._steps import Evaluation, Step, Update
 
 _TINY = 400  # numbers that a step works on
 _LIGHT = 2**16
 
 Answer = Array | np.ndarray | Reply
+T = TypeVar("T")
 
 
 class Pending(NamedTuple):
@@ -78,7 +79,11 @@ def ask(
 
 
 def take(
-    step: Step, plan: Packed[Plan], states: Packed[State], log: Log, *asked: Any
+    step: Step,
+    plan: Packed[Plan],
+    states: Packed[State],
+    log: Log,
+    *asked: Batch | Request | Answer,
 ) -> tuple[dict[int, Array], Log, Batch | Request | None]:
     """The buffers of the state that a step changes, by their position, and the log after it.
 
@@ -90,7 +95,7 @@ def take(
         by_start = whole.num_starts, whole.num_runs
         asked = jax.tree.map(lambda leaf: leaf.reshape(*by_start, *leaf.shape[1:]), asked)
 
-    def of(old: State, log: Log, *asked: Any) -> tuple[State, Log]:
+    def of(old: State, log: Log, *asked: Batch | Request | Answer) -> tuple[State, Log]:
         is_wanted = stored(_steps.wishes((step,), whole, old))
         if isinstance(step, Update):
             new = step.apply(whole, old)
@@ -117,8 +122,8 @@ _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 @functools.cache
 def _compiled(
-    fun: Callable[..., Any], step: Step | None, is_small: bool, is_tiny: bool
-) -> Callable[..., Any]:
+    fun: Callable[..., T], step: Step | None, is_small: bool, is_tiny: bool
+) -> Callable[..., T]:
     program = fun if step is None else functools.partial(fun, step)
     return tuned_jit(program, is_small, is_tiny=is_tiny, donate_argnums=2 if fun is take else ())
 
@@ -148,7 +153,7 @@ class Walker:
     def step_at(self, place: int) -> Step:
         return self.steps[place % len(self.steps)]
 
-    def _program(self, fun: Callable[..., Any], step: Step | None) -> Callable[..., Any]:
+    def _program(self, fun: Callable[..., T], step: Step | None) -> Callable[..., T]:
         is_tiny = self._is_tiny if isinstance(step, Evaluation) else self._is_light
         return _compiled(fun, step, self.plan.is_small or self.plan.has_restarts, is_tiny)
 
@@ -162,9 +167,9 @@ class Walker:
 
         A table is starts x values x samples: the objective, then the constraints.
         """
-        return self._moved_on(self._taken(pending, pending.question, answer))
+        return self._moved_on(self._taken(pending, present(pending.question), answer))
 
-    def _taken(self, pending: Pending, *asked: Any) -> Pending:
+    def _taken(self, pending: Pending, *asked: Batch | Request | Answer) -> Pending:
         state, log, place = pending[:3]
         # A copy, since a second program that did not donate would round differently.
         log = log if self._consumes or not jax.tree.leaves(log) else _copy(log)

@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from .._base._trees import take
+from .._base._types import EitherArray, PyTree
 from .._fits import _statistics
 from .._local._run import Reply, Request
 from .._objective._problem import Data
@@ -29,6 +30,7 @@ from ._rows import in_chunks
 _STEPPED_STEPS = 2**15
 _LONG_CALL = 2**19  # random draws
 _STARTS_FOR_SLOTS = 64  # with fewer, slots would not win back the time to compile them
+T = TypeVar("T")
 
 
 class TracedEvaluator(Evaluator):
@@ -42,20 +44,22 @@ class TracedEvaluator(Evaluator):
         program: Program,
         data: Data,
         plan: Plan,
-        home: list[Any],
+        home: list[jax.Device],
         call: Call,
         unit: float | None = None,
     ) -> None:
         problem, mesh = program.problem, program.placement.mesh
         self.program, self.plan, self.signature = program, plan, program.signature
         self.hosts, self.may_raise = problem.hosts, bool(problem.hosts)
-        self.recorder = Recorder(plan) if call.trials else None
+        self.recorder = (
+            Recorder(plan.domain, plan.num_starts, plan.num_values) if call.trials else None
+        )
         self.is_watched = problem.has_effects or self.may_raise or call.trials
         self.device = home[0] if len(home) == 1 and mesh is None else None
         self._is_spread = mesh is not None or len(home) > 1
-        self._aux: tuple[Any, Any] = None, None  # a point, and its aux
+        self._aux: tuple[EitherArray, PyTree] = np.zeros(0), None  # a point, and its aux
         self._point = plan.domain.first  # of the last result
-        self.placement = Placement.of(None, plan)
+        self.placement = Placement(None, plan.num_starts)
         # The call alone decides this, so that its result depends on neither clock nor cache.
         if not (self.may_raise or call.trials):
             is_fused = self._is_spread or _is_worth_fusing(plan, call)
@@ -78,7 +82,7 @@ class TracedEvaluator(Evaluator):
                 stack.enter_context(host.supervised())
             yield
 
-    def _checked(self, outputs: Any) -> Any:
+    def _checked(self, outputs: T) -> T:
         """`outputs`, unless a host function inside the program has raised and they are made up."""
         if self.hosts or self._is_spread:
             outputs = jax.device_get(outputs)
@@ -86,7 +90,9 @@ class TracedEvaluator(Evaluator):
             host.raise_error()
         return outputs
 
-    def evaluate(self, points: Any, keys: Any, is_wanted: np.ndarray) -> Any:
+    def evaluate(
+        self, points: EitherArray, keys: EitherArray | None, is_wanted: np.ndarray
+    ) -> EitherArray:
         if self._is_spread:
             points, keys = jax.device_get((points, keys))
         if not (self.hosts or self.program.problem.has_effects) or is_wanted.all():
@@ -115,12 +121,13 @@ class TracedEvaluator(Evaluator):
             self._aux = point, self.program.aux_at(self.data, point, self.plan.key)
         if self.recorder is not None:
             trials = _trials.of(
-                self.plan,
+                self.plan.setting,
                 self.recorder.rows(),
                 answer.best,
                 answer.allowed,
                 problem.sign,
                 problem.aux.read,
+                is_noisy=self.plan.repeats > 0,
             )
         result = dataclasses.replace(answer.result, aux=self._aux[1], trials=trials)
         return _fit.in_users_unit(result, self.unit)

@@ -13,6 +13,8 @@ from .._constraints._feasibility import Point
 from .._methods._strategy import Summary, Values
 from .._tolerances._setting import Setting
 
+_PARTS = 4  # an average covers about the last of so many, since early batches lag behind
+
 
 class Average(NamedTuple):
     """Over about the last quarter of a population's iterations."""
@@ -34,7 +36,7 @@ def init(mean: Array, blank: Point) -> Average:
 
 def updated(old: Average, mean: Array, values: Values, elite: Array) -> Average:
     """The average with one more batch, whose samples have the weights `elite`."""
-    leader, rate = values.leader, 4 / (old.age + 4)
+    leader, rate = values.leader, _PARTS / (old.age + _PARTS)
     level = jnp.sum(jnp.where(elite > 0, values.fun, 0) * elite)
     new = Average(
         age=old.age + 1,

@@ -9,9 +9,12 @@ from jax import Array
 from .._kernels import _random
 from .._methods import _categorical
 from .._methods._strategy import Scales, Start
+from .._space._domain import Layout
 from . import _archive, _descent, _population, _regions, _restarts, _state
 from ._plan import Plan
 from ._state import State
+
+_LEANING_TO_A_GUESS = 0.5  # of a choice's chances; the rest stay even, since the guess may be wrong
 
 
 def init(plan: Plan, number: Array) -> State:
@@ -43,7 +46,7 @@ def init(plan: Plan, number: Array) -> State:
         population=None,
         places=_descent.free_places(plan) if plan.has_proposals or plan.solver else None,
         archive=archive,
-        is_unsearched=_options_to_search(plan),
+        is_unsearched=_options_to_search(layout) if plan.has_proposals else None,
         record=archive.best.point if plan.has_runs else None,
         is_known=zero > 0,
     )
@@ -51,19 +54,18 @@ def init(plan: Plan, number: Array) -> State:
         return state
     probs = None
     if layout.option_counts:
-        bias = 0.5 * domain.placed[layout.size :].astype(domain.dtype)
+        bias = _LEANING_TO_A_GUESS * domain.placed[layout.size :].astype(domain.dtype)
         probs = _categorical.leaning(layout, domain.first[layout.size :], bias)
     start = Start(mean, domain.widest_spread, probs)
-    restart = _restarts.first(plan) if plan.has_restarts else None
+    restart = _restarts.first(domain.dtype) if plan.has_restarts else None
     return state._replace(
         population=_population.begin(plan, start, _state.clock(plan, state), restart)
     )
 
 
-def _options_to_search(plan: Plan) -> Array | None:
+def _options_to_search(layout: Layout) -> Array | None:
     """Marks the options of each choice on which other variables depend, if there are any."""
-    layout = plan.domain.layout
-    if not (layout.is_conditional and plan.has_proposals):
+    if not layout.is_conditional:
         return None
     counts = np.array(layout.option_counts)
     return jnp.asarray((np.arange(counts.max()) < counts[:, None]) & layout.has_dependents[:, None])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._status import Status, code
-from .._base._trees import each, select
+from .._base._trees import each, present, select
 from .._constraints import _feasibility, _tolerance
 from .._constraints._feasibility import Point, unevaluated
 from .._kernels._fusion import stored
@@ -24,8 +24,8 @@ from ._state import Places, State
 
 
 def _parts(plan: Plan, state: State) -> tuple[Solver, Places, Run]:
-    assert plan.solver is not None and state.places is not None and state.places.runs is not None
-    return plan.solver, state.places, state.places.runs
+    places = present(state.places)
+    return present(plan.solver), places, present(places.runs)
 
 
 def _begun(plan: Plan, start: Point, lengths: Array, scales: Array) -> tuple[Run, Checks | None]:
@@ -33,7 +33,8 @@ def _begun(plan: Plan, start: Point, lengths: Array, scales: Array) -> tuple[Run
     run = _run.init(plan.setting, plan.solver, start, lengths, scales)
     # The start of `Local` has not been evaluated yet.
     run = run._replace(is_running=(start.violation < jnp.inf) | plan.is_local)
-    return run, _confirmation.init(plan, lengths) if _confirmation.is_wanted(plan) else None
+    is_checked = _confirmation.is_wanted(plan.solver, plan.is_local, plan.lists_optima)
+    return run, _confirmation.init(plan.setting, lengths) if is_checked else None
 
 
 def free_places(plan: Plan) -> Places:
@@ -69,7 +70,7 @@ def refilled(plan: Plan, state: State) -> State:
     places, domain, record = _parts(plan, state)[1], plan.domain, state.record
     assert record is not None
     if plan.sampler is not None or plan.is_local:
-        point = record if plan.is_local else state.population.best
+        point = record if state.population is None else state.population.best
         last = plan.num_runs - 1 - argmin((places.is_taken & ~places.is_waiting)[::-1])
         is_last = lax.iota(jnp.int32, plan.num_runs) == last
         is_lone = stored(is_last & _wants_lone_run(plan, state))
@@ -81,7 +82,9 @@ def refilled(plan: Plan, state: State) -> State:
         places = places.with_starts(is_lone, lone)
         record = select(is_lone.any(), point, record)
     scales, is_new = state.scales.constraints, places.is_waiting
-    begun = each(lambda start, sizes: _begun(plan, start, sizes, scales), *places[:2])
+    begun = each(
+        lambda start, sizes: _begun(plan, start, sizes, scales), places.start, places.lengths
+    )
     runs, checks = select(is_new, begun, (places.runs, places.checks))
     steps = jnp.where(is_new, 0, places.steps)
     places = places._replace(is_waiting=is_new & False, steps=steps, runs=runs, checks=checks)
@@ -125,7 +128,9 @@ def tell(plan: Plan, old: State, requests: Request, replies: Reply) -> tuple[Sta
         new = _run.tell(plan.setting, solver, run, request, reply, plan.is_local)
         if checks is None:
             return new, None
-        return _confirmation.after_step(plan, run, new, checks, old.scales.highest)
+        return _confirmation.after_step(
+            plan.setting, solver, plan.lists_optima, run, new, checks, old.scales.highest
+        )
 
     stepped = each(step, before, places.checks, requests, replies)
     runs, checks = select(requests.is_running, stepped, (before, places.checks))
@@ -180,7 +185,7 @@ def entries(plan: Plan, state: State) -> Entry:
     def entry(run: Run, is_independent: Array, checks: Checks | None) -> Entry:
         found, x = _run.optimum(setting, solver, run, state.scales.highest), run.best.x
         if checks is not None:
-            found = _confirmation.verdict(plan, checks, found)
+            found = _confirmation.verdict(domain, plan.lists_optima, checks, found)
         is_free = domain.is_real & domain.is_active(x[:, None])[: len(run.has_slope), 0]
         is_flat, is_sound = (is_free & ~run.has_slope).any(), found.is_converged
         # A variable that never had a slope may be rounded inside the function. A population can

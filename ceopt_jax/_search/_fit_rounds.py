@@ -13,13 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._base._trees import each, select
+from .._base._types import EitherArray
 from .._fits import _noise
 from .._kernels._fusion import stored, stored_together
 from .._kernels._loops import repeat
 from .._kernels._selection import argmin, last_if_not_finite
 from .._local import _levenberg_marquardt as marquardt
 from .._tolerances import _sameness
-from . import _assurance, _proposals, _regions
+from .._tolerances._setting import Setting
+from . import _assurance, _proposals, _regions, _run_kinds
 from ._assurance import Tally
 from ._plan import Plan
 
@@ -35,7 +37,7 @@ class Residuals(NamedTuple):
     squares: Callable[[Array], Array]  # their sum
     columns: Callable[[Array], Array]  # (n + 1, size): those of the Jacobian, then the residuals
     size: int
-    order: Array | None  # by their predictor
+    order: EitherArray | None  # by their predictor
 
 
 class Run(NamedTuple):
@@ -156,14 +158,12 @@ def _refilled(residuals: Residuals, plan: Plan, fit: Fit) -> Fit:
     is_taken = stored(is_free & _may_begin(plan, found, numbers))
 
     def begin(number: Array) -> tuple[Run, Array]:
-        points, is_relative, is_independent = _proposals.of_run(
-            plan, number, found.x, found.fun < jnp.inf
-        )
+        points, turn = _proposals.of_run(plan, number, found.x, found.fun < jnp.inf)
         values = stored(last_if_not_finite(jax.vmap(residuals.squares, 1)(points)))
         is_least = np.arange(len(values), dtype=np.int32) == stored(argmin(values))
         x, fun = stored(jnp.sum(jnp.where(is_least[None], points, 0), axis=1)), values.min()
-        lengths = _proposals.lengths_of_run(plan, x, is_relative)
-        return _begin(plan, x, lengths, fun).ended_if(fun == jnp.inf), is_independent
+        lengths = _run_kinds.lengths(plan.domain, x, turn.is_relative)
+        return _begin(plan, x, lengths, fun).ended_if(fun == jnp.inf), turn.is_independent
 
     runs, is_independent = select(is_taken, each(begin, numbers), (fit.runs, fit.is_independent))
     found = found._replace(starts=found.starts + is_taken.sum(dtype=jnp.int32))
@@ -191,10 +191,10 @@ def _descended(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array]:
     return fit._replace(found=found._replace(evals=evals), runs=runs), columns
 
 
-def _slack(plan: Plan, fun: Array, precision: Array) -> Array:
+def _slack(setting: Setting, fun: Array, precision: Array) -> Array:
     """By how much `fun` may miss its minimum, given a `precision` that may be unknown."""
     finite = jnp.where(fun < jnp.inf, fun, 0)
-    usual = _sameness.precision(plan.setting, finite, jnp.zeros_like(finite))
+    usual = _sameness.precision(setting, finite, jnp.zeros_like(finite))
     return usual + jnp.where(precision < jnp.inf, precision, 0)
 
 
@@ -208,7 +208,7 @@ def _judged(residuals: Residuals, plan: Plan, fit: Fit, columns: Array) -> Fit:
     ranked = (
         values,
         precisions,
-        _slack(plan, values, precisions),
+        _slack(plan.setting, values, precisions),
         argmin(values).astype(old.fun.dtype),
     )
     values, precisions, slack, best = stored_together(ranked)
@@ -225,7 +225,7 @@ def _judged(residuals: Residuals, plan: Plan, fit: Fit, columns: Array) -> Fit:
     verdict = _noise.verdict(stored(of_best(columns)), residuals.order)
     looks = _assurance.looks(verdict, fun, precision, precision < jnp.inf)
     looks = stored(jnp.where(is_best[-1], old.tally.looks, looks))
-    tally, going = _counted(plan, fit, has_ended, is_level, looks)
+    tally, going = _counted(plan.setting, fit, has_ended, is_level, looks)
     # Quick runs end first, so a run that is still going counts as one that missed.
     is_known = _assurance.is_enough(
         plan.assurance, tally._replace(independent=tally.independent + going)
@@ -236,7 +236,7 @@ def _judged(residuals: Residuals, plan: Plan, fit: Fit, columns: Array) -> Fit:
 
 
 def _counted(
-    plan: Plan, fit: Fit, has_ended: Array, is_level: Array, looks: Array
+    setting: Setting, fit: Fit, has_ended: Array, is_level: Array, looks: Array
 ) -> tuple[Tally, Array]:
     """The tally with the runs that have ended, and how many independent ones are still going.
 
@@ -244,7 +244,7 @@ def _counted(
     """
     old, is_hit, is_kept = fit.found.tally, is_level[:-1], is_level[-1]
     is_independent = fit.is_open & fit.is_independent
-    is_flat = each(lambda solver: marquardt.is_flat(plan.setting, solver), fit.runs.solver)
+    is_flat = each(lambda solver: marquardt.is_flat(setting, solver), fit.runs.solver)
     marks = [has_ended, is_independent & has_ended, is_independent & ~has_ended]
     marks += [is_independent & is_hit, is_flat & is_hit, is_hit]
     counts = stored(jnp.stack(marks).sum(axis=1, dtype=jnp.int32))
@@ -263,6 +263,6 @@ def _counted(
 def _has_ended(plan: Plan, fit: Fit) -> Array:
     found = fit.found
     # A run that is below the best value already will change the answer, so it is heard out.
-    is_leading = fit.runs.fun < found.fun - _slack(plan, found.fun, found.precision)
+    is_leading = fit.runs.fun < found.fun - _slack(plan.setting, found.fun, found.precision)
     is_going = (fit.is_open & (is_leading | ~found.is_known)).any()
     return ~(is_going | _may_begin(plan, found, found.starts)) | (found.fun <= plan.limits.target)

@@ -1,14 +1,16 @@
 """The paper's nine records per iteration. They live beside the state, which stays small."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._base._types import PyTree
 from .._constraints._feasibility import Point
 from .._methods._strategy import Summary
-from ._plan import Plan
+from .._space._domain import Domain
 
 
 class History(NamedTuple):
@@ -29,24 +31,24 @@ class History(NamedTuple):
         constraint_error: The violation at `x_best`.
     """
 
-    x_mean: Any
-    x_median: Any
-    x_best: Any
+    x_mean: PyTree
+    x_median: PyTree
+    x_best: PyTree
     fun_mean: Array
     fun_median: Array
     fun_best: Array
-    sigma: Any
+    sigma: PyTree
     sigma_error: Array
     constraint_error: Array
 
 
-def empty(plan: Plan, length: int) -> History:
-    values = jnp.zeros(length, plan.domain.dtype)
-    points = jnp.zeros((*values.shape, plan.domain.layout.point_size), values.dtype)
+def empty(domain: Domain, length: int) -> History:
+    values = jnp.zeros(length, domain.dtype)
+    points = jnp.zeros((*values.shape, domain.layout.point_size), values.dtype)
     return History(points, points, points, values, values, values, points, values, values)
 
 
-def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
+def _median(rows: Array, is_elite: Array, take_mean: Array | np.ndarray) -> Array:
     ordered = jnp.sort(jnp.where(is_elite[None], rows, jnp.inf), axis=1)
     count = is_elite.sum()
     low, high = ordered[:, (count - 1) // 2], ordered[:, count // 2]
@@ -54,19 +56,19 @@ def _median(rows: Array, is_elite: Array, take_mean: Any) -> Array:
 
 
 def row(
-    plan: Plan, run: Summary, best: Point, points: Array, fun: Array, weights: Array
+    domain: Domain, run: Summary, best: Point, points: Array, fun: Array, weights: Array
 ) -> History:
     """The records of one batch, whose samples have these `weights` in the distribution `run`."""
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
     return History(
-        x_mean=run.mean_point(plan.domain),
-        x_median=_median(points, is_elite, plan.domain.layout.is_continuous),
+        x_mean=run.mean_point(domain),
+        x_median=_median(points, is_elite, domain.layout.is_continuous),
         x_best=best.x,
         fun_mean=jnp.mean(fun, where=is_elite),
         fun_median=_median(fun[None], is_elite, jnp.ones(1, bool))[0],
         fun_best=best.fun,
-        sigma=run.sigma_point(plan.domain),
+        sigma=run.sigma_point(domain),
         sigma_error=run.trend.sigma_error if run.trend else jnp.full((), jnp.inf, fun.dtype),
         constraint_error=best.maxcv,
     )

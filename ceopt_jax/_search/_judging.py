@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 
 from .._base._status import is_converged
-from .._base._trees import select, take
+from .._base._trees import present, select, take
 from .._kernels._fusion import stored, stored_together
+from .._space._domain import Domain
 from .._tolerances import _sameness
 from . import _archive, _descent, _population, _restarts, _state
 from ._archive import Entry
@@ -44,12 +45,12 @@ def judged(plan: Plan, old: State) -> State:
     entries, are_new, are_whole = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
     blank = _archive.blank(plan.domain.first, plan.setting.num_constraints)
     entries = stored_together(select(are_new, entries, _archive.repeated(blank, len(are_new))))
-    by_place, count = plan.num_optima > 0 and plan.has_restarts, are_whole.sum(dtype=jnp.int32)
+    by_place, count = plan.lists_optima and plan.has_restarts, are_whole.sum(dtype=jnp.int32)
     state = state._replace(
         archive=_archive.updated(plan.setting, old.archive, entries, count, by_place),
-        is_unsearched=_still_unsearched(plan, old, entries.point.x, are_whole),
+        is_unsearched=_still_unsearched(plan.domain, old, entries.point.x, are_whole),
     )
-    if plan.sampler is not None and places is not None and plan.solver is not None:
+    if state.population is not None and places is not None and plan.solver is not None:
         # A run has judged this point by better tolerances, so the archive now answers for it.
         best = state.population.best
         is_refined = (has_ended & (places.start.x == best.x[None]).all(axis=1)).any()
@@ -57,7 +58,7 @@ def judged(plan: Plan, old: State) -> State:
         state = state._replace(population=population)
         state = _with_futile_evals(state, take(entries, slice(plan.num_runs)), has_ended)
     if plan.sampler is not None and plan.has_restarts:
-        population = select(is_spent, _restarts.following(plan, state), state.population)
+        population = select(is_spent, _restarts.following(plan, state), present(state.population))
         state = state._replace(population=population)
     return _state.counted(old, _state.reviewed(plan, state), 0)
 
@@ -73,7 +74,7 @@ def _ends_of_runs(plan: Plan, state: State, has_ended: Array) -> tuple[Entry, Ar
         is_cut |= state.places.runs.is_running & plan.is_local
         return _descent.entries(plan, state), has_ended, has_ended & ~is_cut
     point, domain = state.places.start, plan.domain
-    sigma = _population.summary(plan, state.population).sigma_point(domain)
+    sigma = _population.summary(plan, state).sigma_point(domain)
     blank = _archive.blank(domain.first, plan.setting.num_constraints)._replace(sigma=sigma)
     value = _sameness.feasible_value(point)
     precision = _sameness.precision(plan.setting, value, state.scales.highest)
@@ -95,14 +96,14 @@ def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry]:
     if not plan.has_restarts:
         return state, _population.entry(plan, state)
     restart, entry = _restarts.judged(plan, state)
-    return state._replace(population=state.population._replace(restart=restart)), entry
+    return state._replace(population=present(state.population)._replace(restart=restart)), entry
 
 
-def _still_unsearched(plan: Plan, state: State, ends: Array, are_whole: Array) -> Array | None:
+def _still_unsearched(domain: Domain, state: State, ends: Array, are_whole: Array) -> Array | None:
     """The options that no run has searched, after the runs that `are_whole` have their `ends`."""
     if state.is_unsearched is None:
         return None
-    size, options = plan.domain.layout.size, np.arange(state.is_unsearched.shape[1])
-    counts = plan.domain.is_active(ends.T)[size:] & are_whole[None]
+    size, options = domain.layout.size, np.arange(state.is_unsearched.shape[1])
+    counts = domain.is_active(ends.T)[size:] & are_whole[None]
     picks = jnp.where(counts, ends.T[size:], -1).astype(jnp.int32)
     return state.is_unsearched & ~(picks[:, :, None] == options.astype(np.int32)[None, None]).any(1)

@@ -15,6 +15,7 @@ from .._constraints._feasibility import Point
 from .._local._run import Request
 from .._methods import _categorical
 from .._methods._strategy import Batch, Summary
+from .._space._domain import Domain
 from . import _history, _population, _state
 from ._history import History
 from ._plan import Plan
@@ -32,8 +33,17 @@ class Evaluations(NamedTuple):
 
 
 class Log(NamedTuple):
+    """The records that the call has asked for."""
+
     history: History | None
     trials: Evaluations | None
+
+
+class Search(NamedTuple):
+    """All that changes during an eager search, with its starts along the leading axis."""
+
+    state: State
+    log: Log
 
 
 class Record(NamedTuple):
@@ -51,7 +61,7 @@ def empty(plan: Plan) -> Log:
 def _blank(plan: Plan, iterations: int, evaluations: int) -> Log:
     history, trials, domain = None, None, plan.domain
     if plan.history_length:
-        history = _history.empty(plan, iterations)
+        history = _history.empty(domain, iterations)
     if plan.trials_length:
         trials = Evaluations(
             jnp.zeros((evaluations, domain.layout.point_size), domain.dtype),
@@ -89,9 +99,11 @@ def of_batch(
     if not plan.history_length:
         return record
     best = _state.incumbent(new)
-    run = _population.summary(plan, new.population) if plan.sampler else _at(plan, best)
+    run = _population.summary(plan, new) if plan.sampler else _at(plan.domain, best)
     weights = jnp.zeros_like(table[0]) if elite is None else elite
-    return _with_row(record, new, _history.row(plan, run, best, batch.points, table[0], weights))
+    return _with_row(
+        record, new, _history.row(plan.domain, run, best, batch.points, table[0], weights)
+    )
 
 
 def of_local_step(plan: Plan, old: State, new: State, requests: Request, tables: Array) -> Record:
@@ -101,7 +113,7 @@ def of_local_step(plan: Plan, old: State, new: State, requests: Request, tables:
         return record
     assert new.places is not None and new.places.runs is not None
     best, point, fun = take(new.places.runs.best, 0), requests.points[0, :, :1], tables[0, 0, :1]
-    row = _history.row(plan, _at(plan, best), best, point, fun, jnp.ones_like(fun))
+    row = _history.row(plan.domain, _at(plan.domain, best), best, point, fun, jnp.ones_like(fun))
     return _with_row(record, new, row)
 
 
@@ -113,9 +125,9 @@ def _with_row(record: Record, state: State, row: History) -> Record:
     )
 
 
-def _at(plan: Plan, best: Point) -> Summary:
+def _at(domain: Domain, best: Point) -> Summary:
     """What stands for the distribution in the history of a search that has none."""
-    domain, layout, probs = plan.domain, plan.domain.layout, None
+    layout, probs = domain.layout, None
     if layout.option_counts:
         picks = best.x[layout.size :]
         probs = _categorical.leaning(layout, picks, jnp.ones_like(picks))

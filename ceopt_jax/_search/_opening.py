@@ -10,14 +10,15 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._trees import select
+from .._base._trees import present, select
 from .._methods._strategy import Batch, Start
 from . import _averaging, _log, _population, _regions, _state
 from ._log import Record
 from ._plan import Plan
-from ._state import State
+from ._state import SamplerState, State
 
 _WEAK_RESPONSE = 1e-4  # as a share of the strongest, or of the value itself
+_ROUNDINGS = 100  # of the value, within which a probe has shown no response at all
 
 
 def is_due(plan: Plan, state: State) -> Array:
@@ -32,7 +33,7 @@ def is_wanted(plan: Plan, state: State) -> Array:
 def points(plan: Plan, state: State) -> Batch:
     """The next batch of the opening. Random points around the initial mean fill it up."""
     domain, draw = plan.domain, _state.draw(plan, state)
-    mean, reach = _population.summary(plan, state.population).mean, math.sqrt(3) * domain.spread
+    mean, reach = _population.summary(plan, state).mean, math.sqrt(3) * domain.spread
     drawn = _regions.around(domain, mean, reach).points(domain, draw.bits)
     batch = draw.with_given(domain, draw.with_first(domain, Batch(drawn)))
     if plan.calibrates:
@@ -44,7 +45,7 @@ def points(plan: Plan, state: State) -> Batch:
 def keep_best(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
     """The state after a batch of the opening."""
     state, values = _population.keep_best(plan, old, batch, table)
-    population = state.population
+    population = present(state.population)
     if population.average is not None:
         is_leader = (values.fun == values.leader.fun).astype(table.dtype)
         weights, mean = is_leader / jnp.maximum(is_leader.sum(), 1), population.average.mean
@@ -80,11 +81,11 @@ def _probes(plan: Plan, state: State) -> Array:
     return jnp.tile(domain.first[:, None], (1, plan.width)).at[:size].set(reals)
 
 
-def _narrowed(plan: Plan, state: State, fun: Array) -> object:
+def _narrowed(plan: Plan, state: State, fun: Array) -> SamplerState:
     """The sampler begun anew, as narrow as its guess in each variable that responded strongly."""
     assert plan.sampler is not None
-    responses, run = abs(fun - fun[0]), _population.summary(plan, state.population)
-    is_clear = responses > 100 * float(jnp.finfo(fun.dtype).eps) * abs(fun[0])
+    responses, run = abs(fun - fun[0]), _population.summary(plan, state)
+    is_clear = responses > _ROUNDINGS * float(jnp.finfo(fun.dtype).eps) * abs(fun[0])
     responses = jnp.where(is_clear & (responses < jnp.inf), responses, 0)
     columns = _column_of_each_variable(plan, state)
     response = responses[jnp.clip(columns, 0, len(fun) - 1)]

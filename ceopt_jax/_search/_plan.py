@@ -4,7 +4,7 @@ Sizes are static and numbers are traced, so new bounds, limits and tolerances co
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base._trees import STATIC
 from .._constraints._lagrangian import Lagrangian
+from .._constraints._projection import Projection
 from .._local._protocol import Solver
 from .._methods._grid import Enumeration
 from .._methods._sampler import CrossEntropy
@@ -21,6 +22,11 @@ from .._tolerances._setting import Setting
 from ._assurance import Assurance
 
 SHORTLIST_SIZE = 6  # the points that a noisy search evaluates afresh at its end
+# The archive holds the parents of new runs. It has a row for so many places, within these limits:
+# a few keep some variety, and it compares all pairs of rows.
+_PLACES_PER_ROW, _FEWEST_ROWS, _MOST_ROWS = 4, 3, 32
+_LARGEST_SMALL = 4096  # random numbers in an iteration
+_MOST_EVALS_LEFT = 2**30 - 1  # so that their sum with the spare ones stays within int32
 
 
 class Limits(NamedTuple):
@@ -82,6 +88,10 @@ class Plan:
         return self.has_restarts and not self.repeats
 
     @property
+    def lists_optima(self) -> bool:
+        return self.num_optima > 0
+
+    @property
     def has_distribution(self) -> bool:
         """Whether its sampler refits a distribution, where a grid or a model would pick points."""
         return isinstance(self.sampler, CrossEntropy)
@@ -115,7 +125,9 @@ class Plan:
         """The archive's rows. A list of optima needs one more, for a best point that is none."""
         if not self.has_restarts:
             return 1
-        return self.num_optima + 1 if self.num_optima else min(max(self.num_runs // 4, 3), 32)
+        if self.lists_optima:
+            return self.num_optima + 1
+        return min(max(self.num_runs // _PLACES_PER_ROW, _FEWEST_ROWS), _MOST_ROWS)
 
     @property
     def num_values(self) -> int:
@@ -135,13 +147,14 @@ class Plan:
     @property
     def is_small(self) -> bool:
         """Whether an iteration's time goes to launching its kernels rather than to running them."""
-        return self.num_starts * self.draws < 4096
+        return self.num_starts * self.draws < _LARGEST_SMALL
 
     def evals_left(self, nit: Array, local_evals: Array) -> Array:
         """How many more evaluations local searches may make. A budget past 2**30 counts as that."""
-        iterations = jnp.minimum(self.limits.last_iteration - nit, (2**30 - 1) // self.width)
+        iterations = jnp.minimum(self.limits.last_iteration - nit, _MOST_EVALS_LEFT // self.width)
         unused = jnp.where(self.limits.has_budget, iterations * self.width, 0)
         return unused + (self.limits.spare_evals - local_evals)
 
-    def with_setting(self, **changes: Any) -> "Plan":
-        return replace(self, setting=replace(self.setting, **changes))
+    def with_projection(self, projection: Projection) -> "Plan":
+        """Return the plan of a search whose samples are moved onto its linear equalities."""
+        return replace(self, setting=replace(self.setting, projection=projection))

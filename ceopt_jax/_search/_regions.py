@@ -10,6 +10,9 @@ from jax import Array
 from .._kernels._random import uniform
 from .._space._domain import Domain
 
+# A tiny guess may stand for zero, so the deepest regions search an open side at least this far.
+_DEEP, _FAR = 6, 10  # decades, and a magnitude
+
 
 class Region(NamedTuple):
     """A box in which points are uniform. Each field has a column for every point, or just one."""
@@ -79,8 +82,7 @@ def log_magnitudes(domain: Domain, decades: Array) -> tuple[Array, Array]:
     tiny, depth = jnp.finfo(domain.dtype).tiny, math.log(10) * decades
     edge = jnp.log(jnp.maximum(jnp.maximum(abs(domain.lower), abs(domain.upper)), tiny))
     spread = jnp.log(jnp.maximum(domain.spread, tiny))
-    # A tiny guess may stand for zero, so now and then an open side is searched as far as 10.
-    far = jnp.maximum(spread + depth / 3, jnp.where(decades > 6, math.log(10), spread))
+    far = jnp.maximum(spread + depth / 3, jnp.where(decades > _DEEP, math.log(_FAR), spread))
     top = jnp.where(domain.is_open, jnp.minimum(edge, far), edge)
     bottom = jnp.where(domain.is_open, spread - depth / 3, top - depth)
     nearest = jnp.log(jnp.maximum(jnp.maximum(domain.lower, -domain.upper), tiny))

@@ -6,55 +6,48 @@ iterations, as in Hansen's BIPOP-CMA-ES (2009). But first, a best point that no 
 to, as at a kink, gets a narrow population of its own.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base._status import Status, code, is_converged
-from .._base._trees import select, take
+from .._base._trees import present, select, take
 from .._constraints import _tolerance
-from .._constraints._feasibility import better
+from .._constraints._feasibility import Point, better
 from .._kernels import _random
 from .._kernels._selection import argmin
 from .._methods import _categorical, _convergence
 from .._methods._strategy import Start, Summary
-from .._space._domain import Layout
+from .._space._domain import Domain, Layout
 from .._tolerances import _sameness
+from .._tolerances._setting import Setting
 from . import _archive, _population, _regions, _state
 from ._archive import Entry
 from ._plan import Plan
-from ._population import Population
-from ._state import State
+from ._state import Population, Restart, State
 
 WHOLE, SMALL, NARROW = range(3)
 _WHOLE_SPREAD, _SMALL_SPREADS, _NARROW_SPREAD = 0.25, (0.01, 0.2), 1e-3  # of the lengths
 _MOST_DOUBLINGS, _FIRST_SIZE = 10, 16  # a wider batch takes the place of the first doublings
 _RETURNED = 0.1  # of the distance within which two points are in the same place
 _LEANING = 0.7  # of a population's choices, towards those of the point where it begins
+_PATIENCE, _PATIENCE_UNDER_CONSTRAINTS = 15, 75  # generations; see `_patience`
+_PATIENCE_FOR_VARIABLES = 10, 100  # more for each of a few, and for many so many plus one each
+_PATIENCE_WITHOUT_A_VALUE = 8  # iterations; failed samples teach nothing, so it is best begun anew
+# The length against which the spread of a stuck population is judged: a multiple of the variable's
+# size, since the box may be loose, but at least a share of the box, since that size may be zero.
+_EXTENT, _LEAST_EXTENT = 10, 1e-3
 
 
-class Restart(NamedTuple):
-    """How the current population began, and how it has been getting on."""
-
-    kind: Array  # WHOLE, SMALL or NARROW
-    is_independent: Array  # it began from nothing that was found before
-    doublings: Array  # of the last population that sampled the whole box
-    whole_at: Array  # the `nit` from which another such population may begin
-    marks: Array  # (3,): its value, violation and log spread when each last fell
-    progress_at: Array  # its age when one of them last did
-
-
-def first(plan: Plan) -> Restart:
-    none, marks = jnp.zeros((), jnp.int32), jnp.full(3, jnp.inf, plan.domain.dtype)
+def first(dtype: np.dtype) -> Restart:
+    none, marks = jnp.zeros((), jnp.int32), jnp.full(3, jnp.inf, dtype)
     return Restart(none + WHOLE, none == 0, none, none, marks, none)
 
 
 def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
     """The population's progress so far, and its entry, whose status is 0 if it is to go on."""
-    setting, population, highest = plan.setting, state.population, state.scales.highest
-    run, old, best = _population.summary(plan, population), population.restart, population.best
+    setting, population, highest = plan.setting, present(state.population), state.scales.highest
+    run, old, best = _population.summary(plan, state), present(population.restart), population.best
     fun, is_real = _sameness.feasible_value(best), plan.domain.is_real
     spreads = jnp.where(is_real, run.std / jnp.where(is_real, plan.domain.scale, 1), 1)
     size = jnp.sum(jnp.log2(spreads)) / jnp.maximum(is_real.sum(), 1).astype(fun.dtype)
@@ -64,31 +57,42 @@ def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
     progress_at = jnp.where(has_fallen.any(), population.age, old.progress_at)
     restart = old._replace(marks=jnp.where(has_fallen, now, old.marks), progress_at=progress_at)
 
-    count = plan.domain.layout.num_variables
-    patience = ((75 if setting.num_constraints else 15) + min(10 * count, 100 + count)) * (
-        run.trend.batches
-    )
+    trend = present(run.trend)
+    patience = _patience(setting) * trend.batches
     is_stuck = population.age - progress_at >= patience
-    has_no_value = (best.violation == jnp.inf) & (run.trend.level == jnp.inf)
-    is_stuck |= has_no_value & (population.age >= 8)
-    stuck = _status_if_stuck(plan, run, highest, patience)
+    has_no_value = (best.violation == jnp.inf) & (trend.level == jnp.inf)
+    is_stuck |= has_no_value & (population.age >= _PATIENCE_WITHOUT_A_VALUE)
+    stuck = _status_if_stuck(setting, run, highest, patience)
     entry = _population.entry(plan, state, code(is_stuck & (run.status == 0), stuck, run.status))
     if plan.solver is None and not plan.repeats:
-        known, has_returned = _known_optimum(plan, state, run)
+        known, has_returned = _known_optimum(plan.domain, state.archive.entries, best, run)
         entry = select(has_returned & (entry.status == 0), known, entry)
     return restart, entry._replace(hits=restart.is_independent.astype(jnp.int32))
 
 
-def _known_optimum(plan: Plan, state: State, run: Summary) -> tuple[Entry, Array]:
+def _patience(setting: Setting) -> int:
+    """Count the generations without progress after which a population is stuck.
+
+    Learning a shape takes longer with each variable, and the penalties need several updates.
+    """
+    count, (of_few, of_many) = setting.domain.layout.num_variables, _PATIENCE_FOR_VARIABLES
+    least = _PATIENCE_UNDER_CONSTRAINTS if setting.num_constraints else _PATIENCE
+    return least + min(of_few * count, of_many + count)
+
+
+def _known_optimum(
+    domain: Domain, entries: Entry, best: Point, run: Summary
+) -> tuple[Entry, Array]:
     """An optimum of the archive on which the population is closing in, and whether there is one.
 
     Its last digits would take as long again, and show nothing new.
     """
-    domain, best, entries = plan.domain, state.population.best, state.archive.entries
     tolerance = _sameness.place_tolerance(domain, best.x)
     is_narrow = (run.sigma_point(domain) <= _RETURNED * tolerance) | (tolerance == 0)
     gaps = _sameness.feasible_value(best) - _sameness.feasible_value(entries.point)
-    is_close = (gaps >= -entries.precision) & (gaps <= 10 * run.trend.band + entries.precision)
+    is_close = (gaps >= -entries.precision) & (
+        gaps <= _population.BANDS_OF_ONE_BASIN * present(run.trend).band + entries.precision
+    )
     is_close &= ~_sameness.differences(domain, entries.point.x, best.x).any(axis=1)
     is_close &= _archive.is_listed(entries) & (best.violation == 0)
     row = argmin(~is_close)
@@ -97,14 +101,16 @@ def _known_optimum(plan: Plan, state: State, run: Summary) -> tuple[Entry, Array
     return known, is_close[row] & is_narrow.all() & domain.is_real.any()
 
 
-def _status_if_stuck(plan: Plan, run: Summary, highest: Array, patience: Array) -> Array:
+def _status_if_stuck(
+    setting: Setting, run: Summary, highest: Array, patience: Array | int
+) -> Array:
     """Rounding can keep a population from its tolerances. Stuck that close, it has converged."""
-    setting, domain, trend = plan.setting, plan.domain, run.trend
+    domain, trend = setting.domain, present(run.trend)
     is_sound = (trend.level < jnp.inf) & (trend.infeasible_for <= patience)
     level = jnp.where(is_sound, trend.level, 0)
-    rounding = _sameness.rounding(setting, level, highest, power=0.5, roundings=64)
+    rounding = _sameness.coarse_rounding(setting, level, highest)
     is_flat = (trend.band <= rounding) & (setting.tolerances.ftol > 0)
-    extent = jnp.clip(10 * abs(run.mean), 1e-3 * domain.scale, domain.scale)
+    extent = jnp.clip(_EXTENT * abs(run.mean), _LEAST_EXTENT * domain.scale, domain.scale)
     reach = setting.eps**0.5 * jnp.where(domain.is_real, extent, 1)
     is_tight = _convergence.weighted_rms(domain, run.std / reach, domain.is_real) <= 1
     is_tight &= setting.tolerances.tests_sigma
@@ -112,12 +118,11 @@ def _status_if_stuck(plan: Plan, run: Summary, highest: Array, patience: Array) 
     return code(is_sound & is_flat, Status.FUN_CONVERGED, status)
 
 
-def _around(plan: Plan, x: Array, lengths: Array, share: Array | float) -> tuple[Array, ...]:
+def _around(domain: Domain, x: Array, lengths: Array, share: Array | float) -> tuple[Array, ...]:
     """The mean, spread and options of a population at `x`.
 
     One whose spread went by the size of a variable near zero would converge without moving it.
     """
-    domain = plan.domain
     least = jnp.where(domain.layout.is_log, 0, _tolerance.magnitudes(domain, x))
     return domain.coordinates(x), share * jnp.maximum(lengths, least), x[domain.layout.size :]
 
@@ -139,7 +144,8 @@ def _probabilities(layout: Layout, picks: Array, is_whole: Array, lots: Array) -
 def following(plan: Plan, state: State) -> Population:
     """The next population, for a state whose archive already holds the end of the last."""
     domain, layout, best = plan.domain, plan.domain.layout, state.archive.best
-    old, age = state.population.restart, state.population.age
+    population = present(state.population)
+    old, age = present(population.restart), population.age
     stream = _random.POPULATION_STREAMS + state.nit.astype(jnp.uint32)
     lots = _random.uniform(_random.words(state.key, stream, layout.point_size + 2, domain.dtype))
     lots, option_lots = jnp.split(lots, [layout.size + 2])
@@ -147,17 +153,21 @@ def following(plan: Plan, state: State) -> Population:
     low, high = _regions.box_around(domain, here)
     mean, std = low + lots[2:] * (high - low), _WHOLE_SPREAD * _regions.box_lengths(domain, here)
     whole_at = jnp.where(old.kind == WHOLE, state.nit + age, old.whole_at)
-    restart, picks = first(plan)._replace(whole_at=whole_at), best.point.x[layout.size :]
+    restart, picks = first(domain.dtype)._replace(whole_at=whole_at), best.point.x[layout.size :]
 
-    if state.places is not None:  # under noise there are none, and large populations do best
+    if (
+        places := state.places
+    ) is not None:  # under noise there are none, and large populations do best
         index = jnp.minimum(lots[0] * plan.num_runs, plan.num_runs - 1).astype(jnp.int32)
-        point, lengths, is_independent = take(state.places[:3], index)
+        point, lengths, is_independent = take(
+            (places.start, places.lengths, places.is_independent), index
+        )
         share = _SMALL_SPREADS[0] * (_SMALL_SPREADS[1] / _SMALL_SPREADS[0]) ** lots[1]
         is_small = (state.nit < whole_at) & (point.violation < jnp.inf) & (plan.solver is None)
         is_narrow = (best.point.violation == 0) & ~is_converged(best.status) & (old.kind != NARROW)
-        small = _around(plan, point.x, lengths, share)
+        small = _around(domain, point.x, lengths, share)
         sizes = _regions.lengths_at(domain, here, True)
-        narrow = _around(plan, best.point.x, sizes, _NARROW_SPREAD)
+        narrow = _around(domain, best.point.x, sizes, _NARROW_SPREAD)
         mean, std, picks = select(is_narrow, narrow, select(is_small, small, (mean, std, picks)))
         restart = restart._replace(
             kind=code(is_narrow, NARROW, code(is_small, SMALL, WHOLE)),

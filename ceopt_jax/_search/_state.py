@@ -4,22 +4,57 @@ Nothing in the state depends on the limits for good. So it does not matter where
 stopped, and a saved search goes on under a larger budget.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._base._status import is_converged
-from .._base._trees import select, take
+from .._base._trees import present, select, take
 from .._constraints._feasibility import Point, beats, best_among, better, unevaluated
 from .._kernels import _random
 from .._local._run import Run
+from .._methods._grid import Leaders
+from .._methods._sampler import CrossEntropyState
 from .._methods._strategy import Batch, Clock, Draw, Scales
+from .._methods._surrogate._halving import HalvingState
+from .._methods._surrogate._screening import SurrogateState
 from .._tolerances import _sameness
 from . import _assurance
 from ._archive import Archive
+from ._averaging import Average
 from ._confirmation import Checks
+from ._penalties import Penalties
 from ._plan import Plan
+
+SamplerState = CrossEntropyState | SurrogateState | HalvingState | Leaders | None
+
+
+class Restart(NamedTuple):
+    """How the current population began, and how it has been getting on."""
+
+    kind: Array  # `WHOLE`, `SMALL` or `NARROW`: see `_restarts`
+    is_independent: Array  # it began from nothing that was found before
+    doublings: Array  # of the last population that sampled the whole box
+    whole_at: Array  # the `nit` from which another such population may begin
+    marks: Array  # (3,): its value, violation and log spread when each last fell
+    progress_at: Array  # its age when one of them last did
+
+
+class Population(NamedTuple):
+    """A distribution that the Cross-Entropy method samples and refits."""
+
+    sampler: SamplerState  # the state of the plan's sampler
+    best: Point  # of its samples, since it began or last handed that to a local search
+    age: Array  # iterations since it began
+    penalties: Penalties | None  # with constraints
+    average: Average | None  # under noise
+    restart: Restart | None  # if the plan has restarts
+
+    @property
+    def point(self) -> Point:
+        """The point that it stands for: its best, or under noise its recent average."""
+        return self.best if self.average is None else self.average.point
 
 
 class Places(NamedTuple):
@@ -38,7 +73,8 @@ class Places(NamedTuple):
         self, is_new: Array, starts: tuple[Point, Array, Array, Array, Array]
     ) -> "Places":
         """The places with these `starts`, which are their first five fields, wherever `is_new`."""
-        return Places(*select(is_new, starts, self[:5]), self.steps, self.runs, self.checks)
+        old = self.start, self.lengths, self.is_independent, self.is_taken, self.is_waiting
+        return Places(*select(is_new, starts, old), self.steps, self.runs, self.checks)
 
 
 class State(NamedTuple):
@@ -53,7 +89,7 @@ class State(NamedTuple):
     futile_evals: Array  # those of them by runs that did not converge to the best value
     proposed: Array  # runs that have been given a start
     scales: Scales  # typical sizes of the objective and the constraints, from the samples
-    population: Any  # a `Population`, if the plan has a sampler
+    population: Population | None  # if the plan has a sampler
     places: Places | None  # if the plan has proposals or a solver
     archive: Archive  # the best distinct optima so far
     is_unsearched: Array | None  # (choices, options), of a conditional space: no run ended there
@@ -62,20 +98,13 @@ class State(NamedTuple):
     is_known: Array  # the runs have met the stopping rule
 
 
-class Search(NamedTuple):
-    """All that changes during an eager search, with its starts along the leading axis."""
-
-    state: State
-    log: Any  # a `Log` of the history and the trials
-
-
 def incumbent(state: State) -> Point:
     """The best point of the population and the runs."""
     if state.record is None:
-        return state.population.point
-    return (
-        state.record if state.population is None else better(state.population.point, state.record)
-    )
+        return present(state.population).point
+    if state.population is None:
+        return state.record
+    return better(state.population.point, state.record)
 
 
 def _best_where(counts: Array, points: Point) -> Point:
@@ -119,14 +148,14 @@ def _is_known(plan: Plan, state: State) -> Array:
 
 def is_unrefined(state: State) -> Array:
     """Whether the population holds a point that is clearly better than any run has had."""
-    assert state.record is not None
     precision = state.archive.best.precision
-    return _sameness.leads(state.population.point, state.record, 2 * precision)
+    return _sameness.leads(present(state.population).point, present(state.record), 2 * precision)
 
 
 def has_converged(plan: Plan, state: State) -> Array:
-    assert plan.sampler is not None
-    return plan.sampler.summary(plan.setting, state.population.sampler).status != 0
+    return (
+        present(plan.sampler).summary(plan.setting, present(state.population).sampler).status != 0
+    )
 
 
 def evals_left(plan: Plan, state: State) -> Array:

@@ -27,20 +27,20 @@ def cross_entropy(plan: Plan) -> Round:
 def learn(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
     """The second half of an iteration: rank an evaluated batch, and refit the population to it."""
     state, values = _population.keep_best(plan, old, batch, table)
-    merit = _penalties.penalised(plan, state.population, values)
-    state, elite = _population.refit(plan, state, batch, values._replace(merit=merit))
+    values = _population.penalised(plan, state, values)
+    state, elite = _population.refit(plan, state, batch, values)
     state = _state.after_batch(old, state, batch)
     return state, _log.of_batch(plan, old, state, batch, table, elite)
 
 
 def wants_iteration(plan: Plan, state: State) -> Array:
     """Whether the population is to be sampled. One that has converged waits to be replaced."""
-    is_waiting = _state.has_converged(plan, state) | _penalties.is_due(plan, state)
+    is_waiting = _state.has_converged(plan, state) | _population.wants_new_penalties(plan, state)
     return _state.may_sample(plan, state) & ~_opening.is_due(plan, state) & ~is_waiting
 
 
 ITERATE = Evaluation(wants_iteration, _population.sample, learn)
-UPDATE_PENALTIES = Update(_penalties.is_due, _penalties.updated)
+UPDATE_PENALTIES = Update(_population.wants_new_penalties, _population.update_penalties)
 OPEN = Evaluation(_opening.is_wanted, _opening.points, _opening.keep_best)
 PROPOSE = Evaluation(_proposals.are_wanted, _proposals.points, _proposals.choose)
 REFILL = Update(_descent.wants_refill, _descent.refilled)

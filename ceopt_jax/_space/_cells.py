@@ -1,7 +1,7 @@
 """The rows of a conditional choice as columns, which are empty where a variable is inactive."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,14 @@ class Cells(NamedTuple):
     values: np.ndarray  # for all rows, of which only the filled count
 
 
-def constant(name: str, is_filled: np.ndarray, value: Any) -> Cells:
+def constant(name: str, is_filled: np.ndarray, value: object) -> Cells:
     is_number = type(value) is float or (type(value) is int and abs(value) < 2**53)
     values = np.empty(is_filled.shape, type(value) if is_number else object)
     values.fill(value)
     return Cells(name, "none" if value is None else "constant", is_filled, values)
 
 
-def merged(cells: Iterable[Cells]) -> tuple[Any, list[str]]:
+def merged(cells: Iterable[Cells]) -> tuple[np.ndarray | dict[str, np.ndarray], list[str]]:
     """One column, or a dict of them by name, and the kind of each."""
     groups: dict[str, list[Cells]] = {}
     for part in cells:

@@ -7,21 +7,28 @@ variable, and for an integer a real number that rounds to it.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._base._checks import namespace
 from .._base._trees import STATIC
+from .._base._types import EitherArray, PyTree
 from . import _steps
+from ._variables import Step
 
 # The options that must be chosen for a variable to count, outermost first. Each is the number of a
 # choice, and the index of its option.
 Condition = tuple[tuple[int, int], ...]
+# A settled sample changes about half a discrete variable, but no one variable more often than this,
+# or too few samples would be left for the reals.
+_CHANGES_PER_SAMPLE, _MOST_MUTATION = 0.5, 0.15
 
 
 class Leaf(NamedTuple):
@@ -29,7 +36,7 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
     log: bool = False
     num_options: int = 0
-    step: Any = None  # of a variable that is an index on a grid, and so of the kind "integer"
+    step: Step = None  # of a variable that is an index on a grid, and so of the kind "integer"
     condition: Condition = ()
 
     @property
@@ -42,7 +49,7 @@ class Leaf(NamedTuple):
 class Layout:
     """The static part of a space."""
 
-    tree: Any
+    tree: PyTreeDef
     leaves: tuple[Leaf, ...]
 
     @property
@@ -113,7 +120,7 @@ class Layout:
     @property
     def mutation_rate(self) -> float:
         """How often a sample still changes a discrete variable once the search has settled."""
-        return min(0.15, 0.5 / max(1, self.num_discrete))
+        return min(_MOST_MUTATION, _CHANGES_PER_SAMPLE / max(1, self.num_discrete))
 
     def _mask(self, flags: list[bool]) -> np.ndarray:
         mask = np.repeat(flags, [leaf.size for leaf in self.leaves])
@@ -133,7 +140,7 @@ class Layout:
         return self._mask([leaf.log for leaf in self.leaves])
 
     @property
-    def positions(self) -> Any:
+    def positions(self) -> PyTree:
         """The user's pytree, with the position in a point of each entry of each leaf."""
         leaves = [
             np.arange(rows.start, rows.stop).reshape(() if leaf.kind == "choice" else leaf.shape)
@@ -141,7 +148,7 @@ class Layout:
         ]
         return jax.tree.unflatten(self.tree, leaves)
 
-    def unflatten(self, point: Any, options: Any = None) -> Any:
+    def unflatten(self, point: EitherArray, options: Sequence[EitherArray] | None = None) -> PyTree:
         """The user's pytree, along any leading axes. Without `options`, entries are spreads."""
         batch = point.shape[:-1]
         offset, choice, leaves = 0, 0, []
@@ -193,7 +200,7 @@ class Domain:
         """The points that are evaluated first, `first` among them."""
         return 1 if self.given is None else 1 + len(self.given[0])
 
-    def with_given(self, more: list[tuple[Any, Any]]) -> "Domain":
+    def with_given(self, more: Sequence[tuple[EitherArray, EitherArray]]) -> "Domain":
         if not more:
             return self
         pairs = [*zip(*self.given or (), strict=True), *more]
@@ -218,7 +225,7 @@ class Domain:
     def in_float64(self) -> "Domain":
         """The domain for values that need float64. Points stay those that `point_dtype` holds."""
 
-        def widened(vector: Any) -> Any:
+        def widened(vector: Array) -> Array:
             return vector.astype(np.float64) if vector.dtype == self.dtype else vector
 
         return replace(jax.tree.map(widened, self), options=self.options)
@@ -232,7 +239,7 @@ class Domain:
         """Real and not fixed."""
         return (self.low < self.high) & ~self.layout.is_integer
 
-    def is_active(self, points: Any) -> Any:
+    def is_active(self, points: EitherArray) -> Array:
         """Which entries reach the user's functions. `points` is point_size x samples."""
         is_active = namespace(points).ones(points.shape, bool)
         for level in self.layout.conditions:
@@ -240,10 +247,10 @@ class Domain:
             is_active &= (needed < 0) | (points[level[:, 0]] == needed)
         return is_active
 
-    def canonical(self, points: Any) -> Any:
+    def canonical(self, points: EitherArray) -> Array:
         """`points` with each inactive entry at one fixed value, so that equal ones are equal."""
         if not self.layout.is_conditional:
-            return points
+            return points  # type: ignore[return-value]
         fixed = self.first[:, None].astype(points.dtype)
         return namespace((points, fixed)).where(self.is_active(points), points, fixed)
 

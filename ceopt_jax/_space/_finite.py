@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +85,7 @@ def index_of(domain: Domain, point: Array) -> Array:
 def size(domain: Domain, condition: Condition = ()) -> Array:
     """`count` as an int32, for a domain that may be traced."""
     sizes = (_size(domain, *member) for member in _members(domain.layout, condition))
-    return math.prod(sizes, start=jnp.ones((), jnp.int32))
+    return jnp.asarray(math.prod(sizes, start=jnp.ones((), jnp.int32)))
 
 
 def _members(layout: Layout, condition: Condition) -> Iterator[tuple[slice, Leaf, list[Condition]]]:
@@ -109,7 +108,7 @@ def _places(widths: Array) -> Array:
     return jnp.cumprod(widths, dtype=jnp.int32) // widths
 
 
-def _size(domain: Domain, rows: slice, leaf: Leaf, branches: list[Condition]) -> Any:
+def _size(domain: Domain, rows: slice, leaf: Leaf, branches: list[Condition]) -> Array | int:
     if leaf.kind != "choice":
         return jnp.prod(_widths(domain, rows), dtype=jnp.int32)
     return leaf.num_options + sum(size(domain, branch) - 1 for branch in branches)

@@ -9,7 +9,8 @@ from jax import Array
 
 from ._domain import Domain
 
-_MARGIN = 0.05
+_MARGIN = 0.05  # of the box, as in CMA-ES
+_MARGIN_PER_SPREAD = 0.17  # the same, for a uniform draw from the box
 
 
 def margin_for(domain: Domain, std: Array) -> Array:
@@ -17,7 +18,9 @@ def margin_for(domain: Domain, std: Array) -> Array:
 
     On an open side the box gives no scale, and a far wider search would see a sharp corner.
     """
-    margin = jnp.maximum(_MARGIN * domain.scale, jnp.where(domain.is_open, 0.17 * std, 0))
+    margin = jnp.maximum(
+        _MARGIN * domain.scale, jnp.where(domain.is_open, _MARGIN_PER_SPREAD * std, 0)
+    )
     return jnp.maximum(margin, jnp.finfo(domain.dtype).tiny)
 
 

@@ -1,31 +1,34 @@
 """Reads the user's `space`, or an `x0` in its place, into a `SpaceSpec`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, PyTreeDef
 
 from .._base import _checks, _limits
+from .._base._types import PyTree
 from . import _fidelity
 from ._fidelity import Fidelity
-from ._scipy_bounds import as_variables, is_variable
-from ._spec import Conditional, Constant, SpaceSpec, is_number
+from ._scipy_bounds import Variable, as_variables, is_variable
+from ._spec import Conditional, Constant, Part, SpaceSpec, is_number
 from ._variables import Box, Choice
 
+_Named = tuple[KeyPath, Part | Fidelity]
 
-def _is_model(node: Any) -> bool:
+
+def _is_model(node: object) -> bool:
     """Whether it is a `Module`, as Equinox and Flax both call their models."""
     return any(kind.__name__ == "Module" for kind in type(node).__mro__)
 
 
-def _like(x0: Any) -> tuple[list[Any], Any]:
+def _like(x0: PyTree) -> tuple[list[_Named], PyTreeDef]:
     """Unbounded reals for the floats of `x0`. In a model, only its arrays of floats count."""
     named, tree = jax.tree_util.tree_flatten_with_path(x0)
     models = [path for path, node in jax.tree.leaves_with_path(x0, _is_model) if _is_model(node)]
 
-    def part(path: Any, leaf: Any) -> Any:
+    def part(path: KeyPath, leaf: object) -> Part | Fidelity:
         if not isinstance(leaf, int | float | np.number | np.ndarray | jax.Array):
             return Constant(leaf)
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
@@ -40,11 +43,11 @@ def _like(x0: Any) -> tuple[list[Any], Any]:
     return [(path, part(path, leaf)) for path, leaf in named], tree
 
 
-def _holds_no_variable(node: Any) -> bool:
+def _holds_no_variable(node: object) -> bool:
     return not any(map(is_variable, jax.tree.leaves(node, is_leaf=is_variable)))
 
 
-def read(space: Any, x0: Any) -> SpaceSpec:
+def read(space: PyTree, x0: PyTree) -> SpaceSpec:
     """Sort the leaves of the space into variables and constants, and refuse what is neither."""
     for name, given in (("space", space), ("x0", x0)):
         _limits.check_nesting(name, given)
@@ -68,21 +71,26 @@ def read(space: Any, x0: Any) -> SpaceSpec:
     return _spec_of(named, tree)
 
 
-def _spec_of(named: list[Any], tree: Any) -> SpaceSpec:
+def _spec_of(named: list[_Named], tree: PyTreeDef) -> SpaceSpec:
     """The spec from each leaf's path and part. A `Fidelity` becomes a choice of its rungs."""
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
-    parts = [part for _, part in named]
-    found = [pair for pair in zip(names, parts, strict=True) if isinstance(pair[1], Fidelity)]
+    found = [
+        (name, part)
+        for name, (_, part) in zip(names, named, strict=True)
+        if isinstance(part, Fidelity)
+    ]
     if len(found) > 1:
         raise ValueError(f"space: expected one Fidelity, got {found[0][0]} and {found[1][0]}")
-    if found and all(isinstance(part, Constant | Fidelity) for part in parts):
+    if found and all(isinstance(part, Constant | Fidelity) for _, part in named):
         raise ValueError("space: expected a variable to search beside the Fidelity")
-    for name, fidelity in found:
-        parts[names.index(name)] = Choice(_fidelity.rungs(fidelity), static=True)
+    parts = (
+        Choice(_fidelity.rungs(part), static=True) if isinstance(part, Fidelity) else part
+        for _, part in named
+    )
     return SpaceSpec(tree, tuple(parts), names, next(iter(found), None))
 
 
-def _variable(name: str, variable: Any) -> Any:
+def _variable(name: str, variable: Variable) -> Part | Fidelity:
     if not isinstance(variable, Choice) or not variable.static:
         return variable
     if all(_is_constant(name, option) for option in variable.options):
@@ -92,7 +100,7 @@ def _variable(name: str, variable: Any) -> Any:
     )
 
 
-def _is_constant(name: str, option: Any) -> bool:
+def _is_constant(name: str, option: PyTree) -> bool:
     """Refuses a variable that JAX cannot see, since the function would get it as it is."""
     _limits.check_nesting(f"an option of space{name}", option)
     try:
@@ -111,14 +119,14 @@ def _is_constant(name: str, option: Any) -> bool:
     return not any(map(is_variable, leaves))
 
 
-def _option(name: str, option: Any) -> SpaceSpec:
+def _option(name: str, option: PyTree) -> SpaceSpec:
     """The entries of a dict are parts of their own, so that options can share a column."""
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         is_open = node is option and isinstance(node, dict) and all(type(k) is str for k in node)
         return is_variable(node) or (not (is_open and node) and _is_constant(name, node))
 
-    def part(path: Any, leaf: Any) -> Any:
+    def part(path: KeyPath, leaf: object) -> Part | Fidelity:
         if isinstance(leaf, Fidelity):
             raise _fidelity.misplaced(leaf)
         inner = name + jax.tree_util.keystr(path)
@@ -128,7 +136,7 @@ def _option(name: str, option: Any) -> SpaceSpec:
     return _spec_of([(path, part(path, leaf)) for path, leaf in named], tree)
 
 
-def _part(path: Any, leaf: Any) -> Any:
+def _part(path: KeyPath, leaf: object) -> Part | Fidelity:
     if is_variable(leaf):
         return _variable(jax.tree_util.keystr(path), leaf)
     if (path and isinstance(path[-1], jax.tree_util.DictKey)) or not jax.tree.leaves(leaf):

@@ -1,45 +1,52 @@
 """Turns the user's `space`, `x0` and `sigma0` into a `Domain`, checking them on the way."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from .._base import _border, _checks, _limits
 from .._base._checks import cast, require
+from .._base._trees import present
+from .._base._types import EitherArray, PyTree, Validity
 from . import _steps
 from ._domain import Condition, Domain, Layout, Leaf
 from ._spec import SpaceSpec
 from ._variables import Box, Choice, Integer, Range, check_bounds, full_shape
 
 _UNIFORM_STD = 1 / math.sqrt(12)
+_HEADROOM = 16  # of the stand-in for infinity below the largest float, so that sums stay finite
+_OPEN = 1e36  # a bound beyond this may be such a stand-in, in float32
+_LEAST_SIZE = 0.75  # a power of the least float; a guess below that is zero, and gives no spread
 
 
 class _Columns(NamedTuple):
     """The vectors of a `Domain`, for one leaf of the space."""
 
-    low: Any
-    high: Any
-    lower: Any
-    upper: Any
-    scale: Any
-    centre: Any
-    spread: Any
-    widest_spread: Any
-    first: Any
-    placed: Any
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+    scale: Array
+    centre: Array
+    spread: Array
+    widest_spread: Array
+    first: Array
+    placed: Array
 
 
 def read_space(
     spec: SpaceSpec,
-    x0: Any,
-    sigma0: Any,
-    initial_points: Any = None,
+    x0: PyTree,
+    sigma0: PyTree,
+    initial_points: PyTree = None,
     for_host: bool = False,
     dtype: np.dtype | None = None,
-) -> tuple[Domain, Any]:
+) -> tuple[Domain, Validity]:
     """The domain, and whether its traced parts are valid.
 
     One `for_host` functions keeps its options exact, and takes float64 if it needs that. Without
@@ -55,7 +62,7 @@ def read_space(
     space, sigma0 = spec.numeric_space, spec.partition("sigma0", sigma0)
     starts = [(name, spec.partition(name, x, has_options=True)) for name, x in named]
 
-    def read(dtype: np.dtype | None) -> list[tuple[Domain, Any]]:
+    def read(dtype: np.dtype | None) -> list[tuple[Domain, Validity]]:
         return [_read(space, name, x, sigma0, dtype, for_host) for name, x in starts]
 
     try:
@@ -72,13 +79,13 @@ def read_space(
 
 
 def _read(
-    space: Any,
+    space: PyTree,
     name: str,
-    x0: Any,
-    sigma0: Any,
+    x0: PyTree,
+    sigma0: PyTree,
     dtype: np.dtype | None,
     for_host: bool,
-) -> tuple[Domain, Any]:
+) -> tuple[Domain, Validity]:
     named, tree = jax.tree_util.tree_flatten_with_path(space)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [leaf.variable for _, leaf in named]
@@ -94,7 +101,7 @@ def _read(
         dtype = _dtype([variable for variable in variables if isinstance(variable, Range)], starts)
 
     has_guess = any(map(_is_guess, variables, starts, spreads))
-    verdicts: list[Any] = []
+    verdicts: list[Validity] = []
     columns, options, grids, picks = [], [], [], []
     for path, variable, start, spread in zip(paths, variables, starts, spreads, strict=True):
         if isinstance(variable, Choice):
@@ -132,27 +139,33 @@ def _read(
     ), _checks.all_hold(verdicts)
 
 
-def per_coordinate(name: str, value: Any, default: Any, layout: Layout) -> Any:
+def per_coordinate(name: str, value: PyTree, default: Array, layout: Layout) -> Array:
     """A number, or a pytree shaped like `x`, as a vector; `default` fills what is left out."""
     parts, offset = [], 0
     for leaf, given in zip(layout.leaves, _per_leaf(name, value, layout), strict=True):
         if given is None or leaf.kind == "choice":
             parts.append(default[offset : offset + leaf.size])
         else:
-            parts.append(_in_steps(name, given, leaf, default.dtype).ravel())
+            parts.append(present(_in_steps(name, given, leaf, default.dtype)).ravel())
         offset += leaf.size
     return _checks.namespace(parts).concatenate([*parts, default[offset:]])
 
 
-def _leaf(variable: Any, condition: Condition = ()) -> Leaf:
+def _leaf(variable: Range | Choice, condition: Condition = ()) -> Leaf:
     if isinstance(variable, Choice):
         options = variable.options
         return Leaf("choice", options.shape[1:], num_options=len(options), condition=condition)
-    kind: Any = "integer" if isinstance(variable, Integer) or variable.step is not None else "real"
-    return Leaf(kind, full_shape(variable), variable.log, step=variable.step, condition=condition)
+    is_whole = isinstance(variable, Integer) or variable.step is not None
+    return Leaf(
+        "integer" if is_whole else "real",
+        full_shape(variable),
+        variable.log,
+        step=variable.step,
+        condition=condition,
+    )
 
 
-def _in_steps(name: str, length: Any, leaf: Leaf, dtype: np.dtype) -> Any:
+def _in_steps(name: str, length: PyTree, leaf: Leaf, dtype: np.dtype) -> Array | None:
     """A length in the user's units, as the search measures it."""
     if length is None:
         return None
@@ -165,8 +178,8 @@ def _in_steps(name: str, length: Any, leaf: Leaf, dtype: np.dtype) -> Any:
 
 
 def _on_grid(
-    name: str, grid: _steps.StepGrid, start: Any, dtype: np.dtype, verdicts: list[Any]
-) -> Any:
+    name: str, grid: _steps.StepGrid, start: PyTree, dtype: np.dtype, verdicts: list[Validity]
+) -> Array | None:
     if start is None:
         return None
     value = _shaped(name, start, np.shape(grid.lower))
@@ -175,7 +188,7 @@ def _on_grid(
     return index
 
 
-def _is_guess(variable: Any, x0: Any, sigma0: Any) -> bool:
+def _is_guess(variable: Range | Choice, x0: PyTree, sigma0: PyTree) -> bool:
     if (
         not isinstance(variable, Box)
         or variable.log
@@ -186,11 +199,11 @@ def _is_guess(variable: Any, x0: Any, sigma0: Any) -> bool:
         return False
     bounds = variable.lower, variable.upper
     return _checks.is_traced(bounds) or any(
-        np.any(abs(np.asarray(b, float)) > 1e36) for b in bounds
+        np.any(abs(np.asarray(b, float)) > _OPEN) for b in bounds
     )
 
 
-def _per_leaf(name: str, value: Any, layout: Layout) -> list[Any]:
+def _per_leaf(name: str, value: PyTree, layout: Layout) -> list[PyTree]:
     if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
         return [value] * len(layout.leaves)
     try:
@@ -201,8 +214,8 @@ def _per_leaf(name: str, value: Any, layout: Layout) -> list[Any]:
         ) from error
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    array = _checks.real_array(name, value)
+def _shaped(name: str, value: PyTree, shape: tuple[int, ...]) -> Array:
+    array: EitherArray = _checks.real_array(name, value)
     if array.shape not in (shape, ()) and not array.size == math.prod(shape) == 1:
         raise ValueError(f"{name}: expected shape {shape}, as in the space, got {array.shape}")
     if not _checks.is_traced(array):
@@ -210,7 +223,7 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return _checks.namespace(array).broadcast_to(array.reshape(shape if array.ndim else ()), shape)
 
 
-def _dtype(ranges: list[Range], starts: list[Any]) -> np.dtype:
+def _dtype(ranges: list[Range], starts: list[PyTree]) -> np.dtype:
     chosen = {
         leaf.dtype
         for leaf in jax.tree.leaves((ranges, starts))
@@ -228,22 +241,24 @@ def _dtype(ranges: list[Range], starts: list[Any]) -> np.dtype:
     return dtype
 
 
-def _options(name: str, choice: Choice, dtype: np.dtype, for_host: bool) -> Any:
+def _options(name: str, choice: Choice, dtype: np.dtype, for_host: bool) -> Array:
     options = choice.options
     if isinstance(options, jax.Array) or for_host:
         return options
     narrow = dtype if options.dtype.kind == "f" else None
     _border.require_options_held(name, options, narrow)
-    return _border.narrowed(options, narrow)
+    return _border.narrowed(options, narrow)  # type: ignore[return-value]
 
 
-def _pick(name: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[Any]) -> Any:
+def _pick(
+    name: str, options: Array, start: PyTree, dtype: np.dtype, verdicts: list[Validity]
+) -> Array:
     """The index of the option that `x0` names."""
     if start is None:
-        return np.zeros((), dtype)
+        return np.zeros((), dtype)  # type: ignore[return-value]
     wanted = _shaped(name, start, options.shape[1:])
 
-    def matching(kind: Any) -> Any:
+    def matching(kind: DTypeLike) -> Array:
         is_same = cast(options, kind) == cast(wanted, kind)[None]
         return is_same.reshape(len(options), -1).all(axis=1)
 
@@ -258,7 +273,7 @@ def _pick(name: str, options: Any, start: Any, dtype: np.dtype, verdicts: list[A
     return cast(matches.argmax(), dtype)
 
 
-def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Any, Any]:
+def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Array, Array]:
     """The bounds in `dtype`, rounded inwards so that no point leaves the user's box."""
     shape, bounds = full_shape(variable), (variable.lower, variable.upper)
     xp = _checks.namespace(bounds)
@@ -269,7 +284,7 @@ def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Any, An
     is_range = lower < upper
     low = np.where(is_range & (low < lower), np.nextafter(low, dtype.type(np.inf)), low)
     high = np.where(is_range & (high > upper), np.nextafter(high, dtype.type(-np.inf)), high)
-    largest = np.finfo(dtype).max / 16
+    largest = np.finfo(dtype).max / _HEADROOM
     tiny = float(np.finfo(dtype).tiny)  # JAX flushes what is smaller to zero
     is_resolved = (low < high) & (upper - lower > tiny) & (not variable.log or lower >= tiny)
     require(
@@ -296,10 +311,10 @@ def _columns(
     name: str,
     path: str,
     variable: Range,
-    x0: Any,
-    sigma0: Any,
+    x0: PyTree,
+    sigma0: PyTree,
     dtype: np.dtype,
-    verdicts: list[Any],
+    verdicts: list[Validity],
 ) -> _Columns:
     shape, label = full_shape(variable), _literal(path)
     xp = _checks.namespace((variable, x0, sigma0))
@@ -318,7 +333,7 @@ def _columns(
     low, high = _representable(path, variable, dtype)
 
     # Finite stand-ins for infinity keep every formula, and its derivative, free of NaN.
-    huge = dtype.type(np.finfo(dtype).max / 16)
+    huge = dtype.type(np.finfo(dtype).max / _HEADROOM)
     has_lower, has_upper = low > -huge, high < huge
     low, high = xp.maximum(low, -huge), xp.minimum(high, huge)
     to_search = xp.log if variable.log else xp.asarray
@@ -341,7 +356,7 @@ def _columns(
 
     if sigma0 is None:
         widest = xp.where(is_closed, (upper - lower) * _UNIFORM_STD, xp.maximum(abs(centre), 1))
-        is_sized = ~is_closed & (abs(centre) > np.finfo(dtype).tiny ** 0.75)
+        is_sized = ~is_closed & (abs(centre) > np.finfo(dtype).tiny ** _LEAST_SIZE)
         spread = (
             xp.where(is_sized, abs(centre), widest) if _is_guess(variable, x0, None) else widest
         )
@@ -364,7 +379,7 @@ def _columns(
     return _Columns._make([*(cast(vector, dtype).ravel() for vector in vectors), placed])
 
 
-def _check_start(name: str, first: Any, variable: Range) -> Any:
+def _check_start(name: str, first: Array, variable: Range) -> Validity:
     inside = require(
         lambda x, low, high: (low <= x) & (x <= high) & (abs(x) < np.inf),
         name + "{at} = {0} is outside the bounds [{1}, {2}]",

@@ -1,20 +1,23 @@
 """Reads SciPy's ways of writing bounds, and refuses what could be read two ways."""
 
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import numpy as np
 
 from .._base import _checks
+from .._base._types import EitherArray, PyTree
 from ._fidelity import Fidelity
 from ._variables import Box, Choice, Range, full_shape
 
-
-def is_variable(node: Any) -> bool:
-    return isinstance(node, Range | Choice | Fidelity)
+Variable = Range | Choice | Fidelity
 
 
-def as_variables(space: Any, x0: Any) -> Any:
+def is_variable(node: object) -> TypeGuard[Variable]:
+    return isinstance(node, Variable)
+
+
+def as_variables(space: PyTree, x0: PyTree) -> PyTree:
     """`space` as a pytree of variables."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
         return _stretched(Box(space.lb, space.ub), x0)
@@ -24,7 +27,7 @@ def as_variables(space: Any, x0: Any) -> Any:
     return space
 
 
-def _stretched(box: Box, x0: Any) -> Box:
+def _stretched(box: Box, x0: PyTree) -> Box:
     """The box in the shape of `x0`. As in SciPy, one pair of bounds serves every entry."""
     if x0 is None or full_shape(box) not in ((), (1,)):
         return box
@@ -32,10 +35,10 @@ def _stretched(box: Box, x0: Any) -> Box:
     return Box(box.lower, box.upper, shape=start.shape) if start.size > 1 else box
 
 
-def _from_pairs(space: Any, x0: Any) -> Box:
+def _from_pairs(space: PyTree, x0: PyTree) -> Box:
     rows = space if isinstance(space, list | tuple | jax.Array) else np.asarray(space)
     if _checks.is_traced(rows):
-        table = _checks.real_array("space", rows)
+        table: EitherArray = _checks.real_array("space", rows)
     else:
         table = np.array(rows, dtype=object)
     example = "ce.Box(lower, upper)"
@@ -56,13 +59,13 @@ def _from_pairs(space: Any, x0: Any) -> Box:
     return Box(_side(table[:, 0], -np.inf), _side(table[:, 1], np.inf))
 
 
-def _side(bounds: Any, missing: float) -> Any:
+def _side(bounds: PyTree, missing: float) -> PyTree:
     if _checks.is_traced(bounds):
         return bounds
     return [missing if bound is None else bound for bound in bounds]
 
 
-def _could_be_lower_and_upper(table: Any) -> bool:
+def _could_be_lower_and_upper(table: EitherArray) -> bool:
     if _checks.is_traced(table):
         return True
     lower = _checks.real_array("space", _side(table[0], -np.inf))

@@ -9,15 +9,18 @@ import contextlib
 import copy
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._base import _checks
 from .._base._trees import take
+from .._base._types import PyTree
 from . import _cells
 from ._domain import Condition
 from ._fidelity import Fidelity, misplaced
@@ -25,7 +28,7 @@ from ._variables import Choice, Integer, Range, frozen, full_shape
 
 
 class Constant(NamedTuple):
-    value: Any
+    value: object
 
 
 class Conditional(NamedTuple):
@@ -34,7 +37,7 @@ class Conditional(NamedTuple):
     Its numeric form is `{"choice": index, "options": {index: the option's numeric form}}`.
     """
 
-    options: tuple[Any, ...]
+    options: tuple[PyTree, ...]
     specs: tuple["SpaceSpec", ...]
 
     @property
@@ -43,19 +46,22 @@ class Conditional(NamedTuple):
         return {index: spec for index, spec in enumerate(self.specs) if spec.has_variables}
 
 
+Part = Range | Choice | Conditional | Constant  # what a leaf of the user's space is
+
+
 @dataclass(frozen=True, eq=False)
 class SpaceLeaf:
     """One variable of the numeric space, and the options that must be chosen for it to count."""
 
-    variable: Any
+    variable: Range | Choice
     condition: Condition
 
 
-def _is_static(part: Any) -> bool:
+def _is_static(part: Part) -> bool:
     return isinstance(part, Conditional) or (isinstance(part, Choice | Integer) and part.static)
 
 
-def _kind(variable: Any) -> str:
+def _kind(variable: Range | Choice) -> str:
     if isinstance(variable, Choice):
         return "choice"
     return "log" if variable.log else "integer" if isinstance(variable, Integer) else "real"
@@ -65,8 +71,8 @@ def _kind(variable: Any) -> str:
 class SpaceSpec:
     """A space that has been read: its structure, and what each of its leaves is."""
 
-    tree: Any
-    parts: tuple[Any, ...]  # a variable, a `Conditional` or a `Constant` for each leaf
+    tree: PyTreeDef
+    parts: tuple[Part, ...]  # one for each leaf
     names: tuple[str, ...]  # the path to each leaf
     fidelity: tuple[str, Fidelity] | None = None  # with the path to the choice that stands for it
 
@@ -88,9 +94,9 @@ class SpaceSpec:
 
         def no_rows(leaf: SpaceLeaf) -> np.ndarray:
             variable = leaf.variable
-            is_choice = isinstance(variable, Choice)
-            shape = variable.options.shape[1:] if is_choice else full_shape(variable)
-            return np.zeros((0, *shape), variable.options.dtype if is_choice else float)
+            if isinstance(variable, Choice):
+                return np.zeros((0, *variable.options.shape[1:]), variable.options.dtype)
+            return np.zeros((0, *full_shape(variable)))
 
         kinds: list[str] = []
         blank = jax.tree.map(no_rows, self.numeric_space)
@@ -122,20 +128,23 @@ class SpaceSpec:
                 )
 
     @functools.cached_property
-    def numeric_space(self) -> Any:
+    def numeric_space(self) -> PyTree:
         """The space as the search sees it: a pytree with a `SpaceLeaf` for each variable."""
         return self._walk((), itertools.count())
 
-    def _walk(self, condition: Condition, numbers: Iterator[int]) -> Any:
+    def _walk(self, condition: Condition, numbers: Iterator[int]) -> PyTree:
         """The numeric form of variables that count under `condition`. Choices take `numbers`."""
 
-        def numeric(part: Any) -> Any:
+        def numeric(part: Part) -> PyTree:
             if not isinstance(part, Choice | Conditional):
                 return None if isinstance(part, Constant) else SpaceLeaf(part, condition)
             number = next(numbers)
-            leaf = SpaceLeaf(
-                Choice(range(len(part.options))) if _is_static(part) else part, condition
+            searched = (
+                part
+                if isinstance(part, Choice) and not part.static
+                else Choice(range(len(part.options)))
             )
+            leaf = SpaceLeaf(searched, condition)
             if isinstance(part, Choice):
                 return leaf
             inner = {
@@ -149,7 +158,7 @@ class SpaceSpec:
     def in_numpy(self) -> "SpaceSpec":
         """The same with NumPy's arrays in its variables, for a process that must not start JAX."""
 
-        def moved(part: Any) -> Any:
+        def moved(part: Part) -> Part:
             if isinstance(part, Conditional):
                 pairs = zip(part.options, part.specs, strict=True)
                 options = tuple(None if spec.has_variables else option for option, spec in pairs)
@@ -163,10 +172,10 @@ class SpaceSpec:
 
         return SpaceSpec(self.tree, tuple(map(moved, self.parts)), self.names, self.fidelity)
 
-    def _leaves(self, x: Any) -> Any:
+    def _leaves(self, x: PyTree) -> Iterator[tuple[Part, PyTree]]:
         return zip(self.parts, self.tree.flatten_up_to(x), strict=True)
 
-    def _given(self, name: str, value: Any) -> list[Any]:
+    def _given(self, name: str, value: PyTree) -> list[PyTree]:
         """What `value` has for each part."""
         template = jax.tree.unflatten(self.tree, range(len(self.parts)))
         try:
@@ -179,15 +188,15 @@ class SpaceSpec:
                 f"{value!r}"
             ) from error
 
-    def _filled(self, value: Any) -> Any:
+    def _filled(self, value: PyTree) -> PyTree:
         return jax.tree.map(lambda _: value, self.numeric_space)
 
-    def partition(self, name: str, value: Any, has_options: bool = False) -> Any:
+    def partition(self, name: str, value: PyTree, has_options: bool = False) -> PyTree:
         """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
         if value is None or (self.tree.num_nodes > 1 and is_number(value)):
             return value
 
-        def strip(path: str, part: Any, leaf: Any) -> Any:
+        def strip(path: str, part: Part, leaf: PyTree) -> PyTree:
             if isinstance(part, Conditional):
                 return (_chosen if has_options else _lengths)(name + path, part, leaf)
             if isinstance(part, Choice) and part.static:
@@ -197,10 +206,10 @@ class SpaceSpec:
         leaves = self._given(name, value)
         return jax.tree.unflatten(self.tree, map(strip, self.names, self.parts, leaves))
 
-    def holds(self, value: Any) -> bool:
+    def holds(self, value: PyTree) -> bool:
         """Whether `value` is one of its points, though it may leave out entries."""
 
-        def fits(part: Any, leaf: Any) -> bool:
+        def fits(part: Part, leaf: PyTree) -> bool:
             if leaf is _OMITTED:
                 return True
             if isinstance(part, Constant):
@@ -216,10 +225,10 @@ class SpaceSpec:
         except (TypeError, ValueError):
             return False
 
-    def statics(self, x: Any) -> tuple[Any, ...]:
+    def statics(self, x: PyTree) -> tuple[Hashable, ...]:
         """The values that Python must know at one concrete point, as a key for its program."""
 
-        def static(part: Any, leaf: Any) -> Any:
+        def static(part: Part, leaf: PyTree) -> Hashable:
             if not isinstance(part, Conditional):
                 return frozen(leaf.tolist())
             index = int(leaf["choice"])
@@ -229,12 +238,12 @@ class SpaceSpec:
         return tuple(static(part, leaf) for part, leaf in self._leaves(x) if _is_static(part))
 
     def combine(
-        self, x: Any, statics: tuple[Any, ...] | None = None, is_plain: bool = False
-    ) -> Any:
+        self, x: PyTree, statics: tuple[Hashable, ...] | None = None, is_plain: bool = False
+    ) -> PyTree:
         """One point as the user's functions get it. A plain one has Python's numbers."""
-        supply = iter(self.statics(x) if statics is None else statics)
+        supply: Iterator[PyTree] = iter(self.statics(x) if statics is None else statics)
 
-        def combined(part: Any, leaf: Any) -> Any:
+        def combined(part: Part, leaf: PyTree) -> PyTree:
             if isinstance(part, Constant):
                 return part.value
             if isinstance(part, Conditional):
@@ -253,13 +262,13 @@ class SpaceSpec:
 
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(x)])
 
-    def chosen(self, positions: Any, x: Any) -> Any:
+    def chosen(self, positions: PyTree, x: PyTree) -> PyTree:
         """`Layout.positions` with only the option that the numeric point `x` has chosen.
 
         What is no variable inside that option gets the position -1.
         """
 
-        def of(part: Any, position: Any, leaf: Any) -> Any:
+        def of(part: Part, position: PyTree, leaf: PyTree) -> PyTree:
             if not isinstance(part, Conditional):
                 return position
             spec = part.specs[index := int(leaf["choice"])]
@@ -275,13 +284,13 @@ class SpaceSpec:
         leaves = map(of, self.parts, self.tree.flatten_up_to(positions), self.tree.flatten_up_to(x))
         return jax.tree.unflatten(self.tree, leaves)
 
-    def combine_rows(self, xs: Any, with_constants: bool = False) -> Any:
+    def combine_rows(self, xs: PyTree, with_constants: bool = False) -> PyTree:
         """Points along leading axes. Options come as arrays of objects.
 
         Without the constants it is a table, in which a conditional choice has its own columns.
         """
 
-        def combined(part: Any, leaf: Any) -> Any:
+        def combined(part: Part, leaf: PyTree) -> PyTree:
             if isinstance(part, Conditional):
                 leaf = jax.device_get(leaf)
                 if with_constants:
@@ -294,11 +303,11 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(xs)])
 
 
-def _options_at(choice: Choice, indices: Any) -> np.ndarray:
+def _options_at(choice: Choice, indices: Array) -> np.ndarray:
     return np.fromiter(choice.options, object)[np.asarray(indices)]
 
 
-def _filled_options(part: Conditional, rows: Any) -> np.ndarray:
+def _filled_options(part: Conditional, rows: PyTree) -> np.ndarray:
     alone = SpaceSpec(jax.tree.structure(0), (part,), ("",))
     options = np.empty(rows["choice"].shape, object)
     for row in np.ndindex(options.shape):
@@ -306,7 +315,9 @@ def _filled_options(part: Conditional, rows: Any) -> np.ndarray:
     return options
 
 
-def _cells_of(part: Conditional, rows: Any, prefix: str, is_active: Any) -> Iterator[_cells.Cells]:
+def _cells_of(
+    part: Conditional, rows: PyTree, prefix: str, is_active: np.ndarray | np.bool_
+) -> Iterator[_cells.Cells]:
     for index, spec in enumerate(part.specs):
         is_chosen = is_active & (rows["choice"] == index)
         numeric = rows["options"].get(index, spec.numeric_space)
@@ -321,12 +332,13 @@ def _cells_of(part: Conditional, rows: Any, prefix: str, is_active: Any) -> Iter
             elif isinstance(inner, Constant):
                 yield _cells.constant(name, is_chosen, inner.value)
             else:
-                is_object = isinstance(inner, Choice) and inner.static
-                values = _options_at(inner, leaf) if is_object else leaf
+                values = (
+                    _options_at(inner, leaf) if isinstance(inner, Choice) and inner.static else leaf
+                )
                 yield _cells.Cells(name, _kind(inner), is_chosen, values)
 
 
-def _chosen(name: str, part: Conditional, wanted: Any) -> Any:
+def _chosen(name: str, part: Conditional, wanted: PyTree) -> PyTree:
     """The numeric form of the first option that `wanted` can be. A constant comes first."""
     options = {index: spec._filled(None) for index, spec in part.branches.items()}
     order = sorted(range(len(part.specs)), key=options.__contains__)
@@ -338,7 +350,7 @@ def _chosen(name: str, part: Conditional, wanted: Any) -> Any:
     return {"choice": index, "options": options}
 
 
-def _lengths(name: str, part: Conditional, given: Any) -> Any:
+def _lengths(name: str, part: Conditional, given: PyTree) -> PyTree:
     """A spread or a tolerance: a number, a result's `sigma`, or shaped like some options."""
     if isinstance(given, dict) and set(given) == {"choice", "options"}:
         return given
@@ -360,11 +372,11 @@ class _UnknownEntry(ValueError):
     pass
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
-def _completed(name: str, template: Any, value: Any) -> Any:
+def _completed(name: str, template: PyTree, value: PyTree) -> PyTree:
     if value is _OMITTED:
         return jax.tree.map(lambda _: _OMITTED, template)
     if type(template) in (list, tuple) and type(value) is type(template):
@@ -381,7 +393,7 @@ def _completed(name: str, template: Any, value: Any) -> Any:
     return whole
 
 
-def _is_equal(option: Any, wanted: Any) -> bool:
+def _is_equal(option: object, wanted: PyTree) -> bool:
     try:
         is_alike = isinstance(option, bool) == isinstance(wanted, bool)
         return is_alike and bool(np.all(option == wanted))
@@ -389,7 +401,7 @@ def _is_equal(option: Any, wanted: Any) -> bool:
         return False
 
 
-def _is_near(option: Any, wanted: Any) -> bool:
+def _is_near(option: object, wanted: PyTree) -> bool:
     """A number may have come back from a search in float32."""
     is_array = isinstance(option, np.ndarray | np.generic | jax.Array)
     if is_array and hasattr(wanted, "dtype") and wanted.dtype.kind == "f":
@@ -397,7 +409,7 @@ def _is_near(option: Any, wanted: Any) -> bool:
     return _is_equal(bool(option) if isinstance(option, np.bool_) else option, wanted)
 
 
-def _is_within(variable: Range, wanted: Any) -> bool:
+def _is_within(variable: Range, wanted: PyTree) -> bool:
     value = np.asarray(_checks.real_array("", wanted))
     kind = value.dtype if value.dtype.kind == "f" else float
     lower, upper = (np.asarray(bound, kind) for bound in (variable.lower, variable.upper))
@@ -408,7 +420,7 @@ def _is_within(variable: Range, wanted: Any) -> bool:
     )
 
 
-def _index(name: str, choice: Choice, wanted: Any) -> int | None:
+def _index(name: str, choice: Choice, wanted: PyTree) -> int | None:
     for matches in (lambda option: option is wanted, lambda option: _is_equal(option, wanted)):
         for index, option in enumerate(choice.options):
             if matches(option):

@@ -1,28 +1,33 @@
 """A variable with a `step`, which the search sees as an index on its grid."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from .._base import _border, _checks
 from .._base._checks import cast, require
+from .._base._types import EitherArray, Validity
 from ._variables import Integer, Range, full_shape
 
 _MOST_DECIMALS = 15
+_MOST_SLACK = 0.25  # of a step, which rounding may excuse in an upper bound
+_TYPED_ERROR = 1e-6  # of a step, by which a value that was typed in decimals may miss the grid
 
 
 class StepGrid(NamedTuple):
     indices: Integer
-    table: Any  # which `values` takes
-    lower: Any
+    table: Array  # which `values` takes
+    lower: Array
     step: np.ndarray
-    shift: Any  # the index of the lower bound
+    shift: Array  # the index of the lower bound
 
 
-def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[StepGrid, Any]:
+def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[StepGrid, Validity]:
     """The grid of a variable with a step, and whether its traced parts are valid.
 
     `name` is ready for `str.format`.
@@ -43,7 +48,7 @@ def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[S
     )
     # An upper bound that only rounding keeps off the grid is on it.
     given = max(float(jnp.finfo(one).eps) for one in (wide, *map(_float_of, bounds)))
-    slack = 0 if is_whole else xp.minimum(4 * given * size / step, 0.25)
+    slack = 0 if is_whole else xp.minimum(4 * given * size / step, _MOST_SLACK)
     last = xp.floor((upper - lower) / step + slack)
     # With this shift, the logarithm of an index is about that of its value.
     shift = xp.maximum(xp.round(lower / step), 1) if variable.log else xp.zeros_like(lower)
@@ -58,11 +63,13 @@ def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[S
     return StepGrid(indices, cast(xp.stack(rows), kind), lower, step, shift), verdict
 
 
-def _float_of(bound: Any) -> Any:
+def _float_of(bound: Array) -> DTypeLike:
     return bound.dtype if jnp.issubdtype(bound.dtype, jnp.floating) else np.float64
 
 
-def _decimal(lower: Any, step: Any, size: Any, dtype: np.dtype) -> tuple[Any, Any, float]:
+def _decimal(
+    lower: np.ndarray, step: np.ndarray, size: np.ndarray, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The grid as whole numbers over a power of ten, so that three steps of 0.1 make 0.3."""
     for decimals in range(_MOST_DECIMALS + 1):
         scale = 10.0**decimals
@@ -74,7 +81,7 @@ def _decimal(lower: Any, step: Any, size: Any, dtype: np.dtype) -> tuple[Any, An
     return lower, step, 1.0
 
 
-def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def index_of(name: str, grid: StepGrid, value: Array, dtype: np.dtype) -> tuple[Array, Validity]:
     """The index of a user's value, and whether it is on the grid if that is traced."""
     xp = _checks.namespace((grid, value))
     kind = dtype if xp is jnp else np.float64
@@ -83,7 +90,9 @@ def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[An
         for number in (value, grid.lower, grid.step, grid.shift, grid.indices.upper)
     )
     steps = xp.round((value - lower) / step)
-    slack = 1e-6 * step + 2 * float(np.finfo(dtype).eps) * xp.maximum(abs(value), abs(lower))
+    slack = _TYPED_ERROR * step + 2 * float(np.finfo(dtype).eps) * xp.maximum(
+        abs(value), abs(lower)
+    )
     is_on = (abs(lower + steps * step - value) <= slack) & (steps >= 0) & (steps <= last - shift)
     message = name + "{at} = {0} is not on the grid from {1} to {2} in steps of {3}"
     top = lower + (last - shift) * step
@@ -92,7 +101,7 @@ def index_of(name: str, grid: StepGrid, value: Any, dtype: np.dtype) -> tuple[An
     )
 
 
-def values(table: Any, indices: Any) -> Any:
+def values(table: EitherArray, indices: EitherArray) -> Array:
     """The user's values at these indices of a grid, along any leading axes."""
     xp = np if isinstance(indices, np.ndarray) else jnp
     table = _border.widened(np.asarray(table)) if xp is np else jnp.asarray(table)

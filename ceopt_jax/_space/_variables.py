@@ -1,27 +1,32 @@
 """The three kinds of variable that a search space is made of."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from operator import length_hint
-from typing import Any, Never, Self
+from typing import Never, Self
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from .._base import _border, _checks, _limits
+from .._base._types import PyTree, Validity
 
 ShapeLike = int | tuple[int, ...] | None
+Bound = ArrayLike | Sequence[PyTree] | None  # a number, an array, or nested lists
+Step = float | tuple["Step", ...] | None  # in a form that can be hashed
 
 
-def _copied_array(name: str, value: Any) -> Any:
+def _copied_array(name: str, value: PyTree) -> Array:
     return _border.copied(_checks.real_array(name, value))
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: PyTree) -> PyTree:
     return tuple(map(frozen, value)) if isinstance(value, list) else value
 
 
-def _read_step(name: str, step: Any, is_whole: bool) -> Any:
+def _read_step(name: str, step: Bound, is_whole: bool) -> Step:
     if _checks.is_traced(step):
         raise TypeError(f"{name} step cannot be traced; pass a Python number")
     array = np.asarray(_checks.real_array(f"{name} step", step))
@@ -39,21 +44,21 @@ def _read_step(name: str, step: Any, is_whole: bool) -> Any:
 class Range:
     """What `Box` and `Integer` share. A pytree, so it can be an argument of `jit` or `vmap`."""
 
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
     shape: tuple[int, ...] | None
     log: bool
-    step: Any = None  # a float, or nested tuples of them
+    step: Step = None
     static = False
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: Bound,
+        upper: Bound,
         shape: ShapeLike = None,
         log: bool = False,
         *,
-        step: Any = None,
+        step: Bound = None,
         **unknown: Never,
     ) -> None:
         name = type(self).__name__
@@ -71,11 +76,11 @@ class Range:
         full_shape(self)
         check_bounds(self)
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, ...]]:
         return (self.lower, self.upper), (self.shape, self.log, self.static, self.step)
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], bounds: tuple[Any, Any]) -> Self:
+    def tree_unflatten(cls, settings: tuple[PyTree, ...], bounds: tuple[PyTree, PyTree]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not meet the checks.
         self = object.__new__(cls)
         names = ("lower", "upper", "shape", "log", "static", "step")
@@ -88,7 +93,7 @@ def full_shape(variable: Range) -> tuple[int, ...]:
     name = type(variable).__name__
     shapes = np.shape(variable.lower), np.shape(variable.upper)
     described = f"{name} lower has shape {shapes[0]} and upper has shape {shapes[1]}"
-    if steps := np.shape(variable.step):
+    if steps := np.asarray(variable.step).shape:
         described += f" and step has shape {steps}"
     try:
         shape = np.broadcast_shapes(*shapes, steps, variable.shape or ())
@@ -100,10 +105,10 @@ def full_shape(variable: Range) -> tuple[int, ...]:
     return shape
 
 
-def check_bounds(variable: Range) -> Any:
+def check_bounds(variable: Range) -> Validity:
     """Raise for wrong bounds. For traced ones, return whether they are right."""
     name, lower, upper = type(variable).__name__, variable.lower, variable.upper
-    checks: list[tuple[Any, ...]] = [
+    checks: list[tuple[PyTree, ...]] = [
         (lambda low: low < np.inf, "lower{at} is {0}; expected a number or -inf", lower),
         (lambda high: high > -np.inf, "upper{at} is {0}; expected a number or inf", upper),
         (lambda low, high: low <= high, "lower{at} = {0} is above upper{at} = {1}", lower, upper),
@@ -155,13 +160,13 @@ class Integer(Range):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: Bound,
+        upper: Bound,
         shape: ShapeLike = None,
         log: bool = False,
         static: bool = False,
         *,
-        step: Any = None,
+        step: Bound = None,
         **unknown: Never,
     ) -> None:
         super().__init__(lower, upper, shape, log, step=step, **unknown)
@@ -186,11 +191,11 @@ class Choice:
         >>> depth = ce.Choice([None, ce.Integer(2, 8)])
     """
 
-    options: Any
+    options: PyTree
     static = False
     _given = None
 
-    def __init__(self, options: Any, static: bool = False) -> None:
+    def __init__(self, options: PyTree, static: bool = False) -> None:
         # A range may be too long even for `len`.
         is_range = isinstance(options, range)
         count = (options.stop - options.start) // options.step if is_range else length_hint(options)
@@ -234,15 +239,15 @@ class Choice:
                 else _border.copied(tuple(options)),
             )
 
-    def _option(self, index: int) -> Any:
+    def _option(self, index: int) -> PyTree:
         """The option at `index`, as the user gave it."""
         return (self.options if self._given is None else self._given)[index]
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], PyTree]:
         return ((), self) if self.static else ((self.options,), None)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: tuple[Any]) -> Self:
+    def tree_unflatten(cls, static: PyTree, children: tuple[PyTree]) -> Self:
         if static is not None:
             return static
         self = object.__new__(cls)

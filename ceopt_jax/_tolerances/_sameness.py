@@ -10,6 +10,11 @@ from ._setting import Setting
 # Two ends of one basin lie within these shares of a variable's own size and of its range. Float32
 # values place a smooth minimum to about 3e-4 of its range.
 _OF_ITSELF, _OF_THE_RANGE = 0.02, 2e-3
+# The rounding of a value: so many units of its last digit, or a power of eps of its size, since
+# terms may cancel inside the function. A population's many samples meet the worst of it.
+_ROUNDINGS, _USUAL_POWER = 16, 0.7
+_COARSE_ROUNDINGS, _COARSE_POWER = 64, 0.5
+_CLEARLY_LESS = 0.999  # of a violation, so that rounding alone is no progress
 
 
 def scale_of(fun: Array, highest: Array) -> Array:
@@ -18,11 +23,20 @@ def scale_of(fun: Array, highest: Array) -> Array:
 
 
 def rounding(
-    setting: Setting, fun: Array, highest: Array, power: float = 0.7, roundings: int = 16
+    setting: Setting,
+    fun: Array,
+    highest: Array,
+    power: float = _USUAL_POWER,
+    roundings: int = _ROUNDINGS,
 ) -> Array:
     """How far rounding may move `fun`: in its last digits, or in those past `eps**power`."""
     last_digits = roundings * float(jnp.finfo(setting.domain.dtype).eps) * abs(fun)
     return jnp.maximum(setting.eps**power * scale_of(fun, highest), last_digits)
+
+
+def coarse_rounding(setting: Setting, fun: Array, highest: Array) -> Array:
+    """Bound how far rounding may move the values of a whole population around `fun`."""
+    return rounding(setting, fun, highest, _COARSE_POWER, _COARSE_ROUNDINGS)
 
 
 def flatness(setting: Setting, fun: Array, highest: Array) -> Array:
@@ -30,7 +44,7 @@ def flatness(setting: Setting, fun: Array, highest: Array) -> Array:
     ftol, eps = setting.tolerances.ftol, float(jnp.finfo(setting.domain.dtype).eps)
     is_given = setting.tolerances.unit > 0
     size = jnp.where(is_given, jnp.maximum(abs(fun), 1), scale_of(fun, highest))
-    return jnp.maximum(ftol * size, jnp.minimum(ftol, 16 * eps) * abs(fun))
+    return jnp.maximum(ftol * size, jnp.minimum(ftol, _ROUNDINGS * eps) * abs(fun))
 
 
 def precision(setting: Setting, fun: Array, highest: Array) -> Array:
@@ -47,7 +61,7 @@ def leads(new: Point, old: Point, precision: Array) -> Array:
     """Whether `new` is clearly better."""
     are_feasible = (new.violation == 0) & (old.violation == 0)
     is_lower = feasible_value(new) < feasible_value(old) - precision
-    return (are_feasible & is_lower) | (new.violation < 0.999 * old.violation)
+    return (are_feasible & is_lower) | (new.violation < _CLEARLY_LESS * old.violation)
 
 
 def undercuts(setting: Setting, point: Point, converged: Point) -> Array:

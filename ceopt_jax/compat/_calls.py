@@ -1,18 +1,16 @@
 """Calls MATLAB-style functions, which take a matrix with a row per point."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree, UserFunction
 from ._inputs import is_omitted
 
 
 def evaluate(
-    fun: Callable[..., Any],
-    nonlcon: Callable[..., Any] | None,
+    fun: UserFunction,
+    nonlcon: UserFunction | None,
     points: np.ndarray,
     is_vectorized: bool,
 ) -> ce.Evaluation:
@@ -23,7 +21,7 @@ def evaluate(
 
 
 def example(
-    nonlcon: Callable[..., Any] | None, vectors: dict[str, np.ndarray], options: dict[str, Any]
+    nonlcon: UserFunction | None, vectors: dict[str, np.ndarray], options: dict[str, PyTree]
 ) -> ce.Evaluation:
     """What `evaluate` gives for one point. The number of constraints takes a call of `nonlcon`."""
     if nonlcon is None:
@@ -41,7 +39,7 @@ def example(
 
 
 def _call(
-    fun: Callable[..., Any], nonlcon: Callable[..., Any] | None, block: np.ndarray
+    fun: UserFunction, nonlcon: UserFunction | None, block: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Copies, since a MATLAB function is free to assign to its argument.
     values = _real("fun", fun(block.copy()))
@@ -53,9 +51,7 @@ def _call(
     return values.ravel(), *_constraints(nonlcon, block)
 
 
-def _constraints(
-    nonlcon: Callable[..., Any] | None, block: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _constraints(nonlcon: UserFunction | None, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pair = (None, None) if nonlcon is None else nonlcon(block.copy())
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(
@@ -64,14 +60,14 @@ def _constraints(
     return _matrix("G", pair[0], len(block)), _matrix("H", pair[1], len(block))
 
 
-def _real(name: str, value: Any) -> np.ndarray:
+def _real(name: str, value: object) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name}: expected real numbers, got {value!r}")
     return array.astype(float)
 
 
-def _matrix(name: str, value: Any, rows: int) -> np.ndarray:
+def _matrix(name: str, value: object, rows: int) -> np.ndarray:
     if is_omitted(value):
         return np.zeros((rows, 0))
     if isinstance(value, list | tuple) and any(map(np.ndim, value)):  # MATLAB's [g1, g2]

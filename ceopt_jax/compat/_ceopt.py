@@ -1,25 +1,25 @@
 """`CEopt`: the paper's call, which runs `ce.Classic` on functions written as in MATLAB."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
 
 import ceopt_jax as ce
 
 from .._api import _bridges
+from .._base._types import PyTree, UserFunction
 from . import _calls, _inputs, _report
+from ._report import Struct
 
 
 def CEopt(
-    fun: Callable[..., Any],
-    xmean0: Any,
-    sigma0: Any,
-    lb: Any,
-    ub: Any,
-    nonlcon: Any = None,
-    CEstr: Any = None,
-) -> tuple[np.ndarray, float, int, Any]:
+    fun: UserFunction,
+    xmean0: npt.ArrayLike,
+    sigma0: PyTree,
+    lb: npt.ArrayLike,
+    ub: npt.ArrayLike,
+    nonlcon: UserFunction | None = None,
+    CEstr: PyTree = None,
+) -> tuple[np.ndarray, float, int, Struct]:
     """Minimise `fun` with the paper's method, called as the MATLAB package is.
 
     Vectors may be rows, columns or numbers, and `None` or `[]` omits an input. The functions are

@@ -5,15 +5,16 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree
 from ._method import PortedClassic
 
-_DEFAULTS: dict[str, Any] = {
+_DEFAULTS: dict[str, PyTree] = {
     "Verbose": True,
     "isVectorized": False,
     "EliteFactor": 0.05,
@@ -73,14 +74,14 @@ _KEYWORDS: dict[str, dict[str, str]] = {
 }
 
 
-def is_omitted(value: Any) -> bool:
+def is_omitted(value: PyTree) -> bool:
     """Whether `value` stands for MATLAB's `[]`."""
     if isinstance(value, list | tuple):
         return not value
     return value is None or getattr(value, "size", None) == 0
 
 
-def read_vectors(**given: Any) -> dict[str, np.ndarray]:
+def read_vectors(**given: PyTree) -> dict[str, np.ndarray]:
     """Those of `xmean0`, `sigma0`, `lb` and `ub` that are there, and both bounds, as 1-D arrays."""
     vectors = {name: _vector(name, value) for name, value in given.items() if not is_omitted(value)}
     if not vectors:
@@ -93,7 +94,7 @@ def read_vectors(**given: Any) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(vector, size) for name, vector in (unbounded | vectors).items()}
 
 
-def _vector(name: str, value: Any) -> np.ndarray:
+def _vector(name: str, value: PyTree) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name}: expected real numbers, got {value!r}")
@@ -102,7 +103,7 @@ def _vector(name: str, value: Any) -> np.ndarray:
     return array.astype(float).ravel()
 
 
-def read_options(struct: Any, size: int, is_constrained: bool) -> dict[str, Any]:
+def read_options(struct: PyTree, size: int, is_constrained: bool) -> dict[str, PyTree]:
     """Every option, with its default where `struct` has none. An earlier run's outputs go."""
     given = {name: value for name, value in _fields(struct).items() if not is_omitted(value)}
     derived = {"Nvars": size, "isConstrained": is_constrained}
@@ -110,7 +111,9 @@ def read_options(struct: Any, size: int, is_constrained: bool) -> dict[str, Any]
     if "iter" not in given and given.get("Nvars", size) != size:
         raise ValueError(f"CEstr.Nvars: the other arguments make it {size}, got {given['Nvars']!r}")
     defaults = _DEFAULTS | {"MaxIter": _ITERATIONS_PER_VARIABLE * size}
-    options = {name: given.get(name, default) for name, default in defaults.items()}
+    options: dict[str, PyTree] = {
+        name: given.get(name, default) for name, default in defaults.items()
+    }
     for name in ("Verbose", "isVectorized"):
         if np.size(options[name]) != 1 or np.asarray(options[name]).dtype.kind not in "biuf":
             raise ValueError(
@@ -129,7 +132,7 @@ def read_options(struct: Any, size: int, is_constrained: bool) -> dict[str, Any]
     return options | derived
 
 
-def _fields(struct: Any) -> dict[str, Any]:
+def _fields(struct: PyTree) -> dict[str, PyTree]:
     if is_omitted(struct):
         return {}
     if not isinstance(struct, Mapping) and (callable(struct) or not hasattr(struct, "__dict__")):
@@ -143,10 +146,10 @@ def _fields(struct: Any) -> dict[str, Any]:
     return fields
 
 
-def arguments(vectors: dict[str, np.ndarray], options: dict[str, Any]) -> dict[str, Any]:
+def arguments(vectors: dict[str, np.ndarray], options: dict[str, PyTree]) -> dict[str, PyTree]:
     """The keywords of `ce.minimize` that stand for these vectors and options."""
 
-    def keywords(kind: str) -> dict[str, Any]:
+    def keywords(kind: str) -> dict[str, PyTree]:
         return {keyword: options[name] for keyword, name in _KEYWORDS[kind].items()}
 
     return {

@@ -1,24 +1,23 @@
 """What a run shows: the returned `CEstr`, and the table of `Verbose`."""
 
-from typing import Any
-
 import numpy as np
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree
 from ._inputs import HISTORIES, in_matlab_terms
 
 
-class Struct(dict[str, Any]):
+class Struct(dict[str, PyTree]):
     """A dict whose keys are attributes too."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         try:
             return self[name]
         except KeyError:
             raise AttributeError(f"CEstr has no field {name!r}") from None
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: PyTree) -> None:
         self[name] = value
 
     def __dir__(self) -> list[str]:

@@ -4,7 +4,7 @@ A parameter that some trials lack is explained by one parent, such as a category
 layers: it is active if the parent is, and lies in certain intervals.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,9 @@ _MOST_EDGES = 16
 class Conditions(NamedTuple):
     """A row for each parameter."""
 
-    parents: Any
-    edges: Any  # the parent's values at which it turns from active to inactive, or back
-    lineage: Any  # marks itself and its ancestors
+    parents: np.ndarray
+    edges: np.ndarray  # the parent's values at which it turns from active to inactive, or back
+    lineage: np.ndarray  # marks itself and its ancestors
 
     def is_active(self, points: Array) -> Array:
         is_past = points[self.parents][:, None] > self.edges[:, :, None]

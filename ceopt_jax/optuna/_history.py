@@ -4,22 +4,31 @@ import copy
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from optuna.distributions import CategoricalDistribution
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 from optuna.trial import FrozenTrial, TrialState
 
+from .._base._trees import present
+from .._base._types import PyTree
 from . import _encoding, _records
+from ._encoding import Value
 
 PROPOSALS = "ceopt_jax:proposals"  # the attribute of a trial that lists them, in internal form
 _POOR = 0.9  # the share of the complete trials that rank before all pruned ones
 _STEADY_FOR = 5  # trials in which a range must be the same to be expected again
 
 
-def distributions(trials: Sequence[FrozenTrial]) -> tuple[dict[str, Any], dict[str, Any]]:
+def distributions(
+    trials: Sequence[FrozenTrial],
+) -> tuple[dict[str, BaseDistribution], dict[str, BaseDistribution]]:
     """By name, a distribution that covers all the parameter's ranges, and any that is steady."""
-    met: dict[str, list[Any]] = {}
+    met: dict[str, list[BaseDistribution]] = {}
     for trial in trials:
         for name, distribution in trial.distributions.items():
             met.setdefault(name, []).append(distribution)
@@ -27,14 +36,15 @@ def distributions(trials: Sequence[FrozenTrial]) -> tuple[dict[str, Any], dict[s
     for name, all_of in sorted(met.items()):
         hulls[name] = hull = copy.copy(all_of[-1])
         if not isinstance(hull, CategoricalDistribution):
-            hull.low, hull.high = min(one.low for one in all_of), max(one.high for one in all_of)
-            hull.step = _common_step(set(all_of))
+            hull, ranges = _encoding.numeric(hull), set(map(_encoding.numeric, all_of))
+            hull.low, hull.high = min(one.low for one in ranges), max(one.high for one in ranges)
+            hull.step = _common_step(ranges)
         if not all_of[-1].single() and all(one == all_of[-1] for one in all_of[-_STEADY_FOR:]):
             steady[name] = all_of[-1]
     return {name: hull for name, hull in hulls.items() if not hull.single()}, steady
 
 
-def _common_step(ranges: set[Any]) -> Any:
+def _common_step(ranges: set[FloatDistribution | IntDistribution]) -> float | None:
     """The step of the coarsest grid that holds the values of all these ranges."""
     first = next(iter(ranges))
     if any(one.step is None for one in ranges):
@@ -42,16 +52,18 @@ def _common_step(ranges: set[Any]) -> Any:
     gaps = [Fraction(str(one.step)) for one in ranges]
     gaps += [Fraction(str(one.low)) - Fraction(str(first.low)) for one in ranges]
     denominator = math.lcm(*(gap.denominator for gap in gaps))
-    return type(first.step)(Fraction(math.gcd(*(int(g * denominator) for g in gaps)), denominator))
+    return type(present(first.step))(
+        Fraction(math.gcd(*(int(g * denominator) for g in gaps)), denominator)
+    )
 
 
 def has_changing_ranges(trials: Sequence[FrozenTrial]) -> bool:
-    first: dict[str, Any] = {}  # not a set, since categories need not be hashable
+    first: dict[str, BaseDistribution] = {}  # not a set, since categories need not be hashable
     pairs = (pair for trial in trials for pair in trial.distributions.items())
     return any(first.setdefault(name, distribution) != distribution for name, distribution in pairs)
 
 
-def is_exhausted(params: dict[str, Any], trials: Sequence[FrozenTrial]) -> bool:
+def is_exhausted(params: dict[str, Value], trials: Sequence[FrozenTrial]) -> bool:
     """Whether every trial that could go on from these `params` has been made already."""
     trials = [trial for trial in trials if params.items() <= trial.params.items()]
     if not trials or any(trial.params == params for trial in trials):
@@ -82,7 +94,7 @@ def with_refused_proposals(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
     return extended
 
 
-def table(space: dict[str, Any], params: Sequence[dict[str, Any]], size: int) -> np.ndarray:
+def table(space: dict[str, PyTree], params: Sequence[dict[str, Value]], size: int) -> np.ndarray:
     """A column of `size` entries for each of `params`, with NaN for what it lacks."""
     entries = np.full((size, len(params)), np.nan)
     for row, (name, distribution) in zip(entries, space.items(), strict=False):

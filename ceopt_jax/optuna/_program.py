@@ -1,9 +1,10 @@
 """The compiled step of the sampler. The space is data, so only its padded size compiles anew."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base._trees import select
@@ -12,13 +13,13 @@ from .._methods._surrogate._cube import Cube
 from .._methods._surrogate._process import Hyperparameters, prior_mean
 from .._methods._surrogate._proposals import Observations, RunningPoints
 from ._conditions import Conditions
-from ._encoding import Axis
+from ._encoding import Axes
 
 
 class Space(NamedTuple):
-    axes: Axis  # of vectors
+    axes: Axes
     conditions: Conditions
-    fixed: Any  # the entries that the trial already has, and NaN for the others
+    fixed: np.ndarray  # the entries that the trial already has, and NaN for the others
 
 
 def cube_of(space: Space) -> Cube:
@@ -45,7 +46,7 @@ def cube_of(space: Space) -> Cube:
         width=jnp.where(axes.is_choice | (lower == upper), 1, upper - lower),
         region=(lower, upper),
         spread=jnp.zeros_like(lower),
-        is_free=(axes.low < axes.high) & jnp.isnan(space.fixed),
+        is_free=jnp.isnan(space.fixed) & (axes.low < axes.high),
         is_choice=axes.is_choice,
         is_integer=axes.is_integer,
         is_log=axes.is_log,
@@ -56,7 +57,7 @@ def cube_of(space: Space) -> Cube:
     )
 
 
-def placeholder(axes: Axis) -> Array:
+def placeholder(axes: Axes) -> Array:
     """What stands for an inactive parameter: the middle, from which no value lies far."""
     middle = jnp.where(axes.is_log, jnp.sqrt(axes.low * axes.high), (axes.low + axes.high) / 2)
     return jnp.where(axes.is_choice, -1, middle)

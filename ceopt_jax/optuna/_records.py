@@ -1,8 +1,7 @@
 """`Observations` from records that a caller keeps on the host, in float64."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._methods._surrogate._params import PARAMS
 from .._methods._surrogate._process import Hyperparameters
@@ -35,7 +34,9 @@ def observations(
     is_latest = order >= len(order) - PARAMS.num_recent
     order = order[is_latest | (np.cumsum(~is_latest) <= CAPACITY - PARAMS.num_recent)]
 
-    def padded(rows: np.ndarray, filler: Any, dtype: Any = picks.dtype) -> Any:
+    def padded(
+        rows: np.ndarray, filler: float | np.ndarray, dtype: DTypeLike = picks.dtype
+    ) -> np.ndarray:
         whole = np.full((CAPACITY, *rows.shape[1:]), filler, dtype)
         whole[: len(rows)] = rows
         return whole

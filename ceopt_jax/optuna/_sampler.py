@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -12,10 +12,12 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from .._base import _checks, _precision
+from .._base._types import PyTree
 from .._methods._surrogate._params import PARAMS
 from .._methods._surrogate._process import Hyperparameters
 from .._methods._surrogate._proposals import RunningPoints
 from . import _conditions, _encoding, _history, _program, _records
+from ._encoding import Value
 
 _LEAST_SIZE = 8  # of a padded point, which doubles from there
 _MOST_DRAWS = 32  # in search of a trial that is no repeat
@@ -42,10 +44,10 @@ class Sampler(optuna.samplers.BaseSampler):
 
     def __init__(self, seed: int | None = None) -> None:
         seed = None if seed is None else _checks.count("Sampler seed", seed, minimum=0)
-        self._entropy: Any = np.random.SeedSequence(seed).entropy
+        self._entropy: PyTree = np.random.SeedSequence(seed).entropy
         self._fitted: tuple[list[str], Hyperparameters] | None = None
         # By trial number, proposals that the storage will only learn of one parameter at a time.
-        self._proposed: dict[int, dict[str, Any]] = {}
+        self._proposed: dict[int, dict[str, Value]] = {}
 
     def reseed_rng(self) -> None:
         self._entropy = np.random.SeedSequence().entropy
@@ -58,7 +60,7 @@ class Sampler(optuna.samplers.BaseSampler):
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
-    ) -> dict[str, Any]:
+    ) -> dict[str, Value]:
         self._refuse_several_objectives(study)
         return self._sample(study, trial, search_space, None) if search_space else {}
 
@@ -68,12 +70,14 @@ class Sampler(optuna.samplers.BaseSampler):
         trial: FrozenTrial,
         param_name: str,
         param_distribution: BaseDistribution,
-    ) -> Any:
+    ) -> Value:
         """Pick a parameter that is new, unexpected or has another range, given those so far."""
         self._refuse_several_objectives(study)
         return self._sample(study, trial, {param_name: param_distribution}, param_name)[param_name]
 
-    def after_trial(self, study: Study, trial: FrozenTrial, state: TrialState, values: Any) -> None:
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
         self._proposed.pop(trial.number, None)
 
     def _refuse_several_objectives(self, study: Study) -> None:
@@ -84,8 +88,12 @@ class Sampler(optuna.samplers.BaseSampler):
             )
 
     def _sample(
-        self, study: Study, trial: FrozenTrial, wanted: dict[str, Any], asked: str | None
-    ) -> dict[str, Any]:
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        wanted: dict[str, BaseDistribution],
+        asked: str | None,
+    ) -> dict[str, Value]:
         """Values for those of `wanted` that are expected to be active, as `asked` surely is."""
         rng = np.random.default_rng([self._entropy, trial.number, zlib.crc32(repr(asked).encode())])
         with _TURN:
@@ -129,10 +137,10 @@ class Sampler(optuna.samplers.BaseSampler):
 
     def _propose(
         self,
-        space: dict[str, Any],
+        space: dict[str, BaseDistribution],
         finished: list[FrozenTrial],
-        running: list[dict[str, Any]],
-        given: dict[str, Any],
+        running: list[dict[str, Value]],
+        given: dict[str, Value],
         asked: str | None,
         sign: int,
         rng: np.random.Generator,
@@ -141,7 +149,7 @@ class Sampler(optuna.samplers.BaseSampler):
         size = max(_LEAST_SIZE, 1 << (len(names) - 1).bit_length())
         rows = [*map(_encoding.axis, space.values()), *[_encoding.Axis()] * (size - len(names))]
         low, high, *masks = np.array(rows, dtype).T
-        axes = _encoding.Axis(low, high, *(mask > 0 for mask in masks))
+        axes = _encoding.Axes(low, high, *(mask > 0 for mask in masks))
 
         points = _history.table(space, [past.params for past in finished], size)
         fixed = _history.table(space, [{k: v for k, v in given.items() if k != asked}], size)[:, 0]
@@ -166,7 +174,7 @@ class Sampler(optuna.samplers.BaseSampler):
                 _program.propose(
                     _program.Space(axes, conditions, fixed.astype(dtype)),
                     seen._replace(hyperparameters=last or blank),
-                    RunningPoints(waiting.astype(dtype), np.int32(len(running))),
+                    RunningPoints(waiting.astype(dtype), np.array(len(running), np.int32)),
                     rng.integers(2**32, size=2, dtype=np.uint32),
                     last is not None,
                     dtype.type(len(finished) / (len(finished) + _HALFWAY)),
@@ -176,9 +184,9 @@ class Sampler(optuna.samplers.BaseSampler):
         return point
 
 
-def _given(study: Study, trial: FrozenTrial) -> dict[str, Any]:
+def _given(study: Study, trial: FrozenTrial) -> dict[str, Value]:
     """The values that a `PartialFixedSampler` fixes, that were enqueued, or that the trial has."""
-    fixed: dict[str, Any] = {}
+    fixed: dict[str, Value] = {}
     sampler = study.sampler
     while isinstance(sampler, optuna.samplers.PartialFixedSampler):
         fixed, sampler = sampler._fixed_params | fixed, sampler._base_sampler

@@ -1,18 +1,19 @@
 """The axes to draw on."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._base._types import PyTree
 
 
-def new(rows: int = 1) -> Any:
+def new(rows: int = 1) -> PyTree:
     # Importing pyplot is left until now, so that callers with their own figure never load it.
     from matplotlib import pyplot
 
     return pyplot.subplots(rows, sharex=True, layout="constrained")[1]
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained")

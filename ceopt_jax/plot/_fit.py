@@ -1,14 +1,15 @@
 """A fitted curve over its data, with the residuals below."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from matplotlib.axes import Axes
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree
 from . import _axes, _records
 
 _FEWEST_POINTS = 8  # from which a curve can be told by its smoothness
@@ -16,10 +17,10 @@ _FEWEST_POINTS = 8  # from which a curve can be told by its smoothness
 
 def fit(
     result: ce.Result,
-    t: Any,
-    y: Any,
+    t: npt.ArrayLike,
+    y: PyTree,
     *,
-    sigma: Any = None,
+    sigma: PyTree = None,
     sign: int | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, Axes]:
@@ -78,7 +79,7 @@ def fit(
         at, data, misses, errors = (
             values[~np.isnan(columns[0])] for values in (t[order], *columns)
         )
-        dots: dict[str, Any] = {"color": f"C{index}", "marker": ".", "linestyle": "none"}
+        dots: dict[str, PyTree] = {"color": f"C{index}", "marker": ".", "linestyle": "none"}
         bars = None if sigma is None else errors
         above.errorbar(at, data, bars, alpha=0.6, label=None if index else "data", **dots)
         curve = data + misses * errors
@@ -104,7 +105,7 @@ def _sign_of(residuals: np.ndarray, y: np.ndarray, scale: np.ndarray) -> int:
     return -1 if len(y) >= _FEWEST_POINTS and mirrored < 0.8 * usual else 1
 
 
-def _two_axes(axes: Any) -> Any:
+def _two_axes(axes: PyTree) -> tuple[Axes, Axes]:
     if axes is None:
         return _axes.new_figure(6.4, 4.8).subplots(2, sharex=True, height_ratios=(3, 1))
     if np.shape(axes) != (2,) or not all(isinstance(ax, Axes) for ax in axes):

@@ -1,14 +1,15 @@
 """The objective and the constraints on a grid over the free variables."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree, UserFunction
 from . import _records
 
 _BATCH_SIZE = 1024  # bounds the memory that a large objective takes
@@ -31,11 +32,11 @@ class Landscape(NamedTuple):
     eq: np.ndarray
 
 
-def _is_variable(node: Any) -> bool:
+def _is_variable(node: object) -> bool:
     return isinstance(node, ce.Box | ce.Integer | ce.Choice)
 
 
-def _ranges(space: Any) -> list[ce.Box | ce.Integer]:
+def _ranges(space: PyTree) -> list[ce.Box | ce.Integer]:
     if hasattr(space, "lb") and hasattr(space, "ub"):
         return [ce.Box(space.lb, space.ub)]
     leaves = jax.tree.leaves(space, is_leaf=_is_variable)
@@ -51,7 +52,7 @@ def _ranges(space: Any) -> list[ce.Box | ce.Integer]:
     return [ce.Box(lower, upper)]
 
 
-def free_axes(space: Any, history: ce.History, resolution: int) -> list[PlotAxis]:
+def free_axes(space: PyTree, history: ce.History, resolution: int) -> list[PlotAxis]:
     """The one or two variables whose bounds differ."""
     ranges, leaves = _ranges(space), jax.tree.leaves(history.x_mean)
     try:
@@ -92,7 +93,7 @@ def _ticks(
     return np.unique(ticks.round()) if isinstance(variable, ce.Integer) else ticks
 
 
-def _as_jax(leaf: Any) -> Any:
+def _as_jax(leaf: PyTree) -> PyTree:
     """Data reach the functions as JAX arrays, as they do in the search."""
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, type | jax.Array)
     if is_array and np.asarray(leaf).dtype.kind in "biufc":
@@ -102,16 +103,16 @@ def _as_jax(leaf: Any) -> Any:
 
 def evaluate(
     axes: list[PlotAxis],
-    x: Any,
-    fun: Callable[..., Any],
-    ineq: Callable[..., Any] | None,
-    eq: Callable[..., Any] | None,
-    args: Any,
+    x: PyTree,
+    fun: UserFunction,
+    ineq: UserFunction | None,
+    eq: UserFunction | None,
+    args: PyTree,
 ) -> Landscape:
     """The landscape, indexed like `np.meshgrid`. `x` lends its structure and fixed variables."""
     args = jax.tree.map(_as_jax, args if type(args) is tuple else (args,))
 
-    def at(point: Any) -> tuple[Any, Any, Any]:
+    def at(point: PyTree) -> tuple[PyTree, PyTree, PyTree]:
         value = fun(point, *args)
         value = value if isinstance(value, ce.Evaluation) else ce.Evaluation(value)
         return (
@@ -132,7 +133,7 @@ def evaluate(
     ]
     over_grid = jax.jit(lambda points: jax.lax.map(at, points, batch_size=_BATCH_SIZE))
 
-    def on_grid(values: Any) -> np.ndarray:
+    def on_grid(values: Array) -> np.ndarray:
         columns = _records.table([np.empty((len(rows), 0)), jax.device_get(values)])
         return np.where(np.isfinite(columns), columns, np.nan).T.reshape(-1, *mesh[0].shape)
 

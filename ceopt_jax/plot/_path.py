@@ -1,7 +1,6 @@
 """The path of the search over its landscape."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.colors import BoundaryNorm
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree, UserFunction
 from . import _axes, _landscape, _records
 from ._landscape import Landscape, PlotAxis
 
@@ -18,8 +18,8 @@ _MOST_RUNS = 6
 _SAME_PLACE, _VISIBLE_SPAN = 0.02, 0.1  # of the picture's width
 _NUM_LEVELS = 16
 _PATH_COLOUR, _EQUALITY_COLOUR = "#d9480f", "#862e9c"
-_INFEASIBLE: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
-_OPTIMA: dict[str, Any] = {
+_INFEASIBLE: dict[str, PyTree] = {"facecolor": "0.85", "edgecolor": "0.3", "label": "infeasible"}
+_OPTIMA: dict[str, PyTree] = {
     "marker": "D",
     "linestyle": "none",
     "color": "white",
@@ -30,12 +30,12 @@ _OPTIMA: dict[str, Any] = {
 
 def path(
     result: ce.Result,
-    fun: Callable[..., Any],
-    space: Any,
+    fun: UserFunction,
+    space: PyTree,
     *,
-    args: Any = (),
-    ineq: Callable[..., Any] | None = None,
-    eq: Callable[..., Any] | None = None,
+    args: PyTree = (),
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     resolution: int = 200,
     ax: Axes | None = None,
 ) -> Axes:
@@ -113,7 +113,7 @@ def _on_page(axes: list[PlotAxis], points: np.ndarray) -> np.ndarray:
     """Coordinates in units of the picture's width and height."""
     columns = []
     for axis, values in zip(axes, points.T, strict=True):
-        scale: Any = np.log if axis.log else np.asarray
+        scale: Callable[..., np.ndarray] = np.log if axis.log else np.asarray
         columns.append(scale(values) / np.ptp(scale(axis.ticks)))
     return np.column_stack(columns)
 

@@ -1,11 +1,12 @@
 """Reads a `Result` into plain NumPy tables."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 
 import ceopt_jax as ce
+
+from .._base._types import PyTree
 
 
 def check_single(result: ce.Result) -> None:
@@ -29,17 +30,17 @@ def history(result: ce.Result) -> ce.History:
     return jax.tree.map(lambda records: np.asarray(records)[:nit], result.history)
 
 
-def table(records: Any) -> np.ndarray:
+def table(records: PyTree) -> np.ndarray:
     """A pytree of records, with a row per iteration and a column per variable."""
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(records)])
 
 
-def flat(point: Any) -> np.ndarray:
+def flat(point: PyTree) -> np.ndarray:
     """One point, as a row of `table`."""
     return table(jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], point))[0]
 
 
-def column_names(records: Any) -> list[str]:
+def column_names(records: PyTree) -> list[str]:
     """The name of each column of `table`, such as `x[0]` or `rate`."""
     return [
         _leaf_name(path) + (str(list(index)) if index else "")
@@ -48,7 +49,7 @@ def column_names(records: Any) -> list[str]:
     ]
 
 
-def _leaf_name(path: tuple[Any, ...]) -> str:
+def _leaf_name(path: KeyPath) -> str:
     if not path or isinstance(path[0], jax.tree_util.SequenceKey):
         return "x" + jax.tree_util.keystr(path)
     return jax.tree_util.keystr(path, simple=True, separator=".")

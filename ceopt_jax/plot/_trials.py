@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -99,7 +99,7 @@ def _parameters(trials: ce.Trials, is_made: np.ndarray) -> list[tuple[str, str, 
     return [(name, *pair) for name, pair in zip(names, columns, strict=True)]
 
 
-def _label(option: Any) -> str:
+def _label(option: object) -> str:
     text = getattr(option, "__name__", None) or str(option)
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
@@ -121,7 +121,7 @@ def _positions(ax: Axes, kind: str, column: np.ndarray) -> np.ndarray:
     return np.array([places[key] for key in keys]) + jitter
 
 
-def _order(option: Any) -> tuple[float, str]:
+def _order(option: object) -> tuple[float, str]:
     return (
         (float(option), "")
         if isinstance(option, int | float | np.number)
@@ -129,7 +129,7 @@ def _order(option: Any) -> tuple[float, str]:
     )
 
 
-def _groups(values: _Values) -> list[tuple[str, Any, np.ndarray]]:
+def _groups(values: _Values) -> list[tuple[str, object, np.ndarray]]:
     """The label, the colour and the members of each group of feasible trials."""
     if values.rungs is None:
         return [("trial", "C0", values.is_feasible)]

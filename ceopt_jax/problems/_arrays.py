@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.typing import ArrayLike
 
 import ceopt_jax as ce
@@ -20,18 +19,18 @@ def point(x: ArrayLike, *shape: int) -> jax.Array:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-def constant(values: Any) -> np.ndarray:
+def constant(values: npt.ArrayLike) -> np.ndarray:
     """A read-only float64 copy: every caller of `get` receives the same problem."""
     array = np.array(values, dtype=np.float64)
     array.flags.writeable = False
     return array
 
 
-def box(lower: Any, upper: Any) -> ce.Box:
+def box(lower: npt.ArrayLike, upper: npt.ArrayLike) -> ce.Box:
     return ce.Box(constant(lower), constant(upper))
 
 
-def on_host(**arrays: Any) -> dict[str, np.ndarray]:
+def on_host(**arrays: npt.ArrayLike) -> dict[str, np.ndarray]:
     return {name: np.array(array) for name, array in arrays.items()}
 
 

@@ -3,14 +3,16 @@
 from dataclasses import replace
 from functools import cache
 from math import pi
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base._types import EitherArray
 from ._arrays import box, constant, on_host, point
 from ._problem import Problem
 
@@ -18,7 +20,7 @@ NUM_POINTS = 37
 KNOWN_LINKAGE = (2.3, 3.1, 141.0, -8.0, -45.0)
 
 
-def fourbar(target: Any = None) -> Problem:
+def fourbar(target: npt.ArrayLike | None = None) -> Problem:
     """The problem of making a four-bar linkage trace `target`.
 
     A point is `(b, d, gamma, tD, t0)`: the length of coupler and follower and that of the
@@ -44,10 +46,12 @@ def fourbar(target: Any = None) -> Problem:
 @cache
 def _default() -> Problem:
     linkage = constant(KNOWN_LINKAGE)
-    return replace(_following(_coupler_curve(linkage, np)), optimum=0.0, x_optimum=linkage)
+    return replace(
+        _following(np.asarray(_coupler_curve(linkage, np))), optimum=0.0, x_optimum=linkage
+    )
 
 
-def _checked(target: Any) -> np.ndarray:
+def _checked(target: npt.ArrayLike) -> np.ndarray:
     target = constant(target)
     if target.shape != (NUM_POINTS, 2):
         raise ValueError(f"target: expected shape ({NUM_POINTS}, 2), got {target.shape}")
@@ -60,7 +64,7 @@ def _checked(target: Any) -> np.ndarray:
 
 
 def _following(target: np.ndarray) -> Problem:
-    target = _normalised(target)
+    target = np.asarray(_normalised(target))
 
     def distance(x: ArrayLike) -> Array:
         traced = _traced_curve(point(x, 5))
@@ -83,7 +87,7 @@ def _traced_curve(linkage: Array) -> Array:
     return _normalised(_coupler_curve(linkage, jnp))
 
 
-def _coupler_curve(linkage: Any, xp: Any) -> Any:
+def _coupler_curve(linkage: EitherArray, xp: ModuleType) -> Array:
     """The path of the coupler point. `xp` is `jnp`, or `np` for a target in float64."""
     coupler, ground = linkage[:2]
     apex, tilt, first_crank = linkage[2:] * (pi / 180)
@@ -98,5 +102,5 @@ def _coupler_curve(linkage: Any, xp: Any) -> Any:
     return xp.stack([f(crank + tilt) + reach * f(heading) for f in (xp.cos, xp.sin)], axis=1)
 
 
-def _normalised(curve: Any) -> Any:
+def _normalised(curve: EitherArray) -> Array:
     return (curve - curve.mean(axis=0, keepdims=True)) / (curve[:, 0].max() - curve[:, 0].min())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from functools import partial
 from math import radians
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 import ceopt_jax as ce
 
+from .._base._types import PyTree
 from . import _fractional
 from ._arrays import box, constant, matmul, on_host, point
 from ._problem import Problem
@@ -88,12 +89,12 @@ def _moved(plant: _Plant, rates: _Plant, duration: float) -> _Plant:
 
 
 @partial(jax.jit, static_argnames="record")
-def _simulate(design: Array, record: bool) -> tuple[Array, Array, Any]:
+def _simulate(design: Array, record: bool) -> tuple[Array, Array, PyTree]:
     """The cost, the cart's greatest travel and, if asked for, the state before every step."""
     change, force_weights = _fractional.runge_kutta_step(design, STEP)
     from_states, from_errors = jnp.split(force_weights, [_fractional.NUM_STATES], axis=1)
 
-    def advance(carry: tuple[_Plant, Array, Array], _: None) -> tuple[Any, Any]:
+    def advance(carry: tuple[_Plant, Array, Array], _: None) -> tuple[PyTree, PyTree]:
         plant, controller, travel = carry
         unforced = jnp.sum(from_states * controller[None], axis=1)
         errors: list[Array] = []

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 import ceopt_jax as ce
+
+from .._base._types import PyTree
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -33,19 +34,19 @@ class Problem:
 
     name: str
     description: str
-    fun: Callable[[Any], Any]
+    fun: Callable[[PyTree], PyTree]
     space: ce.Box
-    ineq: Callable[[Any], Any] | None = None
-    eq: Callable[[Any], Any] | None = None
+    ineq: Callable[[PyTree], PyTree] | None = None
+    eq: Callable[[PyTree], PyTree] | None = None
     optimum: float | None = None
     x_optimum: np.ndarray | None = None
     x0: np.ndarray | None = None
     max_evals: int | None = None
-    details: Callable[[Any], dict[str, np.ndarray]] | None = None
+    details: Callable[[PyTree], dict[str, np.ndarray]] | None = None
 
-    def solve(self, **options: Any) -> Any:
+    def solve(self, **options: PyTree) -> ce.Result:
         """Call `ce.minimize` on this problem. `options` go to it, and override the problem's."""
-        defaults: dict[str, Any] = {"ineq": self.ineq, "eq": self.eq, "x0": self.x0}
+        defaults: dict[str, PyTree] = {"ineq": self.ineq, "eq": self.eq, "x0": self.x0}
         if self.max_evals is not None and "stop" not in options:
             defaults["stop"] = ce.Stop(max_evals=self.max_evals)
         return ce.minimize(self.fun, self.space, **(defaults | options))

@@ -1,21 +1,24 @@
 """SciPy's ways of writing constraints, turned into `ineq <= 0` and `eq == 0`."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import ceopt_jax as ce
 
+from .._base._types import EitherArray, PyTree, UserFunction
 
-def constraints(constraints: Any, *, on_host: bool = False) -> dict[str, Any]:
+
+def constraints(constraints: PyTree, *, on_host: bool = False) -> dict[str, UserFunction | None]:
     """SciPy's constraints as the `ineq` and `eq` keywords of `ce.minimize`.
 
     As in SciPy, the constraints take `x` as a vector and do not receive the objective's `args`.
@@ -39,13 +42,13 @@ def constraints(constraints: Any, *, on_host: bool = False) -> dict[str, Any]:
     """
     all_limits = read(constraints)
 
-    def keyword(kind: str) -> Callable[..., Any] | None:
+    def keyword(kind: str) -> UserFunction | None:
         chosen = [limits for limits in all_limits if limits.has(kind)]
         if not chosen:
             return None
 
-        def residuals(x: Any, *_objective_args: Any) -> Any:
-            xp: Any = jnp if isinstance(x, jax.Array) else np
+        def residuals(x: EitherArray, *_objective_args: object) -> Array:
+            xp: ModuleType = jnp if isinstance(x, jax.Array) else np
             x = jnp.ravel(x) if xp is jnp else np.asarray(x, float).ravel()
             return xp.concatenate([limits.residuals(kind, limits.values(x)) for limits in chosen])
 
@@ -59,7 +62,7 @@ class RangeConstraint:
     """The constraint `lower <= fun(x) <= upper`, for NumPy and for JAX arrays."""
 
     name: str
-    fun: Callable[[Any], Any]
+    fun: UserFunction
     lower: np.ndarray
     upper: np.ndarray
 
@@ -68,9 +71,9 @@ class RangeConstraint:
         is_limited = np.isfinite(self.lower) | np.isfinite(self.upper)
         return bool(np.any(is_equality if kind == "eq" else is_limited & ~is_equality))
 
-    def values(self, x: Any) -> Any:
+    def values(self, x: EitherArray) -> Array:
         """The function at one point, as a vector."""
-        xp: Any = jnp if isinstance(x, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(x, jax.Array) else np
         returned = self.fun(x.copy())
         values = np.asarray(None) if returned is None else xp.asarray(returned)
         if values.dtype.kind not in "iuf":
@@ -80,14 +83,14 @@ class RangeConstraint:
                 f"{self.name}: expected {self.lower.size} values, as in lb and ub, "
                 f"got {values.size}"
             )
-        return values.astype(x.dtype).ravel()
+        return values.astype(x.dtype).ravel()  # type: ignore[return-value]
 
-    def residuals(self, kind: str, values: Any) -> Any:
+    def residuals(self, kind: str, values: EitherArray) -> Array:
         """The `"ineq"` or the `"eq"` part of `values`, along their last axis."""
-        xp: Any = jnp if isinstance(values, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(values, jax.Array) else np
         lower, upper = (np.broadcast_to(b, values.shape[-1]) for b in (self.lower, self.upper))
 
-        def excess(limit: np.ndarray, wanted: np.ndarray) -> Any:
+        def excess(limit: np.ndarray, wanted: np.ndarray) -> Array:
             rows = np.flatnonzero(wanted & np.isfinite(limit))
             return values[..., rows] - limit[rows].astype(values.dtype)
 
@@ -96,7 +99,7 @@ class RangeConstraint:
         return xp.concatenate([-excess(lower, lower < upper), excess(upper, lower < upper)], -1)
 
 
-def read(given: Any) -> list[RangeConstraint]:
+def read(given: PyTree) -> list[RangeConstraint]:
     if given is None:
         return []
     if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
@@ -104,8 +107,8 @@ def read(given: Any) -> list[RangeConstraint]:
     return [_read_one(f"constraints[{index}]", one) for index, one in enumerate(given)]
 
 
-def _read_one(name: str, constraint: Any) -> RangeConstraint:
-    fun: Callable[[Any], Any]
+def _read_one(name: str, constraint: PyTree) -> RangeConstraint:
+    fun: UserFunction
     if isinstance(constraint, Mapping):
         return _read_dict(name, constraint)
     if isinstance(constraint, LinearConstraint):
@@ -131,7 +134,7 @@ def _read_one(name: str, constraint: Any) -> RangeConstraint:
     return RangeConstraint(name, fun, lower, upper)
 
 
-def _read_dict(name: str, constraint: Mapping[str, Any]) -> RangeConstraint:
+def _read_dict(name: str, constraint: Mapping[str, PyTree]) -> RangeConstraint:
     kind, fun = str(constraint.get("type")).lower(), constraint.get("fun")
     if kind not in ("eq", "ineq"):
         raise ValueError(f"{name}['type']: expected 'eq' or 'ineq', got {constraint.get('type')!r}")
@@ -142,11 +145,11 @@ def _read_dict(name: str, constraint: Mapping[str, Any]) -> RangeConstraint:
     return RangeConstraint(name, lambda x: fun(x, *args), np.zeros(1), upper)
 
 
-def _itself(x: Any) -> Any:
+def _itself(x: Array) -> Array:
     return x
 
 
-def _product(name: str, matrix: Any, x: Any) -> Any:
+def _product(name: str, matrix: PyTree, x: Array) -> Array:
     if matrix.shape[1] != x.size:
         raise ValueError(f"{name}: expected A to have {x.size} columns, got shape {matrix.shape}")
     if not isinstance(x, jax.Array):

@@ -2,39 +2,40 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from scipy.optimize import OptimizeResult
 
 import ceopt_jax as ce
 
 from .._api import _bridges
+from .._base._types import PyTree, UserFunction
 from . import _constraints, _options
 
 
 def cross_entropy(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: UserFunction,
+    x0: npt.ArrayLike,
+    args: tuple[PyTree, ...] = (),
     *,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    jac: object = None,
+    hess: object = None,
+    hessp: object = None,
+    bounds: PyTree = None,
+    constraints: PyTree = (),
+    callback: Callable[..., object] | None = None,
     tol: float | None = None,
     maxiter: float | None = None,
     maxfev: float | None = None,
     disp: bool = False,
-    seed: Any = 0,
-    method: Any = None,
+    seed: PyTree = 0,
+    method: PyTree = None,
     num_starts: int | None = None,
-    sigma0: Any = None,
+    sigma0: PyTree = None,
     stop: ce.Stop | None = None,
     penalty: ce.Penalty | None = None,
-    **unknown_options: Any,
+    **unknown_options: object,
 ) -> OptimizeResult:
     """The Cross-Entropy method, to pass as `method=` of `scipy.optimize.minimize`.
 
@@ -112,14 +113,14 @@ def cross_entropy(
     return outcome
 
 
-def _scalar(value: Any) -> float:
+def _scalar(value: PyTree) -> float:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "biuf":
         raise ValueError(f"fun: expected it to return a real scalar, got {value!r}")
     return float(array.item())
 
 
-def _observer(callback: Callable[..., Any] | None) -> Callable[[OptimizeResult], Any] | None:
+def _observer(callback: Callable[..., object] | None) -> Callable[[OptimizeResult], object] | None:
     """SciPy tells its two styles of callback apart by the name of the parameter."""
     if callback is None:
         return None

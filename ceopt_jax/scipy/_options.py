@@ -4,18 +4,19 @@ import dataclasses
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeWarning
 
 import ceopt_jax as ce
 
+from .._base._types import Key, PyTree
+
 _SYNONYMS = {"rng": "seed", "key": "seed", "max_evals": "maxfev", "maxfun": "maxfev"}
 _CALLER = 4  # the stack level of whoever called SciPy's `minimize`
 
 
-def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(bounds: PyTree, size: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         bounds = Bounds()
     if isinstance(bounds, Bounds):
@@ -31,16 +32,19 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
 
 
-def read_stop(stop: ce.Stop | None, maxiter: Any, maxfev: Any, tol: Any) -> ce.Stop:
+def read_stop(
+    stop: ce.Stop | None, maxiter: float | None, maxfev: float | None, tol: float | None
+) -> ce.Stop:
     if stop is not None and not isinstance(stop, ce.Stop):
         raise TypeError(f"stop: expected ce.Stop(...), got {stop!r}")
     given = {"max_iter": maxiter, "max_evals": maxfev, "ftol": tol}
     return dataclasses.replace(
-        stop or ce.Stop(), **{name: value for name, value in given.items() if value is not None}
+        stop or ce.Stop(),
+        **{name: value for name, value in given.items() if value is not None},  # type: ignore[arg-type]
     )
 
 
-def read_seed(seed: Any) -> Any:
+def read_seed(seed: PyTree) -> Key:
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(4), "little") >> 1
     return 0 if seed is None else seed

@@ -21,7 +21,7 @@ from ._state import CONVERGED, FAILED, PARAMS, InteriorState
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Solver):
+class InteriorPoint(Solver[InteriorState]):
     """The solver for a problem whose matrices fit in memory, with or without constraints.
 
     Unless it `has_hessian`, it estimates the curvature from the gradients.

@@ -18,6 +18,8 @@ from ._state import BEGINNING, PARAMS, STEPPING, Controls, InteriorState
 _BEND = 0.01  # the share of the curvature that stands for a slope, at a start that has none
 _WHOLE, _SHORT = 0.9, 0.1  # lengths of a step
 _BLIND = 0.1  # the most boldness of a first step without a Hessian
+_LEFT_BY_A_WHOLE_STEP = 10  # about one part in so many of its gain
+_LEAST_BARRIER = 0.75  # a power of the least float, so that it can still be divided by a slack
 
 
 class Footing(NamedTuple):
@@ -56,7 +58,9 @@ def steered(
     count = limits.has_slack.astype(missed.dtype).sum()
     going = _next_controls(setting, old, verdict, reaches, count, scales.work)
     controls = select(begins, first, going)
-    least = jnp.maximum(PARAMS.last_barrier * scales.finest, jnp.finfo(count.dtype).tiny ** 0.75)
+    least = jnp.maximum(
+        PARAMS.last_barrier * scales.finest, jnp.finfo(count.dtype).tiny ** _LEAST_BARRIER
+    )
     barrier = jnp.maximum(jnp.where(count > 0, controls.barrier, 0), least)
     controls = stored_together(controls._replace(barrier=barrier))
     weakest = PARAMS.least_centring * controls.barrier / limits.slacks
@@ -105,8 +109,7 @@ def _next_controls(
     is_step, unit = state.stage == STEPPING, state.units.of_the_objective
     is_taken, is_refused = is_step & verdict.is_taken, is_step & ~verdict.is_taken
 
-    # A whole step leaves about a tenth of its gain.
-    left = jnp.where(aim.length > _WHOLE, aim.gain / 10, aim.gain)
+    left = jnp.where(aim.length > _WHOLE, aim.gain / _LEFT_BY_A_WHOLE_STEP, aim.gain)
     is_centred = (aim.length > _SHORT) & (left <= PARAMS.centred * count * barrier)
     fall = jnp.clip(jnp.sqrt(barrier / work), PARAMS.fastest_fall, PARAMS.slowest_fall)
     unmet = verdict.missed - setting.eps**_iterate.UNSEEN

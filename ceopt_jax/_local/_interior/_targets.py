@@ -122,7 +122,7 @@ def _to_probe(
     # It is a small share of the variables' sizes, and of the value's.
     level = jnp.maximum(scales.work, scales.noise / setting.eps)
     longest = jnp.maximum(jnp.max(abs(way) / footing.reaches), 1 / jnp.sqrt(level))
-    way = stored(setting.eps**0.25 * way / longest)
+    way = stored(setting.eps**_probe.LENGTH * way / longest)
     is_bound = np.arange(len(binds)) >= setting.num_constraints
     shares = abs(_newton.across(footing.model.rows, way)) / limits.slacks
     used = jnp.max(jnp.where(limits.has_slack & (is_bound | ~binds), shares, 0))

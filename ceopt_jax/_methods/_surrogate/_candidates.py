@@ -36,7 +36,7 @@ def around(cube: Cube, ranked: Array, spread: Array, bits: Array, is_early: Arra
     )
 
     def among_ranked(shares: Array) -> Array:
-        return (0.999 * ranked.shape[1] * shares).astype(jnp.int32)
+        return (0.999 * ranked.shape[1] * shares).astype(jnp.int32)  # a share may be 1
 
     index = among_ranked(parent**PARAMS.parent_power)
     origins, coordinates = ranked[:, index], cube.coordinates(ranked)
@@ -49,10 +49,12 @@ def around(cube: Cube, ranked: Array, spread: Array, bits: Array, is_early: Arra
     least, most = PARAMS.scales
     factors = (least * (most / least) ** scale)[None]
     std = spread[:, None] * factors
-    strides = jnp.maximum(std, PARAMS.stride * (0.3 + scale[None]))
+    strides = jnp.maximum(std, PARAMS.stride * (PARAMS.least_stride + scale[None]))
     std = jnp.where(kind[None] > 1 - PARAMS.stride_share, strides, std) * cube.width[:, None]
     whole = jnp.where(cube.is_log[:, None], 1 / jnp.maximum(origins, 1), 1)
-    steps = normal * jnp.where(cube.is_integer[:, None], jnp.maximum(std, 0.9 * whole), std)
+    steps = normal * jnp.where(
+        cube.is_integer[:, None], jnp.maximum(std, PARAMS.integer_step * whole), std
+    )
 
     # Good points lie along any valley, so their differences follow it (Storn and Price, 1997).
     is_aligned = (kind >= PARAMS.global_share) & (kind < PARAMS.global_share + PARAMS.aligned_share)

@@ -4,14 +4,18 @@ Points are columns. The masks may be traced, so that one program can serve space
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from ..._base._types import EitherArray
 from ..._space._domain import Domain
+
+_NARROW = 0.25  # of the box; just under the spread of a uniform draw, which is the default
 
 
 class Cube(NamedTuple):
@@ -24,9 +28,9 @@ class Cube(NamedTuple):
     region: tuple[Array, Array]  # the bounds of a uniform draw, which are finite
     spread: Array  # of a normal draw in its place, where that is not 0
     is_free: Array
-    is_choice: Any
-    is_integer: Any
-    is_log: Any
+    is_choice: EitherArray
+    is_integer: EitherArray
+    is_log: EitherArray
     coordinates: Callable[[Array], Array]  # of points
     points: Callable[[Array], Array]  # for coordinates within the bounds
     is_active: Callable[[Array], Array]
@@ -43,7 +47,7 @@ def of(domain: Domain, repair: Callable[[Array], Array] | None = None) -> Cube:
     layout, size = domain.layout, domain.layout.size
     last = np.array(layout.option_counts, domain.dtype) - 1
 
-    def joined(vector: Any, for_choices: Any) -> Any:
+    def joined(vector: EitherArray, for_choices: ArrayLike) -> Array:
         xp = np if isinstance(vector, np.ndarray) else jnp
         return xp.concatenate(
             [vector, np.broadcast_to(for_choices, last.shape).astype(vector.dtype)]
@@ -67,7 +71,7 @@ def of(domain: Domain, repair: Callable[[Array], Array] | None = None) -> Cube:
             joined(jnp.minimum(domain.upper, domain.centre + reach), last + 0.5),
         ),
         # A small `sigma0` says that the optimum lies near `x0`.
-        spread=joined(jnp.where(domain.spread < 0.25 * domain.scale, domain.spread, 0), 0),
+        spread=joined(jnp.where(domain.spread < _NARROW * domain.scale, domain.spread, 0), 0),
         is_free=joined(domain.low < domain.high, last > 0),
         is_choice=np.arange(layout.point_size) >= size,
         is_integer=joined(layout.is_integer, False),

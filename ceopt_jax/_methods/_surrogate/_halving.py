@@ -11,7 +11,7 @@ first point, which costs nothing since the host remembers what it has evaluated.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base._status import Status, code
-from ..._base._trees import STATIC, when
+from ..._base._trees import STATIC, present, when
+from ..._base._types import EitherArray
 from ..._kernels._selection import argmin, last_if_not_finite
 from ..._space._domain import Domain
 from ..._space._fidelity import REDUCTION
@@ -29,7 +30,7 @@ from .._strategy import Batch, Clock, Draw, Start, Summary, Values
 from . import _cube, _proposals
 from ._params import PARAMS
 from ._proposals import Observations
-from ._screening import Screening
+from ._screening import Screening, SurrogateState
 
 LARGEST_BATCH = PARAMS.num_candidates // 3  # so that the model has something to pick among
 _BETWEEN_BRACKETS = -1  # as a rung
@@ -91,7 +92,7 @@ class SuccessiveHalving(Method):
         by_first_rung = np.zeros(len(costs), np.int32)
         for batches in brackets(costs, width, budget):
             by_first_rung[batches[0][0]] += sum(costs[rung] * size for rung, size in batches)
-        ends: Any = np.append(by_first_rung.cumsum()[:-1], budget * unit).astype(np.int32)
+        ends = np.append(by_first_rung.cumsum()[:-1], budget * unit).astype(np.int32)
         return Halving(num_samples, entry=self.entry, costs=np.array(costs, np.int32), ends=ends)
 
 
@@ -111,8 +112,8 @@ class Halving(Screening):
     """The sampler. Where a bracket begins follows from the effort so far, and from the budget."""
 
     entry: int = field(metadata=STATIC)
-    costs: Any  # (rungs,): of one evaluation at each
-    ends: Any  # (rungs,): the effort by which the brackets that begin at each are over
+    costs: EitherArray  # (rungs,): of one evaluation at each
+    ends: EitherArray  # (rungs,): the effort by which the brackets that begin at each are over
 
     def _spent(self, state: HalvingState) -> Array:
         return jnp.sum(state.evaluated * self.costs, dtype=jnp.int32)
@@ -126,7 +127,7 @@ class Halving(Screening):
         rung = jnp.where(state.rung == _BETWEEN_BRACKETS, argmin(is_over), state.rung)
         return rung, jnp.minimum(by_rung[rung], (self.ends[-1] - spent) // self.costs[rung])
 
-    def init(self, setting: Setting, start: Start, clock: Clock) -> Any:
+    def init(self, setting: Setting, start: Start, clock: Clock) -> HalvingState:  # type: ignore[override]
         count, none = len(self.costs), jnp.zeros((), jnp.int32)
         return HalvingState(
             *super().init(setting, start, clock),
@@ -136,7 +137,7 @@ class Halving(Screening):
             rung=none + _BETWEEN_BRACKETS,
         )
 
-    def ask(self, setting: Setting, state: Any, draw: Draw) -> Batch:
+    def ask(self, setting: Setting, state: HalvingState, draw: Draw) -> Batch:  # type: ignore[override]
         (rung, size), points = self._next_batch(state), state.observations.picks
         given = draw.with_given(setting.domain, Batch(points), state.picked).points
         points = jnp.where(state.rung == _BETWEEN_BRACKETS, given, points)
@@ -144,11 +145,17 @@ class Halving(Screening):
         points = points.at[self.entry].set(rung.astype(points.dtype))
         return Batch(points, is_at_high=rung == len(self.costs) - 1)
 
-    def tell(
-        self, setting: Setting, state: Any, batch: Batch, values: Values, clock: Clock
-    ) -> tuple[Any, Array]:
+    def tell(  # type: ignore[override]
+        self,
+        setting: Setting,
+        state: HalvingState,
+        batch: Batch,
+        values: Values,
+        clock: Clock,
+    ) -> tuple[HalvingState, Array]:
         """Promote the best points to the next rung, or after the highest pick a new bracket."""
         (rung, size), hashes = self._next_batch(state), _proposals.hashes(batch.points)
+        is_at_high = present(batch.is_at_high)
         is_repeat = jnp.tril(hashes[:, None] == hashes[None], -1).any(axis=1)
         order = jnp.lexsort((last_if_not_finite(values.fun), values.violation, is_repeat))
         seen, lowest = self._observed(state, batch, values, rung, is_repeat)
@@ -157,9 +164,9 @@ class Halving(Screening):
             lowest=state.lowest.at[rung].set(lowest),
             evaluated=state.evaluated.at[rung].add(size),
             picked=state.picked + jnp.where(state.rung == _BETWEEN_BRACKETS, size, 0),
-            rung=jnp.where(batch.is_at_high, _BETWEEN_BRACKETS, rung + 1),
+            rung=jnp.where(is_at_high, _BETWEEN_BRACKETS, rung + 1),
         )
-        new = when(batch.is_at_high, lambda new: self._with_picks(setting, new, clock), new)
+        new = when(is_at_high, lambda new: self._with_picks(setting, new, clock), new)
         return new, jnp.zeros_like(values.fun)
 
     def _observed(
@@ -205,6 +212,10 @@ class Halving(Screening):
         elite = cube.settle(elite[: len(state.elite)].T).T
         return state._replace(observations=seen, elite=elite, std=std)
 
-    def summary(self, setting: Setting, state: Any) -> Summary:
+    def summary(self, setting: Setting, state: HalvingState) -> Summary:  # type: ignore[override]
         is_spent = self.ends[-1] - self._spent(state) < self.costs[-1]
-        return super().summary(setting, state)._replace(status=code(is_spent, Status.MAX_EVALS, 0))
+        return (
+            super()
+            .summary(setting, SurrogateState(*state[:3]))
+            ._replace(status=code(is_spent, Status.MAX_EVALS, 0))
+        )

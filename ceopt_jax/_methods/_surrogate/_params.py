@@ -34,6 +34,9 @@ class SurrogateParams(NamedTuple):
     breadth: float = 2.5  # tuned; the higher, the more variables change at once
     scales: tuple[float, float] = (0.08, 2.0)  # tuned; of a step, in spreads of the elite
     stride: float = 0.15  # tuned; of the box, for the steps that ignore how close the elite lies
+    least_stride: float = 0.3  # the least multiple of that; the most is one more
+    integer_step: float = 0.9  # the least deviation of an integer's step, so that it often moves
+    inherited_spread: float = 0.3  # of the usual, for a variable in which the elite does not differ
     stride_share: float = 0.4  # tuned; of such steps
     aligned_share: float = 0.25  # tuned; of steps along the line through two good points
     redrawn_share: float = 0.1  # tuned; whose changed variables are drawn anywhere
@@ -44,12 +47,14 @@ class SurrogateParams(NamedTuple):
     temperature: float = 0.3  # tuned; a pick's chance goes with a power of 1 / this of its score
     clearance: float = 0.25  # tuned; one pick in four keeps this far from all points,
     clearance_from: int = 32  # once there are more than so many
+    idle_length: float = 0.7  # a variable with a longer one counts for less in that distance
     plateau_reach: float = 1.5  # tuned; in mean gaps between good points whose values tie
     plateau_aversion: float = 3.0  # tuned; the power of the chance of a new value, in a score
 
 
 PARAMS = SurrogateParams()
 _MOST_MODELLED, _MOST_FIT_STEPS, _MOST_CANDIDATES = 256, 16, 8192  # which bound a round's cost
+_CANDIDATES_PER_PICK = 48  # so that the last picks of a wide batch still have a choice
 
 
 class Effort(NamedTuple):
@@ -65,5 +70,5 @@ class Effort(NamedTuple):
         return cls(
             min(max(PARAMS.num_modelled, 3 * width), _MOST_MODELLED),
             min(max(PARAMS.fit_steps, width // 4), _MOST_FIT_STEPS),
-            min(max(PARAMS.num_candidates, 48 * width), _MOST_CANDIDATES),
+            min(max(PARAMS.num_candidates, _CANDIDATES_PER_PICK * width), _MOST_CANDIDATES),
         )

@@ -19,6 +19,9 @@ from ._cube import Cube
 from ._params import PARAMS
 
 _LONGEST_UNROLLED = 24
+_JITTER = 0.6  # a power of eps: the least noise, which keeps the covariance positive definite
+_LEAST_SIGNAL = 1e-6  # a variance, for values that are all equal
+_LOG_LENGTHS = -6, 4  # a shorter length explains nothing, and a longer one changes nothing
 
 
 class Hyperparameters(NamedTuple):
@@ -82,7 +85,7 @@ def correlations(cube: Cube, process: Process, a: Array, b: Array) -> Array:
 
 def clearances(cube: Cube, process: Process, at: Array) -> Array:
     """The distance to the nearest point. A variable with little effect counts for less."""
-    stretches = jnp.maximum(process.lengths / 0.7, 1)
+    stretches = jnp.maximum(process.lengths / PARAMS.idle_length, 1)
     distances = _distances(_gaps(cube, at, process.points), stretches) / math.sqrt(5)
     return jnp.min(jnp.where(process.is_used[None], distances, jnp.inf), axis=1)
 
@@ -101,7 +104,7 @@ def fit(
     count = jnp.maximum(is_used.sum().astype(dtype), 1)
     are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(values), dtype=dtype)
     additive = _additive(cube, gaps)
-    floor = jnp.log(float(jnp.finfo(dtype).eps) ** 0.6 + least_noise)
+    floor = jnp.log(float(jnp.finfo(dtype).eps) ** _JITTER + least_noise)
     priors = PARAMS.length_prior, PARAMS.noise_prior, PARAMS.additivity_prior
     deviations = Hyperparameters._make(prior[1] for prior in priors)
 
@@ -116,7 +119,7 @@ def fit(
         is_sound = jnp.isfinite(inverse).all()
         inverse = jnp.where(are_used & is_sound, inverse, 0)
         weights = matvec(inverse, values)
-        signal = jnp.maximum(jnp.sum(weights * values) / count, 1e-6)
+        signal = jnp.maximum(jnp.sum(weights * values) / count, _LEAST_SIGNAL)
 
         # The gradient of the log likelihood by the covariance, and from it by each logarithm.
         pull = (weights[:, None] * weights[None] / signal - inverse) / 2
@@ -137,8 +140,7 @@ def fit(
         moved = Hyperparameters(
             jnp.clip(
                 current.log_lengths + rate * by_length / (abs(by_length) + jnp.sqrt(count) / 2),
-                -6,
-                4,
+                *_LOG_LENGTHS,
             ),
             jnp.clip(
                 current.log_noise
@@ -166,6 +168,6 @@ def predict(cube: Cube, process: Process, values: Array, at: Array) -> Predictio
     known = correlations(cube, process, at, process.points)
     explained, weights = matmul(known, process.inverse), matmul(process.inverse, values)
     count = jnp.maximum(process.is_used.sum().astype(values.dtype), 1)
-    signals = jnp.sqrt(jnp.maximum(jnp.sum(weights * values, axis=0) / count, 1e-6))
+    signals = jnp.sqrt(jnp.maximum(jnp.sum(weights * values, axis=0) / count, _LEAST_SIGNAL))
     variances = 1 - jnp.sum(explained * known, axis=1)
     return Prediction(matmul(known, weights), signals, variances, known, explained)

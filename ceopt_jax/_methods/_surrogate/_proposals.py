@@ -5,15 +5,17 @@ objective and the constraints, and the picks are those with the most expected im
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
+from jax.typing import ArrayLike
 
 from ..._base._trees import vary, varying_axes
+from ..._base._types import EitherArray
 from ..._kernels import _random, _selection
 from ..._kernels._linalg import matvec
 from ..._space._domain import Domain
@@ -23,6 +25,8 @@ from ._params import PARAMS, Effort
 from ._plateaus import Plateaus
 
 CAPACITY = 400  # rows; beyond it, the worst points are forgotten
+_UNRANKED, _TOO_NEAR = -1e30, -1e31  # scores below any true one, and yet above a closed candidate's
+_EXPLORING = 4  # one pick in so many keeps its clearance
 
 
 class Observations(NamedTuple):
@@ -39,8 +43,8 @@ class Observations(NamedTuple):
 class RunningPoints(NamedTuple):
     """Points that are still being evaluated: the last `size` columns."""
 
-    points: Any
-    size: Any
+    points: EitherArray
+    size: EitherArray
 
 
 def _bits(cube: Cube, key: Array, nit: Array, rows: int, count: int) -> Array:
@@ -171,7 +175,7 @@ def _spread(cube: Cube, elite: Array) -> Array:
     )
     usual = jnp.sqrt(squares.sum() / jnp.maximum(is_real.sum(), 1).astype(units.dtype))
     # A variable that the elite merely inherited has no spread of its own.
-    return jnp.maximum(jnp.sqrt(squares), 0.3 * usual + 1e-7)
+    return jnp.maximum(jnp.sqrt(squares), PARAMS.inherited_spread * usual + 1e-7)
 
 
 class _Model(NamedTuple):
@@ -203,7 +207,7 @@ def _greedily(
     choose: Callable[[Array, Array, Array, Array], Array],
     names: Array,
     is_open: Array,
-    turns: tuple[Any, int],
+    turns: tuple[ArrayLike, int],
 ) -> Array:
     """The index of a candidate for each turn. A pick counts as known, so the next goes elsewhere.
 
@@ -248,7 +252,7 @@ def propose(
     is_noisy: bool,
     is_held: Array | None = None,
     pending: RunningPoints | None = None,
-    is_restricted: Any = False,
+    is_restricted: Array | bool = False,
     is_last: Array | bool = False,
 ) -> tuple[Observations, Array, Array]:
     """`seen` with new picks, the elite as rows, and its spread in shares of the width.
@@ -319,8 +323,10 @@ def propose(
         scores = jnp.where(
             is_stale, scores + PARAMS.plateau_aversion * jnp.log1p(-plateaus.chance), scores
         )
-        scores = jnp.where(is_early | ~jnp.isfinite(scores), -1e30, scores)
-        scores = jnp.where(is_near & ((count + waiting + turn - skipped) % 4 == 0), -1e31, scores)
+        scores = jnp.where(is_early | ~jnp.isfinite(scores), _UNRANKED, scores)
+        scores = jnp.where(
+            is_near & ((count + waiting + turn - skipped) % _EXPLORING == 0), _TOO_NEAR, scores
+        )
         index = _selection.argmin(jnp.where(is_open, -scores, jnp.inf)[skipped:])
         return jnp.where(turn < skipped, turn, skipped + index)
 

@@ -71,7 +71,7 @@ class SurrogateState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Screening(Strategy):
+class Screening(Strategy[SurrogateState]):
     samples: int = field(metadata=STATIC)
     is_noisy: bool = field(default=False, metadata=STATIC)
 
@@ -111,6 +111,7 @@ class Screening(Strategy):
             is_noisy=self.is_noisy,
             repair=None if projection is None else repair,
             is_held=None if projection is None else projection.holds(setting.num_constraints),
+            # The budget ends with the next batch, the second from here, give or take a half.
             is_last=clock.progress * (told + 2.5) > told,
         )
         std = jnp.where(domain.low < domain.high, std, 0)

@@ -5,6 +5,8 @@ from jax import Array
 
 from ._params import PARAMS
 
+_LARGEST_SCALED, _FAILED = 1e3, 10  # in a constraint's typical sizes: a cap, and a stand-in for NaN
+
 
 def _typical(sizes: Array, is_used: Array) -> Array:
     """The median of those that are positive and finite, or 1."""
@@ -33,5 +35,5 @@ def objective(fun: Array, is_used: Array) -> Array:
 
 def constraint(values: Array, is_used: Array) -> Array:
     """Zero stays zero."""
-    scaled = jnp.clip(values / _typical(abs(values), is_used), -1e3, 1e3)
-    return jnp.where(is_used, jnp.arcsinh(jnp.where(jnp.isnan(scaled), 10, scaled)), 0)
+    scaled = jnp.clip(values / _typical(abs(values), is_used), -_LARGEST_SCALED, _LARGEST_SCALED)
+    return jnp.where(is_used, jnp.arcsinh(jnp.where(jnp.isnan(scaled), _FAILED, scaled)), 0)

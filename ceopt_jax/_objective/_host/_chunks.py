@@ -12,11 +12,11 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 
 from ..._base import _precision
+from ..._base._types import Arguments, UserFunction
 from . import _transport
 from ._guarded import TimedOut
 from ._transport import Raised
@@ -31,18 +31,20 @@ _SETTINGS = (
     "threefry_partitionable",
 )
 _MOST_KEPT = 4
-_kept: OrderedDict[uuid.UUID, Any] = OrderedDict()  # in a worker: the latest functions with args
+_kept: OrderedDict[uuid.UUID, tuple[UserFunction, Arguments]] = (
+    OrderedDict()
+)  # in a worker: the latest functions with args
 _kept_lock = threading.Lock()
 
 
-def current_settings() -> dict[str, Any]:
+def current_settings() -> dict[str, object]:
     """JAX's settings in this thread, for a worker to take on."""
     return {name: getattr(jax.config, f"jax_{name}") for name in ("enable_x64", *_SETTINGS)}
 
 
 @contextlib.contextmanager
-def _under(settings: dict[str, Any]) -> Iterator[None]:
-    with _precision.x64(settings["enable_x64"]), contextlib.ExitStack() as stack:
+def _under(settings: dict[str, object]) -> Iterator[None]:
+    with _precision.x64(bool(settings["enable_x64"])), contextlib.ExitStack() as stack:
         for name in _SETTINGS:
             stack.enter_context(getattr(jax, name)(settings[name]))
         yield
@@ -52,8 +54,8 @@ def _under(settings: dict[str, Any]) -> Iterator[None]:
 class BoundFunction:
     """A function with its `args`. It is pickled once, and a worker keeps it by its name."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    fun: UserFunction
+    args: Arguments
     name: uuid.UUID = field(default_factory=uuid.uuid4)
 
     @functools.cached_property
@@ -65,9 +67,9 @@ class BoundFunction:
 class ChunkAnswers:
     """The answers up to the first exception. `None` if the worker has yet to get the function."""
 
-    answers: list[Any] | None
+    answers: list[object] | None
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return _opened_answers, (_transport.pickled(self.answers),)
 
 
@@ -80,15 +82,15 @@ class Chunk:
     """Some calls. Unless it `carries_function`, it leaves that behind when it is pickled."""
 
     function: BoundFunction
-    calls: list[tuple[Any, ...]]
+    calls: list[Arguments]
     timeout: float | None
-    settings: dict[str, Any]
+    settings: dict[str, object]
     carries_function: bool
 
     def __call__(self) -> ChunkAnswers:
         return _run(self.function.fun, self.function.args, self.calls, self.timeout, self.settings)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         function = self.function.pickled if self.carries_function else None
         # Dask answers a task that it has seen before from memory, so each must differ.
         rest = _transport.for_workers((self.calls, self.timeout, uuid.uuid4()))
@@ -98,7 +100,9 @@ class Chunk:
 class _SentChunk:
     """A chunk that has left its process. It is opened when it runs, where errors are reported."""
 
-    def __init__(self, name: uuid.UUID, function: bytes | None, rest: bytes, settings: Any) -> None:
+    def __init__(
+        self, name: uuid.UUID, function: bytes | None, rest: bytes, settings: dict[str, object]
+    ) -> None:
         self._name, self._function, self._rest, self._settings = name, function, rest, settings
 
     def __call__(self) -> ChunkAnswers:
@@ -116,15 +120,21 @@ class _SentChunk:
         return answers
 
 
-def _run(fun: Any, args: Any, calls: Any, timeout: float | None, settings: Any) -> ChunkAnswers:
-    def answer_to(call: tuple[Any, ...]) -> Any:
+def _run(
+    fun: UserFunction,
+    args: Arguments,
+    calls: list[Arguments],
+    timeout: float | None,
+    settings: dict[str, object],
+) -> ChunkAnswers:
+    def answer_to(call: Arguments) -> object:
         try:
             with _under(settings):
                 return fun(*call, *args)
         except BaseException as error:
             return Raised(error)
 
-    answers: list[Any] = []
+    answers: list[object] = []
     for call in calls:
         answers.append(_within(timeout, functools.partial(answer_to, call)))
         if isinstance(answers[-1], Raised):
@@ -132,11 +142,11 @@ def _run(fun: Any, args: Any, calls: Any, timeout: float | None, settings: Any) 
     return ChunkAnswers(answers)
 
 
-def _within(timeout: float | None, fun: Callable[[], Any]) -> Any:
+def _within(timeout: float | None, fun: Callable[[], object]) -> object:
     """`fun()` or `TimedOut`. The worker is not ours to end, so a call that hangs is left behind."""
     if timeout is None:
         return fun()
-    answer: list[Any] = []
+    answer: list[object] = []
     thread = threading.Thread(target=lambda: answer.append(fun()), daemon=True)
     thread.start()
     thread.join(timeout)

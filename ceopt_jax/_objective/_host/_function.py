@@ -3,16 +3,18 @@
 import contextlib
 import contextvars
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from ..._base import _border, _checks
+from ..._base._types import Arguments, PyTree, UserFunction
 from .. import _arguments
 from .._evaluation import Evaluation
 from ._deadline import OutOfTime, Patience
@@ -20,16 +22,17 @@ from ._guarded import Failed, Guarded, has_failed
 from ._workers import Workers
 
 _called: contextvars.ContextVar[list["HostFunction"]] = contextvars.ContextVar("called")
+ExceptionTypes = type[Exception] | Sequence[type[Exception]]
 
 
 def on_host(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     workers: int | Executor = 1,
-    catch: Any = (),
+    catch: ExceptionTypes = (),
     *,
-    returns: Any = None,
+    returns: PyTree = None,
     timeout: float | None = None,
-) -> Callable[..., Any]:
+) -> UserFunction:
     """Make a NumPy or plain Python function usable as `fun`, `ineq` or `eq`.
 
     It is called for one point at a time, with NumPy arrays, or Python's own numbers for scalar
@@ -84,26 +87,26 @@ def recording() -> Iterator[list["HostFunction"]]:
         _called.reset(token)
 
 
-def _for_host(leaf: Any) -> Any:
+def _for_host(leaf: ArrayLike) -> np.ndarray:
     """A copy that the user's function may keep or change."""
     return _border.widened(np.array(leaf))[()]
 
 
-def _without_keys(tree: Any) -> Any:
-    def words(leaf: Any) -> Any:
+def _without_keys(tree: PyTree) -> PyTree:
+    def words(leaf: PyTree) -> PyTree:
         is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         return jax.random.key_data(leaf) if is_key else leaf
 
     return jax.tree.map(words, tree)
 
 
-def require_answer(answer: Any) -> Any:
+def require_answer(answer: PyTree) -> PyTree:
     if answer is None:
         raise TypeError("on_host: the function returned None. Is its return missing?")
     return answer
 
 
-def shapes_of(example: Any, dtype: Any) -> Any:
+def shapes_of(example: PyTree, dtype: DTypeLike) -> PyTree:
     if np.iscomplexobj(example.fun if isinstance(example, Evaluation) else example):
         raise TypeError(f"on_host: expected real numbers, got the complex value {example!r}")
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype), example)
@@ -117,10 +120,10 @@ class HostFunction:
 
     def __init__(
         self,
-        fun: Callable[..., Any],
+        fun: UserFunction,
         workers: int | Executor,
-        returns: Any,
-        catch: Any = (),
+        returns: PyTree,
+        catch: tuple[type[Exception], ...] = (),
         timeout: float | None = None,
         is_vectorized: bool = False,
     ) -> None:
@@ -132,14 +135,14 @@ class HostFunction:
         self._errors: list[BaseException] | None = None
         self._turn = threading.RLock()
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return HostFunction, (self.fun, self.workers, self.returns, self.catch, self.timeout)
 
-    def workers_for(self, guarded: Guarded, args: tuple[Any, ...], is_noisy: bool) -> Workers:
+    def workers_for(self, guarded: Guarded, args: Arguments, is_noisy: bool) -> Workers:
         """What makes the calls of one eager search, which closes it."""
         return Workers(guarded, self.workers, self.timeout, args, is_noisy)
 
-    def probe(self, arguments: tuple[Any, ...]) -> None:
+    def probe(self, arguments: Arguments) -> None:
         """Learn the shape of the output from one call."""
         if self.returns is None:
             arrays, skeleton = _arguments.split(_without_keys(arguments))
@@ -168,7 +171,7 @@ class HostFunction:
         if self._errors:
             raise self._errors.pop()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if not _checks.is_traced(arguments):
             return self.fun(*arguments)
         _called.get([]).append(self)
@@ -183,8 +186,8 @@ class HostFunction:
         return jax.pure_callback(run, shapes, *arrays, vmap_method="expand_dims")
 
     def _run(
-        self, skeleton: _arguments.Skeleton, ranks: tuple[int, ...], shapes: Any, *arrays: Any
-    ) -> Any:
+        self, skeleton: _arguments.Skeleton, ranks: tuple[int, ...], shapes: PyTree, *arrays: Array
+    ) -> PyTree:
         inputs = [np.asarray(array) for array in arrays]
         leading = [
             array.shape[: array.ndim - rank] for array, rank in zip(inputs, ranks, strict=True)
@@ -209,14 +212,14 @@ class HostFunction:
 class _Callback:
     """Equal for equal calls, so that a new trace finds the compiled program again."""
 
-    key: Any
-    run: Callable[..., Any] = field(compare=False)
+    key: Hashable
+    run: UserFunction = field(compare=False)
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, *arrays: Array) -> PyTree:
         return self.run(*arrays)
 
 
-def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) -> list[Any]:
+def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) -> list[np.ndarray]:
     """One argument for each call of a batch. Data that all calls share is not copied for each."""
     shape = array.shape[len(axes) :]
     if array.size == np.prod(shape):
@@ -224,7 +227,7 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
     return list(_for_host(np.broadcast_to(array, batch + shape)).reshape(-1, *shape))
 
 
-def stack(shapes: Any, answers: list[Any], is_guess: bool = False) -> Any:
+def stack(shapes: PyTree, answers: list[PyTree], is_guess: bool = False) -> PyTree:
     """The answers as one tree of `shapes`, with a row for each. Those may be only a guess."""
     hint = ". If it does, give an example as on_host(..., returns=...)" if is_guess else ""
     wanted, tree = jax.tree.flatten(shapes)

@@ -1,13 +1,12 @@
 """One call of a host function, in whichever process makes it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..._base import _border
+from ..._base._types import PyTree, UserFunction
 from ..._space._spec import SpaceSpec
 from .._evaluation import Evaluation
 
@@ -20,15 +19,15 @@ class TimedOut:
     """The class itself is the answer of a call that outlasted its timeout."""
 
 
-def has_failed(answer: Any) -> bool:
+def has_failed(answer: object) -> bool:
     return answer is Failed or answer is TimedOut
 
 
-def _plain(leaf: Any) -> Any:
+def _plain(leaf: PyTree) -> PyTree:
     return leaf.item() if isinstance(leaf, np.generic) else leaf
 
 
-def _copied(answer: Any) -> Any:
+def _copied(answer: PyTree) -> PyTree:
     """The function may write its next answer into the same arrays."""
     if isinstance(answer, Evaluation):
         fun, ineq, eq = _border.copied_numbers(tuple(answer))
@@ -55,19 +54,19 @@ class Guarded:
     Release 0.1.0 gave NumPy scalars, which have methods, and give NaN where Python raises.
     """
 
-    fun: Callable[..., Any]
+    fun: UserFunction
     catch: tuple[type[BaseException], ...]
     spec: SpaceSpec | None = None
     needs_numpy: bool = False
 
-    def _call(self, x: Any, rest: tuple[Any, ...], is_plain: bool) -> Any:
+    def _call(self, x: PyTree, rest: tuple[PyTree, ...], is_plain: bool) -> PyTree:
         if self.spec is not None:
             x = self.spec.combine(x, is_plain=is_plain)
         elif is_plain:
             x = jax.tree.map(_plain, x)
         return _copied(self.fun(x, *rest))
 
-    def __call__(self, x: Any, *rest: Any) -> Any:
+    def __call__(self, x: PyTree, *rest: PyTree) -> PyTree:
         has_scalars = any(isinstance(leaf, np.generic) for leaf in jax.tree.leaves(x))
         try:
             if has_scalars and not self.needs_numpy:

@@ -1,11 +1,13 @@
 """An eager call's `on_host` functions, called straight from Python, beside any that JAX traces."""
 
 import contextlib
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from ..._base._types import Arguments, PyTree
 from ..._space._domain import Domain
 from .. import _arguments, _evaluation
 from .._evaluation import Evaluation, Structure
@@ -21,8 +23,8 @@ MOST_PROBES = 16  # further points, until one does not fail and so shows the for
 
 class Answers(NamedTuple):
     table: np.ndarray  # for each point, the objective and the constraints
-    auxes: list[Any]
-    failures: Any = None  # for each point, `TimedOut`, `Failed` or `None`; only from host functions
+    auxes: list[PyTree]
+    failures: Sequence[type | None] = ()  # of host functions: `TimedOut`, `Failed` or `None`
 
 
 class TracedPart(Protocol):
@@ -43,7 +45,7 @@ def traceable_part(functions: UserFunctions) -> UserFunctions | None:
     return functions._replace(fun=fun or (lambda *_: 0.0), ineq=ineq, eq=eq, sign=1)
 
 
-def _without_aux(answer: Any) -> Any:
+def _without_aux(answer: PyTree) -> PyTree:
     return Evaluation(*answer) if isinstance(answer, Evaluation) else answer
 
 
@@ -54,7 +56,7 @@ class _Caller:
         self,
         host: HostFunction,
         functions: UserFunctions,
-        args: Any,
+        args: PyTree,
         domain: Domain,
         takes_seed: bool,
     ) -> None:
@@ -63,15 +65,15 @@ class _Caller:
         self._workers = host.workers_for(guarded, args, functions.stochastic)
         self._layout, self._options = domain.layout, jax.device_get(domain.options)
         self._takes_seed, self.close = takes_seed, self._workers.close
-        self.known: dict[bytes, Any] = {}  # answers that the search has yet to use
-        self.answered: list[Any] = []  # in the last batch
+        self.known: dict[bytes, PyTree] = {}  # answers that the search has yet to use
+        self.answered: list[PyTree] = []  # in the last batch
         self.probes: list[np.ndarray] = []  # beyond the points that the user gave
         self._is_form_guessed = False
         example = _without_aux(self._probe(domain) if host.returns is None else host.returns)
         self._shapes = _function.shapes_of(example, np.float64)
         self.example = jax.tree.map(lambda leaf: np.zeros(leaf.shape), self._shapes)
 
-    def _probe(self, domain: Domain) -> Any:
+    def _probe(self, domain: Domain) -> PyTree:
         """The search begins with these points, so their answers need not be asked for twice."""
         given = [point for point, mask in zip(*domain.given or (), strict=True) if mask.all()]
         points = np.vstack([domain.first, *given, domain.scattered(MOST_PROBES)])
@@ -88,7 +90,7 @@ class _Caller:
         self._is_form_guessed = True
         return 0.0
 
-    def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[tuple[Any, ...]]:
+    def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[Arguments]:
         """The arguments are views of a copy, so the function may keep or change them."""
         leaves, tree = jax.tree.flatten(self._layout.unflatten(points.copy(), self._options))
         xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
@@ -104,7 +106,7 @@ class _Caller:
             for row, answer in zip(new, fresh, strict=True):
                 self.answered[row] = answer
 
-    def stacked(self, rows: np.ndarray) -> Any:
+    def stacked(self, rows: np.ndarray) -> PyTree:
         answers = [_without_aux(self.answered[row]) for row in rows]
         return _function.stack(self._shapes, answers, self._is_form_guessed)
 
@@ -114,7 +116,7 @@ class _VectorizedCaller:
 
     def __init__(self, host: HostFunction) -> None:
         self._fun, self.example = host.fun, host.returns
-        self.answered: list[Any] = []
+        self.answered: list[PyTree] = []
         self.probes: list[np.ndarray] = []
 
     def ask(self, points: np.ndarray, keys: np.ndarray) -> None:
@@ -123,7 +125,7 @@ class _VectorizedCaller:
         if shapes != (expected := jax.tree.map(np.shape, self.example)):
             raise ValueError(f"expected the shapes {expected} at every point, got {shapes}")
 
-    def stacked(self, rows: np.ndarray) -> Any:
+    def stacked(self, rows: np.ndarray) -> PyTree:
         return self._answer
 
     def close(self) -> None:
@@ -139,7 +141,7 @@ class HostProblem:
     def __init__(
         self,
         functions: UserFunctions,
-        args: Any,
+        args: PyTree,
         domain: Domain,
         traced: TracedPart | None,
     ) -> None:
@@ -166,7 +168,7 @@ class HostProblem:
         self.ineq, self.eq = Structure.of(ineq), Structure.of(eq)
 
     @property
-    def first_aux(self) -> Any:
+    def first_aux(self) -> PyTree:
         """What a host objective gave as aux when it was probed, if it was."""
         known = getattr(self._callers.get("fun"), "known", {})
         return getattr(next(iter(known.values()), None), "aux", None)
@@ -177,7 +179,7 @@ class HostProblem:
         width = 1 if self._traced is None else 1 + self._traced.ineq.size + self._traced.eq.size
         return self._joined(examples, np.arange(width))
 
-    def _joined(self, answers: dict[str, Any], table: np.ndarray) -> Evaluation:
+    def _joined(self, answers: dict[str, PyTree], table: np.ndarray) -> Evaluation:
         """The answers of all three functions, in the structure that tracing them would give."""
         returned = answers.get("fun", table[..., 0])
         parts = (returned if isinstance(returned, Evaluation) else Evaluation(returned))._asdict()
@@ -225,7 +227,7 @@ class HostProblem:
         table[:, 0] *= self.sign
         return Answers(table, auxes, [self._failure_at(row) for row in rows])
 
-    def _failure_at(self, row: int) -> Any:
+    def _failure_at(self, row: int) -> type | None:
         return next(filter(has_failed, (one.answered[row] for one in self._callers.values())), None)
 
     def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:

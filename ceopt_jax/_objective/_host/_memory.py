@@ -3,10 +3,10 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
+from ..._base._types import PyTree
 from ..._space._domain import Domain
 
 _FIRST_POINTS = 2
@@ -24,7 +24,7 @@ class Memory:
     def __init__(self, num_starts: int, is_noisy: bool, domain: Domain | None = None) -> None:
         self._domain = domain
         self.rows: dict[bytes, bytes] = {}
-        self.auxes: list[Any] = []
+        self.auxes: list[PyTree] = []
         self.calls = np.zeros(num_starts, np.int64)
         self.is_noisy = is_noisy
         self.first_points: list[np.ndarray] = []  # the first points that did not fail
@@ -81,7 +81,11 @@ class Memory:
         return np.frombuffer(b"".join(map(self.rows.__getitem__, names))).reshape(len(names), -1)
 
     def add(
-        self, points: np.ndarray, starts: np.ndarray, table: np.ndarray, names: Any = None
+        self,
+        points: np.ndarray,
+        starts: np.ndarray,
+        table: np.ndarray,
+        names: list[bytes] | None = None,
     ) -> None:
         if (missing := _FIRST_POINTS - len(self.first_points)) > 0:
             self.first_points += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
@@ -101,15 +105,15 @@ class Memory:
         for name in self._names(points):
             self.rows.pop(name, None)
 
-    def place_of(self, aux: Any) -> int:
+    def place_of(self, aux: PyTree) -> int:
         if aux is None:
             return NO_AUX
         self.auxes.append(aux)
         return len(self.auxes) - 1
 
-    def aux_at(self, place: float) -> Any:
+    def aux_at(self, place: float) -> PyTree:
         return self.auxes[int(place)] if 0 <= place < len(self.auxes) else None
 
-    def aux_of(self, point: np.ndarray) -> Any:
+    def aux_of(self, point: np.ndarray) -> PyTree:
         row = self.row_of(point)
         return None if row is None else self.aux_at(row[-1])

@@ -12,11 +12,12 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import loky
 import psutil
+
+from ..._base._types import UserFunction
 
 _PARENT_POLL_SECONDS = 0.2
 _SECONDS_TO_EXIT = 5  # for an idle worker, which a thread that the function left behind may hold
@@ -57,7 +58,9 @@ class Pool(Executor):
     def __init__(self, count: int, timeout: float | None, prepare: Callable[[], object]) -> None:
         self._threads, self._timeout, self._prepare = ThreadPoolExecutor(count), timeout, prepare
         self._process_ids: dict[int, int] = {}
-        self._executors: dict[int, Any] = {}  # by the thread that waits for each
+        self._executors: dict[
+            int, loky.ProcessPoolExecutor
+        ] = {}  # by the thread that waits for each
         self._busy: set[int] = set()
         self._starting: set[int] = set()
         self._lock, self._is_open = threading.Lock(), True
@@ -67,10 +70,10 @@ class Pool(Executor):
         """Whether a process is still importing its modules, and so has not hung."""
         return bool(self._starting)
 
-    def submit(self, task: Callable[..., Any], /) -> Future[Any]:  # type: ignore[override]
+    def submit(self, task: UserFunction, /) -> Future[object]:  # type: ignore[override]
         return self._threads.submit(self._run, task)
 
-    def _run(self, task: Callable[[], Any]) -> Any:
+    def _run(self, task: Callable[[], object]) -> object:
         thread = threading.get_ident()
         with self._lock:
             if not self._is_open:

@@ -1,17 +1,16 @@
 """A host function that several searches share, with its workers and its answers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import jax
 import numpy as np
 
+from ..._base._types import Arguments, PyTree
 from ._function import HostFunction
 from ._guarded import Guarded, has_failed
 from ._transport import Unanswered
 from ._workers import Workers
-
-Arguments = tuple[object, ...]
 
 
 def _name(call: Arguments) -> bytes:
@@ -26,11 +25,11 @@ class SharedFunction(HostFunction):
 
     def __init__(self, host: HostFunction) -> None:
         super().__init__(host.fun, host.workers, None, host.catch, host.timeout)
-        self.convert: Callable[[Any], object] = lambda answer: answer
+        self.convert: Callable[[PyTree], object] = lambda answer: answer
         self.answers: dict[bytes, object] = {}
         self._workers: Workers | None = None
 
-    def workers_for(self, guarded: Guarded, args: Arguments, is_noisy: bool) -> Any:
+    def workers_for(self, guarded: Guarded, args: Arguments, is_noisy: bool) -> Self:  # type: ignore[override]
         self._workers = self._workers or super().workers_for(guarded, args, is_noisy)
         return self
 

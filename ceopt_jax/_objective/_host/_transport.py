@@ -2,21 +2,20 @@
 
 import pickle
 import traceback
-from typing import Any
 
 
 class Unanswered:
     """The class itself stands for the answer of a call that has not ended."""
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: object) -> bytes:
     """Pickle by cloudpickle, so that a class from the user's script comes back as itself."""
     import cloudpickle  # which only workers need
 
     return bytes(cloudpickle.dumps(value))
 
 
-def for_workers(value: Any) -> bytes:
+def for_workers(value: object) -> bytes:
     try:
         return pickled(value)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -26,7 +25,7 @@ def for_workers(value: Any) -> bytes:
         ) from error
 
 
-def _survives(value: Any) -> bool:
+def _survives(value: object) -> bool:
     try:
         pickle.loads(pickled(value))
     except Exception:
@@ -40,7 +39,7 @@ class Raised:
     def __init__(self, error: BaseException) -> None:
         self.error = error
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         error = self.error
         return _rebuilt, (
             error if _survives(error) else None,
@@ -51,7 +50,13 @@ class Raised:
         )
 
 
-def _rebuilt(whole: Any, kind: Any, args: Any, attributes: dict[str, Any], trace: str) -> Raised:
+def _rebuilt(
+    whole: BaseException | None,
+    kind: type[BaseException],
+    args: tuple[object, ...],
+    attributes: dict[str, object],
+    trace: str,
+) -> Raised:
     error = kind.__new__(kind) if whole is None else whole
     error.args = args
     vars(error).update(attributes)
@@ -59,7 +64,7 @@ def _rebuilt(whole: Any, kind: Any, args: Any, attributes: dict[str, Any], trace
     return Raised(error)
 
 
-def opened(answer: Any) -> Any:
+def opened(answer: object) -> object:
     if isinstance(answer, Raised):
         raise answer.error
     return answer

@@ -3,10 +3,10 @@
 import math
 import queue
 import threading
-from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import TYPE_CHECKING
 
+from ..._base._types import Arguments, PyTree, UserFunction
 from . import _chunks, _transport
 from ._chunks import BoundFunction, Chunk, ChunkAnswers
 from ._deadline import POLL_SECONDS, Patience
@@ -14,6 +14,8 @@ from ._guarded import TimedOut
 from ._transport import Unanswered
 
 _CHUNKS_PER_WORKER = 4
+if TYPE_CHECKING:
+    from ._pool import Pool
 
 
 def count_of(workers: int | Executor) -> int:
@@ -32,23 +34,23 @@ class Workers:
 
     def __init__(
         self,
-        fun: Callable[..., Any],
+        fun: UserFunction,
         workers: int | Executor,
         timeout: float | None,
-        args: tuple[Any, ...] = (),
+        args: Arguments = (),
         is_noisy: bool = False,
     ) -> None:
         self._fun, self._args, self._count, self._timeout = fun, args, count_of(workers), timeout
         self.patience = Patience(is_noisy)
         self._borrowed = workers if isinstance(workers, Executor) else None  # the user closes it
-        self._pool: Any = None
+        self._pool: Pool | None = None
         self._lock = threading.RLock()  # each device calls back from a different thread
         self._renew_function()
 
     def _renew_function(self) -> None:
         self._function, self._copies_to_send = BoundFunction(self._fun, self._args), self._count
 
-    def one(self, call: tuple[Any, ...]) -> Any:
+    def one(self, call: Arguments) -> PyTree:
         """The answer to a lone call, which starts no process unless it may have to be given up."""
         is_unwatched = self._timeout is None and self.patience.deadline == math.inf
         if is_unwatched and self._borrowed is None:
@@ -57,7 +59,7 @@ class Workers:
         self.fill(answers, [call])
         return answers[0]
 
-    def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+    def map(self, calls: list[Arguments]) -> list[PyTree]:
         """The answers for a compiled program, between whose runs the function may change."""
         answers = [Unanswered] * len(calls)
         if self._borrowed is not None:
@@ -65,7 +67,7 @@ class Workers:
         self.fill(answers, calls)
         return answers
 
-    def fill(self, answers: list[Any], calls: list[tuple[Any, ...]]) -> None:
+    def fill(self, answers: list[PyTree], calls: list[Arguments]) -> None:
         """Write each answer in its place as it comes, so that an exception loses none."""
         if self._borrowed is None and self._count == 1 and self._timeout is None:
             for position, call in enumerate(calls):
@@ -87,7 +89,7 @@ class Workers:
             self._pool, self._copies_to_send = Pool(self._count, self._timeout, loading), 0
         return self._pool
 
-    def _fill_by(self, executor: Executor, answers: list[Any], calls: list[Any]) -> None:
+    def _fill_by(self, executor: Executor, answers: list[PyTree], calls: list[Arguments]) -> None:
         ended: queue.SimpleQueue[Future[ChunkAnswers]] = queue.SimpleQueue()
         running: dict[Future[ChunkAnswers], range] = {}
         settings, is_ours = _chunks.current_settings(), executor is self._pool

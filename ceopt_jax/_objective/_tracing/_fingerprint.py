@@ -7,13 +7,14 @@ import dataclasses
 import functools
 import hashlib
 import types
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, Var
 
 from .._arguments import Identity, hashable
-from ._jaxprs import parameters
+from ._jaxprs import Atom, Program, is_program, opened, parameters
 
 # Their other parameters are rules for derivatives, made anew at each trace. A program that takes
 # derivatives is known by the trace of those.
@@ -21,11 +22,11 @@ _HAS_RULES = ("custom_jvp_call", "custom_vjp_call")
 _LARGEST_DIGESTED = 2**16
 
 
-def fingerprint(jaxpr: Any) -> Any:
+def fingerprint(jaxpr: Jaxpr) -> Hashable:
     return _Walk().equations(jaxpr)
 
 
-def _is_from_jax(thing: Any) -> bool:
+def _is_from_jax(thing: object) -> bool:
     # Not `__module__`, which a wrapper copies from what it wraps.
     name = thing.__globals__.get("__name__") if hasattr(thing, "__globals__") else thing.__module__
     return str(name).startswith("jax.")
@@ -35,23 +36,23 @@ class _Walk:
     def __init__(self) -> None:
         self._seen: dict[Identity, int] = {}
 
-    def equations(self, jaxpr: Any) -> Any:
-        numbers: dict[Any, int] = {}
+    def equations(self, jaxpr: Jaxpr) -> Hashable:
+        numbers: dict[Var, int] = {}
 
-        def define(variable: Any) -> Any:
+        def define(variable: Var) -> Hashable:
             numbers[variable] = len(numbers)
             return variable.aval
 
-        def read(atom: Any) -> Any:
+        def read(atom: Atom) -> Hashable:
             return (atom.aval, _digest(atom.val)) if hasattr(atom, "val") else numbers[atom]
 
-        parts: list[Any] = [
+        parts: list[Hashable] = [
             tuple(map(define, variables)) for variables in (jaxpr.constvars, jaxpr.invars)
         ]
         for equation in jaxpr.eqns:
             params = parameters(equation)
             if equation.primitive.name in _HAS_RULES:
-                params = {name: value for name, value in params.items() if hasattr(value, "eqns")}
+                params = {name: value for name, value in params.items() if is_program(value)}
             settings = tuple((name, self.value(value)) for name, value in sorted(params.items()))
             inputs, outputs = (
                 tuple(map(read, equation.invars)),
@@ -61,7 +62,7 @@ class _Walk:
             parts.append((equation.primitive, settings, context, inputs, outputs))
         return *parts, tuple(map(read, jaxpr.outvars))
 
-    def value(self, value: Any) -> Any:
+    def value(self, value: object) -> Hashable:
         if isinstance(value, tuple | list):
             return type(value), *map(self.value, value)
         if isinstance(value, dict):
@@ -74,19 +75,17 @@ class _Walk:
             hasattr(value, "__array__") and not isinstance(value, type)
         ):
             return _digest(value)
-        if hasattr(value, "eqns") or callable(value):
+        if is_program(value) or callable(value):
             if (known := self._seen.get(Identity(value))) is not None:
                 return "as before", known
             self._seen[Identity(value)] = len(self._seen)
-            return self._program(value) if hasattr(value, "eqns") else self._callback(value)
+            return self._program(value) if is_program(value) else self._callback(value)
         return hashable(value)
 
-    def _program(self, value: Any) -> Any:
-        return self.equations(getattr(value, "jaxpr", value)), self.value(
-            getattr(value, "consts", ())
-        )
+    def _program(self, value: Program) -> Hashable:
+        return self.equations(opened(value)), self.value(getattr(value, "consts", ()))
 
-    def _callback(self, value: Any) -> Any:
+    def _callback(self, value: object) -> Hashable:
         """JAX wraps a user's callback anew at each trace, so look through its wrappers."""
         if isinstance(value, functools.partial):
             # A callback may write to what it was given, so an equal copy of that is not the same.
@@ -97,11 +96,11 @@ class _Walk:
             return value.__code__, self.value(cells)
         if dataclasses.is_dataclass(value) and _is_from_jax(type(value)):
             held = [getattr(value, field.name) for field in dataclasses.fields(value)]
-            return type(value), self.value(held)
+            return type(value), self.value(held)  # type: ignore[return-value]
         return hashable(value)
 
 
-def _digest(value: Any) -> Any:
+def _digest(value: object) -> Hashable:
     array = np.asarray(value)
     if array.dtype.hasobject:
         return Identity(value)

@@ -1,9 +1,11 @@
 """Estimates of the memory and the work that the user's functions take for each point of a batch."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
-from ._jaxprs import inner_programs, parameters
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+from ._jaxprs import Atom, inner_programs, kind_of, parameters
 
 _CALL_INTO_PYTHON = 2**18  # operations that take as long as the quickest callback
 _TYPICAL_TRIPS = 100  # of a loop whose length is not known
@@ -12,17 +14,17 @@ _PRODUCTS = ("dot_general", "conv_general_dilated")
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
-def bytes_per_point(jaxpr: Any) -> int:
+def bytes_per_point(jaxpr: Jaxpr) -> int:
     """The first input is the point. Data that does not depend on it is shared by the batch."""
     return _peak(jaxpr, varying=jaxpr.invars[:1])
 
 
-def _size(variable: Any) -> int:
-    aval = variable.aval
+def _size(variable: Atom) -> int:
+    aval = kind_of(variable)
     return int(aval.size * aval.dtype.itemsize) if hasattr(aval, "dtype") else 0
 
 
-def _peak(jaxpr: Any, varying: Any) -> int:
+def _peak(jaxpr: Jaxpr, varying: Sequence[Var]) -> int:
     """The most bytes that are alive at once, as if the compiler fused nothing."""
     last_use = {id(one): i for i, equation in enumerate(jaxpr.eqns) for one in equation.invars}
     last_use |= {id(one): len(jaxpr.eqns) for one in jaxpr.outvars}
@@ -51,7 +53,7 @@ def _peak(jaxpr: Any, varying: Any) -> int:
     return peak
 
 
-def _inner_peak(equation: Any, jaxpr: Any, varies: list[bool]) -> int:
+def _inner_peak(equation: JaxprEqn, jaxpr: Jaxpr, varies: list[bool]) -> int:
     # Operands line up with an inner program's inputs from the end, but for `lax.custom_root`.
     flags = ([False] * len(jaxpr.invars) + varies)[-len(jaxpr.invars) :] if jaxpr.invars else []
     flags = varies[: len(flags)] if "solve_jaxpr" in parameters(equation) else flags
@@ -62,7 +64,7 @@ def _inner_peak(equation: Any, jaxpr: Any, varies: list[bool]) -> int:
     return _peak(jaxpr, [one for one, flag in pairs if flag or one.aval in carried])
 
 
-def operations_per_point(jaxpr: Any) -> int:
+def operations_per_point(jaxpr: Jaxpr) -> int:
     """A rough count of the arithmetic at one point, to tell a cheap function from a dear one."""
     total = 0
     for equation in jaxpr.eqns:

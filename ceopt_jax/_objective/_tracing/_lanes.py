@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from ..._base._trees import vary, varying_axes
 from ..._kernels._fusion import stored
-from ._jaxprs import ELEMENTWISE, equations, evaluate_one, scan_counts
+from ._jaxprs import ELEMENTWISE, equations, evaluate_one, kind_of, scan_counts
 
 T = TypeVar("T")
 
@@ -161,7 +161,7 @@ class Lanes:
         """A small matrix product as multiplications and a sum, which fuse with their neighbours."""
         (summed, batch), sizes = equation.params["dimension_numbers"], []
         dtypes = {jnp.result_type(operand.array) for operand in operands}
-        if len(summed[0]) != 1 or dtypes != {equation.outvars[0].aval.dtype}:  # type: ignore[attr-defined]
+        if len(summed[0]) != 1 or dtypes != {kind_of(equation.outvars[0]).dtype}:
             return None
         sides, taken = [], len(batch[0])
         for operand, (axis,), shared in zip(operands, summed, batch, strict=True):

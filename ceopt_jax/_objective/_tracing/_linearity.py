@@ -5,12 +5,12 @@ makes anything else of all but constants, so a doubt never claims linearity.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from ._jaxprs import CALLS, rearranged, scan_counts
+from ._jaxprs import CALLS, Atom, Program, kind_of, opened, rearranged, scan_counts
 
 CONSTANT, LINEAR, OTHER = 0, 1, 2
 
@@ -24,21 +24,22 @@ _REARRANGING = {
 }
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _UNROUNDED = (None, lax.Precision.HIGHEST, (lax.Precision.HIGHEST,) * 2)
+Degree = int | np.integer | np.ndarray  # one for a whole array, or an array of its shape
 
 
-def linear_rows(jaxpr: Any, is_real: np.ndarray) -> np.ndarray:
+def linear_rows(jaxpr: Jaxpr, is_real: np.ndarray) -> np.ndarray:
     """The program takes a point first, and gives the constraints last."""
     point = np.where(is_real, LINEAR, OTHER)
-    degrees = _run(jaxpr, [point] + [CONSTANT] * (len(jaxpr.invars) - 1))[-1]
-    return np.broadcast_to(degrees == LINEAR, jaxpr.outvars[-1].aval.shape)
+    degrees = _run(jaxpr, [point, *[CONSTANT] * (len(jaxpr.invars) - 1)])[-1]
+    return np.broadcast_to(degrees == LINEAR, kind_of(jaxpr.outvars[-1]).shape)
 
 
-def _run(program: Any, inputs: list[Any]) -> list[Any]:
-    """A degree is one number for a whole array, or an array of its shape."""
-    jaxpr = getattr(program, "jaxpr", program)
+def _run(program: Program, inputs: list[Degree]) -> list[Degree]:
+    """Follow the degrees of the inputs through a program, to those of its outputs."""
+    jaxpr = opened(program)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Degree:
         return CONSTANT if hasattr(atom, "val") else known.get(atom, CONSTANT)
 
     for equation in jaxpr.eqns:
@@ -52,12 +53,14 @@ def _run(program: Any, inputs: list[Any]) -> list[Any]:
             degree = np.minimum(degree, OTHER)
             is_mixed = degree.size > 0 and degree.min() != degree.max()
             known[variable] = (
-                np.broadcast_to(degree, variable.aval.shape) if is_mixed else degree.max(initial=0)
+                np.broadcast_to(degree, kind_of(variable).shape)
+                if is_mixed
+                else degree.max(initial=0)
             )
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _rule(equation: Any, degrees: list[Any]) -> Any:
+def _rule(equation: JaxprEqn, degrees: list[Degree]) -> Degree | list[Degree]:
     name, params = equation.primitive.name, equation.params
     highest = [np.max(degree, initial=0) for degree in degrees]
     if params.get("precision") not in _UNROUNDED:
@@ -84,16 +87,17 @@ def _rule(equation: Any, degrees: list[Any]) -> Any:
         return max(highest) + OTHER * highest[1]
     if name in ("concatenate", "stack"):
         pairs = zip(degrees, equation.invars, strict=True)
-        whole = [np.broadcast_to(np.int8(degree), atom.aval.shape) for degree, atom in pairs]
+        whole = [np.broadcast_to(np.int8(degree), kind_of(atom).shape) for degree, atom in pairs]
         return getattr(np, name)(whole, params.get("dimension", params.get("axis")))
     if name in _REARRANGING:
-        if np.ndim(degrees[0]) and (followed := rearranged(equation, degrees[0])) is not None:
+        first = np.asarray(degrees[0])
+        if first.ndim and (followed := rearranged(equation, first)) is not None:
             return followed
         return max(highest) + OTHER * max(highest[_REARRANGING[name] :], default=0)
     return OTHER
 
 
-def _scan(equation: Any, degrees: list[Any]) -> Any:
+def _scan(equation: JaxprEqn, degrees: list[Degree]) -> list[Degree]:
     """The degrees of a carry rise until they settle."""
     params = equation.params
     fixed, carried = scan_counts(equation)

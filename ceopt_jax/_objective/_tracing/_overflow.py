@@ -9,55 +9,70 @@ JAX draws other random numbers at 64 bits. It would also compile and run a dear 
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
+from jax.lax import DotDimensionNumbers, GatherDimensionNumbers
 
 from ..._base import _border, _checks
+from ..._base._trees import present
+from ..._base._types import PyTree
 from ..._space._domain import Domain
-from ._jaxprs import CALLS, equations, rearranged, scan_counts
+from ._jaxprs import CALLS, Atom, Program, equations, kind_of, opened, rearranged, scan_counts
 
 _LARGEST_FOLLOWED = 2**20  # entries of one array
 _MOST_STEPS = 64  # of a scan
 _GROWING = {"add", "sub", "mul", "square", "integer_pow", "dot_general", "shift_left"}
 _GROWING |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
+Known = np.ndarray | None  # the value of an array in floats, or `None` if that is not known
 
 
-def _bitwise(operation: Any) -> Callable[..., Any]:
+def _bitwise(operation: Callable[..., np.ndarray]) -> Callable[..., Known]:
     return lambda a, b, **_: operation(a.astype(np.int64), b.astype(np.int64))
 
 
-def _elementwise(operation: Any) -> Callable[..., Any]:
+def _elementwise(operation: Callable[..., np.ndarray]) -> Callable[..., Known]:
     return lambda *operands, **_: operation(*operands)
 
 
-def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Any:
+def _product(
+    a: np.ndarray, b: np.ndarray, dimension_numbers: DotDimensionNumbers, **_: object
+) -> Known:
     return None if dimension_numbers[1][0] else np.tensordot(a, b, dimension_numbers[0])
 
 
-def _dynamic_slice(array: Any, *starts: Any, slice_sizes: Any, **_: Any) -> Any:
+def _dynamic_slice(
+    array: np.ndarray, *starts: np.ndarray, slice_sizes: tuple[int, ...], **_: object
+) -> Known:
     firsts = np.clip(np.array(starts, int), 0, np.subtract(array.shape, slice_sizes))
     return array[tuple(map(slice, firsts, firsts + slice_sizes))]
 
 
-def _gather(array: Any, indices: Any, dimension_numbers: Any, slice_sizes: Any, **_: Any) -> Any:
+def _gather(
+    array: np.ndarray,
+    indices: np.ndarray,
+    dimension_numbers: GatherDimensionNumbers,
+    slice_sizes: tuple[int, ...],
+    **_: object,
+) -> Known:
     takes_rows = dimension_numbers.start_index_map == (0,) and slice_sizes == (1, *array.shape[1:])
     is_simple = takes_rows and (array.ndim == 1 or indices.size == 1)
     return array.take(indices.astype(int), axis=0, mode="clip") if is_simple else None
 
 
-def _selected(which: Any, *cases: Any) -> Any:
+def _selected(which: np.ndarray, *cases: np.ndarray) -> Known:
     index = np.broadcast_to(np.clip(which, 0, len(cases) - 1).astype(int), np.shape(cases[0]))
     return np.take_along_axis(np.stack(cases), index[None], axis=0)[0]
 
 
-def _running(operation: Any) -> Callable[..., Any]:
+def _running(operation: Callable[..., np.ndarray]) -> Callable[..., Known]:
     return lambda a, axis, reverse: None if reverse else operation(a, axis)
 
 
 # An overflow that goes into these does no harm if their own result is back in range.
-_MODULAR: dict[str, Callable[..., Any]] = {
+_MODULAR: dict[str, Callable[..., Known]] = {
     "add": _elementwise(np.add),
     "sub": _elementwise(np.subtract),
     "mul": _elementwise(np.multiply),
@@ -77,7 +92,7 @@ _MODULAR: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     **dict.fromkeys(("copy", "pvary", "pcast"), lambda a, **_: a),
 }
-_OTHERS: dict[str, Callable[..., Any]] = {
+_OTHERS: dict[str, Callable[..., Known]] = {
     "convert_element_type": lambda a, new_dtype, **_: a != 0 if new_dtype == np.bool_ else a // 1,
     "abs": _elementwise(np.abs),
     "sign": _elementwise(np.sign),
@@ -101,7 +116,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
 _ON_BITS = {"and", "or", "xor", "shift_right_logical", "bitcast_convert_type", "random_seed"}
 
 
-def refuse(jaxpr: Any, closed_over: list[Any], domain: Domain, args: list[Any]) -> None:
+def refuse(jaxpr: Jaxpr, closed_over: list[Array], domain: Domain, args: list[Array]) -> None:
     """The program takes a point, a key, the options and `args`."""
     if not any(_may_grow(equation) for equation in equations(jaxpr)):
         return
@@ -114,16 +129,16 @@ def refuse(jaxpr: Any, closed_over: list[Any], domain: Domain, args: list[Any]) 
                 _require_in_range(atom, value)
 
 
-def _kind(atom: Any) -> str:
+def _kind(atom: Atom) -> str:
     dtype = getattr(atom.aval, "dtype", None)
     return dtype.kind if isinstance(dtype, np.dtype) else "V"
 
 
-def _may_grow(equation: Any) -> bool:
+def _may_grow(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _GROWING and _kind(equation.outvars[0]) == "i"
 
 
-def _known(value: Any) -> np.ndarray | None:
+def _known(value: PyTree) -> np.ndarray | None:
     if _checks.is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return None
     dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
@@ -149,10 +164,10 @@ def _corners(domain: Domain) -> list[np.ndarray | None]:
     return [high, low, np.where(is_odd, low, high), np.where(is_odd, high, low), (low + high) // 2]
 
 
-def _require_in_range(atom: Any, value: np.ndarray | None) -> None:
+def _require_in_range(atom: Atom, value: np.ndarray | None) -> None:
     if value is None or _kind(atom) != "i" or not value.size:
         return
-    dtype = atom.aval.dtype
+    dtype = kind_of(atom).dtype
     is_out = (value > np.iinfo(dtype).max) | (value < np.iinfo(dtype).min)
     if is_out.any():
         wider = "" if jax.config.read("jax_enable_x64") else f", or {_border.X64}"
@@ -163,16 +178,16 @@ def _require_in_range(atom: Any, value: np.ndarray | None) -> None:
         )
 
 
-def _inner(program: Any, inputs: list[Any]) -> list[Any]:
+def _inner(program: Program, inputs: list[Known]) -> list[Known]:
     consts = getattr(program, "consts", ())
-    return _run(getattr(program, "jaxpr", program), [*map(_known, consts), *inputs])
+    return _run(opened(program), [*map(_known, consts), *inputs])
 
 
-def _run(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+def _run(jaxpr: Jaxpr, inputs: list[Known]) -> list[Known]:
     """A value is an array of floats, or `None` if it is not known."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Known:
         return _known(atom.val) if hasattr(atom, "val") else known.get(atom)
 
     for equation in jaxpr.eqns:
@@ -182,7 +197,7 @@ def _run(jaxpr: Any, inputs: list[Any]) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _outputs(equation: Any, values: list[Any]) -> list[Any]:
+def _outputs(equation: JaxprEqn, values: list[Known]) -> list[Known]:
     name, params = equation.primitive.name, equation.params
     if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
         return _inner(params.get("jaxpr") or params["call_jaxpr"], values)
@@ -196,7 +211,11 @@ def _outputs(equation: Any, values: list[Any]) -> list[Any]:
     output, result = equation.outvars[0], None
     is_known = all(value is not None for value in values)
     is_followed = is_known and math.prod(getattr(output.aval, "shape", ())) <= _LARGEST_FOLLOWED
-    if is_followed and len(values) == 1 and (result := rearranged(equation, values[0])) is not None:
+    if (
+        is_followed
+        and len(values) == 1
+        and (result := rearranged(equation, present(values[0]))) is not None
+    ):
         return [result]
     if is_followed and _kind(output) in "ib" and (rule := _MODULAR.get(name, _OTHERS.get(name))):
         result = rule(*values, **params)
@@ -204,10 +223,10 @@ def _outputs(equation: Any, values: list[Any]) -> list[Any]:
     if not is_hashing and (result is None or name not in _MODULAR):
         for atom, value in zip(equation.invars, values, strict=True):
             _require_in_range(atom, value)
-    return [] if result is None else [np.asarray(result, float).reshape(output.aval.shape)]
+    return [] if result is None else [np.asarray(result, float).reshape(kind_of(output).shape)]
 
 
-def _scan(equation: Any, values: list[Any]) -> list[Any]:
+def _scan(equation: JaxprEqn, values: list[Known]) -> list[Known]:
     """The carry, if all steps could be followed."""
     params, (fixed, carried) = equation.params, scan_counts(equation)
     program, length = params["jaxpr"], params["length"]

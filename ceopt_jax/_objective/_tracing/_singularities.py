@@ -5,10 +5,15 @@ derivatives are then 0 too, but the chain rule multiplies infinity by zero and g
 """
 
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+
+from ..._base._types import PyTree
+from ._jaxprs import kind_of
 
 # They can turn an infinity into a finite value, or have an infinite slope at zero.
 _ABSORBING = {"div", "pow", "integer_pow", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1"}
@@ -22,20 +27,20 @@ def _settled(value: jax.Array, is_singular: jax.Array) -> jax.Array:
 
 
 @_settled.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return primals[0], jnp.where(primals[1] & jnp.isnan(tangents[0]), 0, tangents[0])
 
 
 class _Guarded:
     """Stands for a primitive in a jaxpr that is only evaluated, and never compiled as it is."""
 
-    def __init__(self, primitive: Any) -> None:
+    def __init__(self, primitive: Primitive) -> None:
         self._primitive = primitive
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._primitive, name)
 
-    def bind(self, *operands: Any, **params: Any) -> Any:
+    def bind(self, *operands: Array, **params: PyTree) -> Array | list[Array]:
         if self._primitive.name in ("jit", "pjit"):
             inner = params["jaxpr"]
             return jax.core.eval_jaxpr(guarded(inner.jaxpr), inner.consts, *operands)
@@ -44,7 +49,7 @@ class _Guarded:
         return _settled(value, functools.reduce(jnp.logical_or, map(jnp.isinf, operands), vanishes))
 
 
-def _needs_guard(equation: Any) -> bool:
+def _needs_guard(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in ("jit", "pjit"):
         return any(map(_needs_guard, equation.params["jaxpr"].eqns))
@@ -52,13 +57,13 @@ def _needs_guard(equation: Any) -> bool:
         return False
     if name == "div" and hasattr(equation.invars[1], "val"):  # by a constant, so it only scales
         return False
-    return bool(jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating))
+    return bool(jnp.issubdtype(kind_of(equation.outvars[0]).dtype, jnp.floating))
 
 
-def guarded(jaxpr: Any) -> Any:
+def guarded(jaxpr: Jaxpr) -> Jaxpr:
     """The jaxpr for `eval_jaxpr` under forward mode. The bodies of loops stay as they are."""
     equations = [
-        equation.replace(primitive=_Guarded(equation.primitive))
+        equation.replace(primitive=cast(Primitive, _Guarded(equation.primitive)))
         if _needs_guard(equation)
         else equation
         for equation in jaxpr.eqns

@@ -1,15 +1,14 @@
 """The entries that hold what functions called from Python have answered."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from ..._base._types import PyTree
 from ..._objective._host._memory import RAISED, Memory
 from ..._results._tables import plain
 
 
-def _encoded(aux: Any) -> Any:
+def _encoded(aux: PyTree) -> PyTree:
     """An aux in JSON's types. Nothing is pickled, so any other object becomes its description."""
     if isinstance(aux, np.ndarray | np.generic | jax.Array) and aux.dtype.kind in "biuf":
         return {"array": np.asarray(aux).tolist(), "dtype": aux.dtype.name}
@@ -20,7 +19,7 @@ def _encoded(aux: Any) -> Any:
     return {"value": plain(aux)}
 
 
-def _decoded(saved: dict[str, Any]) -> Any:
+def _decoded(saved: dict[str, PyTree]) -> PyTree:
     if "array" in saved:
         return np.array(saved["array"], saved["dtype"])[()]
     for kind in (dict, list, tuple):
@@ -29,7 +28,7 @@ def _decoded(saved: dict[str, Any]) -> Any:
     return saved["value"]
 
 
-def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[Any]]:
+def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[PyTree]]:
     """The entries, and the list of aux for the header."""
     entries: dict[str, np.ndarray] = {
         "calls.digests": np.frombuffer(b"".join(memory.rows), np.uint8).reshape(-1, 16),
@@ -41,7 +40,9 @@ def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[Any]]:
     return entries, list(map(_encoded, memory.auxes))
 
 
-def restore(memory: Memory, entries: dict[str, np.ndarray], auxes: list[Any], width: int) -> None:
+def restore(
+    memory: Memory, entries: dict[str, np.ndarray], auxes: list[PyTree], width: int
+) -> None:
     if "calls.count" not in entries:  # in formats 1 and 2, every point was a call
         memory.calls = entries["nit"].astype(np.int64) * width
         return

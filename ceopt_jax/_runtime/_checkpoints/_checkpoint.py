@@ -4,14 +4,13 @@ import contextlib
 import hashlib
 import json
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from ..._base._types import PyTree
 from ..._planning._call import Call
 from ..._planning._sizes import Saved
-from ..._search._log import Evaluations
-from ..._search._state import Search
+from ..._search._log import Evaluations, Search
 from ..._space._domain import Domain
 from ..._space._spec import SpaceSpec
 from .. import _finalise
@@ -33,8 +32,8 @@ class Checkpoint:
         if self._path.exists():
             with self._reading():
                 self._saved = migrated(*_file.read(self._path, _file.SEARCH))
-        self._description: dict[str, Any] = {}
-        self._probes: dict[str, Any] = {}
+        self._description: dict[str, PyTree] = {}
+        self._probes: dict[str, np.ndarray] = {}
         self._saver = Saver(self._path, _file.SEARCH)
 
     @property
@@ -53,7 +52,7 @@ class Checkpoint:
         """The unit in which a saved fit measured its residuals."""
         return None if self._saved is None else float(self._saved[0].get("unit", 1))
 
-    def probes(self, domain: Domain) -> list[Any] | None:
+    def probes(self, domain: Domain) -> list[tuple[np.ndarray, np.ndarray]] | None:
         """The points that a saved search tried first, because its first calls failed."""
         if self._saved is None:
             return None
@@ -74,7 +73,7 @@ class Checkpoint:
         """The saved search, or `fresh` if there is no file yet."""
         self._description = _identity.describe(evaluator, self._call, self._spec)
         self._probes = _identity.probes(evaluator) | {
-            "probe.sigma0": evaluator.plan.domain.widest_spread
+            "probe.sigma0": np.asarray(evaluator.plan.domain.widest_spread)
         }
         search, nit = fresh, -1
         if self._saved is not None:
@@ -102,7 +101,7 @@ class Checkpoint:
         return search
 
     def _check(
-        self, evaluator: Evaluator, saved: dict[str, Any], entries: dict[str, np.ndarray]
+        self, evaluator: Evaluator, saved: dict[str, PyTree], entries: dict[str, np.ndarray]
     ) -> None:
         def refuse(name: str) -> ValueError:
             return ValueError(
@@ -112,7 +111,7 @@ class Checkpoint:
 
         if name := _identity.difference(saved, self._description):
             raise refuse(name)
-        if not _identity.has_same_spread(evaluator.plan, entries["probe.sigma0"]):
+        if not _identity.has_same_spread(evaluator.plan.domain, entries["probe.sigma0"]):
             raise refuse("sigma0")
         if not _identity.has_same_functions(evaluator, entries, self._probes):
             raise refuse("objective or a constraint")
@@ -132,7 +131,7 @@ class Checkpoint:
         entries, signature = _entries.of(_finalise.collected(evaluator.placement, search))
         if evaluator.recorder is not None:
             entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))
-        header: dict[str, Any] = {
+        header: dict[str, PyTree] = {
             "problem": self._description,
             "scratch": signature,
             "method": evaluator.plan.method,

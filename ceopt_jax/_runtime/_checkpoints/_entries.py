@@ -5,13 +5,12 @@ entries, which only a search with the very same state reads, and any other begin
 """
 
 import hashlib
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..._constraints._feasibility import Point
-from ..._search._state import Search
+from ..._search._log import Search
 
 # Raise this when a part of the state changes its meaning and keeps its name and shape.
 _SCRATCH_REVISION = 4
@@ -47,7 +46,7 @@ _NAMES = {
 }
 
 
-def _named(search: Search) -> tuple[dict[str, Any], str]:
+def _named(search: Search) -> tuple[dict[str, np.ndarray], str]:
     """The leaves of `search` by entry name, in order, and a signature of all of them."""
     leaves = {}
     for keys, leaf in jax.tree.leaves_with_path(search):
@@ -101,7 +100,7 @@ def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndar
     return entries | {f"best.{name}": column[starts, best] for name, column in columns.items()}
 
 
-def restore(fresh: Search, entries: dict[str, np.ndarray], signature: Any) -> Search:
+def restore(fresh: Search, entries: dict[str, np.ndarray], signature: str | None) -> Search:
     """`fresh` with the saved entries in it. Raises `KeyError` for one that is absent or unfit."""
     leaves, expected = _named(fresh)
     is_same = signature == expected
@@ -121,7 +120,9 @@ def restore(fresh: Search, entries: dict[str, np.ndarray], signature: Any) -> Se
     return search if is_same else _consistent(search)
 
 
-def _archive_for(blanks: dict[str, Any], entries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _archive_for(
+    blanks: dict[str, np.ndarray], entries: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     """The saved archive with the rows of this search, and with the best point in any case."""
     names = [name for name in blanks if name.startswith("archive.")]
     archive = {name: blanks[name].copy() for name in names}
@@ -137,7 +138,7 @@ def _archive_for(blanks: dict[str, Any], entries: dict[str, np.ndarray]) -> dict
             best = {f"archive.{name}": entries[f"best.{name}"][start] for name in Point._fields[:4]}
             rows.append(best)
         rows.sort(key=lambda row: (row["archive.violation"], row["archive.fun"]))
-        distinct: dict[bytes, Any] = {}
+        distinct: dict[bytes, dict[str, np.ndarray]] = {}
         for row in (row for row in rows if row["archive.violation"] < np.inf):
             distinct.setdefault(np.asarray(row["archive.x"], float).tobytes(), row)
         for place, row in zip(

@@ -6,9 +6,11 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from ..._base._types import PyTree
 
 
 class Format(NamedTuple):
@@ -19,14 +21,16 @@ class Format(NamedTuple):
 SEARCH = Format("ceopt-jax checkpoint", 5)
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], kind: Format) -> None:
+def write(
+    path: Path, header: dict[str, PyTree], arrays: dict[str, np.ndarray], kind: Format
+) -> None:
     """Replace the file in one step, so that a crash leaves either the old or the new."""
     text = json.dumps({"format": kind.name, "version": kind.version, **header})
     path = path.resolve()
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
-            contents: dict[str, Any] = {"header": np.array(text), **arrays}
+            contents: dict[str, PyTree] = {"header": np.array(text), **arrays}
             np.savez(file, **contents)
             file.flush()
             os.fsync(file.fileno())
@@ -61,14 +65,14 @@ def remove_partials(path: Path) -> None:
                 other.unlink()
 
 
-def damaged(path: Path, cause: Any) -> ValueError:
+def damaged(path: Path, cause: object) -> ValueError:
     return ValueError(
         f"checkpoint: {path} is damaged or is not a checkpoint ({cause}). It is left as it was; "
         f"move it away to start afresh"
     )
 
 
-def read(path: Path, kind: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: Format) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -8,18 +8,20 @@ import enum
 import functools
 import hashlib
 import os
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ..._base import _border
+from ..._base._trees import present
+from ..._base._types import PyTree
 from ..._methods._surrogate._halving import Halving
 from ..._objective import _arguments
 from ..._objective._host._host_problem import MOST_PROBES
 from ..._planning._call import Call
-from ..._search._plan import Plan
 from ..._space._domain import Domain
 from ..._space._spec import Conditional, Constant, SpaceSpec
 from ..._space._variables import Choice
@@ -30,9 +32,12 @@ _REPEATS = 3  # further measurements, which show the noise of a function that se
 _NOISE_RANGES = 100  # by which it may then differ: a few draws can agree by chance
 _DEEPEST = 6  # level of an option whose contents count
 _ADDED_LATER = ("content of options and constants", "64-bit data in args", "nested options")
+# By what share the same function may differ, on other hardware or under another version of JAX.
+_IN_FLOAT32, _IN_FLOAT64 = 1e-4, 1e-9
+_ROUNDINGS = 100  # of a value, by which it may differ as well
 
 
-def _digest(*trees: Any, floats: Any = None) -> str:
+def _digest(*trees: PyTree, floats: DTypeLike | None = None) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -45,7 +50,7 @@ def _digest(*trees: Any, floats: Any = None) -> str:
     return digest.hexdigest()
 
 
-def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, Any]:
+def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, PyTree]:
     """What must be the same for a saved search to go on, by the name that the user knows."""
     plan = evaluator.plan
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
@@ -94,13 +99,13 @@ def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, Any
     }
 
 
-def difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
+def difference(saved: dict[str, PyTree], current: dict[str, PyTree]) -> str | None:
     """The name of the first part in which two descriptions differ."""
     compared = (name for name in current if name in saved or name not in _ADDED_LATER)
     return next((name for name in compared if saved[name] != current[name]), None)
 
 
-def saved_probes(domain: Domain, saved: dict[str, Any]) -> list[Any]:
+def saved_probes(domain: Domain, saved: dict[str, PyTree]) -> list[tuple[np.ndarray, np.ndarray]]:
     """The points that followed the user's own in a saved search, until a call did not fail."""
     points = [(point, np.ones(len(point), bool)) for point in domain.scattered(MOST_PROBES)]
     for count in range(1, len(points) + 1):
@@ -110,27 +115,27 @@ def saved_probes(domain: Domain, saved: dict[str, Any]) -> list[Any]:
     return []
 
 
-def _held_by(spec: SpaceSpec) -> list[Any]:
+def _held_by(spec: SpaceSpec) -> list[object]:
     """The contents of each constant of a space, and of the options of each choice."""
     return [
         _contents(getattr(part, "value", getattr(part, "options", None))) for part in spec.parts
     ]
 
 
-def _nested_in(spec: SpaceSpec) -> list[Any]:
+def _nested_in(spec: SpaceSpec) -> list[object]:
     """The same for the spaces within its options, at any depth."""
     inner = [one for part in spec.parts if isinstance(part, Conditional) for one in part.specs]
     return [(one.names, _held_by(one), _nested_in(one)) for one in inner]
 
 
-def _hash(contents: Any) -> str:
+def _hash(contents: object) -> str:
     return hashlib.sha256(repr(contents).encode()).hexdigest()
 
 
-def _contents(value: Any, depth: int = _DEEPEST) -> Any:
+def _contents(value: PyTree, depth: int = _DEEPEST) -> object:
     """What an option or a constant holds, in a form that is the same in every process."""
 
-    def of(values: Any) -> list[Any]:
+    def of(values: Iterable[object]) -> list[object]:
         return [_contents(item, depth - 1) for item in values] if depth else []
 
     if isinstance(value, str | bytes | int | float | complex | range | enum.Enum | None):
@@ -165,7 +170,7 @@ def _contents(value: Any, depth: int = _DEEPEST) -> Any:
     return type(value).__name__, of([fields])
 
 
-def _numbers_in(function: Any) -> list[Any]:
+def _numbers_in(function: PyTree) -> list[float]:
     """The numbers that a lambda or an inner function holds, since its name says too little."""
     code = getattr(function, "__code__", None)
     if code is None or "<" not in function.__qualname__:
@@ -175,7 +180,7 @@ def _numbers_in(function: Any) -> list[Any]:
     return [item for item in held if isinstance(item, int | float)]
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> object:
     """The same in every process, as the `repr` of an object is not."""
     if isinstance(value, list | tuple):
         return list(map(_label, value))
@@ -212,17 +217,16 @@ def evaluated_probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
     ):
         return {}
     points = np.stack(evaluator.memory.first_points)
-    rows: Any = list(map(evaluator.memory.row_of, points))
+    rows = [present(evaluator.memory.row_of(point)) for point in points]
     return {"probe.points": points, "probe.values": np.stack(rows)[:, :-1]}
 
 
-def _tolerance(plan: Plan) -> float:
-    # Other hardware and other versions of JAX round differently.
-    return 1e-4 if plan.domain.point_dtype == np.float32 else 1e-9
+def _tolerance(domain: Domain) -> float:
+    return _IN_FLOAT32 if domain.point_dtype == np.float32 else _IN_FLOAT64
 
 
-def has_same_spread(plan: Plan, saved: np.ndarray) -> bool:
-    return bool(np.allclose(saved, plan.domain.widest_spread, rtol=_tolerance(plan), atol=0))
+def has_same_spread(domain: Domain, saved: np.ndarray) -> bool:
+    return bool(np.allclose(saved, domain.widest_spread, rtol=_tolerance(domain), atol=0))
 
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
@@ -256,7 +260,9 @@ def has_same_functions(
     if not len(points):
         return True
     points = points.astype(plan.domain.point_dtype)
-    slack = _slack(np.where(is_known, values, np.nan), _tolerance(plan), entries["best.fun"].dtype)
+    slack = _slack(
+        np.where(is_known, values, np.nan), _tolerance(plan.domain), entries["best.fun"].dtype
+    )
     is_equality = np.arange(plan.setting.num_constraints) >= plan.setting.num_ineq
 
     def agrees(measured: np.ndarray, slack: np.ndarray) -> np.ndarray:
@@ -264,7 +270,7 @@ def has_same_functions(
         is_close |= (np.isnan(measured) & np.isnan(values)) | ~is_known
         if has_best:  # of whose constraints only the largest violation may be known
             amounts = np.where(is_equality, abs(measured[-1, 1:]), measured[-1, 1:])
-            is_close[-1, 1:] &= amounts <= maxcv * (1 + _tolerance(plan)) + slack[1:]
+            is_close[-1, 1:] &= amounts <= maxcv * (1 + _tolerance(plan.domain)) + slack[1:]
         return is_close
 
     tables, is_same = [], np.zeros(values.shape, bool)
@@ -283,5 +289,5 @@ def _slack(values: np.ndarray, tolerance: float, dtype: np.dtype) -> np.ndarray:
     finite = np.where(np.isfinite(values), values, np.nan)
     span = np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
     size = np.nan_to_num(np.fmax.reduce(abs(finite)))
-    rounding = 100 * np.finfo(dtype).eps * size
+    rounding = _ROUNDINGS * np.finfo(dtype).eps * size
     return np.asarray(tolerance * np.where(span > 0, np.minimum(span, size), size) + rounding)

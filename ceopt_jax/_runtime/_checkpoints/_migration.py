@@ -1,10 +1,9 @@
 """Brings the contents of an older checkpoint up to the current format."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._base._status import Status
+from ..._base._types import PyTree
 from ._entries import with_best
 
 # Format 1 named its entries after the fields of the state. By their beginning, the new names:
@@ -39,7 +38,7 @@ _FROM_3 = {
 _GONE_IN_5 = ("earlier.", "polished.", "optima.", "scratch.")
 _VECTORS = ("x", "constraints", "multipliers")
 _ARCHIVED = (*_VECTORS, "fun", "maxcv", "violation", "precision", "status", "hits")
-_ABSENT_IN_2: dict[str, Any] = {
+_ABSENT_IN_2: dict[str, PyTree] = {
     "trials": False,
     "initial_points": None,
     "list of options and constants": [],
@@ -47,8 +46,8 @@ _ABSENT_IN_2: dict[str, Any] = {
 
 
 def migrated(
-    header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header: dict[str, PyTree], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
     if header["version"] < 2:
         header, arrays = _from_1(header, arrays)
     if header["version"] < 3:
@@ -99,8 +98,8 @@ def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _from_3(
-    header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header: dict[str, PyTree], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
     entries = {
         _FROM_3.get(name, name.replace(".excess", ".violation")): array
         for name, array in arrays.items()
@@ -117,8 +116,8 @@ def _from_3(
 
 
 def _from_1(
-    header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header: dict[str, PyTree], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
     def renamed(name: str) -> str:
         old = next((old for old in _FROM_1 if name.startswith(old)), None)
         return name if old is None else _FROM_1[old] + name.removeprefix(old)

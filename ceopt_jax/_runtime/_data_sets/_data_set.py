@@ -5,10 +5,10 @@ from typing import Protocol, cast
 
 import jax
 import numpy as np
-from chex import ArrayTree
 from jax.typing import ArrayLike
 
 from ..._base import _border
+from ..._base._types import PyTree
 
 _DIGESTED_BYTES = 2**24  # that are read at a time
 
@@ -42,7 +42,7 @@ def _as_rows(name: str, leaf: object) -> _Rows:
 class DataSet:
     """The arguments of all problems. Those to be solved have their row numbers in `wanted`."""
 
-    def __init__(self, problems: tuple[ArrayTree, ...], where: ArrayLike | None) -> None:
+    def __init__(self, problems: tuple[PyTree, ...], where: ArrayLike | None) -> None:
         named, self.tree = jax.tree.flatten_with_path(problems)
         self._arrays = {
             (name := f"problems{jax.tree_util.keystr(path)}"): _as_rows(name, leaf)
