@@ -59,7 +59,7 @@ _pickles.keep_loading(__name__, [globals()[name] for name in __all__])
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`ce.plot` and the like load when they are first used, since some need other packages."""
+    """Load `ce.plot` and the like when they are first used, since some need other packages."""
     if name in ("compat", "optuna", "plot", "problems", "scipy"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -145,7 +145,7 @@ def _report(
 
 
 def _without_nan(value: object) -> object:
-    """`value` with `None` for the numbers that JSON cannot spell."""
+    """Return `value` with `None` for the numbers that JSON cannot spell."""
     if isinstance(value, dict):
         return {name: _without_nan(item) for name, item in value.items()}
     if isinstance(value, list):

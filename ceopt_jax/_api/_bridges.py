@@ -16,7 +16,7 @@ def solve_in_float64(
     row_example: PyTree = None,
     **arguments: PyTree,
 ) -> Result:
-    """`minimize(on_host(fun), **arguments)`, in float64 whatever JAX's setting.
+    """Solve `minimize(on_host(fun), **arguments)` in float64, whatever JAX's setting.
 
     `show` gets the result after every iteration, and may raise `StopIteration` to end the search.
     Ctrl-C raises, as it does in SciPy and MATLAB. Given a `row_example` of what it returns for one

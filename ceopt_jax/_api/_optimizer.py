@@ -132,11 +132,11 @@ class Optimizer:
             self._forms = Structure.of(ineq), Structure.of(eq)
 
     def init(self, key: Key = 0) -> _State:
-        """The first state, from an int or a JAX key."""
+        """Return the first state, from an int or a JAX key."""
         return self._begin(key_words(key), self._forms)
 
     def ask(self, state: _State) -> tuple[PyTree, _State]:
-        """The points to evaluate, along a leading axis of every leaf, and the state for `tell`.
+        """Return the points to evaluate, along every leaf's first axis, and the state for `tell`.
 
         The samples of the first start come first, then those of the second, and so on.
         """
@@ -146,9 +146,10 @@ class Optimizer:
         return self._spec.combine_rows(xs, with_constants=True), state
 
     def tell(self, state: _State, values: PyTree) -> _State:
-        """The next state. `values` is an array, or an `Evaluation` of arrays, with a row per point.
+        """Take in the `values` of the points, and return the next state.
 
-        A start that has ended, or that waits for the others' next step, ignores its values.
+        `values` is an array, or an `Evaluation` of arrays, with a row for each point. A start that
+        has ended, or that waits for the others' next step, ignores its values.
         """
         parts = _evaluation.told(values)
         self._warn_if_narrowed(state, parts.fun)
@@ -165,11 +166,11 @@ class Optimizer:
         return dataclasses.replace(state, pending=pending)
 
     def done(self, state: _State) -> Array:
-        """Whether every start has ended."""
+        """Say whether every start has ended."""
         return jnp.asarray(state.pending.has_ended)
 
     def result(self, state: _State) -> Result:
-        """The result so far."""
+        """Return the result so far."""
         plan, forms = self._asker(state.forms).packed, state.forms or _UNCONSTRAINED
         result = _report(plan, state.pending, Signature(forms[0], forms[1], sign=1))
         if _checks.is_traced(result):
@@ -188,7 +189,10 @@ class Optimizer:
         return asker
 
     def _is_eager(self, *inputs: PyTree) -> bool:
-        """An eager step is the very program of an eager `minimize`, and so rounds as it does."""
+        """Say whether a step with these inputs runs by itself, outside any trace.
+
+        An eager step is the very program of an eager `minimize`, and so rounds as it does.
+        """
         return not (_checks.is_traced((self._plan, inputs)) or _checks.is_staging())
 
     def _begin(self, key: Array, forms: _Forms | None) -> _State:
@@ -198,7 +202,10 @@ class Optimizer:
         return _State(key, asker.begin(search, is_eager), forms)
 
     def _warn_if_narrowed(self, state: _State, fun: Array) -> None:
-        """Later batches may well agree to the last digit, but the first is spread widely."""
+        """Warn if the search's dtype cannot tell the values of the first batch apart.
+
+        Later batches may well agree to the last digit, but the first is spread widely.
+        """
         dtype = self._plan.domain.dtype
         if not isinstance(fun, np.ndarray) or fun.dtype.itemsize <= dtype.itemsize:
             return
@@ -231,7 +238,7 @@ class _Static:
 
 @jax.jit
 def _table(packed: Packed[Plan], fun: Array, ineq: PyTree, eq: PyTree) -> tuple[Array, _Static]:
-    """The values as `Asker.tell` takes them, and the forms of the constraints."""
+    """Return the values as `Asker.tell` takes them, and the forms of the constraints."""
     plan = packed.unpack()
     dtype, shape = (
         plan.domain.dtype,

@@ -51,7 +51,7 @@ _BYTES_PER_VARIABLE = 16  # of a point, which the search keeps in about four arr
 
 
 def solve(call: Call) -> Result:
-    """The result of any public call."""
+    """Run any public call, and return its result."""
     started = time.monotonic()
     with _deadline.until(call.deadline(started)):
         try:
@@ -77,6 +77,7 @@ class _Setup:
 
     @classmethod
     def of(cls, call: Call) -> "_Setup":
+        """Read the space of a call, and find out whether the call is traced."""
         spec = _parse.read(call.space, call.x0)
         dtype = np.dtype(np.float64) if call.in_float64 and call.is_for_host else None
         domain, is_valid = read_space(
@@ -124,7 +125,7 @@ class _Setup:
         return _problem.trace(functions, self.call.args, self.domain, self.axes)
 
     def _with_loss(self, traced: Traced) -> Traced:
-        """For a fit, the problem whose objective is the loss of the traced residuals."""
+        """Turn the traced residuals of a fit into the problem of minimising their loss."""
         if not self.call.is_fit:
             return traced
         problem = FitProblem.of(traced[0], self.call.loss)
@@ -142,7 +143,7 @@ class _Setup:
         return make_plan(domain, self.is_valid, self.call, structure, hardware, saved, is_traced)
 
     def _as_one_program(self) -> Result:
-        """The whole search as a pure function, with the rules for the answer's derivatives."""
+        """Run the whole search as a pure function, with rules for the answer's derivatives."""
         self.call.refuse_host_features()
         self.functions.spec.refuse_statics()
         problem, data = traced = self._with_loss(self._trace(self.functions))
@@ -170,7 +171,7 @@ class _Setup:
     def _whole_program(
         self, traced: Traced, mesh: Mesh | None, home: list[jax.Device], is_traced: bool
     ) -> tuple[Plan, Program]:
-        """The plan and the program of a call whose functions are all in the trace."""
+        """Return the plan and the program of a call whose functions are all in the trace."""
         problem, devices = traced[0], list(mesh.devices.flat) if mesh else home
         _precision.require_supported(self.domain.dtype, devices)
         capacity = None if is_traced else self._capacity(problem, mesh, home)
@@ -189,7 +190,7 @@ class _Setup:
     def _capacity(
         self, problem: TracedProblem, mesh: Mesh | None, home: list[jax.Device]
     ) -> int | None:
-        """The width that suits the accelerators. A host function gains nothing from any."""
+        """Return the width that suits the accelerators. A host function gains nothing from any."""
         if problem.hosts or _devices.capacity(mesh, home, 1) is None:
             return None
         copies = _BYTES_PER_VARIABLE * self.domain.layout.point_size
@@ -200,7 +201,7 @@ class _Setup:
     def _batch_size(
         self, plan: Plan, problem: TracedProblem, mesh: Mesh | None, device: jax.Device | None
     ) -> int | None:
-        """The user's, or else what keeps the functions within the device's memory."""
+        """Choose the user's `batch_size`, or one that keeps the functions within memory."""
         if self.call.batch_size is not None:
             return int(self.call.batch_size)
         count = -(-plan.num_starts * plan.width // (mesh.size if mesh else 1))
@@ -216,7 +217,7 @@ class _Setup:
         device: jax.Device | None = None,
         keeps_aux: bool = True,
     ) -> Program:
-        """The program for these functions, from the cache if an earlier call had the same."""
+        """Fetch the program for these functions from the cache, or else make it."""
         (problem, data), jacobian, gradient = traced, derivatives.jacobian, None
         if plan.solver is not None and plan.solver.most_extra_evals:
             gradient = fingerprint(_gradients.trace_gradient(problem, plan, data, "polish"))
@@ -238,7 +239,7 @@ class _Setup:
         return program_for(problem, options, (gradient, for_errors), is_kept)
 
     def _host_evaluator(self, part: UserFunctions | None, traced: Traced | None) -> Evaluator:
-        """The evaluator of a call that has host functions or static variables.
+        """Return the evaluator of a call that has host functions or static variables.
 
         `part` is the functions that are not on the host, `traced` for its static values.
         """
@@ -284,7 +285,7 @@ def _is_positive(number: Array) -> Array:
 
 
 def _holds_tracers(problem: TracedProblem, data: Data) -> bool:
-    """Whether the trace keeps a tracer inside an inner program or a rule, and so must not last."""
+    """Say whether the trace keeps a tracer in an inner program or a rule, and so must not last."""
     if not _checks.is_traced(data.closed_over):
         return False
     for equation in equations(problem.jaxpr):

@@ -26,7 +26,7 @@ class TooNarrow(ValueError):
 
 
 def copied(value: PyTree) -> PyTree:
-    """A copy of the arrays and containers in `value`. Any other object is kept as it is."""
+    """Return a copy of the arrays and containers in `value`. Any other object is kept as it is."""
     if type(value) is dict:
         return {key: copied(item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -39,14 +39,17 @@ def copied(value: PyTree) -> PyTree:
 
 
 def unmasked(value: PyTree) -> np.ndarray:
-    """`value` as an array, with NaN where it is masked. NumPy would reveal the hidden entries."""
+    """Return `value` as an array, with NaN where it is masked.
+
+    NumPy would reveal the hidden entries.
+    """
     if np.ma.is_masked(value) and value.dtype.kind in "biufc":
         return np.asarray(value.astype(np.promote_types(value.dtype, np.float32)).filled(np.nan))
     return np.asarray(value)
 
 
 def copied_numbers(tree: PyTree) -> PyTree:
-    """A NumPy copy of a pytree of numbers, in whatever kind of array or sequence they come."""
+    """Copy a pytree of numbers into NumPy, from whatever kind of array or sequence."""
 
     def numbers(leaf: PyTree) -> PyTree:
         is_array = hasattr(leaf, "__array__") or hasattr(leaf, "__len__")
@@ -57,20 +60,20 @@ def copied_numbers(tree: PyTree) -> PyTree:
 
 
 def narrowed(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-    """A copy in `dtype`, or else in the one that JAX would give it."""
+    """Return a copy in `dtype`, or else in the one that JAX would give it."""
     with np.errstate(all="ignore"):
         return array.astype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
 
 
 def widened(array: np.ndarray) -> np.ndarray:
-    """The array with 64 bits for signed integers, so that NumPy's arithmetic does not wrap."""
+    """Widen 32-bit signed integers to 64 bits, so that NumPy's arithmetic does not wrap."""
     return array.astype(np.int64) if array.dtype == np.int32 else array
 
 
 def loss(
     array: np.ndarray, dtype: DTypeLike | None = None, are_distinct: bool = False
 ) -> str | None:
-    """What narrowing would destroy, in words. Entries that `are_distinct` must stay so."""
+    """Return what narrowing would destroy, in words. Entries that `are_distinct` must stay so."""
     kind = np.dtype(dtype or jax.dtypes.canonicalize_dtype(array.dtype))
     if kind.itemsize >= array.dtype.itemsize or not array.size:
         return None
@@ -93,6 +96,7 @@ def loss(
 
 
 def _blurring(series: np.ndarray, dtype: np.dtype) -> str | None:
+    """Say in words how `dtype` would blur the differences within a series, if it would."""
     series, info = series[np.isfinite(series)], np.finfo(dtype)
     if not series.size:
         return None
@@ -126,7 +130,7 @@ def require_options_held(name: str, options: np.ndarray, dtype: DTypeLike | None
 
 
 def outgoing(array: ArrayLike) -> EitherArray:
-    """A JAX array, or one of NumPy's if JAX's setting would narrow it."""
+    """Return a JAX array, or one of NumPy's if JAX's setting would narrow it."""
     array = np.asarray(array)
     is_held = array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
     return jax.device_put(array) if is_held else array.copy()[()]

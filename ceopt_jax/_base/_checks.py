@@ -25,7 +25,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, even those on constants."""
+    """Say whether operations are being recorded, as under `jit`, even those on constants."""
     with beside_python():  # so that no accelerator is touched
         return is_traced(jax.device_put(np.float32(0)))
 
@@ -39,7 +39,7 @@ def warn(message: str) -> None:
 
 
 def real_array(name: str, value: PyTree) -> Array:
-    """`value` as a NumPy array of real numbers; a JAX array stays one, to keep its dtype."""
+    """Return `value` as a NumPy array of real numbers; a JAX array stays one, to keep its dtype."""
     if isinstance(value, jax.Array):
         array: PyTree = value
     elif is_traced(value):
@@ -90,7 +90,7 @@ def number(name: str, value: PyTree, holds: Callable[[Array], Array], expected: 
 
 
 def cast(value: ArrayLike | Sequence[PyTree], dtype: DTypeLike) -> Array:
-    """`value` as an array of `dtype`, kept on the host unless it is traced."""
+    """Return `value` as an array of `dtype`, kept on the host unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value).astype(dtype)
     with np.errstate(over="ignore"):
@@ -98,12 +98,12 @@ def cast(value: ArrayLike | Sequence[PyTree], dtype: DTypeLike) -> Array:
 
 
 def namespace(tree: PyTree) -> ModuleType:
-    """NumPy for concrete input, where each eager JAX operation would compile."""
+    """Choose `jax.numpy` for traced input, and else NumPy, which compiles nothing."""
     return jnp if is_traced(tree) else np
 
 
 def count(name: str, value: object, minimum: int = 1) -> int:
-    """`value` as a Python int. Whole floats such as `1e5` are counts too."""
+    """Return `value` as a Python int. Whole floats such as `1e5` are counts too."""
     if is_traced(value):
         raise TypeError(f"{name} sets array sizes, so it cannot be traced; pass a Python int")
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:

@@ -16,7 +16,10 @@ def at_most(what: str, size: int, limit: int, remedy: str) -> None:
 
 
 def check_nesting(name: str, tree: PyTree) -> None:
-    """Level by level, since recursion is what a deep or circular container would break."""
+    """Refuse containers that are nested too deeply, or that hold themselves.
+
+    Level by level, since recursion is what a deep or circular container would break.
+    """
     containers = dict | list | tuple
     level = [tree] if isinstance(tree, containers) else []
     for _ in range(MAX_NESTING):

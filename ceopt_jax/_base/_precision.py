@@ -11,14 +11,14 @@ from jax.typing import DTypeLike
 
 
 def x64(is_on: bool) -> AbstractContextManager[object]:
-    """Sets `jax_enable_x64` in this thread."""
+    """Set `jax_enable_x64` in this thread, while the context lasts."""
     # The context moved out of `jax.experimental` in JAX 0.8.
     home = jax if hasattr(jax, "enable_x64") else jax.experimental
     return vars(home)["enable_x64"](is_on)
 
 
 def device_beside_python() -> jax.Device:
-    """Where a search steps best whose values come from Python: the CPU, if JAX may use it."""
+    """Choose the device of a search whose values come from Python: the CPU, if JAX may use it."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -31,7 +31,7 @@ def has_float64_beside_python() -> bool:
 
 @contextlib.contextmanager
 def beside_python(in_float64: bool = False) -> Iterator[None]:
-    """Computes on `device_beside_python`, and `in_float64` even if JAX is not set to."""
+    """Compute on `device_beside_python`, and `in_float64` even if JAX is not set to."""
     width = x64(True) if in_float64 else contextlib.nullcontext()
     with jax.default_device(device_beside_python()), width:
         yield

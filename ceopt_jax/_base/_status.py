@@ -54,7 +54,7 @@ class Obstacle(enum.IntEnum):
 
 
 def code(condition: Array, status: Array | int, otherwise: Array | int) -> Array:
-    """`status` where `condition` holds and `otherwise` elsewhere, as an int32 array."""
+    """Return `status` where `condition` holds and `otherwise` elsewhere, as an int32 array."""
     return jnp.where(condition, jnp.asarray(status, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 
 

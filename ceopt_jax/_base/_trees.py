@@ -17,7 +17,7 @@ STATIC = {"static": True}
 
 
 def select(mask: Array | bool, new: T, old: T) -> T:
-    """`new` where `mask` holds and `old` elsewhere. The mask runs along the leading axes."""
+    """Return `new` where `mask` holds and `old` elsewhere. The mask runs along the leading axes."""
 
     if isinstance(mask, bool):
         return new if mask else old
@@ -43,7 +43,10 @@ def take(tree: T, index: Index) -> T:
 
 
 def each(fun: Callable[..., T], *trees: PyTree) -> T:
-    """`vmap(fun)(*trees)`. A batch of one skips `vmap`, which traces and runs more slowly."""
+    """Return `vmap(fun)(*trees)`.
+
+    A batch of one skips `vmap`, which traces and runs more slowly.
+    """
     if len(jax.tree.leaves(trees)[0]) > 1:
         return jax.vmap(fun)(*trees)
     single = fun(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), trees))
@@ -51,7 +54,7 @@ def each(fun: Callable[..., T], *trees: PyTree) -> T:
 
 
 def varying_axes(tree: PyTree) -> frozenset[Hashable]:
-    """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
+    """Return the axes of an enclosing `shard_map` along which any leaf differs between devices."""
     axes: frozenset[Hashable] = frozenset()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
@@ -75,7 +78,7 @@ def vary(tree: T, axes: frozenset[Hashable]) -> T:
 
 
 def when(holds: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `holds`, else `value`. Under `vmap`, both are computed."""
+    """Return `change(value)` if `holds`, else `value`. Under `vmap`, both are computed."""
     axes = varying_axes((holds, value))
     return lax.cond(holds, lambda old: vary(change(old), axes), lambda old: old, vary(value, axes))
 

@@ -26,14 +26,14 @@ def unevaluated(x: Array, num_constraints: int) -> Point:
 
 
 def violations(constraints: Array, num_ineq: int) -> Array:
-    """The violation of each constraint along the first axis, infinite where it is NaN."""
+    """Return the violation of each constraint along the first axis, infinite where it is NaN."""
     xp = np if isinstance(constraints, np.ndarray) else jnp
     amounts = xp.concatenate([constraints[:num_ineq], abs(constraints[num_ineq:])])
     return xp.where(xp.isnan(amounts), np.inf, amounts)
 
 
 def judge(x: Array, fun: Array, constraints: Array, num_ineq: int, tolerances: Array) -> Point:
-    """One point, or several along every last axis."""
+    """Judge the feasibility of one point, or of several along every last axis."""
     amounts = violations(constraints, num_ineq)
     maxcv = jnp.max(amounts, axis=0, initial=0)
     limits = tolerances.reshape(-1, *(1,) * fun.ndim) if len(tolerances) else amounts
@@ -43,7 +43,10 @@ def judge(x: Array, fun: Array, constraints: Array, num_ineq: int, tolerances: A
 
 
 def judged_anew(point: Point, num_ineq: int, tolerances: Array) -> Point:
-    """A point from a checkpoint may have come without its constraints, and keeps its verdict."""
+    """Judge a point by other `tolerances`.
+
+    A point from a checkpoint may have come without its constraints, and keeps its verdict.
+    """
     again = judge(point.x, point.fun, point.constraints, num_ineq, tolerances)
     is_whole = again.maxcv == point.maxcv
     return point._replace(violation=jnp.where(is_whole, again.violation, point.violation))
@@ -54,14 +57,14 @@ def best_index(fun: Array, violation: Array) -> Array:
 
 
 def best_among(points: Point, counts: Array) -> Array:
-    """The position of the best of those `points` that `counts` marks."""
+    """Return the position of the best of those `points` that `counts` marks."""
     return best_index(
         *(jnp.where(counts, part, jnp.inf) for part in (points.fun, points.violation))
     )
 
 
 def best_of(points: Point) -> Point:
-    """The best of the points along the last axis: the least violation, then the least value."""
+    """Pick the best point along the last axis: the least violation, then the least value."""
     if len(points.fun) == 1:
         return Point(*(rows[..., 0] for rows in points))
     if not len(points.constraints):
@@ -75,7 +78,7 @@ def best_of(points: Point) -> Point:
 
 
 def best_row(points: Point) -> Point:
-    """The best of the points along the first axis: the least violation, then the least value."""
+    """Pick the best point along the first axis: the least violation, then the least value."""
     return take(points, best_index(points.fun, points.violation))
 
 

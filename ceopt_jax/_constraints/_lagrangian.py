@@ -41,6 +41,7 @@ class Penalty:
         self._check()
 
     def _check(self) -> Validity:
+        """Raise for a wrong setting. For traced ones, return whether they are right."""
         _checks.one_of("Penalty form", self.form, ("max", "log"))
         checks = [
             ("initial", lambda p: (p > 0) & (p < np.inf), "a positive, finite number"),
@@ -59,6 +60,8 @@ class Penalty:
 
 
 class Weights(NamedTuple):
+    """The multiplier and the penalty of each constraint."""
+
     multipliers: Array
     penalties: Array  # unless the user set them, zero until they are scaled from the samples
 
@@ -86,7 +89,7 @@ class Lagrangian:
 def terms(
     form: str, weights: Weights, constraints: Array, is_ineq: np.ndarray
 ) -> tuple[Array, Array]:
-    """Each constraint's term of the merit, and its slope: the next multiplier."""
+    """Compute each constraint's term of the merit, and its slope: the next multiplier."""
     info = jnp.finfo(constraints.dtype)
     multipliers = weights.multipliers[:, None]
     penalties = jnp.maximum(weights.penalties, info.tiny)[:, None]
@@ -106,6 +109,6 @@ def terms(
 
 
 def local_terms(weights: Weights, constraints: Array, is_ineq: np.ndarray) -> tuple[Array, Array]:
-    """`terms` at one point, in the max form that the local solvers use."""
+    """Return `terms` at one point, in the max form that the local solvers use."""
     values, slopes = terms("max", weights, constraints[:, None], is_ineq)
     return values[:, 0], slopes[:, 0]

@@ -30,6 +30,8 @@ _ROUNDINGS = 64  # of an equality's terms, within which the anchor meets it
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Projection:
+    """The linear equalities of a problem, in the form for moving points onto them."""
+
     rows: tuple[int, ...] = field(metadata=STATIC)  # of the constraints that it holds
     jacobian: Array  # theirs
     basis: Array  # orthonormal rows that span them, in `unit`; zero for a redundant one
@@ -39,11 +41,11 @@ class Projection:
     is_usable: Array  # there is such a point
 
     def holds(self, count: int) -> Array:
-        """For each of all `count` constraints, whether this projection holds it."""
+        """Say for each of all `count` constraints whether this projection holds it."""
         return self.is_usable & np.isin(np.arange(count), self.rows)
 
     def whole_jacobian(self, count: int) -> Array:
-        """The Jacobian of all `count` constraints, with zeros for those that are not held."""
+        """Pad the Jacobian to all `count` constraints, with zeros for those that are not held."""
         zeros = jnp.zeros((count, self.jacobian.shape[1]), self.jacobian.dtype)
         return zeros.at[np.array(self.rows)].set(self.jacobian)
 
@@ -82,6 +84,7 @@ def _limits(domain: Domain, origin: Array, unit: Array) -> tuple[Array, Array]:
 def _nearest(
     basis: Array, points: Array, wanted: Array | int, low: Array, high: Array, steps: int
 ) -> Array:
+    """Move each column to the nearest point within the limits at which `basis` gives `wanted`."""
     tiny = jnp.finfo(points.dtype).tiny
 
     def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -104,14 +107,14 @@ def _nearest(
 
 
 def origin(domain: Domain) -> Array:
-    """Where the equalities are measured: nearest to zero, so that no term hides their offsets."""
+    """Choose where the equalities are measured: nearest to zero, so no term hides their offsets."""
     xp, size = namespace(domain), domain.layout.size
     nearest = xp.where(domain.is_real, xp.clip(0, domain.low, domain.high), domain.first[:size])
     return xp.concatenate([nearest, domain.first[size:]]).astype(domain.point_dtype)
 
 
 def build(rows: tuple[int, ...], domain: Domain, table: Array) -> Projection:
-    """The projection onto the linear equalities that `rows` picks among the constraints.
+    """Return the projection onto the linear equalities that `rows` picks among the constraints.
 
     `table` has the value of each of those constraints at the `origin`, then its jacobian.
     """

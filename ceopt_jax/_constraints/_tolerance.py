@@ -20,7 +20,10 @@ _CLOSEST_PAIR = 0.01
 
 
 def magnitudes(domain: Domain, x: Array) -> Array:
-    """A variable near zero counts as a small share of the largest, in the box's proportions."""
+    """Measure the size of each real variable at `x`.
+
+    A variable near zero counts as a small share of the largest, in the box's proportions.
+    """
     is_linear, sizes = domain.is_real & ~domain.layout.is_log, abs(x[: domain.layout.size])
     largest = jnp.max(jnp.where(is_linear, sizes, 0) / jnp.where(is_linear, domain.scale, 1))
     floor = jnp.clip(_SIZE_OF_THE_LARGEST * largest, *_NEAR_ZERO) * domain.scale
@@ -28,7 +31,7 @@ def magnitudes(domain: Domain, x: Array) -> Array:
 
 
 def scales_from_samples(domain: Domain, points: Array, constraints: Array, known: Array) -> Array:
-    """The scale of each constraint, from the secants between neighbouring columns.
+    """Return the scale of each constraint, from the secants between neighbouring columns.
 
     A scale that is not `known` is zero. Their geometric mean is unmoved by a pole, or by a huge
     value that stands for failure.
@@ -49,14 +52,17 @@ def scales_from_samples(domain: Domain, points: Array, constraints: Array, known
 
 
 def scales_from_jacobian(domain: Domain, x: Array, jacobian: Array, known: Array) -> Array:
-    """A constraint that is flat or undefined here keeps the `known` scale."""
+    """Measure the scale of each constraint by its `jacobian` at `x`.
+
+    A constraint that is flat or undefined here keeps the `known` scale.
+    """
     sizes = jnp.minimum(magnitudes(domain, x), domain.high - domain.low)
     scales = jnp.sum(abs(jacobian) * sizes[None], axis=1)
     return jnp.where((scales > 0) & (scales < jnp.inf), scales, known)
 
 
 def rounding(domain: Domain, x: Array, jacobian: Array, ctol: Array) -> Array:
-    """How closely floats can meet each equality.
+    """Say how closely floats can meet each equality.
 
     A variable on its bound is exact, and a steep one excuses nothing that a gentle one could mend.
     """

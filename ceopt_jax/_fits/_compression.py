@@ -13,7 +13,7 @@ from .._kernels._gram_schmidt import orthogonalise
 
 
 def compress(residuals: EitherArray, jacobian: EitherArray) -> Array:
-    """The upper triangular `R` of `[J r] = Q R`, so that `|J p + r| = |R [p 1]|` for every `p`.
+    """Factor `[J r] = Q R` and return `R`, so that `|J p + r| = |R [p 1]|` for every `p`.
 
     The shapes are `(m,)`, `(m, n)` and `(n + 1, n + 1)`, for any `m`. The signs of the rows are
     arbitrary. Input that is not finite gives a factor that is not, so the columns of variables
@@ -45,13 +45,13 @@ def _by_gram_schmidt(matrix: Array) -> Array:
 
 
 def column_norms(factor: Array) -> Array:
-    """The norms of the columns of `[J r]`, even where their squares would leave the range."""
+    """Compute the norms of the columns of `[J r]`, even if their squares would leave the range."""
     sizes = _largest(factor)
     squares = jnp.sum((factor / sizes[None]) ** 2, axis=0)
     return jnp.where(squares == 0, 0, sizes * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 def _largest(matrix: Array) -> Array:
-    """A scale for each column. It cancels, so it needs no derivative."""
+    """Return a scale for each column. It cancels, so it needs no derivative."""
     sizes = lax.stop_gradient(jnp.max(abs(matrix), axis=0))
     return jnp.maximum(sizes, jnp.finfo(matrix.dtype).tiny)

@@ -26,7 +26,7 @@ class Factored(NamedTuple):
 
 
 def by_differences(domain: Domain, points: EitherArray, table: EitherArray) -> Factored:
-    """The factor from a `table` with a column of softened residuals for each of `points`."""
+    """Return the factor from a `table` with a column of softened residuals for each of `points`."""
     jacobian = _differences.jacobian(domain.layout, points, table)
     nonlinearity = _differences.nonlinearity(domain, points, table)
     return Factored(compress(table[:, 0], jacobian), nonlinearity=nonlinearity)
@@ -35,7 +35,7 @@ def by_differences(domain: Domain, points: EitherArray, table: EitherArray) -> F
 def columns(
     problem: FitProblem, is_forward: bool, domain: Domain, data: Data, point: Array
 ) -> Array:
-    """The columns of `[J r]` at a point of real variables, along the first axis."""
+    """Return the columns of `[J r]` at a point of real variables, along the first axis."""
 
     def softened(point: Array) -> tuple[Array, Array]:
         residuals = problem.with_residuals(data, point, False, is_guarded=is_forward)[1]
@@ -63,7 +63,7 @@ def linearise(
     with_aux: bool,
     batch_size: int | None,
 ) -> tuple[Array, Factored]:
-    """The table of values at `points`, and the factor at the first of them.
+    """Return the table of values at `points`, and the factor at the first of them.
 
     `is_forward` is the mode of the exact Jacobian, or `None` for differences.
     """

@@ -52,12 +52,15 @@ class Ladder(NamedTuple):
 
 
 def _ratio(domain: Domain) -> float:
-    """The ratio of neighbouring steps, a power of two."""
+    """Return the ratio of neighbouring steps, a power of two."""
     return 2.0 ** round(np.finfo(domain.point_dtype).nmant / _RUNGS_FOR_ALL_DIGITS)
 
 
 def first(domain: Domain, x: EitherArray, num_rows: int, rounds: int = MOST_ROUNDS) -> Ladder:
-    """The foot of the ladder at the point `x`. If few `rounds` are paid for, it begins higher."""
+    """Return the foot of the ladder at the point `x`.
+
+    If few `rounds` are paid for, it begins higher.
+    """
     xp, size, info = namespace((domain, x)), domain.layout.size, np.finfo(domain.point_dtype)
     eps, is_free = float(info.eps), domain.is_real & domain.is_active(x[:, None])[:size, 0]
     share = max(eps ** (1 / 3) / _ratio(domain) ** (rounds - 2), eps)
@@ -70,7 +73,7 @@ def first(domain: Domain, x: EitherArray, num_rows: int, rounds: int = MOST_ROUN
 def climbed(
     domain: Domain, old: Ladder, points: EitherArray, table: EitherArray, num_residuals: int
 ) -> Ladder:
-    """The ladder one rung higher. `table` has the values at the `points` of its `steps`."""
+    """Return the ladder one rung higher. `table` has the values at the `points` of its `steps`."""
     xp, ratio = namespace((old, points, table)), _ratio(domain)
     eps = float(np.finfo(domain.point_dtype).eps)
     new = _differences.jacobian(domain.layout, points, table)

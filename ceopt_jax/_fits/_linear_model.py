@@ -23,14 +23,14 @@ class LinearModel(NamedTuple):
 
 
 def blank(domain: Domain) -> LinearModel:
-    """The model in which no variable has an effect."""
+    """Return the model in which no variable has an effect."""
     size, zero = domain.layout.size, jnp.zeros((), domain.dtype)
     equations = _normal_equations.blank(size, domain.dtype)
     return LinearModel(equations, jnp.zeros(size, domain.dtype), zero, zero)
 
 
 def scales(model: LinearModel, lengths: Array) -> Array:
-    """Marquardt's `D`, the norms of the Jacobian's columns, but for a floor.
+    """Compute Marquardt's `D`, which is the norms of the Jacobian's columns, with a floor.
 
     Without it, a variable with little effect would leap out of the region of those `lengths`.
     """
@@ -40,7 +40,7 @@ def scales(model: LinearModel, lengths: Array) -> Array:
 def of(
     domain: Domain, point: Array, columns: Array, lengths: Array, basis: Array
 ) -> tuple[Array, LinearModel]:
-    """The sum of squares and the model at `point`, from the columns of `[J r]` as rows.
+    """Return the sum of squares and the model at `point`, from the columns of `[J r]` as rows.
 
     Those of its triangular factor serve as well. A variable that a bound holds gets no part in the
     equations, which are formed in `basis`.

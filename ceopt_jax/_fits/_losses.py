@@ -67,19 +67,19 @@ LOSSES = {
 
 
 def fades(name: str) -> bool:
-    """Whether the pull of a residual falls to zero as that grows."""
+    """Say whether the pull of a residual falls to zero as that grows."""
     return name in ("cauchy", "arctan")
 
 
 def _reach(dtype: DTypeLike) -> float:
-    """The largest `u` that can be squared twice."""
+    """Return the largest `u` that can be squared twice."""
     return float(np.finfo(dtype).max) ** _REACH
 
 
 def _bounded(
     residuals: EitherArray, f_scale: EitherArray | float
 ) -> tuple[ModuleType, Array, Array]:
-    """The array module, the residuals within the range that can be squared twice, and `z`."""
+    """Clip the residuals so that they can be squared twice, and add the array module and `z`."""
     xp = namespace((residuals, f_scale))
     info = xp.finfo(residuals.dtype)
     reach = _reach(residuals.dtype) * f_scale
@@ -88,7 +88,7 @@ def _bounded(
 
 
 def softened(name: str, residuals: EitherArray, f_scale: EitherArray | float) -> Array:
-    """The residuals whose sum of squares is the loss `name` of these."""
+    """Return the residuals whose sum of squares is the loss `name` of these."""
     if (loss := LOSSES[name]) is None:
         return residuals  # type: ignore[return-value]
     xp, bounded, z = _bounded(residuals, f_scale)
@@ -100,7 +100,7 @@ def softened(name: str, residuals: EitherArray, f_scale: EitherArray | float) ->
 def influence(
     name: str, residuals: EitherArray, f_scale: EitherArray | float
 ) -> tuple[Array, Array]:
-    """Huber's psi of each residual, and its derivative."""
+    """Compute Huber's psi of each residual, and its derivative."""
     if (loss := LOSSES[name]) is None:
         return residuals, namespace(residuals).ones_like(residuals)  # type: ignore[return-value]
     xp, bounded, z = _bounded(residuals, f_scale)

@@ -59,7 +59,7 @@ class _Marked(NamedTuple):
 
 
 def hidden(fun: Callable[..., list[Array]], arrays: Sequence[Array]) -> list[Array]:
-    """For each output of `fun(*arrays)`, the entries that NaN in those arrays hides."""
+    """Mark, in each output of `fun(*arrays)`, the entries that NaN in those arrays hides."""
     program = jax.make_jaxpr(fun)(*arrays)
     inputs = [
         _Marked(array, jnp.where(jnp.isnan(array), jnp.int32(_MASKED), _OBSERVED))
@@ -70,7 +70,7 @@ def hidden(fun: Callable[..., list[Array]], arrays: Sequence[Array]) -> list[Arr
 
 
 def _followed(jaxpr: Jaxpr, consts: Sequence[Array], inputs: Sequence[_Marked]) -> list[_Marked]:
-    """The outputs of a program, with their marks."""
+    """Return the outputs of a program, with their marks."""
     given = (*(_Marked(value, None) for value in consts), *inputs)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
@@ -91,7 +91,7 @@ def _called(program: ClosedJaxpr | Jaxpr, *inputs: _Marked) -> list[_Marked]:
 
 
 def _step(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Marked]) -> list[_Marked]:
-    """The outputs of one equation."""
+    """Return the outputs of one equation."""
     name, params = equation.primitive.name, equation.params
     evaluate = functools.partial(evaluate_one, jaxpr, equation)
     if all(operand.marks is None for operand in operands):
@@ -118,7 +118,7 @@ def _step(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Marked]) -> list[_Ma
 
 
 def _spread(marks: Array, size: int) -> Array:
-    """The marks of an array that is to fill so many entries."""
+    """Return the marks of an array that is to fill so many entries."""
     return marks if marks.size >= size else jnp.where(marks == _POOLED, _NOTHING, marks)
 
 
@@ -135,7 +135,7 @@ def _elementwise(
 
 
 def _moved(equation: JaxprEqn, values: Sequence[Array], marks: Sequence[Array]) -> list[Array]:
-    """The same operation on the marks."""
+    """Move the marks as the equation moves their values."""
     name, params = equation.primitive.name, equation.params
     moved = _MOVING[name] or range(len(values))
     operands = [marks[i] if i in moved else value for i, value in enumerate(values)]
@@ -156,7 +156,7 @@ def _filled(value: Array, marks: Array) -> Array:
 
 
 def _pooled(result: Array, filled: Array) -> Array | None:
-    """The marks of a result, given what it would be with numbers in place of the masked entries."""
+    """Mark a result, given what it would be with numbers in place of the masked entries."""
     if not jnp.issubdtype(result.dtype, jnp.inexact):
         return None
     is_lost = jnp.isnan(result) & ~jnp.isnan(filled)
@@ -165,7 +165,10 @@ def _pooled(result: Array, filled: Array) -> Array | None:
 
 
 def _scanned(equation: JaxprEqn, operands: list[_Marked]) -> list[_Marked]:
-    """A counted loop. A state that is a number is not masked, whatever it has met."""
+    """Follow the marks through a counted loop.
+
+    A state that is a number is not masked, whatever it has met.
+    """
     params, (num_fixed, num_carried) = equation.params, scan_counts(equation)
     fixed, rest = operands[:num_fixed], vary(operands[num_fixed:], varying_axes(operands))
 

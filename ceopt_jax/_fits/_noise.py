@@ -26,7 +26,7 @@ _FEWEST_PER_PARAMETER = 5
 
 
 def _correlations(series: Array) -> Array:
-    """For each row, the sum of its squared autocorrelations."""
+    """Sum the squared autocorrelations of each row."""
     size, padded = series.shape[1], jnp.pad(series, ((0, 0), (0, _LAGS)))
     lagged = jnp.stack([series * padded[:, lag : lag + size] for lag in range(_LAGS + 1)])
     products = stored(lagged.sum(axis=2))
@@ -34,12 +34,12 @@ def _correlations(series: Array) -> Array:
 
 
 def is_testable(num_residuals: int, num_parameters: int) -> bool:
-    """Whether so many residuals could ever pass for noise."""
+    """Say whether so many residuals could ever pass for noise."""
     return num_residuals >= max(_FEWEST_PER_PARAMETER * num_parameters, _MOST_CORRELATION)
 
 
 def verdict(columns: Array, order: EitherArray | None) -> Array:
-    """`NOISE`, `PATTERN` or `UNTESTED`, for the columns of `[J r]` along the first axis.
+    """Return `NOISE`, `PATTERN` or `UNTESTED`, for the columns of `[J r]` along the first axis.
 
     What a model misses shows as a correlation only if neighbouring observations are alike. They
     are if their rows of the Jacobian are, be it as they come or in the `order` of their predictor.
@@ -68,7 +68,7 @@ def verdict(columns: Array, order: EitherArray | None) -> Array:
 
 
 def predictors(problem: FitProblem, data: Data, point: Array) -> list[int]:
-    """Which leaves of `data` have an entry for each residual and shape the Jacobian, as times do.
+    """Find the leaves of `data` with an entry per residual that shape the Jacobian, as times do.
 
     The observations themselves are only subtracted, and so do not.
     """
@@ -91,7 +91,7 @@ def _is_real(dtype: np.dtype) -> bool:
 
 
 def order_of(predictors: Sequence[Array]) -> Array | np.ndarray | None:
-    """The order of the observations by their one predictor, or `None` if they have several."""
+    """Order the observations by their one predictor, or return `None` if they have several."""
     if is_traced(predictors) or not all(
         getattr(one, "is_fully_addressable", 1) for one in predictors
     ):

@@ -43,12 +43,12 @@ class Solution(NamedTuple):
 
 
 def least_damping(eps: float) -> float:
-    """The damping that even an undamped problem gets, so that it takes no rounding for a slope."""
+    """Return the damping of even an undamped problem, which then takes no rounding for a slope."""
     return float(eps ** (2 * _RANK_EXPONENT))
 
 
 def blank(size: int, dtype: DTypeLike) -> NormalEquations:
-    """The equations of `size` variables that have no effect."""
+    """Return the equations of `size` variables that have no effect."""
     return NormalEquations(
         jnp.zeros((size + 1, size + 1), dtype), jnp.asarray(np.eye(size + 1, dtype=dtype))
     )
@@ -61,7 +61,7 @@ def _product(subscripts: str, a: Array, b: Array) -> Array:
 def of(
     columns: Array, inverse_norms: Array, weights: Array, basis: Array, eps: float
 ) -> NormalEquations:
-    """The equations for the `columns` of `[J r]`, which lie along the first axis.
+    """Return the equations for the `columns` of `[J r]`, which lie along the first axis.
 
     `r` is brought to length 1, and each column of `A` to its weight. A weight of zero holds that
     variable still. `eps` is the relative error of the columns.
@@ -82,7 +82,7 @@ def _diagonals(matrices: Array) -> Array:
 
 
 def _eliminated(matrices: Array, least_pivots: Array) -> Array:
-    """Symmetric elimination of all columns but the last, in each of a stack of matrices.
+    """Eliminate all columns but the last, symmetrically, in each of a stack of matrices.
 
     The diagonal ends up with the pivots. Above it is the combination of the earlier columns that
     was added to each.

@@ -45,7 +45,10 @@ def _is_vector(node: object) -> bool:
 
 
 def _arrays(residuals: PyTree, xp: ModuleType) -> PyTree:
-    """The checked residuals as arrays of floats. A list of numbers is one. A mask hides zeros."""
+    """Return the checked residuals as arrays of floats.
+
+    A list of numbers is one. A mask hides zeros.
+    """
     if residuals is None:
         raise TypeError("residuals must return an array, got None. Is its return missing?")
     if _is_number(residuals):
@@ -76,7 +79,7 @@ def _arrays(residuals: PyTree, xp: ModuleType) -> PyTree:
 
 
 def _as_outputs(returned: PyTree, xp: ModuleType) -> Evaluation:
-    """What the user returned, with the residuals moved to the aux. The caller sums them."""
+    """Return what the user returned, with the residuals moved to the aux. The caller sums them."""
     parts = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     residuals = _arrays(parts.fun, xp)
     dtypes = (leaf.dtype for leaf in jax.tree.leaves(residuals))
@@ -131,7 +134,7 @@ _hosts: weakref.WeakKeyDictionary[HostFunction, HostFunction] = weakref.WeakKeyD
 
 
 def as_objective(residuals: UserFunction, args: PyTree) -> UserFunction:
-    """The function in the form of an objective, whose aux is `Outputs`."""
+    """Return the function in the form of an objective, whose aux is `Outputs`."""
     if not isinstance(host := residuals, HostFunction):
         return _Traced(residuals, args)
     if host not in _hosts:
@@ -151,6 +154,7 @@ class FitProblem(TracedProblem):
 
     @classmethod
     def of(cls, whole: TracedProblem, loss: str) -> "FitProblem":
+        """Make the problem of minimising a `loss` from the trace of `as_objective`."""
         if not whole.aux.size:
             raise TypeError(
                 "residuals is on the host, and its shape cannot be learnt from a call here. Give "
@@ -179,7 +183,7 @@ class FitProblem(TracedProblem):
         return not (has_loop or self.hosts or self.has_effects)
 
     def blank_residuals(self) -> PyTree:
-        """Zeros in their structure."""
+        """Return zeros in the structure of the residuals."""
         tree, kinds = self._residuals
         return jax.tree.unflatten(tree, [jnp.zeros(*kind) for kind in kinds])
 
@@ -187,7 +191,7 @@ class FitProblem(TracedProblem):
         return replace(self.whole, jaxpr=jaxpr)
 
     def softened(self, data: Data, residuals: PyTree) -> Array:
-        """The vector whose sum of squares the search minimises."""
+        """Return the vector whose sum of squares the search minimises."""
         flat, fit = flatten(residuals), present(data.fit)
         f_scale, unit = (jnp.asarray(number, flat.dtype) for number in (fit.f_scale, fit.unit))
         return _losses.softened(self.loss, flat, f_scale) * (1 / unit)
@@ -195,7 +199,7 @@ class FitProblem(TracedProblem):
     def _parts(
         self, data: Data, point: Array, is_guarded: bool
     ) -> tuple[Array, PyTree, PyTree, Array]:
-        """The objective, the residuals, the user's aux and the constraints."""
+        """Return the objective, the residuals, the user's aux and the constraints."""
         whole = self.whole
         if is_guarded:
             whole = whole.with_jaxpr(_singularities.guarded(whole.jaxpr))
@@ -211,7 +215,7 @@ class FitProblem(TracedProblem):
     def with_residuals(
         self, data: Data, point: Array, with_aux: bool, is_guarded: bool = False
     ) -> tuple[Array, PyTree]:
-        """`values`, and the residuals in the user's structure, from one evaluation.
+        """Return `values`, and the residuals in the user's structure, from one evaluation.
 
         One that `is_guarded` is for forward mode alone: see `_singularities`.
         """

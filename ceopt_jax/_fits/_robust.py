@@ -37,7 +37,7 @@ def weighting(
     num_free: Array,
     is_absolute: bool,
 ) -> Weighting:
-    """How a robust `loss` changes the errors of a fit with so many free parameters."""
+    """Say how a robust `loss` changes the errors of a fit with so many free parameters."""
     xp, dtype = namespace((residuals, f_scale, is_observed, num_free)), residuals.dtype
     count = is_observed.sum(dtype=np.int32)
 
@@ -52,7 +52,7 @@ def weighting(
     if is_absolute:  # then all but the outliers count as normal noise would, on average
         nodes, chances = _NODES.astype(dtype), _CHANCES.astype(dtype)
         normal = _losses.influence(loss, xp.asarray(nodes), f_scale)[0]
-        is_inlier = abs(residuals) <= _FARTHEST_INLIER
+        is_inlier = xp.abs(residuals) <= _FARTHEST_INLIER
         pulls = xp.where(is_inlier, xp.sqrt(xp.sum(chances * normal**2)), pulls)
         stiffness = xp.where(is_inlier, xp.sum(chances * nodes * normal), stiffness)  # by Stein
         noise = xp.ones_like(noise)
@@ -73,7 +73,7 @@ def weighting(
 def _influence(
     loss: str, f_scale: EitherArray, residuals: EitherArray, bandwidth: Array
 ) -> tuple[Array, Array]:
-    """The pull of each residual and its slope, which is taken over a `bandwidth` beyond `f_scale`.
+    """Compute each residual's pull and its slope, taken over a `bandwidth` beyond `f_scale`.
 
     With noise far above `f_scale`, few residuals but those that the fit has made to vanish have a
     slope of their own. So the mean slope would be far too high, and the errors too small.

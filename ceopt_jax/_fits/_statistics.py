@@ -35,10 +35,11 @@ class Statistics(NamedTuple):
 
 
 def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary) -> Statistics:
-    """`inv(J.T @ J)` within the equalities, times the residuals' variance unless `is_absolute`.
+    """Compute the errors from `inv(J.T @ J)` within the equalities, and the residuals' variance.
 
-    That is the covariance of SciPy's `curve_fit`. A variable on a bound still counts as free in
-    the errors of the others, which can only widen them.
+    That variance is left out if the sigma `is_absolute`. That is the covariance of SciPy's
+    `curve_fit`. A variable on a bound still counts as free in the errors of the others, which can
+    only widen them.
     """
     size, dtype = domain.layout.size, fit.factor.dtype
     x, eps = point[:size], float(jnp.finfo(domain.point_dtype).eps)
@@ -47,7 +48,7 @@ def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary)
     sizes = jnp.where(is_free & (norms[:-1] > 0), norms[:-1], 1)
 
     def in_errors(rows: Array) -> Array:
-        """With each column in units of its error, so that one ridge suits all."""
+        """Put each column in units of its error, so that one ridge suits all."""
         return jnp.where(is_free[None], rows / sizes[None] / accuracy[None], 0)
 
     roots, rank = _roots(in_errors(fit.factor[:, :-1]), in_errors(fit.equalities), accuracy)
@@ -79,7 +80,7 @@ def statistics(is_absolute: bool, domain: Domain, point: Array, fit: FitSummary)
 
 
 def _roots(matrix: Array, equalities: Array, accuracy: Array) -> tuple[Array, Array]:
-    """For each ridge, `W` with `W.T @ W = inv(A.T @ A)` in the null space of the equalities.
+    """Find for each ridge a `W` with `W.T @ W = inv(A.T @ A)` in the equalities' null space.
 
     Also returns their rank.
     """

@@ -95,7 +95,7 @@ def at_answer(
     point: Array,
     is_differentiable: bool,
 ) -> tuple[PyTree, FitSummary]:
-    """The residuals in the user's structure, and the summary, for functions that JAX traces.
+    """Return the residuals in the user's structure, and the summary, for functions that JAX traces.
 
     `is_forward` is the mode of the exact Jacobian, or `None` for differences.
     """

@@ -58,7 +58,7 @@ def _probes(problem: FitProblem) -> _Probe:
 
 
 def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
-    """`data.fit` with all that the residuals show of themselves."""
+    """Look at the residuals at a few points, and return `data.fit` with what they show."""
     size, dtype, probes = domain.layout.size, domain.dtype, _probes(problem)
     data = data._replace(fit=present(data.fit)._replace(unit=np.ones((), dtype)))
     table, axes = np.array(probes, dtype).T, varying_axes((domain, data))
@@ -118,7 +118,7 @@ def survey(problem: FitProblem, domain: Domain, data: Data) -> FitData:
 
 
 def _unit(seen: _Seen) -> Array:
-    """The power of two nearest to 1 that leaves the squares well within the range of a float."""
+    """Choose the power of two nearest to 1 that leaves the squares well within a float's range."""
     info = jnp.finfo(seen.least.dtype)
     size = jnp.where(seen.least < jnp.inf, seen.least, 1)
     unit = size / jnp.clip(size, float(info.tiny) ** _SMALLEST, float(info.max) ** _LARGEST)
@@ -127,7 +127,7 @@ def _unit(seen: _Seen) -> Array:
 
 
 def has_empty_series(fun: PyTree, args: PyTree) -> bool:
-    """Whether a host function's `args`, or the arrays that it names, hold one with no number."""
+    """Say whether a host function's `args`, or the arrays it names, hold one with no number."""
     held = [args]
     with contextlib.suppress(TypeError, ValueError):
         names = inspect.getclosurevars(fun)

@@ -35,19 +35,22 @@ class Aim(NamedTuple):
 
 
 def at(reference: np.ndarray, scales: np.ndarray, softness: float) -> Aim:
-    """The aim at the point where the diagonal through `reference` meets the front."""
+    """Return the aim at the point where the diagonal through `reference` meets the front."""
     level = 1 + np.max(abs(reference) / scales)
     numbers = np.array([[TILT], [softness], [level]])
     return Aim(reference, scales, np.ones(len(scales), bool), *numbers)
 
 
 def at_ends(scales: np.ndarray, tilt: float) -> list[Aim]:
-    """The aims at the least value of each objective."""
+    """Return the aims at the least value of each objective."""
     return [_at_least(scales, counts, tilt) for counts in np.eye(len(scales), dtype=bool)]
 
 
 def at_corners(scales: np.ndarray) -> list[Aim]:
-    """The aims that each give up one objective for all the others. Of two, those are the ends."""
+    """Return the aims that each give up one objective for all the others.
+
+    Of two, those are the ends.
+    """
     others = ~np.eye(len(scales), dtype=bool)
     return [_at_least(scales, counts, 0) for counts in others if len(scales) > 2]
 
@@ -57,7 +60,7 @@ def _at_least(scales: np.ndarray, counts: np.ndarray, tilt: float) -> Aim:
 
 
 def value(aim: Aim, objectives: Vector, xp: ModuleType = np) -> Vector:
-    """The scalarisation of the `objectives`, which lie along the last axis."""
+    """Return the scalarisation of the `objectives`, which lie along the last axis."""
     excesses = (objectives - aim.reference) / aim.scales
     counted = xp.where(aim.counts, excesses, -np.inf)
     largest = counted.max(axis=-1, keepdims=True)
@@ -73,7 +76,7 @@ class Objectives:
         self._xp, self._count = xp, 0
 
     def scalarised(self, aim: Aim | None, returned: object) -> Evaluation:
-        """The answer with one objective, and with the objectives and the user's aux as its aux.
+        """Reduce an answer to one objective, with the objectives and the user's aux as its aux.
 
         Without an `aim`, that is the first objective, and the aux is the objectives alone.
         """
@@ -106,6 +109,6 @@ class Objectives:
         return vector.astype(float)
 
     def traced(self, fun: Callable[..., object], aim: Aim | None) -> Callable[..., Evaluation]:
-        """`fun` with one objective, for JAX to trace. A new `aim` compiles nothing."""
+        """Return `fun` with one objective, for JAX to trace. A new `aim` compiles nothing."""
         data = aim and Aim(*map(jnp.asarray, aim))
         return lambda *arguments: self.scalarised(data, fun(*arguments))

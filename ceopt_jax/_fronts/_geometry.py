@@ -29,17 +29,20 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, front: np.ndarray, otherwise: np.ndarray) -> "Frame":
-        """The frame of `front`. An objective that is constant there gets its range `otherwise`."""
+        """Return the frame of `front`.
+
+        An objective that is constant there gets its range `otherwise`.
+        """
         ranges, eps = np.ptp(front, axis=0), np.finfo(front.dtype).eps
         is_clear = ranges > _ROUNDINGS * eps * abs(front).max(axis=0)
         return cls(front.min(axis=0).astype(float), np.where(is_clear, ranges, otherwise))
 
     def across(self, points: np.ndarray) -> np.ndarray:
-        """The places of `points`: where they lie in the frame, seen along its diagonal."""
+        """Return the places of `points`: where they lie in the frame, seen along its diagonal."""
         return _centred((points - self.lowest) / self.ranges)
 
     def point_at(self, place: np.ndarray) -> np.ndarray:
-        """A point of the frame that has this place."""
+        """Return a point of the frame that has this place."""
         return self.lowest + self.ranges * (place - place.min())
 
 
@@ -48,17 +51,17 @@ def _centred(units: np.ndarray) -> np.ndarray:
 
 
 def _to_nearest(places: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The distance from each of the `places` to the nearest of the `others`."""
+    """Return the distance from each of the `places` to the nearest of the `others`."""
     return scipy.spatial.KDTree(others).query(places)[0]
 
 
 def spacing(num_points: int, num_objectives: int) -> float:
-    """About how far apart so many points lie on a front that spans its frame."""
+    """Estimate how far apart so many points lie on a front that spans its frame."""
     return float(np.sqrt(2) * num_points ** (-1 / (num_objectives - 1)))
 
 
 def undominated(points: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, Frame]:
-    """The indices of the distinct points that no other beats, and the frame around them.
+    """Return the indices of the distinct points that no other beats, and the frame around them.
 
     A point also goes if it is barely ahead in one objective, and far behind in another. The worst
     go first, since they stretch the frame by which the others are judged.
@@ -80,7 +83,7 @@ def _unbeaten(points: np.ndarray) -> list[int]:
 
 
 def _spread(places: np.ndarray, count: int, ends: list[int], first: list[int]) -> list[int]:
-    """The indices of up to `count` distinct places that lie evenly, among them the `ends`.
+    """Return the indices of up to `count` distinct places that lie evenly, among them the `ends`.
 
     The farthest places are added to those `first`. Then each in turn moves to where the others
     repel it least, which lowers their Riesz energy (Hardin and Saff, 2004).
@@ -112,18 +115,18 @@ def _spread(places: np.ndarray, count: int, ends: list[int], first: list[int]) -
 
 
 def _ends(front: np.ndarray) -> list[int]:
-    """The indices of the best points in each objective."""
+    """Return the indices of the best points in each objective."""
     return list(dict.fromkeys(front.argmin(axis=0)))
 
 
 def evenly(front: np.ndarray, frame: Frame, count: int) -> list[int]:
-    """The indices of up to `count` points of the `front` that lie evenly, with its ends."""
+    """Return the indices of up to `count` points of the `front` that lie evenly, with its ends."""
     ends = _ends(front)[:count]
     return _spread(frame.across(front), count, ends, ends)
 
 
 def missing(front: np.ndarray, tried: np.ndarray, frame: Frame, count: int) -> np.ndarray:
-    """The reference points that would make `count` points of the `front` lie evenly.
+    """Return the reference points that would make `count` points of the `front` lie evenly.
 
     `tried` holds those of earlier aims. Where one drew no answer near itself, the front has a gap.
     """

@@ -113,7 +113,7 @@ def _front(solves: Solves, count: int, stop: Stop) -> Result:
 
 
 def _ranges(samples: np.ndarray) -> np.ndarray:
-    """The range of each objective's finite values, or 1 if they do not differ."""
+    """Return the range of each objective's finite values, or 1 if they do not differ."""
     ranges = np.ma.masked_invalid(samples.astype(float)).ptp(axis=0).filled(0)
     return np.where(ranges > 0, ranges, 1)
 
@@ -123,7 +123,7 @@ def _values(answers: list[Answer]) -> np.ndarray:
 
 
 def _undominated(answers: list[Answer], scales: np.ndarray) -> tuple[list[Answer], Frame]:
-    """The answers that no other beats, and the frame around them."""
+    """Return the answers that no other beats, and the frame around them."""
     if not answers:
         return [], Frame(0 * scales, scales)
     kept, frame = _geometry.undominated(_values(answers), scales)

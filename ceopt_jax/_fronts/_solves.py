@@ -39,7 +39,7 @@ class Answer(NamedTuple):
 
 
 def _is_feasible(result: Result) -> bool:
-    """Whether it is known to be, which a search that was stopped does not say."""
+    """Say whether an answer is known to be feasible, which a stopped search does not tell."""
     is_refused = result.status in (Status.INFEASIBLE, Status.NO_FINITE_VALUE)
     return not (is_refused or result.status in _STOPPED) and bool(np.isfinite(result.fun).all())
 
@@ -84,7 +84,7 @@ class Solves:
         return solve(fun, call.space, progress=False, **problem | options)
 
     def survey(self) -> np.ndarray:
-        """The objectives at some random points, a row each."""
+        """Return the objectives at some random points, a row each."""
         method, stop = Adaptive(SURVEYED, restarts=False), Stop(max_iter=1)
         result = self._minimize(None, method=method, stop=stop, trials=True)
         assert result.trials is not None
@@ -111,14 +111,17 @@ class Solves:
                 self.feasible.append(self.answers[-1])
 
     def _leads(self, aim: Aim) -> list[PyTree]:
-        """The known points that come nearest to this aim's optimum."""
+        """Return the known points that come nearest to this aim's optimum."""
         known = [answer.result for answer in self.feasible]
         values = _aims.value(aim, np.reshape([one.fun for one in known], (-1, len(aim.scales))))
         best = [known[index].x for index in np.argsort(values)[:_LEADS]]
         return best + [self._first] * (_LEADS - len(best))
 
     def _in_turn(self, aims: list[Aim], stop: Stop) -> Iterator[Result]:
-        """All take one key, so that a host function has answered their random draws before."""
+        """Solve for one aim after another, until the time runs out or Ctrl-C is pressed.
+
+        All take one key, so that a host function has answered their random draws before.
+        """
         for aim in aims:
             if self._deadline:
                 left = max(self._deadline - time.monotonic(), np.finfo(float).tiny)
@@ -130,7 +133,10 @@ class Solves:
                 return
 
     def _at_once(self, aims: list[Aim], batch_size: int, stop: Stop) -> Iterator[Result]:
-        """Every batch has one size, and so one program. Its padding meets a target at once."""
+        """Solve for all the aims as one batch.
+
+        Every batch has one size, and so one program. Its padding meets a target at once.
+        """
 
         def solve_one(aim: Aim, leads: list[PyTree], key: jax.Array, target: PyTree) -> Result:
             limits = dataclasses.replace(stop, target=target)
@@ -146,7 +152,7 @@ class Solves:
         return (take(results, row) for row in range(len(aims)))
 
     def stacked(self, results: list[Result]) -> Result:
-        """Some of the results as one batch. An option that is no array stays an object."""
+        """Return some of the results as one batch. An option that is no array stays an object."""
 
         def points(name: str) -> PyTree:
             tree = self._spec.tree

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 @custom_vmap
 def any_at_all(flags: Array) -> Array:
-    """`flags.any()`, and under `vmap` over the whole batch, so a loop keeps one predicate."""
+    """Compute `flags.any()`, under `vmap` over the whole batch, so a loop keeps one predicate."""
     return flags.any()
 
 
@@ -32,7 +32,7 @@ def _(_size: int, _is_batched: PyTree, flags: Array) -> tuple[Array, bool]:
 
 @custom_vmap
 def keep_moved(moving: Array, new: T, old: T) -> T:
-    """`select`, in a loop on `any_at_all(moving)`: outside `vmap`, it is moving."""
+    """Keep `new` where `moving`, in a loop on `any_at_all(moving)`. Outside `vmap` it always is."""
     return new
 
 
@@ -49,7 +49,7 @@ def axes_of(is_batched: T) -> T:
 def with_batch_rule(
     alone: Callable[..., list[Array]], together: Callable[..., list[Array]]
 ) -> Callable[..., list[Array]]:
-    """`alone(*arrays)`, which `vmap` turns into `together(count, is_batched, *arrays)`.
+    """Return `alone(*arrays)`, which `vmap` turns into `together(count, is_batched, *arrays)`.
 
     The axes of a nested `vmap` become one, so `together` always sees the whole batch.
     """

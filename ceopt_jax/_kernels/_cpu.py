@@ -25,7 +25,7 @@ def _opaque_true() -> Array:
 
 
 def separate_kernel(fun: Callable[..., T], *operands: PyTree) -> T:
-    """`fun(*operands)`, computed once and stored.
+    """Return `fun(*operands)`, computed once and stored.
 
     Left alone, XLA fuses cheap operations into each consumer, where they run again and stop
     vectorising. It cannot fuse across a branch whose predicate it does not know.
@@ -49,7 +49,7 @@ def separate_kernel(fun: Callable[..., T], *operands: PyTree) -> T:
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
-    """A polynomial by Estrin's scheme, whose steps do not wait for each other as Horner's do."""
+    """Evaluate a polynomial by Estrin's scheme, whose steps do not wait for each other."""
     terms: list[ArrayLike] = [x.dtype.type(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -59,7 +59,10 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def log(x: Array) -> Array:
-    """The logarithm of positive normal numbers. In float64, XLA calls the C library for each."""
+    """Return the logarithm of positive normal numbers.
+
+    In float64, XLA calls the C library for each.
+    """
 
     def by_series(x: Array) -> Array:
         # x = 2^exponent m with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
@@ -74,7 +77,7 @@ def log(x: Array) -> Array:
 
 
 def count_ranks(values: Array) -> Array:
-    """For each value, how many come before it in a stable sort, which would call a comparator.
+    """Count for each value those before it in a stable sort, without calling a comparator.
 
     XLA stores the terms of a sum first, so each term counts several rivals.
     """

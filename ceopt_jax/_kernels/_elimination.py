@@ -23,7 +23,7 @@ class Solution(NamedTuple):
 
 
 def irregular(count: int) -> np.ndarray:
-    """Numbers of either sign and of a size from 0.5 to 1, whose sums seldom cancel."""
+    """Return numbers of either sign and of a size from 0.5 to 1, whose sums seldom cancel."""
     waves = np.cos(_GOLDEN_ANGLE * np.arange(1, count + 1))
     return (np.sign(waves) + waves) / 2
 

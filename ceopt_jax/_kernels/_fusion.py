@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def stored(array: Array) -> Array:
-    """An array of floats, flags or integers below 2**24, worked out once.
+    """Return an array of floats, flags or integers below 2**24, worked out once.
 
     XLA does not repeat a division. The divisor is 1, which only the next compiler sees, so the
     division itself costs nothing.
@@ -27,5 +27,5 @@ def stored(array: Array) -> Array:
 
 
 def stored_together(tree: T) -> T:
-    """A few numbers and vectors, worked out once and by one kernel."""
+    """Return a few numbers and vectors, worked out once and by one kernel."""
     return lax.optimization_barrier(joined(tree)).unpack()

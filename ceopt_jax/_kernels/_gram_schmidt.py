@@ -43,7 +43,7 @@ def orthogonalise(
 
 
 def orthonormal_rows(rows: Array, sides: Array, shortest: float) -> tuple[Array, Array]:
-    """The equations `rows @ x == sides` with orthonormal rows, and zeros for a redundant one.
+    """Make the rows of the equations `rows @ x == sides` orthonormal, and a redundant one zero.
 
     A row is redundant if less than `shortest` of it is new, or if it is not finite.
     """

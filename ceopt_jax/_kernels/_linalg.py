@@ -12,7 +12,7 @@ _LARGEST_SUMMED = 16
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which is not the default on GPUs and TPUs."""
+    """Return a matrix product at full precision, which is not the default on GPUs and TPUs."""
 
     def product(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
@@ -36,14 +36,14 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 
 def column_sums(matrix: Array) -> Array:
-    """The sum of the rows. A CPU would store a few long ones first, and call a library."""
+    """Return the sum of the rows. A CPU would store a few long ones first, and call a library."""
     if not 0 < len(matrix) <= _LONGEST_UNROLLED_SUM:
         return matrix.sum(axis=0)
     return on_cpu(lambda rows: functools.reduce(lax.add, rows), lambda rows: rows.sum(0), matrix)
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal as a masked sum, which fuses with its neighbours where a gather would not."""
+    """Take the diagonal as a masked sum, which fuses with its neighbours as no gather would."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
@@ -52,13 +52,16 @@ def diagonal_matrix(entries: Array) -> Array:
 
 
 def dots(*pairs: tuple[Array, Array]) -> Array:
-    """Several dot products of one length, in one kernel. The first has the dtype of all."""
+    """Compute several dot products of one length in one kernel, in the dtype of the first."""
     dtype = pairs[0][1].dtype
     return jnp.stack([a.astype(dtype) * b.astype(dtype) for a, b in pairs]).sum(axis=1)
 
 
 def invert_positive(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix. It holds NaN if rounding made that indefinite."""
+    """Return the inverse of a positive definite matrix.
+
+    It holds NaN if rounding made that indefinite.
+    """
 
     def by_cholesky(matrix: Array) -> Array:
         factor, eye = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -60,7 +60,7 @@ class _Changes(Generic[T, Output]):
 
 
 def which_differ(new: T, old: T) -> list[bool]:
-    """For each leaf of a traced state, whether a step has put another array in its place."""
+    """Say for each leaf of a traced state whether a step has put another array in its place."""
     pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
     return [after is not before for after, before in pairs]
 
@@ -72,7 +72,7 @@ def repeat_where(
     state: T,
     idling: Idling,
 ) -> tuple[T, Output, Array]:
-    """`state` after `count` passes, each of which takes a `step` if that `is_wanted`.
+    """Make `count` passes over `state`, each of which takes a `step` if that `is_wanted`.
 
     Also returns the output of each pass, and whether it was wanted, along a first axis.
     """
@@ -118,7 +118,7 @@ def repeat_where(
 
 
 def repeat(step: Callable[[T], T], count: int, state: T) -> T:
-    """`state` after `count` steps, in a counted loop that carries its small leaves together."""
+    """Take `count` steps from `state`, in a counted loop that carries small leaves together."""
     axes = varying_axes(state)
 
     def packed_step(packed: Packed[T], _: None) -> tuple[Packed[T], None]:

@@ -58,6 +58,8 @@ class Packed(Generic[T]):
     contents: _Contents = field(metadata=STATIC)
 
     def unpack(self) -> T:
+        """Return the pytree that the buffers hold."""
+
         def leaf(slot: _Slot) -> Array:
             buffer = self.buffers[slot.buffer]
             if slot.offset is None:
@@ -75,17 +77,20 @@ class Packed(Generic[T]):
         return jax.tree.unflatten(self.contents.tree, map(leaf, self.contents.slots))
 
     def holding(self, flags: list[bool]) -> dict[int, Array]:
-        """The buffers that hold any of the leaves that `flags` marks, by their position."""
+        """Return the buffers that hold any of the leaves that `flags` marks, by their position."""
         slots = compress(self.contents.slots, flags)
         return {slot.buffer: self.buffers[slot.buffer] for slot in slots}
 
     def updated(self, buffers: dict[int, Array]) -> "Packed[T]":
-        """The tree with other `buffers` at some positions."""
+        """Return the tree with other `buffers` at some positions."""
         return Packed(tuple(map(buffers.get, count(), self.buffers)), self.contents)
 
 
 def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
-    """The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy."""
+    """Pack a pytree into a few small buffers for each dtype.
+
+    The buffers keep the leading axes that all leaves share. Concrete leaves stay in NumPy.
+    """
     leaves, structure = jax.tree.flatten(tree)
     xp = namespace(leaves)
     groups: list[list[Array]] = []
@@ -114,7 +119,7 @@ def pack(tree: T, leading_axes: int = 0) -> Packed[T]:
 
 
 def joined(tree: T) -> Packed[T]:
-    """The small leaves of a traced tree end to end, as many to a buffer as one kernel can write.
+    """Join the small leaves of a traced tree, as many to a buffer as one kernel can write.
 
     This suits a state that a batch of problems holds side by side. A flag goes with the floats.
     """
@@ -140,7 +145,7 @@ def joined(tree: T) -> Packed[T]:
 
 
 def as_words(tree: T) -> Packed[T]:
-    """The small leaves of a traced tree in one buffer of integers for each width.
+    """Return the small leaves of a traced tree in one buffer of integers for each width.
 
     This suits an accelerator, which writes any number of them with one kernel.
     """
@@ -160,6 +165,7 @@ def as_words(tree: T) -> Packed[T]:
 
 
 def _concatenated(parts: list[Array], xp: ModuleType) -> Array:
+    """Join arrays along their last axis, in a form that compiles to one kernel."""
     if len(parts) == 1:
         return parts[0]
     if xp is np or len(parts) <= _LONGEST_FUSED_STACK:

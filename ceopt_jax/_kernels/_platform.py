@@ -43,19 +43,22 @@ def is_accelerator(device: jax.Device) -> bool:
 
 
 def preferred_width(device: jax.Device | None, bytes_per_point: int) -> int | None:
-    """How many points an accelerator evaluates in about the time of one. `None` for a CPU."""
+    """Say how many points an accelerator evaluates in about the time of one. `None` for a CPU."""
     if (jax.default_backend() if device is None else device.platform) == "cpu":
         return None
     return min(_ACCELERATOR_WIDTH, points_that_fit(device, bytes_per_point))
 
 
 def points_that_fit(device: jax.Device | None, bytes_per_point: int) -> int:
-    """Half of the memory is left for the user's data and for what the estimate misses."""
+    """Count the points that the device can evaluate at once.
+
+    Half of the memory is left for the user's data and for what the estimate misses.
+    """
     return max(memory(device) // 2 // max(bytes_per_point, 1), 1)
 
 
 def memory(device: jax.Device | None = None) -> int:
-    """Bytes on the device, by default JAX's, or in the host where the device does not say."""
+    """Return the bytes of a device, by default JAX's, or the host's if the device does not say."""
     if device is None or device.process_index != jax.process_index():
         device = default_device()
     stats = device.memory_stats() or {}
@@ -68,7 +71,7 @@ def memory(device: jax.Device | None = None) -> int:
 
 
 def fits(size: int) -> bool:
-    """Whether `size` bytes of something optional leave most of a device's memory free."""
+    """Say whether `size` bytes of something optional leave most of a device's memory free."""
     return size < _SURELY_SPARE or size < memory() // 4
 
 
@@ -97,7 +100,7 @@ def tuned_jit(
     is_tiny: bool = False,
     donate_argnums: int | tuple[int, ...] = (),
 ) -> Callable[..., T]:
-    """`jax.jit` with compiler options, which only a program that is not part of another takes.
+    """Apply `jax.jit` with compiler options, which only an outermost program takes.
 
     `is_small` is said of the population, and `has_long_arrays` of the objective at one point.
     A program `is_tiny` if calling it takes longer than even unoptimised code does.

@@ -26,7 +26,7 @@ START_STREAM, _NOISE_STREAM = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 
 
 def key_words(key: Key) -> Array:
-    """The two words of a key given as an int, a typed JAX key or a raw one."""
+    """Return the two words of a key given as an int, a typed JAX key or a raw one."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return np.array(divmod(int(key) % 2**64 if key >= 0 else int(key) % 2**32, 2**32), "uint32")  # type: ignore[return-value]
     if isinstance(key, jax.Array | np.ndarray):
@@ -47,7 +47,7 @@ def key_words(key: Key) -> Array:
 
 @jax.jit
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """The 20 rounds of Salmon et al. (2011) on the counter (high, low)."""
+    """Return the 20 rounds of Salmon et al. (2011) on the counter (high, low)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     a, b = jnp.broadcast_arrays(high + schedule[0], low + schedule[1])
     for block in range(1, 6):
@@ -68,12 +68,12 @@ def fold_in(key: Array, index: Array) -> Array:
 
 
 def noise_key(key: EitherArray, index: EitherArray) -> Array:
-    """The key that a stochastic objective gets in iteration `index`."""
+    """Return the key that a stochastic objective gets in iteration `index`."""
     return jnp.stack(threefry(key, _NOISE_STREAM, index.astype(jnp.uint32)))
 
 
 def words(key: Array, stream: Array | np.uint32, count: int, dtype: DTypeLike) -> Array:
-    """Random unsigned integers as wide as the float `dtype`."""
+    """Draw random unsigned integers as wide as the float `dtype`."""
     first, second = threefry(key, stream.astype(jnp.uint32), lax.iota(jnp.uint32, count))
     if np.dtype(dtype).itemsize == 4:
         return first ^ second
@@ -81,7 +81,7 @@ def words(key: Array, stream: Array | np.uint32, count: int, dtype: DTypeLike) -
 
 
 def table(key: Array, stream: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """The words of one iteration. In float32, each hash gives two."""
+    """Return the words of one iteration. In float32, each hash gives two."""
 
     count = shape[0] * shape[1]
     half = -(-count // 2)
@@ -109,7 +109,10 @@ def table(key: Array, stream: Array, shape: tuple[int, int], dtype: DTypeLike) -
 
 
 def uniform(bits: Array) -> Array:
-    """Uniform on (0, 1], with every bit counting near zero. `uniform(~bits)` is its mirror."""
+    """Turn words into uniform numbers on (0, 1], with every bit counting near zero.
+
+    `uniform(~bits)` is the mirror image.
+    """
     # Signed 32-bit integers are the only ones that a CPU converts a vector at a time.
     if bits.dtype == jnp.uint32:
         return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31

@@ -21,10 +21,11 @@ _FITS = {4: (22.0, 14), 8: (44.0, 40)}
 
 @functools.cache
 def _quantile_polynomial(width: int) -> tuple[list[float], float, float]:
-    """The normal quantile of (1 + t) / 2 is t P(s), where s = sqrt(3 + w), w = -log(1 - t^2).
+    """Fit the polynomial P from which normal quantiles are computed, for floats of this width.
 
-    Giles (2011) fits pieces in w. In s, one polynomial covers the centre and both tails.
-    Returns its coefficients, and the offset and slope that map s to its argument.
+    The normal quantile of (1 + t) / 2 is t P(s), where s = sqrt(3 + w), w = -log(1 - t^2). Giles
+    (2011) fits pieces in w. In s, one polynomial covers the centre and both tails. Returns its
+    coefficients, and the offset and slope that map s to its argument.
     """
     largest, degree = _FITS[width]
 
@@ -40,14 +41,14 @@ def _quantile_polynomial(width: int) -> tuple[list[float], float, float]:
 
 
 def _quantile(t: Array, below: Array, above: Array) -> Array:
-    """The normal quantile of (1 + t) / 2, given 1 + t and 1 - t free of cancellation."""
+    """Return the normal quantile of (1 + t) / 2, given 1 + t and 1 - t free of cancellation."""
     coefficients, offset, slope = _quantile_polynomial(t.dtype.itemsize)
     s = jnp.minimum(offset + slope * lax.sqrt(_SHIFT - _cpu.log(below * above)), 1.0)
     return t * _cpu.polynomial(coefficients, s)
 
 
 def normal(bits: Array, is_zero: Array) -> Array:
-    """Standard normal draws, but for the columns that `is_zero` marks.
+    """Turn words into standard normal draws, but for the columns that `is_zero` marks.
 
     They have the digits of float32 in any case: more take thrice as long, and steer no better.
     """
@@ -69,7 +70,10 @@ class Truncation(NamedTuple):
 
 
 def truncation(mean: Array, std: Array, lower: Array, upper: Array) -> Truncation:
-    """The mean must lie within the bounds, as a mean of points within them does."""
+    """Compute the normal probabilities on both sides of each bound.
+
+    The mean must lie within the bounds, as a mean of points within them does.
+    """
 
     def tails(mean: Array, std: Array, lower: Array, upper: Array) -> Truncation:
         unit = jnp.maximum(math.sqrt(2) * std, jnp.finfo(std.dtype).tiny)
@@ -80,7 +84,7 @@ def truncation(mean: Array, std: Array, lower: Array, upper: Array) -> Truncatio
 
 
 def truncated_normal(bits: Array, cut: Truncation) -> Array:
-    """Standardised draws, a row per variable.
+    """Turn words into standardised draws of a truncated normal, a row for each variable.
 
     The centre is computed from erf, which keeps a narrow interval exact, and the tails from
     erfc, which keeps them exact as far as the random words reach (6.2 sigma in float32).

@@ -23,7 +23,7 @@ def argmin(values: Array) -> Array:
 
 
 def is_least(values: Array) -> Array:
-    """True for the first of the lowest alone.
+    """Mark the first of the lowest values.
 
     A GPU's compiler takes `values == values.min()` for part of a softmax. It then searches the
     tilings of all the arithmetic around that, which can take minutes.
@@ -38,7 +38,7 @@ def _by_sorting(merit: Array) -> Array:
 
 
 def _by_comparing(merit: Array) -> Array:
-    """All pairs at once: one kernel, where a sort and its scatter take several."""
+    """Rank by comparing all pairs: one kernel, where a sort and its scatter take several."""
     index = lax.iota(jnp.int32, len(merit))
     rivals, merits = merit[:, None], merit[None]
     is_before = (rivals < merits) | ((rivals == merits) & (index[:, None] < index[None]))
@@ -46,7 +46,7 @@ def _by_comparing(merit: Array) -> Array:
 
 
 def ranks(merit: Array) -> Array:
-    """0 for the lowest merit, 1 for the next; ties go by position. `merit` holds no NaN."""
+    """Rank the samples from 0 for the lowest `merit`, which holds no NaN. Ties go by position."""
     if len(merit) > _LONGEST_COMPARED:
         return _by_sorting(merit)
     return on_cpu(functools.partial(_cpu.separate_kernel, _cpu.count_ranks), _by_comparing, merit)
@@ -61,7 +61,7 @@ class Lowest(NamedTuple):
 
 
 def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) -> Lowest:
-    """The `count` lowest merits, and the moments of `(rows - centre) / unit` among them."""
+    """Return the `count` lowest merits, and the moments of `(rows - centre) / unit` among them."""
 
     def by_gathering(merit: Array, rows: Array, centre: Array, unit: Array) -> Lowest:
         chosen = _positions_of_lowest(merit, count)
@@ -80,7 +80,10 @@ def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) ->
         return is_lowest & (merit < jnp.inf), jnp.max(jnp.where(is_lowest, merit, -jnp.inf))
 
     def kept_by_sorting(merit: Array) -> tuple[Array, Array]:
-        """A TPU pays for operations and not for launches, and a sort has fewer than all pairs."""
+        """Mark the lowest merits by a sort, and return the highest of them too.
+
+        A TPU pays for operations and not for launches, and a sort has fewer than all pairs.
+        """
         negated, chosen = lax.top_k(-merit, count)
         chosen = jnp.where(negated > -jnp.inf, chosen, -1)
         is_kept = (chosen[:, None] == lax.iota(jnp.int32, len(merit))[None]).any(axis=0)
@@ -101,7 +104,10 @@ def lowest(merit: Array, count: int, rows: Array, centre: Array, unit: Array) ->
 
 
 def _positions_of_lowest(merit: Array, count: int) -> Array:
-    """Never slice the result: XLA then turns `top_k` into a full sort, as it does in float64."""
+    """Find the positions of the `count` lowest merits.
+
+    Never slice the result: XLA then turns `top_k` into a full sort, as it does in float64.
+    """
     if merit.dtype != jnp.float64 or len(merit) > _LONGEST_COMPARED:
         return lax.top_k(-merit, count)[1]
     holder = _cpu.count_ranks(merit)[None] == lax.iota(jnp.int32, count)[:, None]
@@ -109,12 +115,12 @@ def _positions_of_lowest(merit: Array, count: int) -> Array:
 
 
 def log_ranks(ranks: Array, dtype: np.dtype) -> Array:
-    """The logarithm of ranks that count from 1."""
+    """Return the logarithm of ranks that count from 1."""
     return _cpu.log(ranks.astype(dtype) + 1)
 
 
 def column(rows: Array, index: Array) -> Array:
-    """`rows[..., index]`."""
+    """Return `rows[..., index]`."""
 
     def by_index(rows: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(

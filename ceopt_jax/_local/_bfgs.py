@@ -115,11 +115,14 @@ class Bfgs(InnerSolver[BfgsState]):
         return super().most_steps(size) if size <= LARGEST_DENSE else _MOST_STEPS_IF_LIMITED
 
     def residual(self, setting: Setting, state: BfgsState) -> Array:
-        """The largest derivative that no bound holds, times its length."""
+        """Return the largest derivative that no bound holds, times its length."""
         return _residual(setting, state)
 
     def resumed(self, setting: Setting, state: BfgsState) -> BfgsState:
-        """The state from which to go on after a change of the objective. Its curvature is kept."""
+        """Return the state from which to go on after a change of the objective.
+
+        Its curvature is kept.
+        """
         return state._replace(
             x=_probe.point_at(setting, state.here.position, state.x),
             probed_value=jnp.full_like(state.probed_value, jnp.inf),
@@ -133,7 +136,7 @@ def _bounds(setting: Setting, state: BfgsState) -> tuple[Array, Array]:
 
 
 def _is_held(setting: Setting, state: BfgsState, within: Array | float) -> Array:
-    """For each variable: whether the gradient presses it to a bound that lies `within` reach."""
+    """Say for each variable whether the gradient presses it to a bound `within` reach."""
     (lower, upper), position = _bounds(setting, state), state.here.position
     distance = jnp.where(state.here.jacobian[0] > 0, position - lower, upper - position)
     # A round trip through a logarithm may leave a variable just off its bound.
@@ -201,7 +204,7 @@ def _after_step(setting: Setting, old: BfgsState, trial: Trial) -> BfgsState:
 
 
 def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Array) -> BfgsState:
-    """The state after the BFGS update for the step `s` and the change `y` of the gradient."""
+    """Apply the BFGS update for the step `s` and the change `y` of the gradient."""
     # A variable that stayed on its bound says nothing about the curvature among the others.
     y = jnp.where((s == 0) & _is_held(setting, old, 0), 0, y)
     product, extent = dots((s, y), (abs(s), abs(y)))
@@ -220,7 +223,7 @@ def _learnt(setting: Setting, old: BfgsState, s: Array, y: Array, is_first: Arra
 
 
 def _aimed(setting: Setting, state: BfgsState, last_length: Array) -> Array:
-    """The next step: quasi-Newton for the free variables, and onto its bound for a held one."""
+    """Aim the next step: quasi-Newton for the free variables, and onto its bound for a held one."""
     gradient = state.here.jacobian[0] * state.lengths
     alone = -state.inverse.diagonal * gradient
     reach = jnp.minimum(abs(alone), _REACH_OF_A_BOUND * last_length)
@@ -233,7 +236,10 @@ def _aimed(setting: Setting, state: BfgsState, last_length: Array) -> Array:
 
 
 def _to_probe(setting: Setting, state: BfgsState) -> Array:
-    """The way to the probe. A variable near zero goes by its curvature, if the box is far wider."""
+    """Return the way to the probe.
+
+    A variable near zero goes by its curvature, if the box is far wider.
+    """
     (position, values, _), lengths = state.here, state.lengths
     unit = lengths * jnp.sqrt(state.inverse.diagonal)  # a change that costs about 1
     level = abs(values[0]) + jnp.mean((_probe.sizes(setting, position) / unit) ** 2)

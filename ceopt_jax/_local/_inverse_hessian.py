@@ -17,7 +17,7 @@ _LEAST_CURVATURE = 1e-3  # the share of a pair's that must remain among the free
 
 
 def scale_from(s: Array, y: Array) -> Array:
-    """`(s @ y) / (y @ y)`, without the square that would overflow."""
+    """Return `(s @ y) / (y @ y)`, without the square that would overflow."""
     size = jnp.maximum(abs(y).max(), jnp.finfo(y.dtype).tiny)
     along, square = dots((s, y / size), (y / size, y / size))
     return along / jnp.maximum(square, 1) / size
@@ -38,7 +38,7 @@ class Dense(NamedTuple):
         return Dense(factor * self.matrix)
 
     def updated(self, s: Array, y: Array) -> "Dense":
-        """With Oren and Luenberger's self-scaling, which lets too small an estimate grow."""
+        """Learn from a step, with Oren and Luenberger's self-scaling, so a small estimate grows."""
         expected = matvec(self.matrix, y)
         seen, predicted = dots((s, y), (expected, y))
         seen, predicted = (jnp.where(product > 0, product, 1) for product in (seen, predicted))
@@ -47,7 +47,7 @@ class Dense(NamedTuple):
         return Dense(factor * self.matrix + s[:, None] * w[None] + w[:, None] * s[None])
 
     def times(self, gradient: Array, is_free: Array) -> Array:
-        """The product with `gradient`, within the variables that `is_free` marks."""
+        """Return the product with `gradient`, within the variables that `is_free` marks."""
         return jnp.where(is_free, matvec(self.matrix, jnp.where(is_free, gradient, 0)), 0)
 
 
@@ -71,7 +71,7 @@ class Limited(NamedTuple):
         return Limited(steps, jnp.concatenate([y[None], self.changes[:-1]]), scale_from(s, y))
 
     def times(self, gradient: Array, is_free: Array) -> Array:
-        """The two-loop recursion, within the variables that `is_free` marks."""
+        """Multiply `gradient` by the two-loop recursion, within the variables `is_free` marks."""
         steps, changes = (jnp.where(is_free[None], rows, 0) for rows in self[:2])
         products = jnp.sum(steps * changes, axis=1)
         # A pair can lose its curvature once the variables on their bounds are left out.

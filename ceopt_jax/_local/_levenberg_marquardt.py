@@ -105,7 +105,7 @@ class LevenbergMarquardt(Solver[MarquardtState]):
 def init(
     domain: Domain, x: Array, lengths: Array, params: MarquardtParams = PARAMS
 ) -> MarquardtState:
-    """The state before the first evaluation, which is at `x`.
+    """Return the state before the first evaluation, which is at `x`.
 
     `lengths` is the size of the region in each search coordinate. A zero means unknown.
     """
@@ -135,7 +135,7 @@ def init(
 
 
 def linearise(domain: Domain, state: MarquardtState, columns: Array) -> tuple[Array, LinearModel]:
-    """The sum of squares and the model at `state.x`, from the columns of `[J r]` as rows."""
+    """Return the sum of squares and the model at `state.x`, from the columns of `[J r]` as rows."""
     return _linear_model.of(domain, state.x, columns, state.lengths, state.basis)
 
 
@@ -222,7 +222,7 @@ def step(
 def _travelled(
     domain: Domain, state: MarquardtState, fun: Array, is_better: Array, eps: float
 ) -> tuple[Array, Array]:
-    """The lengths, grown to any longer step that went well on an open side, and whether one has.
+    """Grow the lengths to any longer step that went well on an open side, and say if one has.
 
     They are only a guess there, and the answer may lie many orders of magnitude farther out.
     """
@@ -236,7 +236,7 @@ def _travelled(
 def _judge_trial(
     state: MarquardtState, fun: Array, model: LinearModel, eps: float, params: MarquardtParams
 ) -> tuple[Array, Array, Array]:
-    """Whether `state.x` is the best point, whether it earns a second step, and the next damping."""
+    """Say whether `state.x` is best and whether it earns a second step, with the next damping."""
     is_finite = jnp.isfinite(fun) & ~jnp.isnan(model.slope) & ~state.is_done
     is_better = is_finite & (fun < state.fun)
     # Rounding decides the fate of a step that promised less than it, so that step was too short.
@@ -251,7 +251,7 @@ def _judge_trial(
 
 
 def is_flat(setting: Setting, state: MarquardtState) -> Array:
-    """Whether some variable has no effect at the best point, beyond rounding."""
+    """Say whether some variable has no effect at the best point, beyond rounding."""
     domain = setting.domain
     sizes = jnp.where(domain.layout.is_log, 1, _tolerance.magnitudes(domain, state.best))
     return (domain.is_real & (state.model.effects * sizes < setting.eps)).any()
@@ -260,7 +260,7 @@ def is_flat(setting: Setting, state: MarquardtState) -> Array:
 def _next_damping(
     state: MarquardtState, ratio: Array, is_short: Array, params: MarquardtParams
 ) -> Array:
-    """Nielsen's rule (1999) after a success, and a step of Hebden's (1973) after a failure."""
+    """Adapt the damping by Nielsen's rule (1999) after a success, and else by Hebden's (1973)."""
     fall = jnp.where(is_short, 0, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
     lowered = state.damping * jnp.maximum(fall, params.fastest_fall)
     raised = state.damping + (params.shrink - 1) * state.curvature

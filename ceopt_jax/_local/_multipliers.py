@@ -141,7 +141,7 @@ class MethodOfMultipliers(Solver[MultiplierState]):
 
 
 def _slopes(state: MultiplierState) -> Array:
-    """The norm of each constraint's gradient, in units of the lengths; 1 for a flat one."""
+    """Return the norm of each constraint's gradient, in units of the lengths; 1 for a flat one."""
     squares = state.squares[1:]
     return jnp.where((squares > 0) & (squares < jnp.inf), jnp.sqrt(squares / _PROBES), 1)
 

@@ -107,9 +107,9 @@ class Optax(InnerSolver[OptaxState]):
         return sum(_line_search_evals(state.optimizer))
 
     def residual(self, setting: Setting, state: OptaxState) -> Array:
-        """The norm of the gradient, without what the bounds hold."""
+        """Return the norm of the gradient, without what the bounds hold."""
         return state.residual
 
     def resumed(self, setting: Setting, state: OptaxState) -> OptaxState:
-        """The state from which to go on after a change of the objective."""
+        """Return the state from which to go on after a change of the objective."""
         return state._replace(is_done=jnp.zeros_like(state.is_done))

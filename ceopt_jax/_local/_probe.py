@@ -50,7 +50,7 @@ class Findings(NamedTuple):
 
 
 def bounds(setting: Setting, lengths: Array, keeps_margin: Array) -> tuple[Array, Array]:
-    """The bounds, with a margin once a derivative was infinite on one, as a root's is at zero."""
+    """Return the bounds, with a margin once a derivative was infinite on one, as a root's is."""
     domain = setting.domain
     share = jnp.where(keeps_margin & domain.is_real, setting.eps, 0).astype(domain.dtype)
     lower, upper = (
@@ -60,26 +60,26 @@ def bounds(setting: Setting, lengths: Array, keeps_margin: Array) -> tuple[Array
 
 
 def point_at(setting: Setting, position: Array, like: Array) -> Array:
-    """The point with these search coordinates, and the discrete variables of the point `like`."""
+    """Make the point with these search coordinates, and the discrete variables of `like`."""
     domain, size = setting.domain, len(position)
     reals = jnp.where(domain.is_real, domain.values(position[:, None])[:, 0], like[:size])
     return jnp.concatenate([reals, like[size:]])
 
 
 def sizes(setting: Setting, position: Array) -> Array:
-    """Rounding moves each search coordinate by `eps` times this."""
+    """Return the size of each search coordinate, of which rounding moves it by `eps`."""
     return jnp.where(setting.domain.layout.is_log, 1, abs(position))
 
 
 def offset(setting: Setting, position: Array, lengths: Array, least: Array) -> Array:
-    """The step to a probe, for variables of at `least` some size."""
+    """Return the step to a probe, for variables of at `least` some size."""
     weights = _STRIDE * irregular(len(position))
     reach = least + jnp.minimum(sizes(setting, position), lengths)
     return inwards(setting, position, (setting.eps**LENGTH * weights).astype(reach.dtype) * reach)
 
 
 def inwards(setting: Setting, position: Array, step: Array) -> Array:
-    """A small `step` of the real variables, reversed wherever it would leave the bounds."""
+    """Return a small `step` of the real variables, reversed wherever it would leave the bounds."""
     domain = setting.domain
     is_inside = (domain.lower <= position + step) & (position + step <= domain.upper)
     return jnp.where(domain.is_real, jnp.where(is_inside, step, -step), 0)

@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
 
 
 def usual_steps(size: int) -> int:
-    """The steps within which nearly every run over `size` variables ends."""
+    """Return the steps within which nearly every run over `size` variables ends."""
     return _STEPS + _STEPS_PER_VARIABLE * size
 
 
@@ -79,15 +79,15 @@ class Solver(abc.ABC, Generic[S]):
 
     @abc.abstractmethod
     def init(self, setting: Setting, x: Array, lengths: Array) -> S:
-        """The state at the point `x`. `lengths` is a typical size for each search coordinate."""
+        """Begin at the point `x`. `lengths` is a typical size for each search coordinate."""
 
     @abc.abstractmethod
     def tell(self, setting: Setting, state: S, at: Linearisation) -> S:
-        """The state after the evaluation at `state.x`."""
+        """Take in the evaluation at `state.x`, and choose the next point."""
 
     @abc.abstractmethod
     def optimum(self, setting: Setting, state: S) -> Optimum:
-        """The solver's verdict on its last accepted point."""
+        """Return the solver's verdict on its last accepted point."""
 
     @property
     def takes_residuals(self) -> bool:
@@ -99,23 +99,23 @@ class Solver(abc.ABC, Generic[S]):
         return self.evals_per_step + self.most_extra_evals
 
     def most_steps(self, size: int) -> int:
-        """The steps after which a run over `size` variables is given up."""
+        """Return the steps after which a run over `size` variables is given up."""
         return usual_steps(size)
 
     def most_steps_alone(self, size: int) -> int:
-        """The same for a run that no other waits for."""
+        """Return the same for a run that no other waits for."""
         return 4 * self.most_steps(size)
 
     def obstacle(self, state: S) -> Array:
-        """The `Obstacle` that has ended the run."""
+        """Return the `Obstacle` that has ended the run."""
         return jnp.int32(Obstacle.UNKNOWN)
 
     def weights(self, state: S) -> Weights | None:
-        """The multipliers and penalties that a `"gradient"` is to be taken with."""
+        """Return the multipliers and penalties that a `"gradient"` is to be taken with."""
         return None
 
     def lagrangian(self, state: S) -> Array | None:
-        """The weight of each of the `values` in its Lagrangian at `state.x`, if it has one."""
+        """Return the weight of each of the `values` in its Lagrangian at `state.x`, if any."""
         return None
 
     @property
@@ -124,7 +124,7 @@ class Solver(abc.ABC, Generic[S]):
         return 0
 
     def extra_evals(self, state: S) -> Array | int:
-        """How often the last step called `Linearisation.evaluate`."""
+        """Say how often the last step called `Linearisation.evaluate`."""
         return 0
 
 

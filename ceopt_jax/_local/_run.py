@@ -60,7 +60,7 @@ class Run(NamedTuple):
 
 
 def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales: Array) -> Run:
-    """A run from the point of `start`. `lengths` is a typical size for each search coordinate."""
+    """Begin a run at the point of `start`. `lengths` is a typical size for each coordinate."""
     domain, no, is_fit = setting.domain, jnp.zeros((), bool), solver.takes_residuals
     return Run(
         solver=solver.init(setting, start.x, lengths),
@@ -78,7 +78,7 @@ def init(setting: Setting, solver: Solver, start: Point, lengths: Array, scales:
 
 
 def ask(setting: Setting, solver: Solver, run: Run) -> Request:
-    """The points of the run's next step."""
+    """Return the points of the run's next step."""
     domain = setting.domain
     points = domain.canonical(run.solver.x[:, None])
     if run.limits is not None:
@@ -96,7 +96,7 @@ def tell(
     reply: Reply,
     is_alone: bool = True,
 ) -> Run:
-    """The run after one step.
+    """Take in the `reply` to a run's `request`: keep the best point, and let the solver step.
 
     Unless it `is_alone`, its point is to be ranked among all others that a search has evaluated.
     """
@@ -166,7 +166,7 @@ def tell(
 def _converged_point(
     setting: Setting, found: Optimum, best: Point, keeps_lowest: Array, allowed: Array
 ) -> tuple[Array, Point]:
-    """Whether the point that a solver has `found` takes the place of the `best`, and that point.
+    """Say whether the point that a solver has `found` replaces the `best`, and return it too.
 
     Rounding, or a tolerated violation, can give a less exact point a lower value. If the run
     `keeps_lowest`, only the second is a reason to pass that over.
@@ -180,7 +180,7 @@ def _converged_point(
 
 
 def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> Array:
-    """The constraints' scales: from samples if there were any, else the run's steepest secant."""
+    """Return the constraints' scales: from samples if there were any, else the steepest secant."""
     if not setting.num_constraints:
         return run.scales
     points = jnp.column_stack([run.best.x, x])
@@ -192,7 +192,7 @@ def _known_scales(setting: Setting, run: Run, x: Array, constraints: Array) -> A
 def _tolerances(
     setting: Setting, x: Array, jacobian: Array | None, known: Array
 ) -> tuple[Array, Array]:
-    """The scale of each constraint at `x`, and the violation that it is allowed."""
+    """Return the scale of each constraint at `x`, and the violation that it is allowed."""
     if jacobian is None:
         return known, setting.allowed_violations(known)
     scales, rounding = _tolerance.scales_from_jacobian(setting.domain, x, jacobian, known), None
@@ -203,7 +203,10 @@ def _tolerances(
 
 
 def optimum(setting: Setting, solver: Solver, run: Run, highest: Array) -> Optimum:
-    """The verdict on `run.best`. `highest` is a high value of the objective, for its scale."""
+    """Return the verdict on `run.best`.
+
+    `highest` is a high value of the objective, for its scale.
+    """
     found, fun = solver.optimum(setting, run.solver), _sameness.feasible_value(run.best)
     # A point within the tolerances of the constraints can undercut the optimum.
     slack = jnp.sum(run.allowed * abs(found.multipliers)) + found.precision

@@ -34,7 +34,7 @@ class StepLimits(NamedTuple):
 
 
 def init(setting: Setting, x: Array, is_fit: bool) -> StepLimits:
-    """The limits at the start `x`, before any value is known."""
+    """Return the limits at the start `x`, before any value is known."""
     domain, zeros = setting.domain, jnp.zeros_like(setting.domain.low)
     limits = StepLimits(zeros + jnp.inf, zeros + jnp.inf, zeros, zeros, zeros)
     near_zero = jnp.where(domain.layout.is_log, 0, _differences.NEAR_ZERO * domain.scale)
@@ -42,13 +42,13 @@ def init(setting: Setting, x: Array, is_fit: bool) -> StepLimits:
 
 
 def _above(setting: Setting, x: Array, old: StepLimits, shortest: Array) -> StepLimits:
-    """The limits with this `shortest` step, which also bounds the length of a variable near 0."""
+    """Set this `shortest` step, which also bounds the length of a variable near 0."""
     longest = jnp.maximum(abs(x[: len(shortest)]), shortest * setting.eps**_FARTHEST)
     return old._replace(longest=longest, shortest=shortest)
 
 
 def steps(setting: Setting, x: Array, limits: StepLimits) -> Array:
-    """The steps of the differences at `x`."""
+    """Return the steps of the differences at `x`."""
     usual = _differences.usual_steps(setting.domain, x, limits.last_step, limits.longest)
     return jnp.maximum(usual, limits.shortest)
 
@@ -56,7 +56,7 @@ def steps(setting: Setting, x: Array, limits: StepLimits) -> Array:
 def after_values(
     setting: Setting, x: Array, old: StepLimits, taken: Array, shares: Array
 ) -> StepLimits:
-    """The limits for the next point `x`, from the `_differences.resolution` of the last steps."""
+    """Adapt the limits at the next point `x` to the `_differences.resolution` of the last steps."""
     domain = setting.domain
     change = jnp.where(jnp.isnan(shares), 0, setting.eps**_VISIBLE / shares)
     widths = jnp.where(domain.layout.is_log, x[: len(taken)], domain.high - domain.low)
@@ -69,7 +69,7 @@ def after_values(
 def after_residuals(
     setting: Setting, x: Array, old: StepLimits, nonlinearity: Array
 ) -> tuple[StepLimits, Array]:
-    """The limits after the differences at `x`, and whether those must be taken again."""
+    """Return the limits after the differences at `x`, and whether those must be taken again."""
     taken, tolerated = steps(setting, x, old), setting.eps**_TOLERATED
     is_curved, is_straight = nonlinearity > tolerated, nonlinearity < tolerated / 4
     longest = jnp.where(is_straight, 2 * old.longest, old.longest)

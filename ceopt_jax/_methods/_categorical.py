@@ -9,20 +9,20 @@ from .._space._domain import Layout
 
 
 def even(layout: Layout, dtype: np.dtype) -> Array:
-    """Rows are padded with zeros to the longest list of options."""
+    """Return even probabilities, in rows that zeros pad to the longest list of options."""
     counts = np.array(layout.option_counts)[:, None]
     return jnp.asarray((np.arange(counts.max())[None] < counts) / counts, dtype)
 
 
 def leaning(layout: Layout, picks: Array, weight: Array) -> Array:
-    """Even probabilities, with the share `weight` of each row moved to its pick."""
+    """Return even probabilities, with the share `weight` of each row moved to its pick."""
     probs = even(layout, picks.dtype)
     picked = lax.broadcasted_iota(picks.dtype, probs.shape, 1) == picks[:, None]
     return (1 - weight[:, None]) * probs + weight[:, None] * picked.astype(picks.dtype)
 
 
 def sample(layout: Layout, probs: Array, bits: Array) -> Array:
-    """Option indices as floats, choices x samples."""
+    """Draw the indices of options as floats, choices x samples."""
     passed = uniform(bits)[:, None] > jnp.cumsum(probs, axis=1)[:, :, None]
     last = np.array(layout.option_counts, probs.dtype)[:, None] - 1
     return jnp.minimum(passed.sum(axis=1).astype(probs.dtype), last)

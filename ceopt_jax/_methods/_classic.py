@@ -155,6 +155,7 @@ class TruncatedGaussians(Distribution[TruncatedState]):
     def refit(
         self, state: TruncatedState, domain: Domain, batch: Batch, merit: Array
     ) -> tuple[TruncatedState, Elite]:
+        """Move the mean and sigma towards those of the elite, by the paper's smoothing."""
         unit = _unit(state, domain)
         weights, edge, count, shift, variance = _selection.lowest(
             merit, self.num_elite, batch.latents, state.mean, unit
@@ -187,7 +188,7 @@ class TruncatedGaussians(Distribution[TruncatedState]):
 
 
 def _unit(state: TruncatedState, domain: Domain) -> Array:
-    """The elite is measured in the old spread, so that squares neither overflow nor underflow."""
+    """Return the old spread, in which the elite's squares neither overflow nor underflow."""
     return jnp.maximum(jnp.minimum(state.std, domain.upper - domain.lower), _tiny(state.std))
 
 

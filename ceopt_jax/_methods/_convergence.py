@@ -34,7 +34,7 @@ def start(dtype: np.dtype) -> Convergence:
 
 
 def weighted_rms(domain: Domain, errors: Array, counts: Array) -> Array:
-    """The paper's norm, over the variables that `counts` marks."""
+    """Compute the paper's norm of the `errors`, over the variables that `counts` marks."""
     terms = jnp.stack([jnp.where(counts, errors, 0) ** 2, counts.astype(errors.dtype)])
     total, count = terms.sum(axis=1)
     # With discrete variables alone, sigma says nothing; with all fixed, there is nothing to do.
@@ -43,7 +43,7 @@ def weighted_rms(domain: Domain, errors: Array, counts: Array) -> Array:
 
 
 def absolute_tolerance(setting: Setting, mean: Array, std: Array) -> Array:
-    """The absolute tolerance on each variable's spread.
+    """Return the absolute tolerance on each variable's spread.
 
     `atol` is for a variable that ends at zero. A small one that does not must be resolved.
     """
@@ -52,7 +52,7 @@ def absolute_tolerance(setting: Setting, mean: Array, std: Array) -> Array:
 
 
 def flat_window(domain: Domain, num_samples: int) -> int:
-    """Generations of unchanging values that mean convergence; discrete moves come rarely."""
+    """Count the generations of unchanging values that mean convergence. Discrete moves are rare."""
     return _FLAT_GENERATIONS + _SAMPLES_PER_DISCRETE * domain.layout.num_discrete // num_samples
 
 

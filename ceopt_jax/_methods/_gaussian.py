@@ -76,7 +76,7 @@ class Gaussian(Distribution[GaussianState]):
     full: bool = field(metadata=STATIC)
 
     def _weights(self, log_ranks: EitherArray) -> tuple[Array, Array]:
-        """The weights of the better half, which sum to 1, and of the worse, which sum to -1."""
+        """Weigh the better half so as to sum to 1, and the worse so as to sum to -1."""
         count = max(self.num_samples, 2)
         middle = math.log((count + 1) / 2)
         table, raw = middle - np.log(np.arange(1, count + 1)), middle - log_ranks
@@ -94,6 +94,7 @@ class Gaussian(Distribution[GaussianState]):
         return max((5 + min(self.size, 40) // 2) * 32 // max(self.num_samples, 32), 4)
 
     def _rates(self, batches: Array) -> _Rates:
+        """Compute the learning rates for a generation of so many `batches`."""
         n, mass, count = self.size, self.num_effective * batches, self.num_samples * batches
         freedom = (n + 1) / 2 if self.full else 1
         # Past 100 variables, a memory of n generations would hold the step size back.
@@ -140,6 +141,7 @@ class Gaussian(Distribution[GaussianState]):
     def refit(
         self, state: GaussianState, domain: Domain, batch: Batch, merit: Array
     ) -> tuple[GaussianState, Elite]:
+        """Gather a ranked batch, and update the distribution if that completes a generation."""
         (z, beyond), rates = batch.latents, _Rates(*state.rates)
         if batch.shift is not None:
             # Nothing else tells the distribution to narrow across the ground that it is held to.
@@ -169,6 +171,7 @@ class Gaussian(Distribution[GaussianState]):
         return refitted, Elite(weights, edge)
 
     def _next_generation(self, state: GaussianState, domain: Domain) -> GaussianState:
+        """Update the paths, the shape, the mean and the step size from what was gathered."""
         n, rates = self.size, _Rates(*state.rates)
         batches = state.batches.astype(state.mean.dtype)
         step, scatter = state.step / batches, state.scatter / batches

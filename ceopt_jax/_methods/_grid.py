@@ -63,7 +63,7 @@ class Grid(Method):
 
 
 def count_turns(domain: Domain) -> float:
-    """The evaluations that cover a space, with the user's own points; infinite if none do."""
+    """Count the evaluations that cover a space, with the user's points; infinite if none do."""
     return _finite.count(domain) + domain.num_given - 1
 
 
@@ -94,7 +94,10 @@ class Enumeration(Strategy[Leaders | None]):
         return Leaders(jnp.tile(setting.domain.first, (_LEADERS, 1)), worst, worst)
 
     def ask(self, setting: Setting, state: Leaders | None, draw: Draw) -> Batch:
-        """The turns begin at the first point, and go on after the user's other initial points."""
+        """Return the points whose turn it is.
+
+        The turns begin at the first point, and go on after the user's other initial points.
+        """
         domain = setting.domain
         total, first = _finite.size(domain), _finite.index_of(domain, domain.first)
         turns = draw.clock.nit * self.samples + lax.iota(jnp.int32, self.samples)

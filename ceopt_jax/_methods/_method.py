@@ -52,11 +52,11 @@ class Method(abc.ABC):
         return None if given is None else int(given)
 
     def _distinct_samples(self, num_samples: int, point: np.ndarray) -> int:
-        """How many points of a batch are worth evaluating, if it holds this one."""
+        """Say how many points of a batch are worth evaluating, if it holds this one."""
         return num_samples
 
     def _describe(self, domain: Domain, num_samples: int) -> Description:
-        """The static settings and the numbers, as a checkpoint records them."""
+        """Return the static settings and the numbers, as a checkpoint records them."""
         return [type(self).__name__], ()
 
     def _check(self) -> Validity:

@@ -84,7 +84,7 @@ class PlannerState(NamedTuple):
 
 
 def _smoothing(length: int, memory: float) -> np.ndarray:
-    """Turns white noise into a first-order autoregression of unit variance."""
+    """Return the matrix that turns white noise into an autoregression of unit variance."""
     lags, rho = np.subtract.outer(*[np.arange(length)] * 2), math.exp(-1 / (memory * length))
     factor = np.where(lags >= 0, rho ** abs(lags), 0)
     factor[:, 1:] *= math.sqrt(1 - rho**2)
@@ -134,7 +134,7 @@ class CorrelatedGaussian(Distribution[PlannerState]):
     def sample(
         self, state: PlannerState, domain: Domain, bits: Array, at_mean: Array
     ) -> tuple[Array, Array]:
-        """The mean itself, then steps of several sizes, each in both directions."""
+        """Draw the mean itself, and then steps of several sizes, each in both directions."""
         pairs = self.num_samples // 2
         noise = _coloured(domain.layout, _sampling.normal(bits[:, :pairs], jnp.zeros(pairs, bool)))
         noise *= (PARAMS.smallest_step ** (_GOLDEN_STEP * np.arange(pairs) % 1)).astype(
@@ -148,6 +148,7 @@ class CorrelatedGaussian(Distribution[PlannerState]):
     def refit(
         self, state: PlannerState, domain: Domain, batch: Batch, merit: Array
     ) -> tuple[PlannerState, Elite]:
+        """Move the mean past the elite, and scale sigma by the steps that did best."""
         weights = self._weights(_selection.log_ranks(_selection.ranks(merit), merit.dtype))
         edge, latents = jnp.max(jnp.where(weights > 0, merit, -jnp.inf)), batch.latents
         weights = jnp.where(merit < jnp.inf, weights, 0)

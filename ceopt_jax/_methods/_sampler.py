@@ -54,7 +54,7 @@ class Distribution(abc.ABC, Generic[S]):
 
     @abc.abstractmethod
     def sample(self, state: S, domain: Domain, bits: Array, at_mean: Array) -> tuple[Array, PyTree]:
-        """Search coordinates (variables x samples), and the latent variables behind them.
+        """Draw search coordinates (variables x samples), with the latent variables behind them.
 
         `bits` holds a random word for each. The samples that `at_mean` marks are the mean itself.
         """
@@ -68,15 +68,15 @@ class Distribution(abc.ABC, Generic[S]):
         return 4
 
     def widen(self, state: S, domain: Domain, factor: Array) -> S:
-        """Advice from the outer loop, which it is free to ignore."""
+        """Widen by a `factor`. This is advice from the outer loop, and may be ignored."""
         return state
 
     def mean(self, state: S, domain: Domain) -> Array:
-        """Within the bounds."""
+        """Return the middle of the distribution, within the bounds."""
         return state.mean
 
     def sigma_error(self, old: S, new: S, atol: Array, rtol: Array) -> Array:
-        """Per variable, in units of its tolerance."""
+        """Measure each variable's spread in units of its tolerance."""
         return new.std / jnp.maximum(atol + rtol * abs(new.mean), jnp.finfo(atol.dtype).tiny)
 
 
@@ -122,6 +122,7 @@ class CrossEntropy(Strategy[CrossEntropyState]):
         is_first: Array,
         is_exact: Array,
     ) -> tuple[Array, PyTree]:
+        """Draw points with their latent variables. The very first is the guess itself."""
         size = domain.layout.size
         coordinates, latents = self.distribution.sample(state, domain, bits[:size], is_first)
         chex.assert_shape(coordinates, (size, self.num_samples))
@@ -136,6 +137,7 @@ class CrossEntropy(Strategy[CrossEntropyState]):
     def tell(
         self, setting: Setting, state: CrossEntropyState, batch: Batch, values: Values, clock: Clock
     ) -> tuple[CrossEntropyState, Array]:
+        """Refit the distribution and the choices to a ranked batch, and test convergence."""
         domain, old = setting.domain, state.distribution
         chex.assert_shape(values.merit, (self.num_samples,))
         new, elite = self.distribution.refit(old, domain, batch, values.merit)

@@ -43,13 +43,13 @@ class Draw(NamedTuple):
         return (lax.iota(jnp.int32, self.bits.shape[1]) == 0) & (self.clock.nit == 0)
 
     def with_first(self, domain: Domain, batch: "Batch") -> "Batch":
-        """The batch with exactly `x0`, or the centre, as the very first point."""
+        """Return the batch with exactly `x0`, or the centre, as the very first point."""
         is_exact = self.is_first[None] & (domain.placed | (self.clock.start == 0))[:, None]
         points = jnp.where(is_exact, domain.first[:, None], batch.points)
         return batch._replace(points=points, is_given=self.is_first & domain.placed.any())
 
     def with_given(self, domain: Domain, batch: "Batch", earlier: Array | None = None) -> "Batch":
-        """The batch with the user's initial points, which follow the first of the first start.
+        """Put the user's initial points into the batch, after the first of the first start.
 
         `earlier` is the number of points before this batch, unless all batches were full.
         """
@@ -126,14 +126,14 @@ class Summary(NamedTuple):
     )
 
     def mean_point(self, domain: Domain) -> Array:
-        """The middle of the distribution as a point of the space, with the likeliest choices."""
+        """Return the distribution's middle as a point of the space, with the likeliest choices."""
         values = domain.values(self.mean[:, None])[:, 0]
         if self.probs is None:
             return values
         return jnp.concatenate([values, self.probs.argmax(axis=1).astype(values.dtype)])
 
     def sigma_point(self, domain: Domain) -> Array:
-        """The spread in the user's units; for a choice, the chance of all but its likeliest."""
+        """Return the spread in the user's units; for a choice, the chance of all but one option."""
         is_log, std = domain.layout.is_log, self.std
         if is_log.any():
             std *= jnp.exp(jnp.where(is_log, self.mean, 0))
@@ -161,7 +161,7 @@ class Strategy(abc.ABC, Generic[S]):
     def tell(
         self, setting: Setting, state: S, batch: Batch, values: Values, clock: Clock
     ) -> tuple[S, Array]:
-        """The next state, and the weight that each sample had in it."""
+        """Learn from an evaluated batch, and return the weight that each sample had too."""
 
     @abc.abstractmethod
     def summary(self, setting: Setting, state: S) -> Summary: ...

@@ -48,7 +48,7 @@ def _is_too_long(number: object) -> bool:
 
 
 def _as_data(leaf: PyTree) -> PyTree:
-    """The leaf as something that JAX can trace, or `None` if it is static."""
+    """Return the leaf as something that JAX can trace, or `None` if it is static."""
     if isinstance(leaf, jax.Array):
         return leaf
     if isinstance(leaf, bool):
@@ -79,7 +79,10 @@ class Skeleton:
 
 
 def as_tuple(args: PyTree) -> tuple[PyTree, ...]:
-    """A tuple is a list of arguments; anything else, a named tuple too, is one argument."""
+    """Return `args` as the arguments of a call.
+
+    A tuple is a list of arguments; anything else, a named tuple too, is one argument.
+    """
     return args if type(args) is tuple else (args,)
 
 

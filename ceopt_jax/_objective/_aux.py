@@ -14,6 +14,8 @@ from .._base._types import EitherArray, PyTree
 
 
 def arrays(aux: PyTree) -> PyTree:
+    """Convert the leaves of an objective's aux to arrays, and refuse any that is no number."""
+
     def array(path: KeyPath, leaf: object) -> Array:
         if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             kind = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(float)
@@ -30,7 +32,10 @@ def arrays(aux: PyTree) -> PyTree:
 
 
 def _is_split(dtype: DTypeLike) -> bool:
-    """A float cannot hold every integer of its own width, but holds both its parts."""
+    """Say whether this dtype takes two columns.
+
+    A float cannot hold every integer of its own width, but holds both its parts.
+    """
     return bool(jnp.issubdtype(dtype, np.integer)) and np.dtype(dtype).itemsize >= 4
 
 
@@ -54,7 +59,7 @@ class AuxStructure(NamedTuple):
         return jnp.concatenate([part.astype(dtype) for part in parts])
 
     def read(self, columns: EitherArray) -> PyTree:
-        """The user's aux from its columns in a table of values, along any leading axes."""
+        """Return the user's aux from its columns in a table of values, along any leading axes."""
         leaves, offset = [], 0
         for shape, dtype in self.kinds:
             size, parts = math.prod(shape), []

@@ -28,7 +28,7 @@ class Jacobian(NamedTuple):
 
 
 def not_differentiable(purpose: str, cause: object) -> TypeError:
-    """The error for a `purpose` that needs derivatives which JAX cannot give."""
+    """Return the error for a `purpose` that needs derivatives which JAX cannot give."""
     return TypeError(
         f"{purpose} needs gradients, but the objective or a constraint cannot be "
         f"differentiated by jax.grad (ce.on_host and lax.while_loop cannot): {cause}"
@@ -43,7 +43,7 @@ def linearise(
     with_aux: bool = False,
     weights: Weights | None = None,
 ) -> tuple[Array, Array]:
-    """`TracedProblem.values` at a point, and the Jacobian of the objective and the constraints.
+    """Evaluate `TracedProblem.values`, with the Jacobian of the objective and the constraints.
 
     Given `weights`, it has just one row instead: the gradient of the augmented Lagrangian.
     """
@@ -64,7 +64,7 @@ def linearise(
 
 
 def precision_of_rules(problem: TracedProblem) -> contextlib.AbstractContextManager[None]:
-    """Encloses a derivative, so that its products have the precision of the function's."""
+    """Enclose a derivative, so that its products have the precision of the function's."""
     is_precise = (
         problem.ineq.size or problem.eq.size or _jaxprs.has_products_in_rules(problem.jaxpr)
     )
@@ -72,14 +72,14 @@ def precision_of_rules(problem: TracedProblem) -> contextlib.AbstractContextMana
 
 
 def _at_full_precision() -> contextlib.AbstractContextManager[None]:
-    """For the products in the user's own rules for derivatives, which are traced only now."""
+    """Raise the precision of products in the user's rules for derivatives, traced only now."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 def to_second_order(
     values: Callable[[Array], Array], x: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """`values(x)`, the Jacobian of its first entries, and the Hessian of their weighted sum."""
+    """Evaluate `values(x)`, the Jacobian of its first entries, and their weighted Hessian."""
 
     def with_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:
         found, pull_back = jax.vjp(values, x)
@@ -94,7 +94,7 @@ def to_second_order(
 def expand(
     problem: TracedProblem, data: Data, point: Array, weights: Array, with_aux: bool = False
 ) -> tuple[Array, Array, Array]:
-    """What `linearise` gives, and the Hessian of the objective and constraints with `weights`."""
+    """Evaluate what `linearise` does, and the Hessian of the functions' sum with `weights`."""
 
     def values(reals: Array) -> Array:
         whole = jnp.concatenate([reals, point[problem.size :]])
@@ -105,7 +105,7 @@ def expand(
 
 
 def with_hessian(problem: TracedProblem, domain: Domain, data: Data, count: int) -> Jacobian | None:
-    """The derivatives of `expand`, if JAX has them and they fit in memory for `count` points."""
+    """Choose the derivatives of `expand`, if JAX has them and `count` of them fit in memory."""
     weights = np.ones(1 + problem.ineq.size + problem.eq.size, domain.point_dtype)
     try:
         expanded = jax.make_jaxpr(
@@ -121,6 +121,7 @@ def with_hessian(problem: TracedProblem, domain: Domain, data: Data, count: int)
 def _traced(
     problem: TracedProblem, is_forward: bool, domain: Domain, data: Data, is_gradient: bool = False
 ) -> Jaxpr | None:
+    """Trace the derivative in one mode, or return `None` if JAX cannot take it."""
     ones = np.ones(problem.ineq.size + problem.eq.size, domain.point_dtype)
 
     def at(point: Array, data: Data) -> tuple[Array, Array]:
@@ -136,7 +137,7 @@ def _traced(
 def choose(
     problem: TracedProblem, domain: Domain, data: Data, count: int, form: str
 ) -> Jacobian | None:
-    """The cheaper mode that works, and that fits in memory for `count` points at once.
+    """Return the cheaper mode that works, and that fits in memory for `count` points at once.
 
     `form` is that of the derivative that the local solver takes.
     """
@@ -158,7 +159,7 @@ def in_mode(
     count: int = 1,
     is_gradient: bool = False,
 ) -> Jacobian | None:
-    """The derivative in one mode, if JAX has it and it fits in memory `count` times."""
+    """Return the derivative in one mode, if JAX has it and it fits in memory `count` times."""
     jaxpr = _traced(problem, is_forward, domain, data, is_gradient)
     if jaxpr is None or not fits(count * bytes_per_point(jaxpr)):
         return None
@@ -166,7 +167,7 @@ def in_mode(
 
 
 def constraints_alone(problem: TracedProblem) -> TracedProblem:
-    """The problem with zero for its objective, and without the work that only that needs."""
+    """Return the problem with zero for its objective, and without the work that only that needs."""
     jaxpr = problem.jaxpr
     kept = _jaxprs.needed_for(jaxpr, jaxpr.outvars[-1:])[0]
     zero = jax.make_jaxpr(
@@ -176,7 +177,7 @@ def constraints_alone(problem: TracedProblem) -> TracedProblem:
 
 
 def linear_rows(problem: TracedProblem, domain: Domain, data: Data) -> tuple[int, ...]:
-    """The equalities, among all constraints, that are linear in the real variables."""
+    """Return the equalities, among all constraints, that are linear in the real variables."""
     if not problem.eq.size:
         return ()
     part = constraints_alone(problem)

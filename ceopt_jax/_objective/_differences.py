@@ -25,12 +25,12 @@ def _reals(layout: Layout) -> np.ndarray:
 
 
 def count(layout: Layout) -> int:
-    """The evaluations that one Jacobian takes."""
+    """Count the evaluations that one Jacobian takes."""
     return 1 + 2 * len(_reals(layout))
 
 
 def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | None) -> Array:
-    """Steps that suit a function which varies over the size of `x`, or over `longest` if less.
+    """Choose steps for a function that varies over the size of `x`, or over `longest` if less.
 
     They close in as the `last_step` of a local search does, to follow ever finer curvature.
     """
@@ -43,7 +43,7 @@ def usual_steps(domain: Domain, x: Array, last_step: Array, longest: Array | Non
 
 
 def points(domain: Domain, x: EitherArray, steps: EitherArray) -> Array:
-    """The columns to evaluate: `x`, then its neighbours, on both sides unless a bound is near."""
+    """List the columns to evaluate: `x`, then neighbours on both sides unless a bound is near."""
     xp, size = namespace((domain, x, steps)), domain.layout.size
     values, low, high = x[:size], domain.low, domain.high
     first = xp.where(values + steps > high, -2 * steps, steps)
@@ -57,7 +57,7 @@ def points(domain: Domain, x: EitherArray, steps: EitherArray) -> Array:
 
 
 def _secants(points: EitherArray, table: EitherArray) -> tuple[Array, Array, Array, Array]:
-    """The offsets of both neighbours of each real variable, and the secants towards them."""
+    """Return the offsets of both neighbours of each real variable, and the secants towards them."""
     xp = namespace((points, table))
     offsets = xp.sum(points[:, 1:] - points[:, :1], axis=0)
     secants = (table[:, 1:] - table[:, :1]) / xp.where(offsets == 0, 1, offsets)[None]
@@ -65,7 +65,7 @@ def _secants(points: EitherArray, table: EitherArray) -> tuple[Array, Array, Arr
 
 
 def _with_integers(layout: Layout, columns: Array) -> Array:
-    """`columns` with a column of zeros added for each integer variable."""
+    """Return `columns` with a column of zeros added for each integer variable."""
     if not layout.is_integer.any():
         return columns
     positions = np.where(layout.is_integer, 0, np.cumsum(~layout.is_integer))
@@ -73,7 +73,7 @@ def _with_integers(layout: Layout, columns: Array) -> Array:
 
 
 def jacobian(layout: Layout, points: EitherArray, table: EitherArray) -> Array:
-    """The derivatives of the rows of `table`, which has a column of values for each of `points`."""
+    """Differentiate the rows of `table`, which has a column of values for each of `points`."""
     xp, (a, b, at_a, at_b) = namespace((points, table)), _secants(points, table)
     # As a share, since a product of a tiny step and a tiny secant could vanish.
     share = xp.where(a == b, 0, a / xp.where(a == b, 1, a - b))
@@ -81,7 +81,7 @@ def jacobian(layout: Layout, points: EitherArray, table: EitherArray) -> Array:
 
 
 def resolution(domain: Domain, points: Array, table: Array, weights: Array) -> tuple[Array, Array]:
-    """The step that each variable took, and by what share that changed `weights @ table`.
+    """Return the step that each variable took, and by what share that changed `weights @ table`.
 
     The share is of all the terms whose rounding could hide the change. Where curvature shows more
     than the slope does, it is the root of what that changed.
@@ -98,7 +98,7 @@ def resolution(domain: Domain, points: Array, table: Array, weights: Array) -> t
 
 
 def nonlinearity(domain: Domain, points: EitherArray, table: EitherArray) -> Array:
-    """For each variable, by what share its two secants differ: about its step over its scale.
+    """Measure by what share each variable's two secants differ: about its step over its scale.
 
     That is the test of Curtis and Reid (1974). It is 0 where rounding could explain the
     difference, or where that is negligible beside the values, and 1 beside an infinite value.

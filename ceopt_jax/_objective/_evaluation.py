@@ -65,7 +65,7 @@ class Evaluation(_Parts):
 
 
 def told(values: PyTree) -> Evaluation:
-    """What `Optimizer.tell` was given, in arrays of our own that JAX will not wrap round."""
+    """Return what `Optimizer.tell` was given, in arrays of our own that JAX will not wrap round."""
 
     def array_of(leaf: PyTree) -> Array:
         if _checks.is_traced(leaf):
@@ -87,6 +87,7 @@ def told(values: PyTree) -> Evaluation:
 
 
 def real_values(name: str, value: PyTree, dtype: np.dtype, booleans: bool = False) -> Array:
+    """Convert `value` to an array of `dtype`, and refuse it unless it is real."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -101,6 +102,7 @@ def real_values(name: str, value: PyTree, dtype: np.dtype, booleans: bool = Fals
 
 
 def require_scalar(value: PyTree) -> None:
+    """Refuse an objective's value unless it is one number, and say what to call instead."""
     if value is None:
         raise TypeError("fun must return a real scalar, got None. Is its return missing?")
     if isinstance(value, tuple | dict):
@@ -128,7 +130,7 @@ def constraint_tree(name: str, values: PyTree, dtype: np.dtype) -> PyTree:
 
 
 def flatten(tree: PyTree, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Array:
-    """All leaves along one last axis."""
+    """Return all leaves along one last axis."""
     rows = [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(tree) if leaf.size]
     return jnp.concatenate(rows, axis=-1) if rows else jnp.zeros((*batch, 0), dtype)
 

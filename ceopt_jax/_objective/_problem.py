@@ -79,7 +79,7 @@ class Data(NamedTuple):
     def uploaded(
         self, mesh: Mesh | None = None, known: dict[Hashable, Array] | None = None
     ) -> "Data":
-        """The data with its host arrays put on the default device, or on each device of `mesh`.
+        """Put the host's arrays on the default device, or on each device of `mesh`.
 
         `known` keeps the arrays by their contents, for several programs to share.
         """
@@ -123,12 +123,12 @@ class TracedProblem:
     longest_array: int  # that the functions work on at one point
 
     def __call__(self, data: Data, point: Array, key: Array) -> tuple[Array, Array]:
-        """The minimised objective and all constraints at one point."""
+        """Return the minimised objective and all constraints at one point."""
         fun, *_, constraints = self._outputs(data, point, key)
         return fun, constraints
 
     def values(self, data: Data, point: Array, key: Array, with_aux: bool) -> Array:
-        """The same as one vector, followed by the columns of aux."""
+        """Return the objective and the constraints as one vector, and then the columns of aux."""
         fun, *aux, constraints = self._outputs(data, point, key)
         columns = [self.aux.columns(aux, fun.dtype)] if with_aux and aux else []
         return jnp.concatenate([fun[None], constraints, *columns])
@@ -137,7 +137,7 @@ class TracedProblem:
         return jax.tree.unflatten(self.aux.tree, self._outputs(data, point, key)[1:-1])
 
     def with_jaxpr(self, jaxpr: Jaxpr) -> "TracedProblem":
-        """The problem that another jaxpr with the same inputs computes."""
+        """Return the problem that another jaxpr with the same inputs computes."""
         return replace(self, jaxpr=jaxpr)
 
     def _outputs(self, data: Data, point: Array, key: Array) -> list[Array]:
@@ -182,7 +182,10 @@ def _narrowed(leaf: Array) -> Array:
 
 
 def _require_held(jaxpr: Jaxpr, args: PyTree, domain: Domain, honours_masks: bool) -> None:
-    """What only a host function reads need not suit JAX."""
+    """Refuse options and `args` that the trace reads, if JAX's dtypes would change them.
+
+    What only a host function reads need not suit JAX.
+    """
     needed = _jaxprs.needed_for(jaxpr, jaxpr.outvars)[1]
     is_used = [id(variable) in needed for variable in jaxpr.invars[2:]]
     for name, options, used in zip(
@@ -201,6 +204,7 @@ def _without_mesh(leaf: Array) -> jax.ShapeDtypeStruct:
 def _probe_hosts(
     functions: UserFunctions, skeleton: Skeleton, domain: Domain, arrays: list[Array]
 ) -> None:
+    """Call each host function once, to learn the shape of its answer."""
     if _checks.is_traced((domain, arrays)):
         return
     for position, function in enumerate(functions[:3]):
@@ -213,6 +217,7 @@ def _probe_hosts(
 
 
 def _call(name: str, function: UserFunction, *arguments: PyTree) -> PyTree:
+    """Call a user's function, and give the remedy if JAX cannot trace it."""
     try:
         return function(*arguments)
     except Exception as error:
@@ -249,6 +254,7 @@ def _constraints(
 def _trace(
     functions: UserFunctions, skeleton: Skeleton, layout: Layout, inputs: tuple[PyTree, ...]
 ) -> tuple[TracedProblem, list[Array]]:
+    """Trace the functions as one program, and return the arrays that they close over too."""
     structures: list[PyTree] = []
 
     def flat(

@@ -79,7 +79,7 @@ class Call:
     def of(
         cls, function: Callable[..., object], arguments: dict[str, PyTree], **more: PyTree
     ) -> Self:
-        """The call of the public `function`, whose local variables are its `arguments`."""
+        """Return the call of the public `function`, whose local variables are its `arguments`."""
         arguments = dict(arguments)
         _checks.no_keywords(function, arguments.pop("unknown"))
         name = "residuals" if "residuals" in arguments else "fun"
@@ -88,6 +88,7 @@ class Call:
         return cls(fun=fun, **arguments, **more)
 
     def _check_types(self) -> None:
+        """Refuse an argument of the wrong kind."""
         for name, kind, expected in (
             ("method", Method, "ce.Adaptive() or another method"),
             ("stop", Stop, "ce.Stop(...)"),
@@ -116,6 +117,7 @@ class Call:
             )
 
     def _refuse_conflicts(self) -> None:
+        """Refuse arguments that cannot be combined, and say what to do instead."""
         if self.num_optima is not None and self.stochastic:
             raise ValueError(
                 "num_optima cannot be combined with stochastic=True, whose noise would pass "
@@ -164,18 +166,18 @@ class Call:
                 )
 
     def functions(self, spec: SpaceSpec) -> UserFunctions:
-        """The objective and the constraints, for the space that `spec` describes."""
+        """Return the objective and the constraints, for the space that `spec` describes."""
         assert self.fun is not None
         fun = as_objective(self.fun, self.args) if self.is_fit else self.fun
         return UserFunctions(fun, self.ineq, self.eq, self.sign, self.stochastic, spec)
 
     def fit_data(self, dtype: DTypeLike, num_residuals: int) -> FitData:
-        """What is known of a fit before any residual has been seen."""
+        """Return what is known of a fit before any residual has been seen."""
         f_scale, unseen = _checks.cast(self.f_scale, dtype), np.zeros(num_residuals, bool)
         return FitData(f_scale, np.ones((), dtype), unseen, np.True_, np.zeros((), dtype))
 
     def explained(self, error: TypeError) -> TypeError:
-        """A clearer error, if this one arose because a function does not take its arguments."""
+        """Make a clearer error, if this one arose because a function refuses its arguments."""
         count = len(_arguments.as_tuple(self.args))
         for name in ("fun", "ineq", "eq") if "argument" in str(error) else ():
             function, takes_key = getattr(self, name), self.stochastic and name == "fun"
@@ -197,14 +199,17 @@ class Call:
         return error
 
     def partitioned(self, spec: SpaceSpec) -> Self:
-        """The call with its `atol` in the numeric form of the space."""
+        """Return the call with its `atol` in the numeric form of the space."""
         if self.stop.atol is None:
             return self
         atol = spec.partition("Stop atol", self.stop.atol)
         return replace(self, stop=replace(self.stop, atol=atol))
 
     def deadline(self, started: float) -> float:
-        """When to stop waiting for workers. Several processes stay in step, so they always wait."""
+        """Say when to stop waiting for workers.
+
+        Several processes stay in step, so they always wait.
+        """
         is_shared = self.devices is not None and jax.process_count() > 1
         if self.stop.max_time is None or is_shared or _checks.is_traced(self.stop.max_time):
             return math.inf

@@ -21,7 +21,7 @@ _RESUMED = 5  # a saved search keeps its method until its budget is this many ti
 def choose(
     domain: Domain, call: Call, budget: int | None, has_derivatives: bool, saved: str | None
 ) -> Method:
-    """The method that runs: the user's, or the one that `Adaptive()` hands a small search to.
+    """Choose the method: the user's, or the one to which `Adaptive()` hands a small search.
 
     `budget` is the user's for each start, and `saved` names the method of a resumed search.
     """

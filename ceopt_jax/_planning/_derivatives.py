@@ -43,7 +43,7 @@ def _is_dear_loop(equation: JaxprEqn) -> bool:
 
 
 def _is_dear(problem: TracedProblem) -> bool:
-    """Whether differences cost less than the exact derivative would."""
+    """Say whether differences cost less than the exact derivative would."""
     program = list(equations(problem.jaxpr))
     if len(program) > _MOST_EQUATIONS:
         return True
@@ -51,7 +51,7 @@ def _is_dear(problem: TracedProblem) -> bool:
 
 
 def _of_a_dear_fit(problem: FitProblem, domain: Domain, data: Data) -> Derivatives:
-    """The exact derivatives of a fit with an adaptive loop, whose differences are rough.
+    """Return the exact derivatives of a fit with an adaptive loop, whose differences are rough.
 
     Only a rule of the loop's own lets reverse mode through it. Forward mode gets through any loop,
     but may be wrong, as in a bisection. So it is trusted for Diffrax's solver alone.
@@ -70,7 +70,7 @@ def _of_a_dear_fit(problem: FitProblem, domain: Domain, data: Data) -> Derivativ
 
 
 def _is_hessian_fair(call: Call, problem: TracedProblem, structure: ProblemStructure) -> bool:
-    """Whether an exact Hessian is worth its price, which is a pass for each variable."""
+    """Say whether an exact Hessian is worth its price, which is a pass for each variable."""
     program = list(equations(problem.jaxpr))
     if len(program) > _MOST_EQUATIONS // _HESSIANS_GROWTH or any(map(_is_dear_loop, program)):
         return False
@@ -82,7 +82,7 @@ def _is_hessian_fair(call: Call, problem: TracedProblem, structure: ProblemStruc
 
 
 def structure_of(problem: TracedProblem) -> ProblemStructure:
-    """What the trace of the functions shows, before any derivative is taken."""
+    """Return what the trace of the functions shows, before any derivative is taken."""
     is_watched = problem.hosts or problem.has_effects
     operations = None if is_watched else operations_per_point(problem.jaxpr)
     return ProblemStructure(problem.ineq.size, problem.eq.size, operations=operations)
@@ -91,7 +91,7 @@ def structure_of(problem: TracedProblem) -> ProblemStructure:
 def choose(
     call: Call, domain: Domain, problem: TracedProblem, data: Data, is_whole: bool
 ) -> Derivatives:
-    """The derivatives that the call takes.
+    """Choose the derivatives that the call takes.
 
     `problem` holds all of the functions if it `is_whole`, and else those not on the host.
     """

@@ -18,7 +18,7 @@ from ._call import Call
 
 
 def prepared(call: Call, spec: SpaceSpec, domain: Domain) -> tuple[Call, Domain]:
-    """The call with its method, and the domain with its first point at the first rung."""
+    """Return the call with its method, and the domain with its first point at the first rung."""
     assert spec.fidelity is not None
     _refuse_unfit(call)
     path, fidelity = spec.fidelity

@@ -13,7 +13,7 @@ from ._solvers import LARGEST_JACOBIAN
 
 
 def prepared(call: Call, spec: SpaceSpec, domain: Domain) -> Call:
-    """The call of a fit, with the evaluations for its errors taken out of its budget."""
+    """Return the call of a fit, with the evaluations for its errors taken out of its budget."""
     if spec.fidelity is not None:
         raise ValueError("least_squares cannot take a Fidelity. Put a constant in its place")
     if call.stochastic:

@@ -59,6 +59,10 @@ def make_plan(
     saved: Saved | None = None,
     is_traced: bool = False,
 ) -> Plan:
+    """Decide the method, the solver, the sizes and the limits of a call.
+
+    `structure` is what is known of its functions. A `saved` search keeps its method and its sizes.
+    """
     stop, dtype = call.stop, domain.dtype
     starts = _sizes.num_starts(domain, call, hardware.capacity, saved)
     budget = _sizes.without_repeats(call, _sizes.budget_of(call, starts))
@@ -134,7 +138,7 @@ def make_plan(
 
 
 def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bool:
-    """Whether it is a smooth fit of reals within bounds, with no more asked than the default.
+    """Say whether it is a smooth fit of reals within bounds, with no more asked than the default.
 
     Levenberg-Marquardt needs no population to narrow its starts, which leaves far less to compile
     and to carry through a batch.
@@ -149,7 +153,7 @@ def _is_plain_fit(domain: Domain, call: Call, structure: ProblemStructure) -> bo
 def _suits_lanes(
     domain: Domain, call: Call, structure: ProblemStructure, solver: Solver | None
 ) -> bool:
-    """Whether it is a plain fit or a small problem for `Local`, of which only the answer is wanted.
+    """Say whether only the answer is wanted, of a plain fit or of a small problem for `Local`.
 
     A round evaluates points that it then discards, so no evaluation may be seen.
     """
@@ -165,7 +169,7 @@ def _suits_lanes(
 def _is_dense(
     structure: ProblemStructure, sampler: Strategy | None, solver: Solver | None, sizes: Sizes
 ) -> bool:
-    """Whether a round has few idle steps, and the functions are cheap enough to waste those on."""
+    """Say whether a round has few idle steps, and the functions are cheap enough to waste them."""
     is_cheap = structure.operations is not None and structure.operations <= _MOST_CHEAP_OPERATIONS
     is_busy = sampler is None or solver is None or sizes.runs > 1
     return is_cheap and is_busy and isinstance(sampler, CrossEntropy | None)
@@ -183,6 +187,7 @@ def _sizes_of(
     is_traced: bool,
     in_lanes: bool,
 ) -> Sizes:
+    """Choose the width, the runs and the last iteration of each start."""
     kept, capacity = saved and call.width is None and saved.width, hardware.capacity
     runs, iterations = 1, None
     if isinstance(method, Local):
@@ -206,7 +211,7 @@ def _sizes_of(
 
 
 def _opening(plan: Plan) -> Array:
-    """The iterations for the user's points, and for sizing any guess that is small."""
+    """Return the iterations for the user's points, and for sizing any guess that is small."""
     domain, count = plan.domain, plan.given_batches
     if not plan.calibrates:
         return cast(count, np.int32)
@@ -217,7 +222,10 @@ def _opening(plan: Plan) -> Array:
 
 
 def _is_searchable(domain: Domain) -> Array:
-    """A guess outside the bounds has been moved to the nearest point inside."""
+    """Say whether the bounds and the spread allow a search.
+
+    A guess outside the bounds has been moved to the nearest point inside.
+    """
     is_sound = (domain.lower <= domain.centre) & (domain.centre <= domain.upper)
     is_sound &= (domain.low <= domain.high) & (domain.spread < np.inf)
     return (is_sound & ((domain.spread > 0) | (domain.lower == domain.upper))).all()
@@ -231,6 +239,7 @@ def _limits_of(
     sizes: Sizes,
     solver: Solver | None,
 ) -> Limits:
+    """Turn the `Stop` of a call into the limits of each start."""
     stop, sampled, size = call.stop, sizes.last_iteration * sizes.width, domain.layout.size
     spare, reserve = 0, 0
     if solver is not None and not isinstance(method, Local):
@@ -260,6 +269,7 @@ def _limits_of(
 
 
 def _tolerances(domain: Domain, call: Call, defaults: Defaults) -> tuple[Tolerances, Validity]:
+    """Fit the tolerances of a call to its space, and say whether a traced `atol` is valid."""
     stop, dtype = call.stop, domain.dtype
 
     def number(given: float | None, default: float) -> Array:
@@ -294,6 +304,7 @@ def _check_trials(plan: Plan, length: int) -> None:
 
 
 def _check_sizes(plan: Plan, method: Method, num_devices: int) -> None:
+    """Refuse a plan whose arrays would not fit in the memory of a device."""
     layout, width = plan.domain.layout, plan.domain.dtype.itemsize
     starts, samples, size = -(-plan.num_starts // num_devices), plan.width, layout.point_size
     smaller = "Lower num_starts, width or the method's num_samples"

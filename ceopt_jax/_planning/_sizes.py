@@ -65,7 +65,7 @@ class Sizes(NamedTuple):
 
 
 def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | None) -> int:
-    """The number of starts: the user's, that of a saved search, or what a lavish budget buys.
+    """Choose the number of starts: the user's, a saved search's, or what a lavish budget buys.
 
     `capacity` is the width that would fill the accelerators, if there are any.
     """
@@ -86,7 +86,7 @@ def num_starts(domain: Domain, call: Call, capacity: int | None, saved: Saved | 
 
 
 def repeats(call: Call, budget: int | None) -> int:
-    """Fresh evaluations of each shortlisted point."""
+    """Count the fresh evaluations of each shortlisted point."""
     affordable = (
         _MOST_REPEATS if budget is None else budget // (_REPEATS_PART * (SHORTLIST_SIZE + 1))
     )
@@ -98,7 +98,7 @@ def without_repeats(call: Call, budget: int | None) -> int | None:
 
 
 def budget_of(call: Call, starts: int) -> int | None:
-    """The share of the user's `max_evals` that each start gets."""
+    """Return the share of the user's `max_evals` that each start gets."""
     max_evals = call.stop._limit("max_evals")
     return None if max_evals is None else max_evals // starts
 
@@ -106,7 +106,7 @@ def budget_of(call: Call, starts: int) -> int | None:
 def cheap_width(
     domain: Domain, call: Call, solver: Solver | None, structure: ProblemStructure, is_traced: bool
 ) -> int | None:
-    """The width at which the work of a step outweighs the cost of taking it, on any hardware.
+    """Find the width at which a step's work outweighs the cost of taking it, on any hardware.
 
     A traced call needs less, since no step comes from Python and a batch shares the cost.
     """
@@ -122,14 +122,14 @@ def cheap_width(
 
 
 def runs(width: int, numbers_held: int) -> int:
-    """How many runs share a batch of proposals, if each works on so many numbers."""
+    """Say how many runs share a batch of proposals, if each works on so many numbers."""
     return max(min(width // _DRAWS, _MOST_NUMBERS_HELD // numbers_held), 1)
 
 
 def of_a_round(
     sizes: Sizes, solver: Solver | None, has_constraints: bool, has_restarts: bool, in_lanes: bool
 ) -> tuple[int, int]:
-    """The iterations of the population in a round, and the steps of each run.
+    """Return the iterations of the population in a round, and the steps of each run.
 
     Where a step takes many evaluations, as with differences, the population keeps its share.
     """
@@ -144,7 +144,7 @@ def of_a_round(
 
 
 def fit_width(starts: int, budget: int | None, capacity: int | None, in_lanes: bool) -> int:
-    """The width of a plain fit, whose batches are all proposals."""
+    """Return the width of a plain fit, whose batches are all proposals."""
     draws = _FIT_DRAWS_IN_LANES if in_lanes else _FIT_DRAWS
     count = min(max((capacity or 0) // (starts * draws), _FIT_RUNS), _MOST_FIT_RUNS)
     affordable = math.inf if budget is None else max(budget // _FEWEST_FIT_ITERATIONS, 1)
@@ -152,13 +152,13 @@ def fit_width(starts: int, budget: int | None, capacity: int | None, in_lanes: b
 
 
 def fit_runs(width: int, in_lanes: bool) -> int:
-    """A narrow batch gives up draws before runs."""
+    """Choose the runs of a plain fit. A narrow batch gives up draws before runs."""
     draws = _FIT_DRAWS_IN_LANES if in_lanes else _FIT_DRAWS
     return max(width // draws, min(2 * width // draws, _FIT_RUNS), 1)
 
 
 def width(domain: Domain, call: Call, method: Method, starts: int, capacity: int | None) -> int:
-    """The samples of one start in one iteration. `capacity` is what all starts could use."""
+    """Return the samples of one start in one iteration. `capacity` is what all starts could use."""
     budget, given = budget_of(call, starts), method._given_samples
     if call.width is not None:
         return _asked_width(call, starts, given)
@@ -179,6 +179,7 @@ def width(domain: Domain, call: Call, method: Method, starts: int, capacity: int
 
 
 def _asked_width(call: Call, starts: int, given: int | None) -> int:
+    """Share the user's `width` among the starts. `given` is the method's `num_samples`."""
     total = _checks.count("width", call.width, minimum=2)
     _limits.at_most("width", total, _limits.MAX_DRAWS, "Lower it")
     if total < 2 * starts:
@@ -200,7 +201,7 @@ def _asked_width(call: Call, starts: int, given: int | None) -> int:
 def _wide(
     domain: Domain, method: Method, starts: int, budget: int | None, capacity: int
 ) -> int | None:
-    """A width that uses the `capacity`, or `None` to leave that to the method."""
+    """Return a width that uses the `capacity`, or `None` to leave that to the method."""
     if isinstance(method, Grid):  # in equal batches, if the budget covers their last points too
         turns = int(_grid.count_turns(domain))
         iterations = -(-turns // capacity)
@@ -231,7 +232,10 @@ def limited(
     runs: int,
     default_iterations: int | None,
 ) -> Sizes:
-    """The sizes with their limits. `default_iterations` takes the place of the method's default."""
+    """Return the sizes with their limits.
+
+    `default_iterations` takes the place of the method's default.
+    """
     max_iter, max_evals = call.stop._limit("max_iter"), call.stop._limit("max_evals")
     budget, defaults = budget_of(call, starts), method._defaults(domain)
     if max_iter is None and budget is None:
@@ -257,7 +261,7 @@ def limited(
 
 
 def wide_iterations(domain: Domain) -> int:
-    """The default limit of a wide search, whose evaluations are cheap."""
+    """Return the default limit of a wide search, whose evaluations are cheap."""
     return _WIDE_ITERATIONS + _WIDE_ITERATIONS_PER_VARIABLE * min(
         domain.layout.num_variables, _MOST_COUNTED
     )

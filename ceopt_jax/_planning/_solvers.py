@@ -53,7 +53,7 @@ def differences_pay(domain: Domain, budget: int | None) -> bool:
 
 
 def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solver:
-    """The solver that a local search of this problem would use."""
+    """Return the solver that a local search of this problem would use."""
     count = structure.num_constraints
     evals = 1 if structure.has_derivatives else _differences.count(domain.layout)
     if not isinstance(call.polish, bool | None):
@@ -79,7 +79,7 @@ def for_problem(domain: Domain, call: Call, structure: ProblemStructure) -> Solv
 def choose(
     domain: Domain, call: Call, method: Method, structure: ProblemStructure, budget: int | None
 ) -> Solver | None:
-    """The solver of this call, if it has one. `budget` is that of a start."""
+    """Choose the solver of this call, if it has one. `budget` is that of a start."""
     solver = for_problem(domain, call, structure)
     if isinstance(method, Local):
         if not has_reals(domain):
@@ -101,7 +101,7 @@ def choose(
 
 
 def numbers_held(solver: Solver | None, domain: Domain, structure: ProblemStructure) -> int:
-    """About how many numbers a run works on, besides those of the user's functions."""
+    """Estimate how many numbers a run works on, besides those of the user's functions."""
     size = domain.layout.size
     if solver is None:
         return size
@@ -111,7 +111,7 @@ def numbers_held(solver: Solver | None, domain: Domain, structure: ProblemStruct
 
 
 def operations(solver: Solver | None, domain: Domain, structure: ProblemStructure) -> int:
-    """About how many operations one step of one run takes, with the user's functions."""
+    """Estimate how many operations one step of one run takes, with the user's functions."""
     assert structure.operations is not None
     size, held = domain.layout.size, numbers_held(solver, domain, structure)
     passes = 1 if solver is None else max(solver.evals_per_step, 3)

@@ -61,6 +61,7 @@ class Stop:
         return None if value is None else _checks.count(f"Stop {name}", value)
 
     def _check(self) -> Validity:
+        """Raise for a wrong setting. For traced ones, return whether they are right."""
         tolerance = (lambda t: (t >= 0) & (t < np.inf), "a finite number of at least 0")
         checks = {
             "target": (lambda t: t == t, "a number"),

@@ -57,6 +57,7 @@ def _spreads(domain: Domain, flat: Array) -> PyTree:
 
 
 def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> History:
+    """Put the records of all starts in the user's structure and sign."""
     records = each(_history.padded, history, outcomes.nit)
     if plan.solver is not None:
         records = each(_history.ending_at, records, outcomes.nit, outcomes.point)
@@ -72,7 +73,7 @@ def _histories(plan: Plan, history: History, outcomes: Outcome, sign: int) -> Hi
 
 
 def _optima(setting: Setting, by_start: Entry, num_optima: int, sign: int) -> Optima:
-    """The best distinct optima of all starts."""
+    """Return the best distinct optima of all starts."""
     domain, count = setting.domain, setting.num_constraints
 
     def merged(rows: Entry, more: Entry) -> tuple[Entry, None]:
@@ -92,7 +93,7 @@ def _optima(setting: Setting, by_start: Entry, num_optima: int, sign: int) -> Op
 
 
 def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> Answer:
-    """The result in the user's structure and sign."""
+    """Assemble the result of all starts, in the user's structure and sign."""
     point, (ineq, eq, sign) = outcomes.point, signature
     status, success = _outcome.judge(plan, outcomes)
     counter = jnp.result_type(int)
@@ -142,13 +143,13 @@ def assemble(plan: Plan, outcomes: Outcome, log: Log, signature: Signature) -> A
 
 
 def of_one_start(plan: Plan, outcome: Outcome, signature: Signature) -> Answer:
-    """The result of a search that has one start, and keeps no log."""
+    """Return the result of a search that has one start, and keeps no log."""
     by_start = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), outcome)
     return assemble(plan, by_start, Log(None, None), signature)
 
 
 def for_default_precision(result: Result) -> Result:
-    """A result that was computed in float64, for a caller whose JAX may have no such arrays."""
+    """Convert a result in float64, for a caller whose JAX may have no such arrays."""
 
     def usable(part: Result) -> Result:
         counts = {name: np.asarray(getattr(part, name)) for name in ("status", "nit", "nfev")}
@@ -162,14 +163,14 @@ def for_default_precision(result: Result) -> Result:
 
 
 def _with_starts(result: Result, count: int) -> Result:
-    """The one start of a grid as `count` starts, of which the first made all the evaluations."""
+    """Repeat the one start of a grid `count` times. The first made all the evaluations."""
     starts = take(result.starts, np.zeros(count, np.int32))
     nfev = jnp.where(np.arange(count) == 0, starts.nfev, 0)
     return dataclasses.replace(result, starts=dataclasses.replace(starts, nfev=nfev))
 
 
 def combined(result: Result, spec: SpaceSpec, num_starts: int | None) -> Result:
-    """The result as the user gets it: with every start, and the space's constants and statics.
+    """Complete the result for the user: with every start, and the space's constants and statics.
 
     Rows of points omit the constants.
     """
@@ -201,7 +202,7 @@ def combined(result: Result, spec: SpaceSpec, num_starts: int | None) -> Result:
 
 
 def trimmed(result: Result) -> Result:
-    """A concrete result without the history rows that no start reached."""
+    """Return a concrete result without the history rows that no start reached."""
     if result.history is None:
         return result
     nit, longest = int(result.nit), int(np.max(result.starts.nit))
@@ -217,7 +218,7 @@ def trimmed(result: Result) -> Result:
 
 
 def cut_short(result: Result, status: Status, is_incomplete: bool = False) -> Result:
-    """The result with `status` where the search still ran, or everywhere if points are missing."""
+    """Set `status` where the search still ran, or everywhere if points are missing."""
 
     def mark(part: Result) -> Result:
         codes = np.array(part.status)

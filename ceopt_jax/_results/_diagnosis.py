@@ -1,6 +1,6 @@
 """What is wrong with a fit, and the words for it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from .._base._border import X64
 from .._base._status import Status
-from .._base._trees import present
 from .._base._types import EitherArray, PyTree
 from ._evidence import name_of
 
@@ -21,8 +20,6 @@ NO_DATA = (
     "There is no finite data: every residual is masked, NaN or infinite. Nothing was fitted. A "
     "mean over a series with gaps has that effect too, unless it skips them as jnp.nanmean does."
 )
-if TYPE_CHECKING:
-    from ._result import Result
 
 
 class Diagnosis(NamedTuple):
@@ -38,6 +35,19 @@ class Diagnosis(NamedTuple):
     )
 
 
+class Fit(NamedTuple):
+    """The fields of a `Result` that the words for a fit depend on."""
+
+    diagnosis: Diagnosis
+    status: Array
+    success: Array
+    fun: Array
+    multipliers: dict[str, PyTree]
+    residuals: PyTree
+    stderr: PyTree
+    covariance: Array
+
+
 def _names(flags: EitherArray, x: PyTree, root: str = "x") -> str:
     positions = np.flatnonzero(flags)
     names = [name_of(x, position, 0, root) for position in positions[:_MOST_NAMED]]
@@ -50,9 +60,9 @@ def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
 
 
-def words(text: str, fit: "Result") -> str:
-    """The message of one `fit`, a `Result` of NumPy arrays, whose status alone gives `text`."""
-    diagnosis, residuals = present(fit._diagnosis), _flat(fit.residuals)
+def words(text: str, fit: Fit, method: str) -> str:
+    """Write the message of one `fit` in NumPy, whose status alone gives `text`."""
+    diagnosis, residuals = fit.diagnosis, _flat(fit.residuals)
     is_missing = ~np.isfinite(residuals)
     was_refused = diagnosis.has_data is not None and not diagnosis.has_data
     if was_refused and (is_missing | (residuals == 0)).all():
@@ -66,7 +76,7 @@ def words(text: str, fit: "Result") -> str:
             f"jnp.nanmean does."
         )
     text += _of_the_errors(diagnosis, fit.stderr)
-    if fit.status == Status.STALLED and fit.method != "Local":
+    if fit.status == Status.STALLED and method != "Local":
         text += " If the residuals have a kink or a jump here, pass polish=False."
     if diagnosis.is_on_bound.any():
         verb = "rests" if diagnosis.is_on_bound.sum() == 1 else "rest"
@@ -78,6 +88,7 @@ def words(text: str, fit: "Result") -> str:
 
 
 def _of_the_errors(diagnosis: Diagnosis, stderr: PyTree) -> str:
+    """Say in words why some standard errors are infinite, if any are."""
     if not diagnosis.is_undetermined.any():
         return ""
     count, freedom = int(diagnosis.num_residuals), int(diagnosis.degrees_of_freedom)
@@ -96,12 +107,13 @@ def _of_the_errors(diagnosis: Diagnosis, stderr: PyTree) -> str:
     return f" The data do not determine {names}, so stderr is infinite there."
 
 
-def _of_the_minimum(fit: "Result", residuals: np.ndarray, distance: float) -> str:
+def _of_the_minimum(fit: Fit, residuals: np.ndarray, distance: float) -> str:
+    """Say in words why `x` is not at the minimum that the errors assume, if it is not."""
     if (_flat(fit.multipliers["ineq"]) > 0).any():
         return " An inequality holds x back. The errors ignore it, and so may be too large."
     if not (fit.success and distance > _FARTHEST):
         return ""
-    remedy = f", or {X64}" if present(fit.covariance).dtype == np.float32 else ""
+    remedy = f", or {X64}" if fit.covariance.dtype == np.float32 else ""
     text = f" The minimum may lie {distance:.2g} standard errors from x, so trust x only that far."
     sizes = abs(residuals)
     if (is_huge := sizes / _HUGE_OUTLIER > np.median(sizes[sizes > 0])).any():
@@ -110,15 +122,18 @@ def _of_the_minimum(fit: "Result", residuals: np.ndarray, distance: float) -> st
     return f"{text} If rounding is the cause, shift the variables nearer to zero{remedy}."
 
 
-def _of_the_range(fit: "Result", residuals: np.ndarray) -> str:
-    """Squares can leave the range of a float, and inside `jit` they cannot be made wider."""
+def _of_the_range(fit: Fit, residuals: np.ndarray) -> str:
+    """Say in words which squares have left the range of a float, if any have.
+
+    Squares can leave the range of a float, and inside `jit` they cannot be made wider.
+    """
 
     def is_lost(squares: np.ndarray, roots: np.ndarray) -> bool:
         is_held = (squares >= np.finfo(squares.dtype).tiny) & (squares < np.inf)
         return bool(np.any((roots > 0) & (roots < np.inf) & ~is_held))
 
     lost = ["fun"] * is_lost(np.asarray(fit.fun), abs(residuals).max())
-    lost += ["covariance"] * is_lost(np.diagonal(present(fit.covariance)), _flat(fit.stderr))
+    lost += ["covariance"] * is_lost(np.diagonal(fit.covariance), _flat(fit.stderr))
     if not (lost and fit.success):
         return ""
     return f" The squares in {' and '.join(lost)} leave the range of a float. Scale, or {X64}."

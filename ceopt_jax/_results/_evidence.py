@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
 
 
 def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
-    """What the runs of one start say of its best `point`."""
+    """Return what the runs of one start say of its best `point`."""
     archive, one = state.archive, jnp.ones((), jnp.int32)
     if plan.is_local:
         return Evidence(one, one, one < 0, obstacle=jnp.maximum(-archive.best.status, 0))
@@ -50,14 +50,14 @@ def of(plan: Plan, state: _state.State, point: Point) -> Evidence:
 
 
 def pooled(evidence: Evidence, agrees: Array, winner: Array | int) -> Evidence:
-    """Over all starts, of which some have converged to the value of the `winner`."""
+    """Pool the evidence of all starts, of which some have reached the value of the `winner`."""
     best = jax.tree.map(lambda leaf: leaf[winner], evidence)
     hits = jnp.where(agrees, evidence.hits, 0).sum(dtype=jnp.int32)
     return best._replace(runs=evidence.runs.sum(dtype=jnp.int32), hits=hits)
 
 
 def words(status: str, evidence: Evidence, x: PyTree, batch_axes: int) -> str:
-    """The `status` in words, with the evidence. `x` shows the names of the variables."""
+    """Return the `status` in words, with the evidence. `x` shows the names of the variables."""
     runs, hits, is_settled, elsewhere, num_differing, differing = (
         int(n or 0) for n in evidence[:6]
     )
@@ -84,7 +84,7 @@ def words(status: str, evidence: Evidence, x: PyTree, batch_axes: int) -> str:
 
 
 def exhaustion_words(evidence: Evidence) -> str:
-    """What a search that went through a whole grid can claim."""
+    """Return what a search that went through a whole grid can claim."""
     if evidence.timed_out or evidence.raised:
         return "The grid is finished, and x is the best of the points that gave a value."
     if evidence.is_noisy:
@@ -96,7 +96,7 @@ def exhaustion_words(evidence: Evidence) -> str:
 
 
 def failure_words(evidence: Evidence) -> str:
-    """A sentence for each way in which calls of a host function failed."""
+    """Return a sentence for each way in which calls of a host function failed."""
 
     def points(count: Array) -> str:
         return f"{count:,} point{'' if count == 1 else 's'}"
@@ -110,7 +110,7 @@ def failure_words(evidence: Evidence) -> str:
 
 
 def optima_words(listed: int, asked: int, evidence: Evidence) -> str:
-    """Why a list of optima is shorter than was asked for, if it is."""
+    """Say why a list of optima is shorter than was asked for, if it is."""
     if listed >= asked or evidence.elsewhere is not None:  # a stored result keeps its words
         return ""
     text = f" It lists {listed:,} of the {asked:,} optima that were asked for"
@@ -123,7 +123,7 @@ def optima_words(listed: int, asked: int, evidence: Evidence) -> str:
 
 
 def former_words(doubts: int, x: PyTree, batch_axes: int) -> str:
-    """What a result that was pickled by release 0.2.0 or earlier adds to its status."""
+    """Return what a result that was pickled by release 0.2.0 or earlier adds to its status."""
     inert, flags = divmod(doubts, 4)
     text = (
         "",

@@ -25,7 +25,7 @@ def fitted(
     has_data: ArrayLike,
     positions: PyTree = None,
 ) -> Result:
-    """The result with these. `positions` is shaped like `x`, and says where each entry is found.
+    """Add the residuals and errors. `positions`, shaped like `x`, says where each entry lies.
 
     A flagged variable has inf for its error and throughout its row and column of the covariance.
     A fixed one has 0. A discrete one has NaN, and so has the position -1.
@@ -65,14 +65,14 @@ def fitted(
 
 
 def _narrowed_if_held(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """`values` in `dtype`, unless the diagonal of a matrix or any other entry leaves its range."""
+    """Narrow `values` to `dtype`, unless a matrix's diagonal or a vector would leave its range."""
     sizes, info = abs(np.diagonal(values) if values.ndim == 2 else values), np.finfo(dtype)
     is_lost = (sizes > 0) & (sizes < np.inf) & ((sizes < info.tiny) | (sizes > info.max))
     return values if is_lost.any() else _border.narrowed(values, dtype)
 
 
 def in_users_unit(result: Result, unit: EitherArray | float) -> Result:
-    """The result of a search that measured the residuals in `unit`."""
+    """Return the result of a search that measured the residuals in `unit`."""
     if namespace((unit, result.fun)) is not np:
         return _with_values(result, lambda values: values * unit * unit)
     if unit == 1:
@@ -86,7 +86,7 @@ def in_users_unit(result: Result, unit: EitherArray | float) -> Result:
 
 
 def _with_values(result: Result, change: Callable[[Array], PyTree]) -> Result:
-    """The result with `change` applied to all that is in the unit of the objective."""
+    """Return the result with `change` applied to all that is in the unit of the objective."""
     history, optima, trials = result.history, result.optima, result.trials
     names = ("fun_mean", "fun_median", "fun_best")
     return replace(

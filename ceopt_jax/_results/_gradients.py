@@ -53,6 +53,7 @@ class _Moving(NamedTuple):
 
     @classmethod
     def of(cls, inputs: _Inputs, tangents: _Inputs) -> "_Moving":
+        """Pick out the inputs that are floats, and whose tangent is not known to be zero."""
         leaves, tree = jax.tree.flatten(inputs)
         all_tangents = jax.tree.leaves(tangents)
         moves = [
@@ -70,7 +71,7 @@ class _Moving(NamedTuple):
         return cls(list(compress(leaves, moves)), list(compress(all_tangents, moves)), fill)
 
     def poison(self, holds: Array, dtype: np.dtype) -> Array:
-        """Zero if the conditions hold, else NaN. As a term of its own, no zero slope drops it."""
+        """Return zero if the conditions hold, else NaN, as a term that no zero slope drops."""
         mask = jnp.where(holds, 0, jnp.nan)
         terms = (jnp.sum(tangent * mask.astype(tangent.dtype)).real for tangent in self.tangents)
         return sum((term.astype(dtype) for term in terms), jnp.zeros((), dtype))
@@ -85,7 +86,7 @@ class _Claim(NamedTuple):
 
 
 def _refined(evaluate: Callable[[Array], Array], setting: Setting, point: Array) -> _Claim:
-    """The optimum beside `point`, for a search that may not have ended in Newton's method."""
+    """Find the optimum beside `point`, for a search that may not have ended in Newton's method."""
     setting, domain = dataclasses.replace(setting, projection=None), setting.domain
     size, count = domain.layout.size, setting.num_constraints
     solver: Solver = InteriorPoint(has_hessian=True, boldness=CAUTIOUS)
@@ -117,7 +118,7 @@ def _refined(evaluate: Callable[[Array], Array], setting: Setting, point: Array)
 def _evaluator(
     problem: TracedProblem, plan: Plan, data: Data, point: Array
 ) -> Callable[[Array], Array]:
-    """The objective, then the constraints, as a function of the real variables alone."""
+    """Return the objective, then the constraints, as a function of the real variables alone."""
     domain, size = plan.domain, plan.domain.layout.size
     discrete = lax.stop_gradient(point)
 
@@ -146,7 +147,7 @@ def trace_gradient(problem: TracedProblem, plan: Plan, data: Data, purpose: str)
 
 
 def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tuple[Result, Array]:
-    """The result and its point. `x`, `fun` and `aux` are differentiable in data and bounds."""
+    """Make `x`, `fun` and `aux` differentiable in the data and bounds, and return the point too."""
     layout, size = plan.domain.layout, plan.domain.layout.size
 
     def conditions(inputs: _Inputs, plan: Plan, point: Array) -> _kkt.KktSystem:
@@ -154,7 +155,7 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
         return _kkt.KktSystem(evaluate, inputs.low, inputs.high, plan.domain, problem.ineq.size)
 
     def solve(moving: _Moving, plan: Plan, claim: _Claim) -> tuple[_kkt.Solution, Array]:
-        """The solution to differentiate, and whether it is an optimum."""
+        """Return the solution to differentiate, and whether it is an optimum."""
         inputs, claim = lax.stop_gradient((moving.fill(moving.values), claim))
         trace_gradient(problem, plan, inputs.data, "Differentiating a result")
         system = conditions(inputs, plan, claim.point)
@@ -167,7 +168,7 @@ def attach(problem: TracedProblem, plan: Plan, data: Data, answer: Answer) -> tu
     def stationary(
         inputs: _Inputs, plan: Plan, point: Array, solution: _kkt.Solution
     ) -> tuple[Array, Array]:
-        """The solution's point and multipliers, as functions of the inputs."""
+        """Return the solution's point and multipliers, as functions of the inputs."""
         return solution.x, solution.multipliers
 
     @functools.partial(stationary.defjvp, symbolic_zeros=True)

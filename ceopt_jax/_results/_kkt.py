@@ -52,7 +52,7 @@ class Inverse(NamedTuple):
 
 
 def _limits(conditions: KktSystem, solution: Solution, x: Array) -> Array:
-    """The objective, then every limit."""
+    """Return the objective, then every limit."""
     gaps = jnp.where(solution.at_high, x - conditions.high, conditions.low - x)
     gaps = jnp.where(conditions.domain.layout.is_integer, 0, gaps)
     return jnp.concatenate([conditions.evaluate(x), gaps])
@@ -88,7 +88,7 @@ def _jacobian(conditions: KktSystem, solution: Solution) -> Array:
 
 
 def _inverted(matrix: Array, lengths: Array) -> Inverse:
-    """Copes with repeated limits, and by Ruiz's scaling from `lengths` with units of any size."""
+    """Invert a matrix with repeated limits, in any units, by Ruiz's scaling from `lengths`."""
     magnitude, size = abs(lax.stop_gradient(matrix)), len(lengths)
     curvatures = jnp.max(lengths[:, None] * magnitude[:size, :size] * lengths[None], axis=1)
     least = jnp.where(curvatures > 0, curvatures, jnp.inf).min()
@@ -108,14 +108,14 @@ def _inverted(matrix: Array, lengths: Array) -> Inverse:
 
 
 def lengths_at(domain: Domain, x: Array) -> Array:
-    """A size for each variable: the box's proportions, shrunk to where the point lies."""
+    """Return a size for each variable: the box's proportions, shrunk to where the point lies."""
     width = jnp.where(domain.layout.is_log, x, jnp.where(domain.scale > 0, domain.scale, 1))
     share = jnp.max(jnp.where(domain.is_real, abs(x) / width, 0))
     return lax.stop_gradient(width * jnp.clip(share, _LEAST_SHARE, 1))
 
 
 def newton_step(conditions: KktSystem, solution: Solution, error: Array) -> tuple[Array, Array]:
-    """The change in `x` and in the multipliers that cancels `error` in the residual."""
+    """Return the change in `x` and in the multipliers that cancels `error` in the residual."""
     matrix, size = _jacobian(conditions, solution), len(solution.x)
     inverse = _inverted(matrix, lengths_at(conditions.domain, solution.x))
     step = -inverse.times(error)
@@ -126,7 +126,7 @@ def newton_step(conditions: KktSystem, solution: Solution, error: Array) -> tupl
 
 
 def solution_at(conditions: KktSystem, x: Array, multipliers: Array) -> Solution:
-    """The limits that bind at an optimum, from the solver's `multipliers` of the constraints.
+    """Find the limits that bind at an optimum, from the solver's `multipliers`.
 
     One that is met with no force behind it counts either way, which gives a one-sided derivative.
     """

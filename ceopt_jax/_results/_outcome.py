@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 def of(plan: Plan, state: State, is_running: Array | bool) -> Outcome:
-    """The outcome of a start, which may have been stopped while it `is_running`."""
+    """Return the outcome of a start, which may have been stopped while it `is_running`."""
     nit, evals = state.nit, state.local_evals
     entry, mean = _best_entry(plan, state)
     point = entry.point
@@ -83,7 +83,7 @@ def of(plan: Plan, state: State, is_running: Array | bool) -> Outcome:
 
 
 def of_fit(plan: Plan, found: Found) -> Outcome:
-    """The outcome of a fit in rounds, which has ended."""
+    """Return the outcome of a fit in rounds, which has ended."""
     setting, limits, none = plan.setting, plan.limits, found.x[:0]
     nit, extra_evals = found.evals, jnp.zeros_like(found.evals)  # the steps of `Local`
     is_spent = jnp.zeros((), bool)
@@ -112,7 +112,7 @@ def of_fit(plan: Plan, found: Found) -> Outcome:
 
 
 def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
-    """The best point with the verdict of the run that stands for it, and that run's mean."""
+    """Return the best point with the verdict of the run that stands for it, and that run's mean."""
     archived = state.archive.best
     if plan.sampler is None:
         return archived, archived.point.x
@@ -136,7 +136,7 @@ def _best_entry(plan: Plan, state: State) -> tuple[Entry, Array]:
 
 
 def judge(plan: Plan, outcome: Outcome) -> tuple[Array, Array]:
-    """The status and the success of each start. Works along leading axes."""
+    """Return the status and the success of each start. Works along leading axes."""
     point, brink = outcome.point, jnp.finfo(plan.domain.dtype).max / _BRINK
     is_unbounded = (point.fun < -brink) | (abs(point.x) > brink).any(axis=-1)
     meets_target, has_converged = point.fun <= plan.limits.target, is_converged(outcome.verdict)

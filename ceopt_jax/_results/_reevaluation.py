@@ -33,14 +33,14 @@ class _Shortlist(NamedTuple):
 
 
 def fresh_keys(plan: Plan, stage: int) -> Array:
-    """Keys that no iteration used. All starts share them, so they compare fairly."""
+    """Return keys that no iteration used. All starts share them, so they compare fairly."""
     indices = 2**31 + stage * plan.repeats + np.arange(plan.repeats)
     return noise_key(plan.key, indices.astype(np.uint32)).T
 
 
 @jax.jit
 def shortlist(plan: Plan, states: State) -> tuple[Array, _Shortlist, Array]:
-    """The points as columns, what `pick` needs to know of them, and the keys of both stages."""
+    """List the points as columns, with what `pick` must know of them and both stages' keys."""
 
     def of(state: State) -> tuple[Array, _Shortlist]:
         run, domain = _population.summary(plan, state), plan.domain
@@ -61,7 +61,7 @@ def shortlist(plan: Plan, states: State) -> tuple[Array, _Shortlist, Array]:
 
 
 def _averaged(setting: Setting, allowed: Array, points: Array, tables: Array) -> Point:
-    """The points of one start with their mean values, from a table for each key."""
+    """Return the points of one start with their mean values, from a table for each key."""
     # Averaging the differences leaves a value that has no noise exactly as it is.
     base = jnp.where(jnp.isfinite(tables[0]), tables[0], 0)
     table = (base + (tables - base[None]).mean(axis=0))[: 1 + setting.num_constraints]
@@ -72,6 +72,8 @@ def _averaged(setting: Setting, allowed: Array, points: Array, tables: Array) ->
 def pick(
     plan: Plan, outcomes: Outcome, points: Array, known: _Shortlist, tables: Array
 ) -> tuple[Outcome, Array]:
+    """Choose the point of each start's shortlist with the best mean over fresh keys."""
+
     def of(
         outcome: Outcome, points: Array, known: _Shortlist, tables: Array
     ) -> tuple[Outcome, Array]:
@@ -89,6 +91,7 @@ def pick(
 def revalue(
     plan: Plan, outcomes: Outcome, picks: Array, known: _Shortlist, tables: Array
 ) -> Outcome:
+    """Give each start its pick, with the mean of evaluations that had no part in picking it."""
     means = each(lambda *repeats: _averaged(plan.setting, *repeats), known.allowed, picks, tables)
     return outcomes._replace(
         point=jax.tree.map(lambda leaf: leaf[..., 0], means),

@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -119,10 +119,10 @@ class Result:
             lambda *one: self._words(*jax.tree.unflatten(tree, one)), otypes=[object]
         )(*(np.asarray(number, int) for number in numbers))
         if self._diagnosis is not None:
-            unread = dict.fromkeys(("x", "mean", "starts", "aux", "trials", "history", "optima"))
-            fits = jax.tree.map(np.asarray, replace(self, **unread))  # type: ignore[arg-type]
+            fields = (getattr(self, name) for name in _diagnosis.Fit._fields[1:])
+            fits = jax.tree.map(np.asarray, _diagnosis.Fit(self._diagnosis, *fields))
             for index in np.ndindex(texts.shape):
-                texts[index] = _diagnosis.words(texts[index], take(fits, index))
+                texts[index] = _diagnosis.words(texts[index], take(fits, index), self.method)
         # What `map` left unsolved has nothing but its status.
         status = np.asarray(self.status)
         has_no_value = np.isnan(self.fun).all(axis=tuple(range(status.ndim, np.ndim(self.fun))))
@@ -134,7 +134,7 @@ class Result:
     def _words(
         self, status: int, evidence: Evidence | None, doubts: int | None, listed: int | None
     ) -> str:
-        """The message of one member of a batch, which has `listed` so many optima."""
+        """Return the message of one member of a batch, which has `listed` so many optima."""
         names, batch_axes = self.sigma, np.ndim(self.status)
         text = (LOCAL_MESSAGES if self.method == "Local" else MESSAGES)[Status(status)]
         if evidence is None:
@@ -172,17 +172,17 @@ class Result:
         return jax.tree.unflatten(tree, [part.reshape(np.shape(leaf)) for part, leaf in pairs])
 
     def __len__(self) -> int:
-        """The number of members of a batch."""
+        """Return the number of members of a batch."""
         if not np.ndim(self.status):
             raise TypeError("this Result is not a batch, so it has no len()")
         return len(self.status)
 
     def __bool__(self) -> bool:
-        """Always true, as for any object. Whether the search succeeded is in `success`."""
+        """Return true, as for any object. Whether the search succeeded is in `success`."""
         return True
 
     def __getitem__(self, index: PyTree) -> "Result":
-        """One member of a batch, such as `vmap` returns, or a slice of it."""
+        """Return one member of a batch, such as `vmap` returns, or a slice of it."""
         if not np.ndim(self.status):
             raise TypeError("this Result is not a batch, so it cannot be indexed. Use result.x")
         if not _checks.is_traced(index):
@@ -197,14 +197,17 @@ class Result:
         return take(self, index)
 
     def to_dict(self) -> dict[str, PyTree]:
-        """The main fields as plain values that `json.dumps` takes. A function goes by its name."""
+        """Return the main fields as plain values that `json.dumps` takes.
+
+        A function goes by its name.
+        """
         names: tuple[str, ...] = (*_SHOWN, "method", "multipliers", "aux")
         if self.stderr is not None:
             names += ("stderr", "covariance")
         return {name: _tables.plain(getattr(self, name)) for name in names}
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A `DataFrame` with a row for each problem of a batch, or else for each start.
+        """Return a `DataFrame` with a row for each problem of a batch, or else for each start.
 
         A fit's standard errors are in the columns that begin with `stderr`. Of several starts, only
         the best has them.

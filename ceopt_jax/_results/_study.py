@@ -1,23 +1,37 @@
 """The table of trials as an Optuna study."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from .._base._types import PyTree
 from . import _tables
 
 if TYPE_CHECKING:
     import optuna
 
-    from ._trials import Trials
-
 Option = bool | int | float | str | None
 
 
+class Table(NamedTuple):
+    """The fields of `Trials` that a study is made of."""
+
+    x: PyTree
+    fun: Array
+    maxcv: Array
+    aux: PyTree
+    iteration: Array
+    kinds: tuple[str, ...]  # what each leaf of `x` is
+    sign: int
+    is_feasible: np.ndarray
+    fidelity: np.ndarray | None
+
+
 def _option(value: object) -> Option:
-    """Optuna stores only these types."""
+    """Convert an option to one of the few types that Optuna stores."""
     plain = _tables.plain(value)
     return plain if plain is None or isinstance(plain, bool | int | float | str) else str(plain)
 
@@ -25,7 +39,7 @@ def _option(value: object) -> Option:
 def _parameter(
     optuna: ModuleType, kind: str, column: np.ndarray
 ) -> tuple["optuna.distributions.BaseDistribution", list[Option]]:
-    """A distribution that covers what was tried, and the values in its terms."""
+    """Return a distribution that covers what was tried, and the values in its terms."""
     kinds = optuna.distributions
     if kind in ("choice", "fidelity"):
         values = list(map(_option, column))
@@ -39,7 +53,8 @@ def _order(option: Option) -> tuple[float, str]:
     return (option, "") if isinstance(option, int | float) else (np.inf, str(option))
 
 
-def of(trials: "Trials") -> "optuna.Study":
+def of(trials: Table) -> "optuna.Study":
+    """Make an Optuna study with a trial for each evaluation."""
     try:
         import optuna
     except ImportError as error:
@@ -52,10 +67,10 @@ def of(trials: "Trials") -> "optuna.Study":
         raise ValueError(
             "to_optuna: expected the trials of one problem, got a batch. Pick one with results[i]"
         )
-    rows, batch = np.flatnonzero(np.asarray(trials.iteration) > 0), (len(trials),)
+    rows, batch = np.flatnonzero(np.asarray(trials.iteration) > 0), np.shape(trials.fun)
     kinds = [
         kind
-        for kind, leaf in zip(trials._kinds, jax.tree.leaves(trials.x), strict=True)
+        for kind, leaf in zip(trials.kinds, jax.tree.leaves(trials.x), strict=True)
         for _ in np.ndindex(np.shape(leaf)[1:])
     ]
     params: list[dict[str, Option]] = [{} for _ in rows]
@@ -71,12 +86,12 @@ def of(trials: "Trials") -> "optuna.Study":
             for index, value in zip(active, values, strict=True):
                 params[index][name] = value
 
-    study = optuna.create_study(direction="minimize" if trials._sign > 0 else "maximize")
+    study = optuna.create_study(direction="minimize" if trials.sign > 0 else "maximize")
     extras = _tables.columns(trials.aux, "aux", batch)
     funs, violations = np.asarray(trials.fun, float), np.asarray(trials.maxcv, float)
     # Optuna has no tolerance, so a violation that the search excused must count as none.
-    excesses = np.where(trials._feasible, 0, violations)
-    fidelity, states = trials._fidelity, optuna.trial.TrialState
+    excesses = np.where(trials.is_feasible, 0, violations)
+    fidelity, states = trials.fidelity, optuna.trial.TrialState
     is_cheap = np.zeros(len(funs), bool) if fidelity is None else fidelity < fidelity.max(initial=0)
     for row, named in zip(rows, params, strict=True):
         state = states.PRUNED if is_cheap[row] else states.COMPLETE

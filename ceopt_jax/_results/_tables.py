@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def plain(value: PyTree) -> PyTree:
-    """What `json.dumps` takes. A function goes by its name, and another object by its `repr`."""
+    """Return what `json.dumps` takes.
+
+    A function goes by its name, and another object by its `repr`.
+    """
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -42,7 +45,7 @@ def name_of(path: KeyPath, root: str) -> str:
 
 
 def columns(tree: PyTree, root: str, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """A column for each entry of each leaf, whose leading axes are `batch`."""
+    """Return a column for each entry of each leaf, whose leading axes are `batch`."""
     found, rows = {}, int(np.prod(batch))
     for path, leaf in jax.tree.leaves_with_path(tree):
         array = np.asarray(leaf)
@@ -61,7 +64,10 @@ def frame(
     batch: tuple[int, ...],
     stderr: PyTree = None,
 ) -> "pandas.DataFrame":
-    """The user's names come first, and take a prefix only where they would clash."""
+    """Make a `DataFrame` of the `fixed` columns, the variables, the aux and any errors.
+
+    The user's names come first, and take a prefix only where they would clash.
+    """
     try:
         import pandas
     except ImportError as error:

@@ -71,7 +71,7 @@ class Trials:
         return f"Trials with {len(self):,} rows; see to_pandas()"
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A `DataFrame` with a row for each evaluation, and a column for each name."""
+        """Return a `DataFrame` with a row for each evaluation, and a column for each name."""
         batch = np.shape(self.fun)
         columns = {name: getattr(self, name) for name in ("fun", "maxcv", "start", "iteration")}
         if len(batch) > 1:
@@ -80,12 +80,15 @@ class Trials:
         return table[np.ravel(self.iteration) > 0].reset_index(drop=True)
 
     def to_optuna(self) -> "optuna.Study":
-        """An Optuna study of these trials, for its importances and plots."""
-        return _study.of(self)
+        """Return an Optuna study of these trials, for its importances and plots."""
+        rows = self.x, self.fun, self.maxcv, self.aux, self.iteration
+        return _study.of(
+            _study.Table(*rows, self._kinds, self._sign, self._feasible, self._fidelity)
+        )
 
 
 def in_order(log: Evaluations) -> tuple[Array, Array, Array, Array]:
-    """The points, values, starts and iterations of all starts, a row each."""
+    """Return the points, values, starts and iterations of all starts, a row each."""
     xp = _checks.namespace(log)
     log = jax.device_get(log) if xp is np else log
     starts = xp.repeat(xp.arange(len(log.points), dtype=np.int32), log.iterations.shape[1])
@@ -106,7 +109,7 @@ def of(
     read_aux: Callable[[EitherArray], PyTree],
     is_noisy: bool,
 ) -> Trials:
-    """The trials from `rows` of points, values, starts and iterations.
+    """Return the trials from `rows` of points, values, starts and iterations.
 
     `best` is the search's answer, and `allowed` the violations that it tolerated. `read_aux` takes
     the columns of the values that follow the constraints.
@@ -136,7 +139,10 @@ def of(
 
 
 def column(*leaves: object) -> np.ndarray:
-    """The leaves as one array, with NaN for `None`. Unless they are like numbers, of objects."""
+    """Return the leaves as one array, with NaN for `None`.
+
+    Unless they are like numbers, of objects.
+    """
     arrays = [np.asarray(leaf) for leaf in leaves if isinstance(leaf, _NUMBERS)]
     is_numeric = len(arrays) == sum(leaf is not None for leaf in leaves)
     if not is_numeric or len({array.shape for array in arrays}) != 1:
@@ -146,7 +152,7 @@ def column(*leaves: object) -> np.ndarray:
 
 
 def stacked(auxes: list[PyTree]) -> PyTree:
-    """One pytree of columns if all have the same structure, else an array of the objects."""
+    """Return one pytree of columns if all have the same structure, else an array of the objects."""
     structures = {jax.tree.structure(aux) for aux in auxes if aux is not None}
     if len(structures) != 1:
         return np.fromiter(auxes, object) if structures else None

@@ -45,7 +45,7 @@ class Asker:
         self.plan, self.packed = plan, self._walker.packed
 
     def begin(self, search: Search, is_eager: bool) -> Asked:
-        """The first points of a new search."""
+        """Return the first points of a new search."""
         state = pack(search.state, leading_axes=1)
         batches = jax.tree.map(
             lambda leaf: np.zeros(leaf.shape, leaf.dtype), _batches.eval_shape(self.packed, state)
@@ -92,7 +92,7 @@ def _batches(plan: Packed[Plan], state: Packed[State]) -> tuple[object, ...]:
 
 @jax.jit
 def _walked(plan: Packed[Plan], old: Asked, table: Array | None) -> Asked:
-    """`Walker.tell` as a pure function, in which the place in the round is traced."""
+    """Do what `Walker.tell` does as a pure function, in which the place in the round is traced."""
     # Under the user's jit the settings are constants, and folding them would change rounding.
     plan = lax.optimization_barrier(plan)
     whole = loop.search_round(plan.unpack())
@@ -104,7 +104,10 @@ def _walked(plan: Packed[Plan], old: Asked, table: Array | None) -> Asked:
         return lax.switch(kind_at[now.place], [functools.partial(fun, one) for one in kinds], now)
 
     def taken(table: Array | None, step: Step, now: Asked) -> Asked:
-        """The search one place on. Without a `table`, a step that asks for one is passed over."""
+        """Return the search one place on.
+
+        Without a `table`, a step that asks for one is passed over.
+        """
         now = now._replace(place=(now.place + 1) % len(kind_at))
         if isinstance(step, Evaluation) == (table is None):
             return now

@@ -51,7 +51,7 @@ class Placement:
         return PartitionSpec(_AXIS) if self.splits_starts else PartitionSpec()
 
     def per_device(self, fun: Callable[[PyTree, PyTree], T], shared: PyTree, by_start: PyTree) -> T:
-        """`fun(shared, by_start)` on each device's share of the starts."""
+        """Return `fun(shared, by_start)` on each device's share of the starts."""
         if self.mesh is None:
             return fun(shared, by_start)
         specs = PartitionSpec(), self.by_start
@@ -60,7 +60,7 @@ class Placement:
         )(shared, by_start)
 
     def shared_out(self, evaluate: Callable[[PyTree], T], inputs: PyTree, axis: int) -> T:
-        """`evaluate(inputs)` inside `per_device`, for a lone start whose points lie along `axis`.
+        """Share out `evaluate(inputs)` inside `per_device`, for a lone start's points on `axis`.
 
         Every device keeps the whole state of such a start, so this is their only exchange.
         """
@@ -83,7 +83,7 @@ class Placement:
         return jax.tree.map(gathered, evaluate(mine))
 
     def collect(self, by_start: T) -> T:
-        """Every start, without the padding, on every device."""
+        """Return every start, without the padding, on every device."""
         if self.mesh is not None:
             everywhere = NamedSharding(self.mesh, PartitionSpec())
             by_start = lax.with_sharding_constraint(by_start, everywhere)
@@ -105,7 +105,7 @@ class Placement:
 
 
 def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
-    """`fun`, whose `vmap` along an explicitly sharded axis gives each device a loop of its own.
+    """Wrap `fun`, so that `vmap` along an explicitly sharded axis gives each device its own loop.
 
     JAX cannot batch branches and gathers along such an axis.
     """
@@ -131,7 +131,7 @@ def device_by_device(fun: Callable[..., T]) -> Callable[..., T]:
 
 
 def home_of(data: PyTree) -> list[jax.Device]:
-    """The devices on which the user has placed any of `data`, or else made the default."""
+    """Return the devices on which the user has placed any of `data`, or else made the default."""
     arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
     placed = {device for array in arrays if array.committed for device in array.devices()}
     if not placed and jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
@@ -140,13 +140,13 @@ def home_of(data: PyTree) -> list[jax.Device]:
 
 
 def default_devices(home: list[jax.Device]) -> list[jax.Device] | None:
-    """An eager call spreads over all local accelerators, unless the user has chosen a place."""
+    """Choose all local accelerators for an eager call, unless the user has chosen a place."""
     local = jax.local_devices()
     return local if not home and len(local) > 1 and _platform.is_accelerator(local[0]) else None
 
 
 def mesh_of(devices: Sequence[jax.Device] | Mesh | None) -> Mesh | None:
-    """The mesh for the user's `devices`. `None` leaves the search wherever JAX puts it."""
+    """Return the mesh for the user's `devices`. `None` leaves the search wherever JAX puts it."""
     if devices is None:
         return None
     listed = devices.devices if isinstance(devices, Mesh) else devices
@@ -161,7 +161,7 @@ def mesh_of(devices: Sequence[jax.Device] | Mesh | None) -> Mesh | None:
 
 
 def capacity(mesh: Mesh | None, home: list[jax.Device], bytes_per_point: int) -> int | None:
-    """The width that would fill the accelerators of an eager call, or `None` on a CPU."""
+    """Return the width that would fill the accelerators of an eager call, or `None` on a CPU."""
     devices = home if mesh is None else list(mesh.devices.flat)
     per_device = _platform.preferred_width(devices[0] if devices else None, bytes_per_point)
     return per_device and per_device * (1 if mesh is None else mesh.size)

@@ -80,7 +80,7 @@ class Driver:
         self._has_given_up = False  # on a batch whose workers hang
 
     def run(self) -> Result:
-        """The result. A search that is cut short gives the best so far, with a warning."""
+        """Run the search. One that is cut short gives the best so far, with a warning."""
         evaluator = self._evaluator
         with contextlib.closing(self._progress), evaluator.supervised():
             with deferring_interrupt(self._pressed):
@@ -99,7 +99,10 @@ class Driver:
         return self._reason(is_called_off=False) is not None
 
     def _fitted(self, result: Result) -> Result:
-        """The result with the errors of a fit. If those are cut short, the fit itself is kept."""
+        """Return the result with the errors of a fit.
+
+        If those are cut short, the fit itself is kept.
+        """
         try:
             return self._evaluator.fitted(result, self._must_stop)
         except OutOfTime:
@@ -115,7 +118,7 @@ class Driver:
             raise
 
     def _search(self) -> tuple[Search, Status | None]:
-        """The search where it ended, and why it was stopped, if it was."""
+        """Return the search where it ended, and why it was stopped, if it was."""
         evaluator, plan = self._evaluator, self._plan
         with evaluator.computing():
             search = _finalise.on_host(_finalise.init, (), plan)
@@ -218,7 +221,7 @@ class Driver:
             raise
 
     def _reason(self, is_called_off: bool) -> Status | None:
-        """Why all processes must stop now, if they must."""
+        """Say why all processes must stop now, if they must."""
         here = [is_called_off or self._pressed.is_set(), time.monotonic() >= self._deadline]
         is_stopped, is_late = self._processes.largest(here)
         return Status.INTERRUPTED if is_stopped else Status.OUT_OF_TIME if is_late else None
@@ -245,7 +248,7 @@ class Driver:
             )
 
     def _last_result(self, search: Search, reason: Status | None) -> tuple[Result, Status | None]:
-        """The result at the end. A noisy one is re-evaluated first, even after a stop."""
+        """Return the result at the end. A noisy one is re-evaluated first, even after a stop."""
         try:
             settled = self._settle(search) if self._plan.repeats else None
         except OutOfTime:
@@ -253,6 +256,7 @@ class Driver:
         return self._result(search, settled), reason
 
     def _settle(self, search: Search) -> Outcome:
+        """Choose the answer of a noisy search by fresh evaluations."""
         evaluator, plan = self._evaluator, self._plan
         search = _finalise.collected(evaluator.placement, search)
         everyone, nit = np.ones(plan.num_starts, bool), np.asarray(search.state.nit)
@@ -273,6 +277,7 @@ class Driver:
         return _reevaluation.settle(plan, repeat, search.state, found, evaluator.computing)
 
     def _result(self, search: Search, settled: Outcome | None = None) -> Result:
+        """Make the `Result` of a search as it stands."""
         evaluator = self._evaluator
         statics = evaluator.placement, evaluator.signature
         operands = self._plan, search, jax.device_get(settled)

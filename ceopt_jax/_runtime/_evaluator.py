@@ -43,36 +43,36 @@ class Evaluator(abc.ABC):
     def evaluate(
         self, points: EitherArray, keys: EitherArray | None, is_wanted: np.ndarray
     ) -> EitherArray:
-        """The table of each start that `is_wanted`. `points` is starts x variables x samples."""
+        """Evaluate a table for each start that `is_wanted`, at starts x variables x samples."""
 
     @abc.abstractmethod
     def linearise(self, requests: Request) -> Reply:
-        """The values and derivatives for the local searches of all starts, along the first axis."""
+        """Evaluate the values and derivatives for the runs of all starts, along the first axis."""
 
     @abc.abstractmethod
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """The objective and the constraints for each row, without counting as evaluations."""
+        """Evaluate the objective and constraints for each row, without counting that."""
 
     @abc.abstractmethod
     def complete(self, answer: Answer) -> Result:
-        """The result so far, with its aux and its trials."""
+        """Return the result so far, with its aux and its trials."""
 
     def fitted(self, result: Result, must_stop: Callable[[], bool]) -> Result:
-        """The last result, with the residuals and errors that a fit adds unless it `must_stop`."""
+        """Add to the last result the residuals and errors of a fit, unless it `must_stop`."""
         return result
 
     @abc.abstractmethod
     def supervised(self) -> AbstractContextManager[object]:
-        """Encloses the whole call, and ends any workers afterwards."""
+        """Enclose the whole call, and end any workers afterwards."""
 
     def computing(self) -> AbstractContextManager[object]:
-        """Encloses the search's programs, and none of the user's code."""
+        """Enclose the search's programs, and none of the user's code."""
         return contextlib.nullcontext()
 
     def placing(self) -> AbstractContextManager[object]:
-        """Encloses the making of arrays for the user."""
+        """Enclose the making of arrays for the user."""
         return contextlib.nullcontext() if self.device is None else jax.default_device(self.device)
 
     def seconds_per_point(self) -> float | None:
-        """The time of one evaluation, if that is known by now."""
+        """Return the time of one evaluation, if that is known by now."""
         return None

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 def init(plan: Plan) -> Search:
-    """Every start before its first step."""
+    """Return every start before its first step."""
 
     def of(number: Array) -> Search:
         return Search(_beginning.init(plan, number), _log.empty(plan))
@@ -36,7 +36,7 @@ def init(plan: Plan) -> Search:
 
 
 def reviewed(plan: Plan, states: State) -> State:
-    """Saved starts, judged anew by the limits of the call that resumes them."""
+    """Judge saved starts anew, by the limits of the call that resumes them."""
     return each(functools.partial(_state.reviewed, plan), states)
 
 
@@ -61,7 +61,7 @@ def report(
 
 @functools.lru_cache(maxsize=256)
 def compiled(fun: Callable[..., T], *statics: Hashable) -> Callable[..., T]:
-    """`fun` as a program of its own, with its first arguments fixed."""
+    """Return `fun` as a program of its own, with its first arguments fixed."""
     return tuned_jit(functools.partial(fun, *statics), is_small=True, is_tiny=True)
 
 
@@ -70,19 +70,19 @@ def _packed(fun: Callable[..., T], statics: tuple[Hashable, ...], *operands: PyT
 
 
 def on_host(fun: Callable[..., T], statics: tuple[Hashable, ...], *operands: PyTree) -> T:
-    """The outputs of `compiled` in NumPy. Packed, they take fewer kernels to compile."""
+    """Return the outputs of `compiled` in NumPy. Packed, they take fewer kernels to compile."""
     return jax.device_get(compiled(_packed, fun, statics)(*operands)).unpack()
 
 
 def projecting(plan: Plan, rows: tuple[int, ...], table: Array) -> Plan:
-    """The concrete plan of a search that holds the linear equalities of `rows`."""
+    """Return the concrete plan of a search that holds the linear equalities of `rows`."""
     return plan.with_projection(
         on_host(_projection.build, (rows,), plan.domain, jax.device_get(table))
     )
 
 
 def collected(placement: Placement, search: Search) -> Search:
-    """The whole search in NumPy, without any padding."""
+    """Return the whole search in NumPy, without any padding."""
     if placement.mesh is not None:
         search = compiled(Placement.collect, placement)(search)
     return jax.device_get(search)

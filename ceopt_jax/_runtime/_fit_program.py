@@ -33,7 +33,7 @@ _SEARCH: tuple[Callable, ...] = (
 
 
 def surveyed(plan: Plan, fit: FitData) -> Plan:
-    """The plan of a fit, with its target in the unit of the search, and no search without data."""
+    """Put a fit's target in the unit of the search, and allow no search without data."""
     target = plan.limits.target / fit.unit / fit.unit
     limits, is_searchable = plan.limits._replace(target=target), plan.is_searchable & fit.has_data
     return dataclasses.replace(plan, limits=limits, is_searchable=is_searchable)
@@ -48,7 +48,7 @@ def _residuals(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) ->
 
 
 def _working_bytes(problem: FitProblem, plan: Plan) -> int:
-    """About what one round works on: an evaluation with its derivatives, and the small matrices."""
+    """Estimate what a round works on: an evaluation with its derivatives, and small matrices."""
     columns = plan.domain.layout.size + 1
     numbers = problem.num_residuals + 4 * columns
     each = max(bytes_per_point(problem.jaxpr), 2 * numbers * plan.domain.dtype.itemsize)
@@ -56,7 +56,7 @@ def _working_bytes(problem: FitProblem, plan: Plan) -> int:
 
 
 def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
-    """The rounds of `Local`, or those of a global fit."""
+    """Return the rounds of `Local`, or those of a global fit."""
     begin, one_round, answer = _DESCENT if plan.is_local else _SEARCH
 
     def advance(fit: tuple[Plan, Data], state: Run | Fit) -> tuple[Run | Fit, Array, None]:
@@ -72,7 +72,7 @@ def _rounds(problem: FitProblem, is_forward: bool, plan: Plan) -> _slots.Rounds:
 
 
 def solve(problem: FitProblem, is_forward: bool, plan: Plan, data: Data) -> Answer:
-    """The answer of a plain fit, or of one by `Local`. Under `vmap`, the fits run in slots."""
+    """Solve a plain fit, or one by `Local`. Under `vmap`, the fits run in slots."""
     plan = vary(plan, varying_axes((plan, data)))
     fit = _survey.survey(problem, plan.domain, data)
     plan, data = surveyed(plan, fit), data._replace(fit=fit)

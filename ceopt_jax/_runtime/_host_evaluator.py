@@ -78,7 +78,7 @@ class HostEvaluator(Evaluator):
         return table
 
     def _new_rows(self, points: np.ndarray, keys: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The rows of the memory for points that it lacks. An exception loses no answer."""
+        """Return the rows of the memory for points that it lacks. An exception loses no answer."""
         assert self.memory is not None
         began, shape = time.monotonic(), (len(points), 2 + self.plan.setting.num_constraints)
         try:
@@ -96,7 +96,7 @@ class HostEvaluator(Evaluator):
         return table
 
     def _rows(self, answers: Answers) -> np.ndarray:
-        """The answers as the memory keeps them: the values, and the position of the aux."""
+        """Return the answers as the memory keeps them: the values, and the position of the aux."""
         assert self.memory is not None
         pairs = zip(answers.failures, answers.auxes, strict=True)
         places = [
@@ -132,6 +132,7 @@ class HostEvaluator(Evaluator):
         return _assembly.for_default_precision(result)
 
     def _trials(self, answer: Answer) -> _trials.Trials:
+        """Make the trials, with one row for each call that was made."""
         assert self.memory is not None and self.recorder is not None
         memory, nit = self.memory, np.asarray(answer.result.starts.nit, np.int32)
         late = [(*chunk, nit[chunk[2]] + 1) for chunk in self._unfinished]

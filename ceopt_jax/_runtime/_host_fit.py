@@ -60,7 +60,7 @@ class HostFitEvaluator(HostEvaluator):
 
     @np.errstate(all="ignore")
     def _with_objective(self, answers: Answers) -> np.ndarray:
-        """The table of the answers, with the loss of each point's residuals."""
+        """Return the table of the answers, with the loss of each point's residuals."""
         table = answers.table.copy()
         self._learn_mask([_mask_of(outputs.residuals) for outputs in answers.auxes if outputs])
         for row, outputs in zip(table, answers.auxes, strict=True):
@@ -87,7 +87,7 @@ class HostFitEvaluator(HostEvaluator):
             )
 
     def _flat(self, residuals: PyTree) -> np.ndarray:
-        """The residuals as one vector, with NaN for any that are masked at this point alone."""
+        """Flatten the residuals, with NaN for any that are masked at this point alone."""
         flat, mask = np.asarray(flatten(residuals, np), float), _mask_of(residuals)
         if self._mask is not None and self._mask.shape == mask.shape:
             mask = mask & ~self._mask
@@ -98,7 +98,7 @@ class HostFitEvaluator(HostEvaluator):
         return self._with_objective(self._problem(rows, np.zeros((len(rows), 2), np.uint32)))
 
     def _table(self, points: EitherArray, start: int) -> tuple[PyTree, np.ndarray] | None:
-        """The residuals at the first column of `points`, and those and the equalities at each.
+        """Evaluate the residuals at the first column of `points`, and with equalities at each.
 
         It is `None` if that first point fails. The memory holds only sums of squares, so a known
         point is evaluated again.
@@ -138,7 +138,7 @@ class HostFitEvaluator(HostEvaluator):
     def _climb(
         self, evals_left: float, must_stop: Callable[[], bool]
     ) -> tuple[PyTree, _ladder.Ladder] | None:
-        """The residuals at the answer, and the ladder of differences as far as is paid for."""
+        """Climb the ladder of differences as far as is paid for, and return the residuals too."""
         domain, x, ladder = self.plan.domain, self._point, None
         paid = evals_left / _differences.count(domain.layout)
         rounds = int(min(paid, _ladder.MOST_ROUNDS)) if self._has_data else 0
@@ -173,7 +173,10 @@ class HostFitEvaluator(HostEvaluator):
                 continue
 
     def fitted(self, result: Result, must_stop: Callable[[], bool]) -> Result:
-        """A search that was stopped calls no function again, and so has nothing to add."""
+        """Add the residuals and the errors of the fit to its last result.
+
+        A search that was stopped calls no function again, and so has nothing to add.
+        """
         assert self.memory is not None
         call, domain, before = self._call, self.plan.domain, int(self.memory.calls.sum())
         if int(result.status) in (Status.INTERRUPTED, Status.OUT_OF_TIME):

@@ -42,7 +42,7 @@ class Processes:
         return np.asarray(jax.jit(_same, out_shardings=everywhere)(rows))
 
     def largest(self, numbers: Sequence[int]) -> list[int]:
-        """The elementwise maximum over processes, which is how they agree on what to do next."""
+        """Take the elementwise maximum over processes, by which they agree on what to do next."""
         if self.is_alone:
             return list(numbers)
         return self._by_device(np.array(numbers, np.int32)).max(axis=0).tolist()
@@ -50,7 +50,7 @@ class Processes:
     def share_out(
         self, evaluate: Callable[[slice], np.ndarray], shape: tuple[int, int]
     ) -> np.ndarray:
-        """A float64 table, of which each process computes some rows."""
+        """Return a float64 table, of which each process computes some rows."""
         if self.is_alone:
             return evaluate(slice(None))
         members = list(dict.fromkeys(self._owners))
@@ -64,7 +64,7 @@ class Processes:
         return table
 
     def may_write(self, name: str) -> bool:
-        """Whether this is the one process that writes the file `name`."""
+        """Say whether this is the one process that writes the file `name`."""
         if not self.is_alone or jax.process_count() == 1:
             return self.is_leader
         return _claim(name)

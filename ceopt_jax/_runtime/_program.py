@@ -69,7 +69,7 @@ class ProgramOptions(NamedTuple):
 def program_for(
     problem: TracedProblem, options: ProgramOptions, derivatives: Hashable, is_kept: bool
 ) -> "Program":
-    """The program of a problem, from the cache if it `is_kept` there.
+    """Return the program of a problem, from the cache if it `is_kept` there.
 
     `derivatives` is the fingerprint of those that the program takes.
     """
@@ -100,7 +100,7 @@ class Program:
         self.attach = jax.jit(self.attach_anew)
 
     def _whole(self, plan: Plan, data: Data) -> Answer:
-        """The whole solve as a pure function. Under `vmap`, its problems run in slots."""
+        """Solve the whole problem as a pure function. Under `vmap`, problems run in slots."""
         if plan.in_lanes and isinstance(self.problem, FitProblem):
             return _fit_program.solve(self.problem, bool(self.options.is_forward), plan, data)
         return self._solve(plan, data)
@@ -145,14 +145,14 @@ class Program:
         return tuned_jit(self._advance, is_small, self._has_long_arrays, donate_argnums=2)
 
     def with_projection(self, plan: Plan, data: Data) -> Plan:
-        """The plan of an eager call, with its projection onto any linear equalities."""
+        """Return the plan of an eager call, with its projection onto any linear equalities."""
         if not (rows := self.options.linear_rows):
             return plan
         table = self.measure_equalities(data, _projection.origin(plan.domain))
         return _finalise.projecting(plan, rows, table)
 
     def with_order(self, plan: Plan, data: Data, is_traced: bool) -> Data:
-        """The data of a plain fit, with the order in which its residuals are tested for noise."""
+        """Add to a plain fit's data the order in which its residuals are tested for noise."""
         problem = self.problem
         if not (self.options.judges_noise and isinstance(problem, FitProblem)):
             return data
@@ -170,7 +170,7 @@ class Program:
         return data._replace(fit=present(data.fit)._replace(order=order))
 
     def attach_anew(self, plan: Plan, data: Data, answer: Answer) -> Result:
-        """The result of a traced call, with its rules for derivatives."""
+        """Return the result of a traced call, with its rules for derivatives."""
         if not isinstance(self.problem, FitProblem):
             return _gradients.attach(self.problem, plan, data, answer)[0]
         fit = present(answer.fit)._replace(f_scale=present(data.fit).f_scale)
@@ -185,7 +185,7 @@ class Program:
     def _summarise(
         self, domain: Domain, data: Data, point: Array, is_differentiable: bool = False
     ) -> tuple[PyTree, _summary.FitSummary]:
-        """The residuals at a fit's answer, and what its errors depend on."""
+        """Return the residuals at a fit's answer, and what its errors depend on."""
         assert isinstance(self.problem, FitProblem)
         mode = self.options.errors_are_forward, self.options.batch_size, self.options.absolute_sigma
         return _summary.at_answer(self.problem, *mode, domain, data, point, is_differentiable)
@@ -193,7 +193,7 @@ class Program:
     def _answer(
         self, plan: Plan, data: Data, state: State, question: Batch | Request
     ) -> Array | Reply:
-        """The user's functions for the step of one start that asks this `question`."""
+        """Return the user's functions for the step of one start that asks this `question`."""
         if isinstance(question, Request):
             linearise = functools.partial(self._linearise, plan.domain, data)
             values = Partial(lambda x: self.problem.values(data, x, plan.key, with_aux=False))
@@ -209,7 +209,7 @@ class Program:
         return self.problem.has_effects or bool(self.problem.hosts)
 
     def _round(self, plan: Plan, data: Data, state: State) -> tuple[State, Array, Record]:
-        """One start after a round, whether it has ended, and what it adds to its log."""
+        """Take one start through a round. Also returns if it has ended, and its log's new rows."""
         idling = Idling.SKIPPED_ON_A_CPU if plan.is_dense else Idling.SKIPPED
         steps, answer = loop.search_round(plan), functools.partial(self._answer, plan, data)
         state, record = _steps.take(
@@ -218,7 +218,7 @@ class Program:
         return state, ~_steps.wishes(steps, plan, state).any(), record
 
     def _rounds(self, plan: Plan, *functions: Callable[..., PyTree]) -> _slots.Rounds:
-        """The `init`, `advance` and `answer` of a start, with what decides its share of slots."""
+        """Bundle a start's `init`, `advance` and `answer` with what decides its share of slots."""
         size, count = plan.domain.layout.point_size, plan.setting.num_constraints
         point, number = bytes_per_point(self.problem.jaxpr), plan.domain.dtype.itemsize
         sampling = plan.width * (point + 4 * size * number)
@@ -234,6 +234,7 @@ class Program:
         return rounds
 
     def _solve(self, plan: Plan, data: Data) -> Answer:
+        """Solve each start in the general rounds, on its device, and assemble the answer."""
         # Under the user's jit the settings are constants, and folding them would change rounding.
         plan = lax.optimization_barrier(vary(plan, varying_axes((plan, data))))
         if isinstance(self.problem, FitProblem):
@@ -271,7 +272,7 @@ class Program:
     def _settled(
         self, plan: Plan, data: Data, states: State, outcomes: Outcome, logs: Log
     ) -> tuple[Outcome, Log]:
-        """The outcomes and logs of noisy starts, after their shortlists were evaluated afresh."""
+        """Evaluate the shortlists of noisy starts afresh, and update their outcomes and logs."""
 
         def logged(state: State, log: Log, points: Array, tables: Array) -> Log:
             repeated, yes = jnp.tile(points, (len(tables), 1, 1)), jnp.ones((), bool)
@@ -325,7 +326,7 @@ class Program:
         return spread.per_device(on_a_device, (data, points, keys), None)
 
     def _evaluate(self, data: Data, points: Array, keys: Array | None) -> Array:
-        """The table, starts x values x samples, for points that are starts x size x samples."""
+        """Evaluate points, starts x size x samples, to a table of starts x values x samples."""
         (starts, size, samples), batch_size = points.shape, self.options.batch_size
         keys = jnp.zeros((starts, 2), jnp.uint32) if keys is None else keys
 
@@ -339,6 +340,7 @@ class Program:
         return table.reshape(starts, samples, -1).swapaxes(1, 2)
 
     def _reply(self, domain: Domain, data: Data, request: Request) -> Reply:
+        """Evaluate one run's request, with the derivatives that its solver takes."""
         problem, options = self.problem, self.options
         points, weights, lagrangian, _ = request
         if options.takes_residuals:
@@ -361,7 +363,7 @@ class Program:
         return Reply(values[:, None], derivative)
 
     def _linearise(self, domain: Domain, data: Data, requests: Request) -> Reply:
-        """The reply to each local search, along the first axis. A fit needs the `domain`."""
+        """Return the reply to each local search, along the first axis. A fit needs the `domain`."""
         reply = functools.partial(self._reply, domain, data)
 
         def if_wanted(request: Request) -> Reply:
@@ -373,6 +375,6 @@ class Program:
         return lax.map(if_wanted, requests) if in_turn else each(reply, requests)
 
     def _measure_equalities(self, data: Data, point: Array) -> Array:
-        """A row for each linear equality: its value, then its gradient."""
+        """Return a row for each linear equality: its value, then its gradient."""
         part, rows = _derivatives.constraints_alone(self.problem), self.options.linear_rows
         return jnp.column_stack(_derivatives.linearise(part, True, data, point))[1 + np.array(rows)]

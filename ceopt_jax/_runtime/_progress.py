@@ -21,7 +21,10 @@ def _is_interactive() -> bool:
 
 
 def expected_evals(plan: Plan) -> int | None:
-    """The evaluations of a search that will run to its limit. Any other may end long before."""
+    """Return the evaluations of a search that will run to its limit.
+
+    Any other may end long before.
+    """
     runs_to_limit = plan.method in ("Grid", "Surrogate") or (plan.has_restarts and plan.repeats)
     is_finite = plan.limits.last_iteration < _limits.MAX_ITERATIONS
     return plan.most_evals if runs_to_limit and is_finite else None
@@ -41,7 +44,10 @@ class Progress:
         self._bar: tqdm | None = None
 
     def is_due(self, is_last: bool) -> bool:
-        """Asked after each slice. The wait begins after the first, which is mostly compilation."""
+        """Say whether the bar is to be shown now.
+
+        Asked after each slice. The wait begins after the first, which is mostly compilation.
+        """
         if self._due is None:
             self._due = time.monotonic() + self._delay
         if self._bar is not None:
@@ -85,7 +91,7 @@ class Forecast:
         self._seconds: list[float] = []
 
     def note(self, known_seconds: float | None, slice_seconds: float) -> None:
-        """Both are for one point."""
+        """Take in the seconds for one point, as the evaluator knows them and by the last slice."""
         if self._budget is None:
             return
         self._seconds.append(slice_seconds)

@@ -20,7 +20,10 @@ class Recorder:
     def add(
         self, points: EitherArray, table: EitherArray, is_new: np.ndarray, nit: np.ndarray
     ) -> None:
-        """The arrays are groups x entries x points, with a group for each start or each run."""
+        """Record the evaluations of the groups that `is_new` marks.
+
+        The arrays are groups x entries x points, with a group for each start or each run.
+        """
         points, table, groups = np.asarray(points), np.asarray(table), np.flatnonzero(is_new)
         starts = groups // (len(points) // self._num_starts)
         starts = np.repeat(starts, points.shape[2]).astype(np.int32)
@@ -29,13 +32,13 @@ class Recorder:
         self._chunks.append((*rows, starts, nit[starts].astype(np.int32)))
 
     def rows(self) -> tuple[np.ndarray, ...]:
-        """The points, values, starts and iterations, in the order of iterations and starts."""
+        """Return the points, values, starts and iterations, sorted by iteration and start."""
         joined = tuple(np.concatenate(parts) for parts in zip(*self._chunks, strict=True))
         self._chunks, order = [joined], np.lexsort(joined[2:])
         return tuple(field[order] for field in joined)
 
     def by_start(self) -> tuple[np.ndarray, ...]:
-        """The trials with a row for each start, and their counts, as a checkpoint holds them."""
+        """Arrange the trials as a checkpoint holds them: a row for each start, and their counts."""
         points, values, starts, iterations = self.rows()
         used = np.bincount(starts, minlength=self._num_starts).astype(np.int32)
         is_used, order = (

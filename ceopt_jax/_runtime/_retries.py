@@ -18,7 +18,7 @@ from ._evaluator import Evaluator
 
 
 def wanted(evaluator: Evaluator) -> list[np.ndarray]:
-    """The points that have timed out so far, and could be the answer."""
+    """Return the points that have timed out so far, and could be the answer."""
     plan, sampler = evaluator.plan, evaluator.plan.sampler
     if evaluator.memory is None or sampler is None or plan.repeats:
         return []
@@ -29,7 +29,7 @@ def wanted(evaluator: Evaluator) -> list[np.ndarray]:
 
 
 def retried(evaluator: Evaluator, search: Search, points: list[np.ndarray]) -> Search:
-    """The search after its first start has evaluated the `points` again."""
+    """Return the search after its first start has evaluated the `points` again."""
     plan, memory = evaluator.plan, evaluator.memory
     assert memory is not None
     memory.forget(np.stack(points))

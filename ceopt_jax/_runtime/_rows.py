@@ -19,7 +19,10 @@ Statics = tuple[Hashable, ...]
 def in_chunks(
     program: Program, data: Data, points: np.ndarray, keys: np.ndarray, size: int
 ) -> np.ndarray:
-    """All chunks have one size, so the program compiles once. The last repeats its last point."""
+    """Evaluate any number of points, in chunks of one `size`.
+
+    All chunks have one size, so the program compiles once. The last repeats its last point.
+    """
     tables = []
     for first in range(0, len(points), size):
         rows = np.minimum(np.arange(first, first + size), len(points) - 1)

@@ -66,7 +66,7 @@ class _Slots(NamedTuple):
 
 
 def solve(rounds: Rounds[Problem, State, Answer], problem: Problem, log: Log) -> tuple[Answer, Log]:
-    """The answer and the log, after as many rounds as the problem needs.
+    """Take as many rounds as the problem needs, and return its answer and its log.
 
     Under `vmap`, the rounds run in slots. The `log` is a pytree of arrays with any number of rows.
     """
@@ -96,7 +96,7 @@ def solve(rounds: Rounds[Problem, State, Answer], problem: Problem, log: Log) ->
 
 
 def _pruned(programs: list[ClosedJaxpr], count: int) -> tuple[list[bool], list[ClosedJaxpr]]:
-    """Which of their first `count` inputs any program reads, and the programs without the others.
+    """Find which of their first `count` inputs any program reads, and drop the others.
 
     So a slot holds only those parts of its problem that a round needs.
     """
@@ -111,7 +111,7 @@ def _pruned(programs: list[ClosedJaxpr], count: int) -> tuple[list[bool], list[C
 
 
 def num_slots(count: int, working_bytes: int, is_cpu: bool, in_lanes: bool = True) -> int:
-    """How many of `count` problems go side by side."""
+    """Say how many of `count` problems go side by side."""
     if not is_cpu:
         return max(min(count, _MOST_SLOTS, _ACCELERATOR_BYTES // working_bytes), 1)
     wanted = min(_CACHE_BYTES // working_bytes, count // _TURNS, _MOST_LANES)
@@ -139,12 +139,13 @@ class _Batch:
         self._num_logs, self._axis = num_logs, -1 if rounds.in_lanes else 0
 
     def _parted(self, outputs: list[Array]) -> tuple[Array, list[Array], list[Array], list[Array]]:
-        """Those of a round: whether it has ended, the state, and the positions and rows to log."""
+        """Part a round's outputs: if it has ended, the state, and the log's places and rows."""
         end = 1 + len(self._init.out_avals)
         middle = end + self._num_logs
         return outputs[0], outputs[1:end], outputs[end:middle], outputs[middle:]
 
     def alone(self, *inputs: Array) -> list[Array]:
+        """Solve one problem: take rounds until it has ended."""
         logs, problem = list(inputs[: self._num_logs]), inputs[self._num_logs :]
         Carry = tuple[Array, list[Array], list[Array]]
 
@@ -160,6 +161,7 @@ class _Batch:
         return [*logs, *jaxpr_as_fun(self._answer)(*problem, *state)]
 
     def together(self, count: int, is_batched: list[bool], *inputs: Array) -> list[Array]:
+        """Solve `count` problems in as many slots as suit the hardware."""
         pairs = zip(inputs[: self._num_logs], is_batched, strict=False)
         logs = [log if flag else lax.broadcast(log, (count,)) for log, flag in pairs]
         problems, is_batched = inputs[self._num_logs :], is_batched[self._num_logs :]
@@ -175,7 +177,7 @@ class _Batch:
         return on_cpu(form(True), form(False), logs, problems)
 
     def _side_by_side(self, lanes: Lanes, program: ClosedJaxpr, inputs: list[Value]) -> list[Array]:
-        """The outputs of a program that was traced for one problem, for those in all slots."""
+        """Run a program that was traced for one problem on those in all slots."""
         if self._rounds.in_lanes:
             return list(map(lanes.spread, lanes.evaluate(program, inputs)))
         if lanes.count == 1:  # where a branch stays a branch, and an effect is made only if wanted
@@ -192,13 +194,14 @@ class _Batch:
         logs: list[Array],
         problems: tuple[Array, ...],
     ) -> list[Array]:
+        """Take rounds in all slots, and give each whose problem has ended the next."""
         slots, axis = lanes.count, self._axis
         evaluate = functools.partial(self._side_by_side, lanes)
 
         def advanced(
             problems: tuple[Array, ...], members: Array, is_new: Array, state: list[Array]
         ) -> tuple[list[Array], list[Array]]:
-            """The outputs of a round for the problems of `members`, and their answers so far."""
+            """Take the problems of `members` through a round, and return their answers too."""
 
             def rows(leaf: Array) -> Array:
                 return jnp.moveaxis(jnp.take(leaf, members, 0, mode="clip"), 0, axis)
@@ -251,7 +254,7 @@ def _bytes(array: Array) -> int:
 
 
 def _zeros(program: ClosedJaxpr, count: int, axis: int) -> list[Array]:
-    """Blank outputs for `count` problems, which lie along the first `axis` or the last."""
+    """Return blank outputs for `count` problems, which lie along the first `axis` or the last."""
     return [
         jnp.zeros((*kind.shape, count) if axis else (count, *kind.shape), kind.dtype)
         for kind in program.out_avals

@@ -52,7 +52,7 @@ class Pending(NamedTuple):
 
 
 def look(plan: Packed[Plan], states: Packed[State]) -> Array:
-    """What `Pending.seen` holds."""
+    """Return what `Pending.seen` holds."""
     whole = plan.unpack()
 
     def of(state: State) -> Array:
@@ -65,7 +65,7 @@ def look(plan: Packed[Plan], states: Packed[State]) -> Array:
 def ask(
     step: Evaluation, plan: Packed[Plan], states: Packed[State]
 ) -> tuple[Batch | Request, Array | None]:
-    """The question of all starts at this step, and their keys for a stochastic objective."""
+    """Return the question of all starts at this step, and their keys for a stochastic objective."""
     whole = plan.unpack()
     question, keys = each(
         lambda state: jax.tree.map(
@@ -85,7 +85,7 @@ def take(
     log: Log,
     *asked: Batch | Request | Answer,
 ) -> tuple[dict[int, Array], Log, Batch | Request | None]:
-    """The buffers of the state that a step changes, by their position, and the log after it.
+    """Take a step, and return the buffers that it changes, by position, and the log after it.
 
     An `Evaluation` has `asked` a question, and is given that and its answer. Runs with exact
     derivatives ask for little but their points, so their next question comes along too.
@@ -158,7 +158,7 @@ class Walker:
         return _compiled(fun, step, self.plan.is_small or self.plan.has_restarts, is_tiny)
 
     def begin(self, search: Search) -> Pending:
-        """The first question of a search that is new or resumed."""
+        """Return the first question of a search that is new or resumed."""
         state = jax.device_put(pack(search.state, leading_axes=1))
         return self._moved_on(Pending(state, search.log, int(search.state.place[0])))
 
@@ -181,7 +181,7 @@ class Walker:
         return Pending(state.updated(changed), log, place + 1, question, seen=seen)
 
     def _moved_on(self, pending: Pending) -> Pending:
-        """The search at its next question, or with none if the walk has ended."""
+        """Return the search at its next question, or with none if the walk has ended."""
         while True:
             if pending.seen is None:
                 seen = self._program(look, None)(self.packed, pending.state)

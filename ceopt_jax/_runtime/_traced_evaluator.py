@@ -83,7 +83,7 @@ class TracedEvaluator(Evaluator):
             yield
 
     def _checked(self, outputs: T) -> T:
-        """`outputs`, unless a host function inside the program has raised and they are made up."""
+        """Pass on `outputs`, unless a host function has raised and they are made up."""
         if self.hosts or self._is_spread:
             outputs = jax.device_get(outputs)
         for host in self.hosts:
@@ -145,7 +145,7 @@ class TracedEvaluator(Evaluator):
 
 
 def _is_worth_fusing(plan: Plan, call: Call) -> bool:
-    """Whether to begin with the fused loop, which every edit of the functions compiles again."""
+    """Say whether to begin with the fused loop, which every edit of the functions recompiles."""
     if plan.solver is not None and plan.solver.most_extra_evals:
         return True
     if not plan.has_distribution:  # such a search takes few steps

@@ -37,6 +37,8 @@ class Entry(NamedTuple):
 
 
 class Archive(NamedTuple):
+    """The best distinct optima of one start, and the counts behind its stopping rule."""
+
     entries: Entry  # the best first; a row that is not used has an infinite violation
     runs: Array  # that have ended
     independent: Array  # those of them that did not begin from anything found before
@@ -57,7 +59,7 @@ class Archive(NamedTuple):
 
 
 def blank(x: Array, num_constraints: int) -> Entry:
-    """An entry that holds no run."""
+    """Return an entry that holds no run."""
     point, none = unevaluated(x, num_constraints), jnp.zeros((), jnp.int32)
     zeros = jnp.zeros_like(point.constraints)
     no = jnp.zeros((), bool)
@@ -69,6 +71,7 @@ def repeated(entry: Entry, count: int) -> Entry:
 
 
 def empty(x: Array, num_constraints: int, num_rows: int) -> Archive:
+    """Make an archive of so many rows, for points like `x`."""
     none = jnp.zeros((), jnp.int32)
     return Archive(repeated(blank(x, num_constraints), num_rows), none, none, none, none)
 
@@ -78,14 +81,14 @@ def joined(*parts: Entry) -> Entry:
 
 
 def is_listed(entries: Entry) -> Array:
-    """Which rows are optima."""
+    """Mark the rows that are optima."""
     return is_converged(entries.status) & (entries.point.violation == 0)
 
 
 def updated(
     setting: Setting, old: Archive, new: Entry, runs: Array, by_place: bool = False
 ) -> Archive:
-    """The archive with the `new` entries, which end so many `runs`.
+    """Add the `new` entries to the archive. They end so many `runs`.
 
     Entries of one value are one optimum, unless it tells them apart `by_place`.
     """
@@ -105,7 +108,7 @@ def updated(
 
 
 def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[Entry, Array]:
-    """The best distinct entries, as many as `old` has, and where each was first seen in both.
+    """Merge entries into the best distinct ones, and say where each was first seen in both.
 
     Equal entries become one, with the best of their points and the sum of their hits. Its verdict
     is that of the best one that converged, and so is its point if the lowest only undercuts that by
@@ -161,7 +164,7 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
 
 
 def _ranks(first: Array, second: Array) -> Array:
-    """0 for the least pair of keys, 1 for the next; ties go by position."""
+    """Rank pairs of keys, from 0 for the least. Ties go by position."""
     index = lax.iota(jnp.int32, len(first))
     is_before = (second[None] < second[:, None]) | (
         (second[None] == second[:, None]) & (index[None] < index[:, None])
@@ -171,6 +174,6 @@ def _ranks(first: Array, second: Array) -> Array:
 
 
 def _first(first: Array, second: Array, count: int) -> Array:
-    """The positions of the `count` least pairs of keys, in order."""
+    """Return the positions of the `count` least pairs of keys, in order."""
     holds = _ranks(first, second)[None] == lax.iota(jnp.int32, count)[:, None]
     return jnp.sum(jnp.where(holds, lax.iota(jnp.int32, len(first))[None], 0), 1, dtype=jnp.int32)

@@ -31,7 +31,7 @@ class Assurance(NamedTuple):
 def wanted(
     num_runs: int, budget: int, branches: int = 1, agreeing_runs: int | None = None
 ) -> Assurance:
-    """The assurance for so many runs side by side. A user's `budget` buys more; 0 is none.
+    """Return the assurance for so many runs side by side. A user's `budget` buys more; 0 is none.
 
     Of a conditional space, one run in so many `branches` searches the rarest variable.
     """
@@ -59,13 +59,13 @@ class Tally(NamedTuple):
 
 
 def looks(verdict: Array, fun: Array, precision: Array, has_converged: Array) -> Array:
-    """The `verdict` of `_noise` on the end of a run, as far as it counts as evidence."""
+    """Return the `verdict` of `_noise` on the end of a run, as far as it counts as evidence."""
     is_exact = fun <= precision  # and no sum of squares is below zero
     return code(has_converged, code(is_exact, NOISE, verdict), PATTERN)
 
 
 def is_enough(assurance: Assurance, tally: Tally) -> Array:
-    """Whether many runs agree on the best value, or it has stood for long since it was found.
+    """Say whether many runs agree on the best value, or it has stood for long since it was found.
 
     A fit needs few such runs if its residuals are noise. If they cannot be tested, it needs a few
     more, and another for each independent run that has not ended at that value.

@@ -35,7 +35,7 @@ def init(mean: Array, blank: Point) -> Average:
 
 
 def updated(old: Average, mean: Array, values: Values, elite: Array) -> Average:
-    """The average with one more batch, whose samples have the weights `elite`."""
+    """Add one more batch to the average. Its samples have the weights `elite`."""
     leader, rate = values.leader, _PARTS / (old.age + _PARTS)
     level = jnp.sum(jnp.where(elite > 0, values.fun, 0) * elite)
     new = Average(
@@ -48,7 +48,7 @@ def updated(old: Average, mean: Array, values: Values, elite: Array) -> Average:
 
 
 def point(setting: Setting, average: Average, run: Summary) -> Point:
-    """The latest leader at the averaged value. A population that wanders gives its mean instead."""
+    """Return the latest leader at the averaged value, or the mean of a wandering population."""
     domain, best = setting.domain, average.point
     if setting.num_constraints or run.trend is None:
         return best

@@ -18,7 +18,7 @@ _LEANING_TO_A_GUESS = 0.5  # of a choice's chances; the rest stay even, since th
 
 
 def init(plan: Plan, number: Array) -> State:
-    """Start `number` before its first step. All but the first begin at random."""
+    """Make the state of start `number`. All but the first begin at random."""
     domain, layout, key = plan.domain, plan.domain.layout, _random.fold_in(plan.key, number)
     mean, x, count = domain.centre, domain.first, plan.setting.num_constraints
     if plan.num_starts > 1:
@@ -64,7 +64,7 @@ def init(plan: Plan, number: Array) -> State:
 
 
 def _options_to_search(layout: Layout) -> Array | None:
-    """Marks the options of each choice on which other variables depend, if there are any."""
+    """Mark the options of each choice on which other variables depend, if there are any."""
     if not layout.is_conditional:
         return None
     counts = np.array(layout.option_counts)

@@ -54,7 +54,7 @@ def _num_neighbours(domain: Domain, lists_optima: bool) -> int:
 
 
 def verdict(domain: Domain, lists_optima: bool, checks: Checks, found: Optimum) -> Optimum:
-    """The optimum that has passed its checks, or else what the solver `found`, as not converged."""
+    """Return the optimum if it has passed its checks, and else what was `found`, unconverged."""
     unconfirmed = found._replace(is_converged=jnp.zeros((), bool))
     return select(
         checks.passed > _num_neighbours(domain, lists_optima), checks.optimum, unconfirmed
@@ -70,7 +70,7 @@ def after_step(
     checks: Checks,
     highest: Array,
 ) -> tuple[Run, Checks]:
-    """The run and its checks, after the step from `old` to `new`. `highest` is as in `Scales`."""
+    """Advance a run's checks after its step from `old` to `new`. `highest` is as in `Scales`."""
     count = _num_neighbours(setting.domain, lists_optima)
     threshold = checks.optimum.value - 2 * checks.optimum.precision
     is_lower = (new.best.violation == 0) & (new.best.fun < threshold)
@@ -100,13 +100,13 @@ def after_step(
 
 
 def _way(setting: Setting, x: Array, checks: Checks) -> Array:
-    """From `x` to a point close by, in search coordinates."""
+    """Return the way from `x` to a point close by, in search coordinates."""
     least = _probe.NEAR_ZERO * checks.lengths
     return _CLOSE * _probe.offset(setting, setting.domain.coordinates(x), checks.lengths, least)
 
 
 def _next_point(setting: Setting, x: Array, checks: Checks, count: int) -> Array:
-    """A neighbour of `x` in one integer or, after the last of them, a point close by."""
+    """Return a neighbour of `x` in one integer or, after the last of them, a point close by."""
     domain, size = setting.domain, setting.domain.layout.size
     nearby = _probe.point_at(setting, domain.coordinates(x) + _way(setting, x, checks), x)
     if not count:

@@ -38,7 +38,7 @@ def _begun(plan: Plan, start: Point, lengths: Array, scales: Array) -> tuple[Run
 
 
 def free_places(plan: Plan) -> Places:
-    """The places of a start before any run has had one."""
+    """Return the places of a start before any run has had one."""
     start, lengths = unevaluated(plan.domain.first, plan.setting.num_constraints), plan.domain.scale
     no, runs = jnp.zeros((), bool), (None, None)
     if plan.solver is not None:
@@ -49,7 +49,7 @@ def free_places(plan: Plan) -> Places:
 
 
 def _wants_lone_run(plan: Plan, state: State) -> Array:
-    """Whether a run is to begin at a point that is no proposal, and there is a place for it."""
+    """Say whether a run is to begin at a point that is no proposal, and there is a place for it."""
     places = _parts(plan, state)[1]
     has_place = (places.is_waiting | ~places.is_taken).any()
     if plan.sampler is not None:
@@ -62,7 +62,7 @@ def wants_refill(plan: Plan, state: State) -> Array:
 
 
 def refilled(plan: Plan, state: State) -> State:
-    """The state with a run begun in every place that has a new start.
+    """Begin a run in every place that has a new start.
 
     The best point of the population takes a place from a proposal, if no run has reached its value.
     `Local` begins at its guess, or goes on from its best point if its limits have been widened.
@@ -92,7 +92,7 @@ def refilled(plan: Plan, state: State) -> State:
 
 
 def _are_able(plan: Plan, state: State) -> Array:
-    """For each place, whether it has a run that could go on, and that the limits let go on."""
+    """Mark the places whose run could go on, and that the limits let go on."""
     solver, places, runs = _parts(plan, state)
     is_running = places.is_taken & ~places.is_waiting & runs.is_running
     if plan.is_local:
@@ -106,7 +106,7 @@ def wants_step(plan: Plan, state: State) -> Array:
 
 
 def ask(plan: Plan, state: State) -> Request:
-    """What each run wants evaluated, along the first axis. The best gets the end of a budget."""
+    """Ask each run for its next points, along the first axis. The best gets a budget's end."""
     (solver, _, runs), are_going = _parts(plan, state), _are_able(plan, state)
     if plan.num_runs > 1:
         reserve = jnp.where(plan.limits.has_budget, plan.limits.reserve, 0)
@@ -119,7 +119,7 @@ def ask(plan: Plan, state: State) -> Request:
 
 
 def tell(plan: Plan, old: State, requests: Request, replies: Reply) -> tuple[State, Record]:
-    """The state after one step of every run that asked for one."""
+    """Take one step with every run that asked for one."""
     solver, places, before = _parts(plan, old)
 
     def step(
@@ -145,7 +145,7 @@ def tell(plan: Plan, old: State, requests: Request, replies: Reply) -> tuple[Sta
 
 
 def have_ended(plan: Plan, state: State) -> Array:
-    """For each place, whether its run has ended, by itself or by a limit.
+    """Mark the places whose run has ended, by itself or by a limit.
 
     A run that is ahead of the archive will change the answer, so it gets more steps than others.
     Quick runs end first, so once the stopping rule is met, every independent run is heard out.
@@ -165,13 +165,16 @@ def have_ended(plan: Plan, state: State) -> Array:
 
 
 def converged_status(setting: Setting) -> Array:
-    """The status of a local search that has converged. A user may have turned either test off."""
+    """Return the status of a local search that has converged.
+
+    A user may have turned either test off.
+    """
     by_sigma = code(setting.tolerances.tests_sigma, Status.SIGMA_CONVERGED, Status.STALLED)
     return code(setting.tolerances.ftol > 0, Status.FUN_CONVERGED, by_sigma)
 
 
 def last_spread(setting: Setting, x: Array) -> Array:
-    """What a later call can take as `sigma0`: the precision of a real, and an integer's step."""
+    """Return a `sigma0` for a later call: the precision of a real, and an integer's step."""
     domain = setting.domain
     spread = setting.eps**0.5 * _tolerance.magnitudes(domain, x)
     spread = jnp.where(domain.layout.is_integer & (domain.low < domain.high), 0.5, spread)
@@ -179,7 +182,7 @@ def last_spread(setting: Setting, x: Array) -> Array:
 
 
 def entries(plan: Plan, state: State) -> Entry:
-    """The run of each place as an entry of the archive."""
+    """Return the run of each place as an entry of the archive."""
     (solver, places, runs), setting, domain = _parts(plan, state), plan.setting, plan.domain
 
     def entry(run: Run, is_independent: Array, checks: Checks | None) -> Entry:

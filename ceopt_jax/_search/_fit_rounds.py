@@ -78,7 +78,7 @@ class Fit(NamedTuple):
 
 
 def search_round(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array]:
-    """A round of a global fit, and whether the fit has ended."""
+    """Take a round of a global fit, and say whether the fit has ended."""
     fit = _refilled(residuals, plan, fit)
     fit, columns = _descended(residuals, plan, fit)
     fit = _judged(residuals, plan, fit, columns)
@@ -86,28 +86,28 @@ def search_round(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array
 
 
 def descent_round(residuals: Residuals, plan: Plan, run: Run) -> tuple[Run, Array]:
-    """A round of `Local`, and whether its run has ended."""
+    """Take a round of `Local`, and say whether its run has ended."""
     last_step = plan.limits.last_iteration
     run = repeat(lambda run: _step(residuals, plan, run, last_step)[0], _LOCAL_STEPS, run)
     return run, run.solver.is_done
 
 
 def begin_descent(plan: Plan) -> Run:
-    """The one run of `Local`, before its first step."""
+    """Begin the one run of `Local` at its guess."""
     domain, unknown = plan.domain, jnp.full((), jnp.inf, plan.domain.dtype)
     lengths = _regions.box_lengths(domain, domain.coordinates(domain.first))
     return _begin(plan, domain.first, lengths, unknown).ended_if(~plan.is_searchable)
 
 
 def found_by(run: Run) -> Found:
-    """The answer of `Local`, whose one run has no other to agree with."""
+    """Return the answer of `Local`, whose one run has no other to agree with."""
     solver, one = run.solver, jnp.ones((), jnp.int32)
     tally = Tally(one, one, one, one, one < 0, 0 * one + _noise.PATTERN)
     return Found(solver.best, run.fun, solver.precision, run.steps, one, tally, one < 0)
 
 
 def begin_search(plan: Plan) -> Fit:
-    """A global fit before its first round, with every place free."""
+    """Begin a global fit, with every place free."""
     domain, none, no = plan.domain, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     unknown = jnp.full((), jnp.inf, domain.dtype)
     idle = _begin(plan, jnp.zeros_like(domain.first), jnp.ones_like(domain.scale), unknown)
@@ -118,7 +118,7 @@ def begin_search(plan: Plan) -> Fit:
 
 
 def iterations(plan: Plan, starts: Array) -> Array:
-    """How many batches of proposals so many runs have begun from. A batch serves `num_runs`."""
+    """Say how many batches of proposals so many runs have begun from. A batch serves `num_runs`."""
     return lax.div(starts + (plan.num_runs - 1), np.int32(plan.num_runs))
 
 
@@ -130,7 +130,7 @@ def _begin(plan: Plan, x: Array, lengths: Array, fun: Array) -> Run:
 def _step(
     residuals: Residuals, plan: Plan, run: Run, last_step: Array, rival: Array | None = None
 ) -> tuple[Run, Array]:
-    """The run after one evaluation, and the columns that were evaluated."""
+    """Take one step of a run, and return the columns that were evaluated too."""
     columns, is_running = residuals.columns(run.solver.x), ~run.solver.is_done
     fun, model = marquardt.linearise(plan.domain, run.solver, columns)
     run = Run(
@@ -142,7 +142,7 @@ def _step(
 
 
 def _may_begin(plan: Plan, found: Found, number: Array) -> Array:
-    """Whether the limits allow the run with this `number`, and the answer is still in doubt."""
+    """Say whether the limits allow the run with this `number`, and the answer is still in doubt."""
     limits, nit = plan.limits, iterations(plan, number + 1)
     is_paid = (nit <= limits.last_iteration) & (plan.evals_left(nit, found.evals) >= 0)
     is_stalled = iterations(plan, found.tally.runs - found.tally.found_at) >= limits.max_stall
@@ -150,7 +150,7 @@ def _may_begin(plan: Plan, found: Found, number: Array) -> Array:
 
 
 def _refilled(residuals: Residuals, plan: Plan, fit: Fit) -> Fit:
-    """The fit with a new run in each free place, which begins at the best of its draws."""
+    """Begin a new run in each free place, at the best of its draws."""
     is_free, found = ~fit.is_open, fit.found
     is_earlier = np.tri(plan.num_runs, k=-1, dtype=bool)
     turns = stored(jnp.sum(is_earlier & is_free[None], axis=1, dtype=jnp.int32))
@@ -171,7 +171,7 @@ def _refilled(residuals: Residuals, plan: Plan, fit: Fit) -> Fit:
 
 
 def _descended(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array]:
-    """The fit after a round's steps, and the columns that each run evaluated last."""
+    """Take a round's steps, and return the columns that each run evaluated last too."""
     assert plan.solver is not None
     found, before, size = fit.found, fit.runs.steps, plan.domain.layout.size
     # Each run may spend its share of what is left of the budget.
@@ -192,14 +192,14 @@ def _descended(residuals: Residuals, plan: Plan, fit: Fit) -> tuple[Fit, Array]:
 
 
 def _slack(setting: Setting, fun: Array, precision: Array) -> Array:
-    """By how much `fun` may miss its minimum, given a `precision` that may be unknown."""
+    """Say by how much `fun` may miss its minimum, given a `precision` that may be unknown."""
     finite = jnp.where(fun < jnp.inf, fun, 0)
     usual = _sameness.precision(setting, finite, jnp.zeros_like(finite))
     return usual + jnp.where(precision < jnp.inf, precision, 0)
 
 
 def _judged(residuals: Residuals, plan: Plan, fit: Fit, columns: Array) -> Fit:
-    """The fit with the runs that have ended on record, and their places free."""
+    """Put the runs that have ended on record, and free their places."""
     old, runs = fit.found, fit.runs
     has_ended = fit.is_open & runs.solver.is_done
     # The ends of the runs are ranked together with the old record, which comes last.
@@ -238,7 +238,7 @@ def _judged(residuals: Residuals, plan: Plan, fit: Fit, columns: Array) -> Fit:
 def _counted(
     setting: Setting, fit: Fit, has_ended: Array, is_level: Array, looks: Array
 ) -> tuple[Tally, Array]:
-    """The tally with the runs that have ended, and how many independent ones are still going.
+    """Count the runs that have ended, and the independent ones that are still going.
 
     `is_level` says which runs have ended at the best value, and last whether the old record has it.
     """

@@ -58,7 +58,7 @@ def _median(rows: Array, is_elite: Array, take_mean: Array | np.ndarray) -> Arra
 def row(
     domain: Domain, run: Summary, best: Point, points: Array, fun: Array, weights: Array
 ) -> History:
-    """The records of one batch, whose samples have these `weights` in the distribution `run`."""
+    """Record one batch, whose samples have these `weights` in the distribution `run`."""
     # With no finite sample there is no elite, and the records describe the whole batch.
     is_elite = (weights > 0) | (weights.sum() == 0)
     return History(
@@ -75,7 +75,7 @@ def row(
 
 
 def padded(history: History, nit: Array) -> History:
-    """One start's records, with the last row repeated to the end."""
+    """Repeat the last row of one start's records to their end."""
     position = jnp.minimum(
         jnp.arange(len(history.fun_best), dtype=nit.dtype), jnp.maximum(nit - 1, 0)
     )
@@ -83,7 +83,7 @@ def padded(history: History, nit: Array) -> History:
 
 
 def ending_at(history: History, nit: Array, best: Point) -> History:
-    """A local search may have followed the last iteration."""
+    """Put `best` in the last rows, since a local search may have followed the last iteration."""
     is_last = jnp.arange(len(history.fun_best), dtype=nit.dtype) >= nit - 1
     return history._replace(
         x_best=jnp.where(is_last[:, None], best.x[None], history.x_best),

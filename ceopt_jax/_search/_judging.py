@@ -17,13 +17,13 @@ from ._state import State
 
 
 def _have_ended(plan: Plan, state: State) -> Array:
-    """For each place, whether its run has ended. Without a solver, a run ends at its start."""
+    """Mark the places whose run has ended. Without a solver, a run ends at its start."""
     assert state.places is not None
     return state.places.is_taken if plan.solver is None else _descent.have_ended(plan, state)
 
 
 def is_wanted(plan: Plan, state: State) -> Array:
-    """Whether a run has ended, or there is a population to watch."""
+    """Say whether a run has ended, or there is a population to watch."""
     is_due = jnp.zeros((), bool) if state.places is None else _have_ended(plan, state).any()
     if plan.sampler is not None and plan.has_restarts:
         return is_due | ~_state.is_over(plan, state)
@@ -31,7 +31,7 @@ def is_wanted(plan: Plan, state: State) -> Array:
 
 
 def judged(plan: Plan, old: State) -> State:
-    """The state with all that has ended in the archive, and its places free."""
+    """Move all that has ended into the archive, free its places, and restart a spent population."""
     state, parts, places = old, [], old.places
     if places is not None:
         has_ended = stored(_have_ended(plan, old))
@@ -64,7 +64,7 @@ def judged(plan: Plan, old: State) -> State:
 
 
 def _ends_of_runs(plan: Plan, state: State, has_ended: Array) -> tuple[Entry, Array, Array]:
-    """The entry of each place, whether it is new, and whether it counts as a whole run.
+    """Return the entry of each place, whether it is new, and whether it counts as a whole run.
 
     A start that no solver has taken further does not, nor does a run that the limits cut short.
     """
@@ -92,7 +92,7 @@ def _with_futile_evals(state: State, ends: Entry, has_ended: Array) -> State:
 
 
 def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry]:
-    """The state with the population's progress noted, and its entry, of status 0 if it goes on."""
+    """Note the population's progress, and return its entry too, of status 0 if it goes on."""
     if not plan.has_restarts:
         return state, _population.entry(plan, state)
     restart, entry = _restarts.judged(plan, state)
@@ -100,7 +100,7 @@ def _with_population_judged(plan: Plan, state: State) -> tuple[State, Entry]:
 
 
 def _still_unsearched(domain: Domain, state: State, ends: Array, are_whole: Array) -> Array | None:
-    """The options that no run has searched, after the runs that `are_whole` have their `ends`."""
+    """Strike off the options in which the runs that `are_whole` have their `ends`."""
     if state.is_unsearched is None:
         return None
     size, options = domain.layout.size, np.arange(state.is_unsearched.shape[1])

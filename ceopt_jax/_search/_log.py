@@ -54,7 +54,7 @@ class Record(NamedTuple):
 
 
 def empty(plan: Plan) -> Log:
-    """The log of a start before its first step."""
+    """Return the log of a start before its first step."""
     return _blank(plan, plan.history_length, plan.trials_length)
 
 
@@ -72,7 +72,7 @@ def _blank(plan: Plan, iterations: int, evaluations: int) -> Log:
 
 
 def nothing(plan: Plan) -> Record:
-    """A record with no rows."""
+    """Return a record with no rows."""
     rows = _blank(plan, 0, 0)
     return Record(jax.tree.map(lambda _: jnp.zeros(0, jnp.int32), rows), rows)
 
@@ -82,7 +82,7 @@ def joined(records: list[Record]) -> Record:
 
 
 def of_those(are_kept: Array, records: Record) -> Record:
-    """One record of several along the first axis, without the rows of those that are not kept."""
+    """Join records along their first axis, without the rows of those that are not kept."""
     positions = jax.tree.map(lambda at: jnp.where(are_kept[:, None], at, NOWHERE), records[0])
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), Record(positions, records.rows))
 
@@ -94,7 +94,7 @@ def written(log: Log, record: Record) -> Log:
 def of_batch(
     plan: Plan, old: State, new: State, batch: Batch, table: Array, elite: Array | None = None
 ) -> Record:
-    """The rows of the batch that led from `old` to `new`. `elite` weighs its samples."""
+    """Return the rows of the batch that led from `old` to `new`. `elite` weighs its samples."""
     record = of_trials(plan, old, new.nit, batch.points, table, jnp.ones((), bool))
     if not plan.history_length:
         return record
@@ -107,7 +107,7 @@ def of_batch(
 
 
 def of_local_step(plan: Plan, old: State, new: State, requests: Request, tables: Array) -> Record:
-    """The rows of a step of the local searches. The steps of `Local` are its iterations."""
+    """Return the rows of a step of the local searches. The steps of `Local` are its iterations."""
     record = of_trials(plan, old, new.nit, requests.points, tables, requests.is_running)
     if not (plan.is_local and plan.history_length):
         return record
@@ -126,7 +126,7 @@ def _with_row(record: Record, state: State, row: History) -> Record:
 
 
 def _at(domain: Domain, best: Point) -> Summary:
-    """What stands for the distribution in the history of a search that has none."""
+    """Return what stands for the distribution in the history of a search that has none."""
     layout, probs = domain.layout, None
     if layout.option_counts:
         picks = best.x[layout.size :]
@@ -137,7 +137,7 @@ def _at(domain: Domain, best: Point) -> Summary:
 def of_trials(
     plan: Plan, old: State, nit: Array, points: Array, table: Array, is_new: Array
 ) -> Record:
-    """The trials that follow those of the state `old`, and belong to iteration `nit`.
+    """Return the trials that follow those of the state `old`, and belong to iteration `nit`.
 
     The arrays have a column for each point, after any axis that `is_new` has too.
     """

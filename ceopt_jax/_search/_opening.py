@@ -22,7 +22,7 @@ _ROUNDINGS = 100  # of the value, within which a probe has shown no response at 
 
 
 def is_due(plan: Plan, state: State) -> Array:
-    """Whether the opening has batches left, for which all other sampling waits."""
+    """Say whether the opening has batches left, for which all other sampling waits."""
     return state.nit < plan.limits.opening if plan.has_opening else jnp.zeros((), bool)
 
 
@@ -31,7 +31,7 @@ def is_wanted(plan: Plan, state: State) -> Array:
 
 
 def points(plan: Plan, state: State) -> Batch:
-    """The next batch of the opening. Random points around the initial mean fill it up."""
+    """Return the next batch of the opening. Random points around the initial mean fill it up."""
     domain, draw = plan.domain, _state.draw(plan, state)
     mean, reach = _population.summary(plan, state).mean, math.sqrt(3) * domain.spread
     drawn = _regions.around(domain, mean, reach).points(domain, draw.bits)
@@ -43,7 +43,7 @@ def points(plan: Plan, state: State) -> Batch:
 
 
 def keep_best(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
-    """The state after a batch of the opening."""
+    """Take in a batch of the opening: keep its best point, and size the variables by it."""
     state, values = _population.keep_best(plan, old, batch, table)
     population = present(state.population)
     if population.average is not None:
@@ -65,7 +65,7 @@ def _is_calibrating(plan: Plan, state: State) -> Array:
 
 
 def _column_of_each_variable(plan: Plan, state: State) -> Array:
-    """Where the probe of each variable lies in this batch. Column 0 is `x0` itself."""
+    """Return where the probe of each variable lies in this batch. Column 0 is `x0` itself."""
     variables = lax.iota(jnp.int32, plan.domain.layout.size)
     return variables + 1 - (state.nit - plan.given_batches) * (plan.width - 1)
 
@@ -82,7 +82,7 @@ def _probes(plan: Plan, state: State) -> Array:
 
 
 def _narrowed(plan: Plan, state: State, fun: Array) -> SamplerState:
-    """The sampler begun anew, as narrow as its guess in each variable that responded strongly."""
+    """Begin the sampler anew, as narrow as its guess in each variable that responded strongly."""
     assert plan.sampler is not None
     responses, run = abs(fun - fun[0]), _population.summary(plan, state)
     is_clear = responses > _ROUNDINGS * float(jnp.finfo(fun.dtype).eps) * abs(fun[0])

@@ -49,7 +49,7 @@ class Penalties(NamedTuple):
 
 
 def _spread(values: Array) -> Array:
-    """Per row, about the deviation of normal values, but unmoved by a few enormous ones.
+    """Estimate each row's deviation, in a way that a few enormous values do not move.
 
     It is the geometric mean of the differences between samples, and zero for a flat row.
     """
@@ -63,7 +63,7 @@ def _spread(values: Array) -> Array:
 def _like_the_best(
     setting: Setting, points: Array, table: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """The samples with the integers and choices of the best one, once those are common.
+    """Return the samples with the integers and choices of the best one, once those are common.
 
     A discrete step moves a constraint so far that the outer loop would see nothing of the reals.
     """
@@ -95,14 +95,14 @@ def init(setting: Setting, lagrangian: Lagrangian, width: int) -> Penalties:
 
 
 def _unheld(setting: Setting, constraints: Array) -> Array:
-    """The constraints with zeros for linear equalities, of which only rounding would be seen."""
+    """Put zeros for the linear equalities, of which only rounding would be seen."""
     if setting.projection is None:
         return constraints
     return jnp.where(setting.projection.holds(setting.num_constraints)[:, None], 0, constraints)
 
 
 def penalised(setting: Setting, form: str, penalties: Penalties | None, values: Values) -> Array:
-    """The merit of each sample: the augmented Lagrangian, and infinite for a failed one."""
+    """Return the merit of each sample: the augmented Lagrangian, and infinite for a failed one."""
     fun = _selection.last_if_not_finite(values.fun)
     if penalties is None:
         return fun
@@ -117,7 +117,7 @@ def penalised(setting: Setting, form: str, penalties: Penalties | None, values: 
 def with_batch(
     setting: Setting, old: Penalties, points: Array, values: Values, elite: Array
 ) -> Penalties:
-    """The penalties with the batch on which their next update rests, unless another follows."""
+    """Keep the batch on which the next update of the penalties rests, unless another follows."""
     table = jnp.concatenate([values.fun[None], _unheld(setting, values.constraints)])
     table, elite = _like_the_best(setting, points, table, elite)
     return old._replace(elite=elite, table=table, waited=old.waited + 1)

@@ -150,7 +150,10 @@ class Plan:
         return self.num_starts * self.draws < _LARGEST_SMALL
 
     def evals_left(self, nit: Array, local_evals: Array) -> Array:
-        """How many more evaluations local searches may make. A budget past 2**30 counts as that."""
+        """Say how many more evaluations local searches may make.
+
+        A budget past 2**30 counts as that.
+        """
         iterations = jnp.minimum(self.limits.last_iteration - nit, _MOST_EVALS_LEFT // self.width)
         unused = jnp.where(self.limits.has_budget, iterations * self.width, 0)
         return unused + (self.limits.spare_evals - local_evals)

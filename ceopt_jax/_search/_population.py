@@ -25,6 +25,7 @@ _SHARE_OF_THE_GAIN = 1e-3  # of all that the search has gained, which is no othe
 
 
 def begin(plan: Plan, start: Start, clock: Clock, restart: Restart | None = None) -> Population:
+    """Begin a population at `start`, with no point evaluated yet."""
     assert plan.sampler is not None
     best = unevaluated(plan.domain.first, plan.setting.num_constraints)
     return Population(
@@ -45,13 +46,13 @@ def summary(plan: Plan, state: State) -> Summary:
 
 
 def sample(plan: Plan, state: State) -> Batch:
-    """The next batch of the population, a point in each column."""
+    """Draw the next batch of the population, a point in each column."""
     sampler, draw = present(state.population).sampler, _state.draw(plan, state)
     return repaired(plan.setting, present(plan.sampler).ask(plan.setting, sampler, draw))
 
 
 def repaired(setting: Setting, batch: Batch) -> Batch:
-    """The batch on any linear equalities, and with inactive variables at one fixed value."""
+    """Move the batch onto any linear equalities, and its inactive variables to one fixed value."""
     domain, points = setting.domain, batch.points
     if setting.projection is not None:
         values = points[: domain.layout.size]
@@ -64,7 +65,7 @@ def repaired(setting: Setting, batch: Batch) -> Batch:
 
 
 def allowed_violations(setting: Setting, scales: Array, x: Array) -> Array:
-    """The violation that each constraint is allowed near `x`.
+    """Return the violation that each constraint is allowed near `x`.
 
     Linear equalities have a known Jacobian, and so are excused their rounding.
     """
@@ -77,6 +78,7 @@ def allowed_violations(setting: Setting, scales: Array, x: Array) -> Array:
 def _constraint_scales(
     setting: Setting, best: Point, known: Array, points: Array, constraints: Array
 ) -> Array:
+    """Estimate the scale of each constraint from a batch, given those `known` so far."""
     domain, x = setting.domain, points[:, 0]
     if points.shape[1] == 1:  # a poor partner, since both may lie on the constraint
         points = jnp.column_stack([best.x, points])
@@ -166,7 +168,7 @@ def update_penalties(plan: Plan, state: State) -> State:
 
 
 def entry(plan: Plan, state: State, status: Array | None = None) -> Entry:
-    """The population as a run that ends now, with its sampler's `status` unless one is given."""
+    """Make an entry of the population, with its sampler's `status` unless one is given."""
     setting, population, highest = plan.setting, present(state.population), state.scales.highest
     run, best = summary(plan, state), population.best
     status, multipliers = run.status if status is None else status, jnp.zeros_like(best.constraints)

@@ -28,10 +28,9 @@ _LATE_DIGIT = 1024  # it barely moves a uniform number, so it is free to choose 
 
 
 def of_run(plan: Plan, number: Array, best: Array, has_optimum: Array) -> tuple[Array, Turn]:
-    """The draws of the run with this `number` in a fit in rounds, as columns.
+    """Draw the points of the run with this `number` in a fit in rounds, and return its turn.
 
-    Also returns whether the run goes by its variables' own sizes, and whether it owes nothing to
-    the `best` point so far.
+    The points are columns. The run may perturb the `best` point so far, if it `has_optimum`.
     """
     domain, size, count = plan.domain, plan.domain.layout.size, plan.width // plan.num_runs
     turn, num_lots = (
@@ -52,6 +51,7 @@ def of_run(plan: Plan, number: Array, best: Array, has_optimum: Array) -> tuple[
 
 
 def are_wanted(plan: Plan, state: State) -> Array:
+    """Say whether a place is free, and the search may spend a batch on filling it."""
     assert state.places is not None
     has_place = ~state.places.is_taken.all()
     if plan.sampler is not None and not plan.is_dense:
@@ -71,7 +71,7 @@ def _turns(plan: Plan, state: State, numbers: Array) -> Turn:
 
 
 def points(plan: Plan, state: State) -> Batch:
-    """The batch of proposals. Column i belongs to hand `i % num_runs`."""
+    """Draw a batch of proposals. Column i belongs to hand `i % num_runs`."""
     domain, draw, total = plan.domain, _state.draw(plan, state), plan.domain.layout.point_size
     # A local search mends the reals after a discrete move, so all draws of a run share that move.
     count = plan.num_runs if plan.solver else plan.width
@@ -108,7 +108,7 @@ def points(plan: Plan, state: State) -> Batch:
 
 
 def choose(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
-    """The state with a start in each free place: the best of the draws that its run was dealt."""
+    """Give each free place a start: the best of the draws that its run was dealt."""
     setting, count, (highest, scales), places = plan.setting, plan.num_runs, old.scales, old.places
     assert places is not None and old.record is not None
     allowed = _population.allowed_violations(setting, scales, batch.points[:, 0])

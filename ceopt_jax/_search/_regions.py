@@ -23,12 +23,15 @@ class Region(NamedTuple):
     picks: Array  # (choices, points): the option of each choice; negative where it is drawn
 
     def points(self, domain: Domain, bits: Array) -> Array:
-        """A point for each column of random words."""
+        """Return a point for each column of random words."""
         # The lowest bit barely moves a uniform number, so it is free to choose a sign.
         return self.at(domain, uniform(bits), bits[: domain.layout.size] & 1 == 1)
 
     def at(self, domain: Domain, shares: Array, is_flipped: Array) -> Array:
-        """A point for each column of uniform `shares`. `is_flipped` is the sign of a magnitude."""
+        """Return a point for each column of uniform `shares`.
+
+        `is_flipped` is the sign of a magnitude.
+        """
         layout, size = domain.layout, domain.layout.size
         evenly = self.lower + shares[:size] * (self.upper - self.lower)
         is_negative = is_flipped & (domain.lower < 0)[:, None]
@@ -44,7 +47,7 @@ class Region(NamedTuple):
 
 
 def around(domain: Domain, centre: Array, reach: Array) -> Region:
-    """All within `reach` of the search coordinates `centre`, with any options."""
+    """Return all within `reach` of the search coordinates `centre`, with any options."""
     lower, upper = (
         jnp.clip(side, domain.lower, domain.upper)[:, None]
         for side in (centre - reach, centre + reach)
@@ -54,7 +57,7 @@ def around(domain: Domain, centre: Array, reach: Array) -> Region:
 
 
 def box_lengths(domain: Domain, at: Array) -> Array:
-    """The widths of the box. On an open side, a range that grows as the search travels."""
+    """Return the widths of the box. On an open side, a range that grows as the search travels."""
     distance = jnp.where(domain.is_open, abs(at - domain.centre), 0)
     # Those without a guess go by the farthest.
     is_blind = domain.is_open & ~domain.placed[: len(at)] & ~domain.layout.is_log
@@ -63,7 +66,7 @@ def box_lengths(domain: Domain, at: Array) -> Array:
 
 
 def lengths_at(domain: Domain, at: Array, is_relative: Array | bool, multiple: float = 4) -> Array:
-    """The widths of the box or, if `is_relative`, a `multiple` of each variable's size if less.
+    """Return the box's widths or, if `is_relative`, a `multiple` of each variable's size if less.
 
     The second suits bounds that are far too loose.
     """
@@ -72,13 +75,13 @@ def lengths_at(domain: Domain, at: Array, is_relative: Array | bool, multiple: f
 
 
 def box_around(domain: Domain, at: Array) -> tuple[Array, Array]:
-    """The box, closed on its open sides."""
+    """Return the box, closed on its open sides."""
     reach = jnp.where(domain.is_open, box_lengths(domain, at) / 2, jnp.inf)
     return jnp.maximum(domain.lower, at - reach), jnp.minimum(domain.upper, at + reach)
 
 
 def log_magnitudes(domain: Domain, decades: Array) -> tuple[Array, Array]:
-    """The logarithms of the least and the largest magnitudes that a log-uniform draw covers."""
+    """Return the logarithms of the least and the largest magnitudes of a log-uniform draw."""
     tiny, depth = jnp.finfo(domain.dtype).tiny, math.log(10) * decades
     edge = jnp.log(jnp.maximum(jnp.maximum(abs(domain.lower), abs(domain.upper)), tiny))
     spread = jnp.log(jnp.maximum(domain.spread, tiny))

@@ -45,7 +45,7 @@ def first(dtype: np.dtype) -> Restart:
 
 
 def judged(plan: Plan, state: State) -> tuple[Restart, Entry]:
-    """The population's progress so far, and its entry, whose status is 0 if it is to go on."""
+    """Note the population's progress, and make its entry, whose status is 0 if it is to go on."""
     setting, population, highest = plan.setting, present(state.population), state.scales.highest
     run, old, best = _population.summary(plan, state), present(population.restart), population.best
     fun, is_real = _sameness.feasible_value(best), plan.domain.is_real
@@ -83,7 +83,7 @@ def _patience(setting: Setting) -> int:
 def _known_optimum(
     domain: Domain, entries: Entry, best: Point, run: Summary
 ) -> tuple[Entry, Array]:
-    """An optimum of the archive on which the population is closing in, and whether there is one.
+    """Find an optimum of the archive on which the population is closing in, and say if any is.
 
     Its last digits would take as long again, and show nothing new.
     """
@@ -104,7 +104,10 @@ def _known_optimum(
 def _status_if_stuck(
     setting: Setting, run: Summary, highest: Array, patience: Array | int
 ) -> Array:
-    """Rounding can keep a population from its tolerances. Stuck that close, it has converged."""
+    """Choose the status of a population that is stuck.
+
+    Rounding can keep a population from its tolerances. Stuck that close, it has converged.
+    """
     domain, trend = setting.domain, present(run.trend)
     is_sound = (trend.level < jnp.inf) & (trend.infeasible_for <= patience)
     level = jnp.where(is_sound, trend.level, 0)
@@ -119,7 +122,7 @@ def _status_if_stuck(
 
 
 def _around(domain: Domain, x: Array, lengths: Array, share: Array | float) -> tuple[Array, ...]:
-    """The mean, spread and options of a population at `x`.
+    """Return the mean, spread and options of a population at `x`.
 
     One whose spread went by the size of a variable near zero would converge without moving it.
     """
@@ -128,7 +131,7 @@ def _around(domain: Domain, x: Array, lengths: Array, share: Array | float) -> t
 
 
 def _probabilities(layout: Layout, picks: Array, is_whole: Array, lots: Array) -> Array:
-    """The chances of the options in a new population, which leans to `picks` unless `is_whole`.
+    """Set the options' chances in a new population, which leans to `picks` unless `is_whole`.
 
     An option with variables of its own looks poor until they have been searched, and would lose to
     one without. So a population keeps to the options that it begins with: a small one in all such
@@ -142,7 +145,7 @@ def _probabilities(layout: Layout, picks: Array, is_whole: Array, lots: Array) -
 
 
 def following(plan: Plan, state: State) -> Population:
-    """The next population, for a state whose archive already holds the end of the last."""
+    """Begin the next population, once the archive holds the end of the last."""
     domain, layout, best = plan.domain, plan.domain.layout, state.archive.best
     population = present(state.population)
     old, age = present(population.restart), population.age

@@ -68,12 +68,12 @@ def turns(numbers: Array, has_optimum: Array | bool, has_population: bool) -> Tu
 
 
 def lengths(domain: Domain, x: Array, is_relative: Array) -> Array:
-    """A typical size for each search coordinate, for a run that begins at the point `x`."""
+    """Return a typical size for each search coordinate, for a run that begins at the point `x`."""
     return _regions.lengths_at(domain, domain.coordinates(x), is_relative, _LOCAL_MULTIPLE)
 
 
 def parent_among(entries: Entry, lot: Array) -> Array:
-    """A point of the archive, by a uniform random number. Its cube favours the best rows."""
+    """Pick a point of the archive by a uniform random number. Its cube favours the best rows."""
     used = jnp.sum(entries.point.violation < jnp.inf).astype(lot.dtype)
     return entries.point.x[jnp.minimum(used * lot**3, len(entries.hits) - 1).astype(jnp.int32)]
 
@@ -149,7 +149,10 @@ def region(
 
 
 def _chosen(domain: Domain, parent: Array, order: Array, more: Array) -> Array:
-    """The few entries of a point that change. A discrete one is likelier: it moves no other way."""
+    """Return the few entries of a point that change.
+
+    A discrete one is likelier: it moves no other way.
+    """
     is_free = jnp.pad(
         domain.low < domain.high, (0, len(order) - len(domain.low)), constant_values=True
     )
@@ -161,7 +164,7 @@ def _chosen(domain: Domain, parent: Array, order: Array, more: Array) -> Array:
 
 
 def _neighbour(domain: Domain, x: Array, sides: Array) -> Array:
-    """The next integer up or down, whichever the bounds allow, in search coordinates."""
+    """Return the next integer up or down, whichever the bounds allow, in search coordinates."""
     values = x[: len(sides)]
     is_up = ((sides > 0.5) | (values <= domain.low)) & (values < domain.high)
     return domain.coordinates(jnp.clip(values + jnp.where(is_up, 1, -1), domain.low, domain.high))
@@ -170,7 +173,7 @@ def _neighbour(domain: Domain, x: Array, sides: Array) -> Array:
 def _swapped(
     domain: Domain, here: Array, low: Array, high: Array, order: Array
 ) -> tuple[Array, Array]:
-    """`here` with two integers exchanged, which keeps many sums, and whether that changed it."""
+    """Exchange two integers of `here`, which keeps many sums, and say whether that changed it."""
     if domain.layout.is_integer.sum() < 2:
         return here, jnp.zeros((), bool)
     shares = (here - low) / jnp.where(low < high, high - low, 1)

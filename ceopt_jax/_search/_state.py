@@ -72,7 +72,7 @@ class Places(NamedTuple):
     def with_starts(
         self, is_new: Array, starts: tuple[Point, Array, Array, Array, Array]
     ) -> "Places":
-        """The places with these `starts`, which are their first five fields, wherever `is_new`."""
+        """Put these `starts`, which are the first five fields, wherever `is_new`."""
         old = self.start, self.lengths, self.is_independent, self.is_taken, self.is_waiting
         return Places(*select(is_new, starts, old), self.steps, self.runs, self.checks)
 
@@ -99,7 +99,7 @@ class State(NamedTuple):
 
 
 def incumbent(state: State) -> Point:
-    """The best point of the population and the runs."""
+    """Return the best point of the population and the runs."""
     if state.record is None:
         return present(state.population).point
     if state.population is None:
@@ -113,14 +113,14 @@ def _best_where(counts: Array, points: Point) -> Point:
 
 
 def best_under_way(places: Places) -> Point:
-    """The best point of the runs that are not in the archive yet."""
+    """Return the best point of the runs that are not in the archive yet."""
     if places.runs is None:
         return _best_where(places.is_taken, places.start)
     return _best_where(places.is_taken, select(places.is_waiting, places.start, places.runs.best))
 
 
 def reviewed(plan: Plan, state: State) -> State:
-    """The state with its `record` and `is_known` brought up to date."""
+    """Bring the state's `record` and `is_known` up to date."""
     if state.record is None:
         return state
     record, places = state.archive.best.point, state.places
@@ -133,6 +133,7 @@ def reviewed(plan: Plan, state: State) -> State:
 
 
 def _is_known(plan: Plan, state: State) -> Array:
+    """Say whether the runs have met the stopping rule, and nothing unheard can upset it."""
     if plan.is_local:
         return state.archive.runs > 0
     if not plan.has_proposals:  # under noise, no two runs agree
@@ -147,30 +148,31 @@ def _is_known(plan: Plan, state: State) -> Array:
 
 
 def is_unrefined(state: State) -> Array:
-    """Whether the population holds a point that is clearly better than any run has had."""
+    """Say whether the population holds a point that is clearly better than any run has had."""
     precision = state.archive.best.precision
     return _sameness.leads(present(state.population).point, present(state.record), 2 * precision)
 
 
 def has_converged(plan: Plan, state: State) -> Array:
+    """Say whether the sampler has met its own tests of convergence."""
     return (
         present(plan.sampler).summary(plan.setting, present(state.population).sampler).status != 0
     )
 
 
 def evals_left(plan: Plan, state: State) -> Array:
-    """How many evaluations this start's local searches may still make."""
+    """Say how many evaluations this start's local searches may still make."""
     return plan.evals_left(state.nit, state.local_evals)
 
 
 def is_out_of_budget(plan: Plan, state: State) -> Array:
-    """Whether the limits allow no further iteration."""
+    """Say whether the limits allow no further iteration."""
     is_last = state.nit >= plan.limits.last_iteration
     return is_last | (plan.limits.has_budget & (evals_left(plan, state) < plan.width))
 
 
 def is_late(plan: Plan, state: State) -> Array:
-    """Whether another iteration would eat into what the budget keeps for a last local search."""
+    """Say whether another iteration would eat into what is kept for a last local search."""
     return plan.limits.has_budget & (evals_left(plan, state) - plan.width < plan.limits.reserve)
 
 
@@ -179,7 +181,7 @@ def meets_target(plan: Plan, point: Point) -> Array:
 
 
 def is_over(plan: Plan, state: State) -> Array:
-    """Whether the start is to draw no more points. Runs that are under way may still go on."""
+    """Say whether the start is to draw no more points. Runs that are under way may still go on."""
     is_done = meets_target(plan, incumbent(state)) | (state.stall >= plan.limits.max_stall)
     if plan.sampler is not None and not plan.has_restarts:
         return is_done | is_out_of_budget(plan, state) | has_converged(plan, state)
@@ -187,7 +189,7 @@ def is_over(plan: Plan, state: State) -> Array:
 
 
 def wants_refining(plan: Plan, state: State) -> Array:
-    """Whether the best point of the population is to get a local search, once a place is free.
+    """Say whether the best point of the population is to get a local search, once a place is free.
 
     Without restarts it gets one at the end, or while the budget still pays for one.
     """
@@ -199,7 +201,7 @@ def wants_refining(plan: Plan, state: State) -> Array:
 
 
 def may_sample(plan: Plan, state: State) -> Array:
-    """Whether the start may draw another batch. The end of a budget goes to its runs first."""
+    """Say whether the start may draw another batch. The end of a budget goes to its runs first."""
     if plan.solver is None or state.places is None:
         return ~is_over(plan, state)
     has_run = state.places.is_taken.any()
@@ -209,6 +211,7 @@ def may_sample(plan: Plan, state: State) -> Array:
 
 
 def clock(plan: Plan, state: State) -> Clock:
+    """Tell a sampler where the start has got to, and what share of its budget is spent."""
     nit, evals, allowed = (
         count.astype(plan.domain.dtype)
         for count in (state.nit, state.local_evals, plan.limits.last_iteration)
@@ -218,23 +221,23 @@ def clock(plan: Plan, state: State) -> Clock:
 
 
 def draw(plan: Plan, state: State) -> Draw:
-    """The random words of the next batch."""
+    """Return the random words of the next batch."""
     return Draw.of(plan.setting, clock(plan, state), plan.width)
 
 
 def noise_key(plan: Plan, state: State) -> Array | None:
-    """The key that a stochastic objective gets for all points of the next batch."""
+    """Return the key that a stochastic objective gets for all points of the next batch."""
     # A grid compares each point with all others, which is fairest under one key.
     turn = 0 * state.nit if plan.is_grid else state.nit
     return _random.noise_key(state.key, turn) if plan.repeats else None
 
 
 def counted(old: State, new: State, iterations: Array | int) -> State:
-    """The state `new`, which came from `old` in so many iterations, with those counted."""
+    """Add `iterations` to the counters of `new`, and reset its stall if it has beaten `old`."""
     stall = jnp.where(beats(incumbent(new), incumbent(old)), 0, old.stall + iterations)
     return new._replace(nit=old.nit + iterations, stall=stall)
 
 
 def after_batch(old: State, new: State, batch: Batch) -> State:
-    """The state `new`, which came from `old` by one evaluated batch, with that counted."""
+    """Count the batch that led from `old` to `new` as an iteration, unless its fidelity is low."""
     return counted(old, new, 1 if batch.is_at_high is None else batch.is_at_high.astype(jnp.int32))

@@ -51,30 +51,30 @@ Answering = Callable[[State, Batch | Request], Array | Reply]
 
 
 def written_out(steps: Round) -> Iterator[Step]:
-    """The steps of a round one by one, with every repeat."""
+    """Yield the steps of a round one by one, with every repeat."""
     for step in steps:
         yield from written_out(step.times * step.steps) if isinstance(step, Repeat) else (step,)
 
 
 def kinds(steps: Round) -> list[Step]:
-    """The different steps of a round."""
+    """Return the different steps of a round."""
     return list(dict.fromkeys(written_out(steps)))
 
 
 def wishes(steps: Round, plan: Plan, state: State) -> Array:
-    """Whether the start wants each of the `kinds` of steps. If it wants none, it has ended."""
+    """Say whether the start wants each of the `kinds` of steps. If it wants none, it has ended."""
     return jnp.stack([step.is_wanted(plan, state) for step in kinds(steps)]) & is_real(plan, state)
 
 
 def is_real(plan: Plan, state: State) -> Array:
-    """Whether the start has valid input, and is not padding that evens out the devices."""
+    """Say whether the start has valid input, and is not padding that evens out the devices."""
     return plan.is_searchable & (state.number < plan.num_starts)
 
 
 def take(
     steps: Round, answer: Answering, idling: Idling, plan: Plan, state: State
 ) -> tuple[State, Record]:
-    """The state after the `steps`, and what they add to the log, as one pure function."""
+    """Take the `steps` as one pure function, and return what they add to the log too."""
     records = []
     for step in steps:
         times, inner = step if isinstance(step, Repeat) else (1, (step,))
@@ -86,6 +86,7 @@ def take(
 def _repeated(
     steps: Round, times: int, answer: Answering, idling: Idling, plan: Plan, state: State
 ) -> tuple[State, Record]:
+    """Take the `steps` so many `times`, in passes that a start may leave out."""
     step = steps[0] if len(steps) == 1 else None
 
     def once(state: State) -> tuple[State, Record]:

@@ -16,7 +16,7 @@ from ._steps import Evaluation, Repeat, Round, Update
 
 
 def cross_entropy(plan: Plan) -> Round:
-    """The paper's method: iterations of one population, inside the loop of its penalties."""
+    """List the paper's method: iterations of one population, inside the loop of its penalties."""
     if not plan.has_penalties:
         return (Repeat(plan.iterations, (ITERATE,)),)
     outer_step = Repeat(_penalties.PERIOD, (ITERATE,)), UPDATE_PENALTIES
@@ -25,7 +25,7 @@ def cross_entropy(plan: Plan) -> Round:
 
 
 def learn(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Record]:
-    """The second half of an iteration: rank an evaluated batch, and refit the population to it."""
+    """Rank an evaluated batch and refit the population to it: the second half of an iteration."""
     state, values = _population.keep_best(plan, old, batch, table)
     values = _population.penalised(plan, state, values)
     state, elite = _population.refit(plan, state, batch, values)
@@ -34,7 +34,7 @@ def learn(plan: Plan, old: State, batch: Batch, table: Array) -> tuple[State, Re
 
 
 def wants_iteration(plan: Plan, state: State) -> Array:
-    """Whether the population is to be sampled. One that has converged waits to be replaced."""
+    """Say whether the population is to be sampled. One that has converged waits to be replaced."""
     is_waiting = _state.has_converged(plan, state) | _population.wants_new_penalties(plan, state)
     return _state.may_sample(plan, state) & ~_opening.is_due(plan, state) & ~is_waiting
 
@@ -49,7 +49,7 @@ JUDGE = Update(_judging.is_wanted, _judging.judged)
 
 
 def search_round(plan: Plan) -> Round:
-    """The steps of a round, without those of the parts that the plan lacks.
+    """List the steps of a round, without those of the parts that the plan lacks.
 
     `Classic` has only a population, `Local` only a solver, and a plain fit all but a population.
     """

@@ -25,7 +25,7 @@ def constant(name: str, is_filled: np.ndarray, value: object) -> Cells:
 
 
 def merged(cells: Iterable[Cells]) -> tuple[np.ndarray | dict[str, np.ndarray], list[str]]:
-    """One column, or a dict of them by name, and the kind of each."""
+    """Return one column, or a dict of them by name, and the kind of each."""
     groups: dict[str, list[Cells]] = {}
     for part in cells:
         groups.setdefault(part.name, []).append(part)
@@ -60,7 +60,7 @@ def _kind(group: list[Cells]) -> str:
 
 
 def _column(group: list[Cells]) -> np.ndarray:
-    """Floats with NaN where it is empty, or else objects with `None`."""
+    """Merge cells into a column of floats with NaN where it is empty, or of objects with `None`."""
     filled = [part for part in group if not _is_none(part)]
     if _is_numeric(group):
         column = np.full(filled[0].values.shape, np.nan)

@@ -149,7 +149,10 @@ class Layout:
         return jax.tree.unflatten(self.tree, leaves)
 
     def unflatten(self, point: EitherArray, options: Sequence[EitherArray] | None = None) -> PyTree:
-        """The user's pytree, along any leading axes. Without `options`, entries are spreads."""
+        """Return the user's pytree, along any leading axes.
+
+        Without `options`, entries are spreads.
+        """
         batch = point.shape[:-1]
         offset, choice, leaves = 0, 0, []
         grids = iter(() if options is None else options[len(self.option_counts) :])
@@ -208,7 +211,7 @@ class Domain:
         return replace(self, given=(points.astype(self.dtype), masks))
 
     def scattered(self, count: int) -> np.ndarray:
-        """Points around the centre of a concrete domain, a row each and always the same."""
+        """Return points around the centre of a concrete domain, a row each and always the same."""
         layout = self.layout
         draws = np.random.default_rng(0).uniform(-1, 1, (count, layout.size))
         moved = np.clip(self.centre + draws * self.spread, self.lower, self.upper)
@@ -223,7 +226,7 @@ class Domain:
         return self.low.dtype
 
     def in_float64(self) -> "Domain":
-        """The domain for values that need float64. Points stay those that `point_dtype` holds."""
+        """Widen the domain for values in float64. Points stay those that `point_dtype` holds."""
 
         def widened(vector: Array) -> Array:
             return vector.astype(np.float64) if vector.dtype == self.dtype else vector
@@ -240,7 +243,7 @@ class Domain:
         return (self.low < self.high) & ~self.layout.is_integer
 
     def is_active(self, points: EitherArray) -> Array:
-        """Which entries reach the user's functions. `points` is point_size x samples."""
+        """Return which entries reach the user's functions. `points` is point_size x samples."""
         is_active = namespace(points).ones(points.shape, bool)
         for level in self.layout.conditions:
             needed = level[:, 1:].astype(points.dtype)
@@ -248,14 +251,14 @@ class Domain:
         return is_active
 
     def canonical(self, points: EitherArray) -> Array:
-        """`points` with each inactive entry at one fixed value, so that equal ones are equal."""
+        """Set each inactive entry of `points` to a fixed value, so equal points are equal."""
         if not self.layout.is_conditional:
             return points  # type: ignore[return-value]
         fixed = self.first[:, None].astype(points.dtype)
         return namespace((points, fixed)).where(self.is_active(points), points, fixed)
 
     def values(self, coordinates: Array) -> Array:
-        """The user's units, a row per variable, for search coordinates within the bounds."""
+        """Return the user's units, a row per variable, for search coordinates within the bounds."""
         is_log, is_integer = self.layout.is_log[:, None], self.layout.is_integer[:, None]
         values = coordinates
         if is_log.any():
@@ -283,7 +286,7 @@ class Domain:
         return jnp.clip(jnp.where(is_log, logs, values), self.lower, self.upper)
 
     def keep_integers_moving(self, mean: Array, std: Array) -> Array:
-        """`std`, raised where an integer would otherwise stop changing."""
+        """Return `std`, raised where an integer would otherwise stop changing."""
         layout = self.layout
         if not layout.is_integer.any():
             return std

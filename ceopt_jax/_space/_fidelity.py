@@ -45,7 +45,7 @@ class Fidelity:
 
 
 def misplaced(fidelity: Fidelity) -> TypeError:
-    """The error for a `Fidelity` anywhere but in the space of an eager call."""
+    """Return the error for a `Fidelity` anywhere but in the space of an eager call."""
     return TypeError(
         f"space: {fidelity} works only as a leaf of the space of ce.minimize or ce.maximize, "
         f"outside any Choice, and not under jit, vmap or grad"
@@ -53,7 +53,7 @@ def misplaced(fidelity: Fidelity) -> TypeError:
 
 
 def rungs(fidelity: Fidelity) -> list[int]:
-    """The fidelities that are used: from `low` to `high`, in equal ratios."""
+    """Return the fidelities that are used: from `low` to `high`, in equal ratios."""
     low, high = fidelity.low, fidelity.high
     count = min(1 + max(round(math.log(high / low, REDUCTION)), 1), _MOST_RUNGS)
     return sorted({low, high, *map(round, np.geomspace(low, high, count)[1:-1].tolist())})

@@ -12,7 +12,7 @@ from ._domain import Condition, Domain, Layout, Leaf
 
 
 def count(domain: Domain) -> float:
-    """An int, or infinity if a variable is real, a bound is traced, or it passes 2**64."""
+    """Count the points: infinity if a variable is real, a bound is traced, or it passes 2**64."""
     if _checks.is_traced((domain.low, domain.high)):
         return math.inf
     widths = np.asarray(domain.high, float) - np.asarray(domain.low, float) + 1
@@ -35,7 +35,7 @@ def count(domain: Domain) -> float:
 
 
 def points_at(domain: Domain, indices: Array) -> Array:
-    """A canonical column for each int32 index below `count`, which must itself fit in int32."""
+    """Make a canonical column for each index below `count`, which must fit in int32."""
     low = domain.low
 
     def fill(points: Array, condition: Condition, rest: Array) -> Array:
@@ -61,7 +61,7 @@ def points_at(domain: Domain, indices: Array) -> Array:
 
 
 def index_of(domain: Domain, point: Array) -> Array:
-    """The inverse of `points_at`, for one point."""
+    """Return the inverse of `points_at`, for one point."""
 
     def under(condition: Condition) -> Array:
         index, place = jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32)
@@ -83,14 +83,16 @@ def index_of(domain: Domain, point: Array) -> Array:
 
 
 def size(domain: Domain, condition: Condition = ()) -> Array:
-    """`count` as an int32, for a domain that may be traced."""
+    """Return `count` as an int32, for a domain that may be traced."""
     sizes = (_size(domain, *member) for member in _members(domain.layout, condition))
     return jnp.asarray(math.prod(sizes, start=jnp.ones((), jnp.int32)))
 
 
 def _members(layout: Layout, condition: Condition) -> Iterator[tuple[slice, Leaf, list[Condition]]]:
-    """The leaves directly under `condition`, in the order of a point, with the options of each
-    that hold further variables."""
+    """Yield the leaves directly under `condition`, in the order of a point.
+
+    With each come those of its options that hold further variables.
+    """
     inner = sorted({leaf.condition[: len(condition) + 1] for leaf in layout.leaves} - {condition})
     for rows, leaf in sorted(
         zip(layout.rows, layout.leaves, strict=True), key=lambda pair: pair[0].start
@@ -115,7 +117,7 @@ def _size(domain: Domain, rows: slice, leaf: Leaf, branches: list[Condition]) ->
 
 
 def _starts(domain: Domain, leaf: Leaf, branches: list[Condition]) -> Array:
-    """The first index of each option."""
+    """Return the first index of each option."""
     sizes = jnp.ones(leaf.num_options, jnp.int32)
     for branch in branches:
         sizes = sizes.at[branch[-1][1]].set(size(domain, branch))

@@ -14,7 +14,7 @@ _MARGIN_PER_SPREAD = 0.17  # the same, for a uniform draw from the box
 
 
 def margin_for(domain: Domain, std: Array) -> Array:
-    """The width of the fold's rounded corner at each bound.
+    """Return the width of the fold's rounded corner at each bound.
 
     On an open side the box gives no scale, and a far wider search would see a sharp corner.
     """
@@ -25,7 +25,7 @@ def margin_for(domain: Domain, std: Array) -> Array:
 
 
 def fold(domain: Domain, margin: Array, free: Array) -> Array:
-    """Search coordinates within the bounds, a row per variable."""
+    """Fold free vectors into search coordinates within the bounds, a row for each variable."""
     margin, lower, upper = margin[:, None], domain.lower[:, None], domain.upper[:, None]
     floor, ceiling = lower - margin, upper + margin
     free = jnp.where(free < floor, 2 * floor - free, free)
@@ -39,7 +39,7 @@ def fold(domain: Domain, margin: Array, free: Array) -> Array:
 
 
 def unfold(domain: Domain, margin: Array, coordinates: Array) -> Array:
-    """The free vector nearest the box that folds to `coordinates`."""
+    """Return the free vector nearest the box that folds to `coordinates`."""
     above, below = coordinates - domain.lower, domain.upper - coordinates
     reach = 2 * jnp.sqrt(margin) * jnp.sqrt(jnp.clip(jnp.minimum(above, below), 0, margin))
     free = jnp.where(above < margin, domain.lower - margin + reach, coordinates)
@@ -47,7 +47,7 @@ def unfold(domain: Domain, margin: Array, coordinates: Array) -> Array:
 
 
 def unfold_spread(domain: Domain, margin: Array, mean: Array, std: Array) -> Array:
-    """The free spread that folds to `std`, which near a face is the larger."""
+    """Return the free spread that folds to `std`, which near a face is the larger."""
     depth = jnp.clip(jnp.minimum(mean - domain.lower, domain.upper - mean), 0, margin)
     reach = jnp.minimum(std, margin)
     slope = (jnp.sqrt(depth + reach) + jnp.sqrt(depth)) / (2 * jnp.sqrt(margin))
@@ -60,7 +60,7 @@ def confine(domain: Domain, margin: Array, free: Array) -> Array:
 
 
 def overshoot(domain: Domain, margin: Array, free: Array) -> Array:
-    """The squared distance of each coordinate beyond the mirrors, in margins."""
+    """Return the squared distance of each coordinate beyond the mirrors, in margins."""
     margin = margin[:, None]
     outside = jnp.maximum(domain.lower[:, None] - free, free - domain.upper[:, None])
     return (jnp.maximum(outside - margin, 0) / margin) ** 2

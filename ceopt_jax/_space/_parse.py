@@ -19,12 +19,12 @@ _Named = tuple[KeyPath, Part | Fidelity]
 
 
 def _is_model(node: object) -> bool:
-    """Whether it is a `Module`, as Equinox and Flax both call their models."""
+    """Say whether it is a `Module`, as Equinox and Flax both call their models."""
     return any(kind.__name__ == "Module" for kind in type(node).__mro__)
 
 
 def _like(x0: PyTree) -> tuple[list[_Named], PyTreeDef]:
-    """Unbounded reals for the floats of `x0`. In a model, only its arrays of floats count."""
+    """Make unbounded reals for the floats of `x0`. In a model, only its arrays of floats count."""
     named, tree = jax.tree_util.tree_flatten_with_path(x0)
     models = [path for path, node in jax.tree.leaves_with_path(x0, _is_model) if _is_model(node)]
 
@@ -72,7 +72,10 @@ def read(space: PyTree, x0: PyTree) -> SpaceSpec:
 
 
 def _spec_of(named: list[_Named], tree: PyTreeDef) -> SpaceSpec:
-    """The spec from each leaf's path and part. A `Fidelity` becomes a choice of its rungs."""
+    """Return the spec from each leaf's path and part.
+
+    A `Fidelity` becomes a choice of its rungs.
+    """
     names = tuple(jax.tree_util.keystr(path) for path, _ in named)
     found = [
         (name, part)
@@ -101,7 +104,7 @@ def _variable(name: str, variable: Variable) -> Part | Fidelity:
 
 
 def _is_constant(name: str, option: PyTree) -> bool:
-    """Refuses a variable that JAX cannot see, since the function would get it as it is."""
+    """Say whether an option holds no variable, and refuse one that JAX cannot see."""
     _limits.check_nesting(f"an option of space{name}", option)
     try:
         leaves = jax.tree.leaves(option, is_leaf=is_variable)
@@ -120,7 +123,10 @@ def _is_constant(name: str, option: PyTree) -> bool:
 
 
 def _option(name: str, option: PyTree) -> SpaceSpec:
-    """The entries of a dict are parts of their own, so that options can share a column."""
+    """Read one option of a conditional choice as a space.
+
+    The entries of a dict are parts of their own, so that options can share a column.
+    """
 
     def is_leaf(node: object) -> bool:
         is_open = node is option and isinstance(node, dict) and all(type(k) is str for k in node)

@@ -47,7 +47,7 @@ def read_space(
     for_host: bool = False,
     dtype: np.dtype | None = None,
 ) -> tuple[Domain, Validity]:
-    """The domain, and whether its traced parts are valid.
+    """Return the domain, and whether its traced parts are valid.
 
     One `for_host` functions keeps its options exact, and takes float64 if it needs that. Without
     a `dtype`, the bounds and `x0` decide it.
@@ -86,6 +86,7 @@ def _read(
     dtype: np.dtype | None,
     for_host: bool,
 ) -> tuple[Domain, Validity]:
+    """Read the numeric space and one point called `name` into a domain."""
     named, tree = jax.tree_util.tree_flatten_with_path(space)
     paths = [jax.tree_util.keystr(path) for path, _ in named]
     variables = [leaf.variable for _, leaf in named]
@@ -140,7 +141,7 @@ def _read(
 
 
 def per_coordinate(name: str, value: PyTree, default: Array, layout: Layout) -> Array:
-    """A number, or a pytree shaped like `x`, as a vector; `default` fills what is left out."""
+    """Flatten a number, or a pytree shaped like `x`. `default` fills what is left out."""
     parts, offset = [], 0
     for leaf, given in zip(layout.leaves, _per_leaf(name, value, layout), strict=True):
         if given is None or leaf.kind == "choice":
@@ -152,6 +153,7 @@ def per_coordinate(name: str, value: PyTree, default: Array, layout: Layout) -> 
 
 
 def _leaf(variable: Range | Choice, condition: Condition = ()) -> Leaf:
+    """Return the static description of a variable."""
     if isinstance(variable, Choice):
         options = variable.options
         return Leaf("choice", options.shape[1:], num_options=len(options), condition=condition)
@@ -166,7 +168,7 @@ def _leaf(variable: Range | Choice, condition: Condition = ()) -> Leaf:
 
 
 def _in_steps(name: str, length: PyTree, leaf: Leaf, dtype: np.dtype) -> Array | None:
-    """A length in the user's units, as the search measures it."""
+    """Return a length in the user's units, as the search measures it."""
     if length is None:
         return None
     length = cast(_shaped(name, length, leaf.shape), dtype)
@@ -189,6 +191,7 @@ def _on_grid(
 
 
 def _is_guess(variable: Range | Choice, x0: PyTree, sigma0: PyTree) -> bool:
+    """Say whether `x0` must give this variable its spread, since a side is open."""
     if (
         not isinstance(variable, Box)
         or variable.log
@@ -224,6 +227,7 @@ def _shaped(name: str, value: PyTree, shape: tuple[int, ...]) -> Array:
 
 
 def _dtype(ranges: list[Range], starts: list[PyTree]) -> np.dtype:
+    """Choose the float of a search: that of any JAX arrays given, or else JAX's default."""
     chosen = {
         leaf.dtype
         for leaf in jax.tree.leaves((ranges, starts))
@@ -253,7 +257,7 @@ def _options(name: str, choice: Choice, dtype: np.dtype, for_host: bool) -> Arra
 def _pick(
     name: str, options: Array, start: PyTree, dtype: np.dtype, verdicts: list[Validity]
 ) -> Array:
-    """The index of the option that `x0` names."""
+    """Return the index of the option that `x0` names."""
     if start is None:
         return np.zeros((), dtype)  # type: ignore[return-value]
     wanted = _shaped(name, start, options.shape[1:])
@@ -274,7 +278,7 @@ def _pick(
 
 
 def _representable(path: str, variable: Range, dtype: np.dtype) -> tuple[Array, Array]:
-    """The bounds in `dtype`, rounded inwards so that no point leaves the user's box."""
+    """Return the bounds in `dtype`, rounded inwards so that no point leaves the user's box."""
     shape, bounds = full_shape(variable), (variable.lower, variable.upper)
     xp = _checks.namespace(bounds)
     low, high = (xp.broadcast_to(cast(bound, dtype), shape) for bound in bounds)
@@ -316,6 +320,7 @@ def _columns(
     dtype: np.dtype,
     verdicts: list[Validity],
 ) -> _Columns:
+    """Work out the vectors of a `Domain` for one variable, and add its checks to `verdicts`."""
     shape, label = full_shape(variable), _literal(path)
     xp = _checks.namespace((variable, x0, sigma0))
     is_integer = isinstance(variable, Integer)

@@ -18,7 +18,7 @@ def is_variable(node: object) -> TypeGuard[Variable]:
 
 
 def as_variables(space: PyTree, x0: PyTree) -> PyTree:
-    """`space` as a pytree of variables."""
+    """Return `space` as a pytree of variables."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
         return _stretched(Box(space.lb, space.ub), x0)
     sequence = isinstance(space, list | tuple) or hasattr(space, "__array__")
@@ -28,7 +28,7 @@ def as_variables(space: PyTree, x0: PyTree) -> PyTree:
 
 
 def _stretched(box: Box, x0: PyTree) -> Box:
-    """The box in the shape of `x0`. As in SciPy, one pair of bounds serves every entry."""
+    """Return the box in the shape of `x0`. As in SciPy, one pair of bounds serves every entry."""
     if x0 is None or full_shape(box) not in ((), (1,)):
         return box
     start = _checks.real_array("x0", x0)
@@ -36,6 +36,7 @@ def _stretched(box: Box, x0: PyTree) -> Box:
 
 
 def _from_pairs(space: PyTree, x0: PyTree) -> Box:
+    """Read SciPy's `(min, max)` pairs, unless they could be a lower and an upper bound."""
     rows = space if isinstance(space, list | tuple | jax.Array) else np.asarray(space)
     if _checks.is_traced(rows):
         table: EitherArray = _checks.real_array("space", rows)

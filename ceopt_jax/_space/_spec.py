@@ -133,7 +133,10 @@ class SpaceSpec:
         return self._walk((), itertools.count())
 
     def _walk(self, condition: Condition, numbers: Iterator[int]) -> PyTree:
-        """The numeric form of variables that count under `condition`. Choices take `numbers`."""
+        """Return the numeric form of variables that count under `condition`.
+
+        Choices take `numbers`.
+        """
 
         def numeric(part: Part) -> PyTree:
             if not isinstance(part, Choice | Conditional):
@@ -156,7 +159,7 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, map(numeric, self.parts))
 
     def in_numpy(self) -> "SpaceSpec":
-        """The same with NumPy's arrays in its variables, for a process that must not start JAX."""
+        """Put NumPy's arrays in the variables, for a process that must not start JAX."""
 
         def moved(part: Part) -> Part:
             if isinstance(part, Conditional):
@@ -176,7 +179,7 @@ class SpaceSpec:
         return zip(self.parts, self.tree.flatten_up_to(x), strict=True)
 
     def _given(self, name: str, value: PyTree) -> list[PyTree]:
-        """What `value` has for each part."""
+        """Return what `value` has for each part."""
         template = jax.tree.unflatten(self.tree, range(len(self.parts)))
         try:
             return list(self.tree.flatten_up_to(_completed(name, template, value)))
@@ -192,7 +195,7 @@ class SpaceSpec:
         return jax.tree.map(lambda _: value, self.numeric_space)
 
     def partition(self, name: str, value: PyTree, has_options: bool = False) -> PyTree:
-        """Something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
+        """Put something shaped like `x`, such as `x0`, in numbers. What it omits is `None`."""
         if value is None or (self.tree.num_nodes > 1 and is_number(value)):
             return value
 
@@ -207,7 +210,7 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, map(strip, self.names, self.parts, leaves))
 
     def holds(self, value: PyTree) -> bool:
-        """Whether `value` is one of its points, though it may leave out entries."""
+        """Say whether `value` is one of its points, though it may leave out entries."""
 
         def fits(part: Part, leaf: PyTree) -> bool:
             if leaf is _OMITTED:
@@ -226,7 +229,7 @@ class SpaceSpec:
             return False
 
     def statics(self, x: PyTree) -> tuple[Hashable, ...]:
-        """The values that Python must know at one concrete point, as a key for its program."""
+        """Return the values that Python must know at a concrete point, as its program's key."""
 
         def static(part: Part, leaf: PyTree) -> Hashable:
             if not isinstance(part, Conditional):
@@ -240,7 +243,7 @@ class SpaceSpec:
     def combine(
         self, x: PyTree, statics: tuple[Hashable, ...] | None = None, is_plain: bool = False
     ) -> PyTree:
-        """One point as the user's functions get it. A plain one has Python's numbers."""
+        """Return one point as the user's functions get it. A plain one has Python's numbers."""
         supply: Iterator[PyTree] = iter(self.statics(x) if statics is None else statics)
 
         def combined(part: Part, leaf: PyTree) -> PyTree:
@@ -263,7 +266,7 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, [combined(*pair) for pair in self._leaves(x)])
 
     def chosen(self, positions: PyTree, x: PyTree) -> PyTree:
-        """`Layout.positions` with only the option that the numeric point `x` has chosen.
+        """Return `Layout.positions` with only the option that the numeric point `x` has chosen.
 
         What is no variable inside that option gets the position -1.
         """
@@ -285,7 +288,7 @@ class SpaceSpec:
         return jax.tree.unflatten(self.tree, leaves)
 
     def combine_rows(self, xs: PyTree, with_constants: bool = False) -> PyTree:
-        """Points along leading axes. Options come as arrays of objects.
+        """Combine points along leading axes. Options come as arrays of objects.
 
         Without the constants it is a table, in which a conditional choice has its own columns.
         """
@@ -318,6 +321,7 @@ def _filled_options(part: Conditional, rows: PyTree) -> np.ndarray:
 def _cells_of(
     part: Conditional, rows: PyTree, prefix: str, is_active: np.ndarray | np.bool_
 ) -> Iterator[_cells.Cells]:
+    """Yield the cells that each option of a conditional choice fills."""
     for index, spec in enumerate(part.specs):
         is_chosen = is_active & (rows["choice"] == index)
         numeric = rows["options"].get(index, spec.numeric_space)
@@ -339,7 +343,7 @@ def _cells_of(
 
 
 def _chosen(name: str, part: Conditional, wanted: PyTree) -> PyTree:
-    """The numeric form of the first option that `wanted` can be. A constant comes first."""
+    """Return the numeric form of the first option that `wanted` can be. A constant comes first."""
     options = {index: spec._filled(None) for index, spec in part.branches.items()}
     order = sorted(range(len(part.specs)), key=options.__contains__)
     found = (index for index in order if wanted is not _OMITTED and part.specs[index].holds(wanted))
@@ -351,7 +355,7 @@ def _chosen(name: str, part: Conditional, wanted: PyTree) -> PyTree:
 
 
 def _lengths(name: str, part: Conditional, given: PyTree) -> PyTree:
-    """A spread or a tolerance: a number, a result's `sigma`, or shaped like some options."""
+    """Return a spread or a tolerance: a number, a result's `sigma`, or shaped like some options."""
     if isinstance(given, dict) and set(given) == {"choice", "options"}:
         return given
     is_shared = given is None or given is _OMITTED or is_number(given)
@@ -377,6 +381,7 @@ def is_number(value: object) -> bool:
 
 
 def _completed(name: str, template: PyTree, value: PyTree) -> PyTree:
+    """Mark as omitted the entries of dicts that `template` has and `value` lacks."""
     if value is _OMITTED:
         return jax.tree.map(lambda _: _OMITTED, template)
     if type(template) in (list, tuple) and type(value) is type(template):
@@ -402,7 +407,7 @@ def _is_equal(option: object, wanted: PyTree) -> bool:
 
 
 def _is_near(option: object, wanted: PyTree) -> bool:
-    """A number may have come back from a search in float32."""
+    """Say whether `wanted` is this option, which may have come back from a search in float32."""
     is_array = isinstance(option, np.ndarray | np.generic | jax.Array)
     if is_array and hasattr(wanted, "dtype") and wanted.dtype.kind == "f":
         option = np.asarray(option, wanted.dtype)

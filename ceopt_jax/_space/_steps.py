@@ -28,7 +28,7 @@ class StepGrid(NamedTuple):
 
 
 def read(name: str, variable: Range, dtype: np.dtype, for_host: bool) -> tuple[StepGrid, Validity]:
-    """The grid of a variable with a step, and whether its traced parts are valid.
+    """Return the grid of a variable with a step, and whether its traced parts are valid.
 
     `name` is ready for `str.format`.
     """
@@ -70,7 +70,7 @@ def _float_of(bound: Array) -> DTypeLike:
 def _decimal(
     lower: np.ndarray, step: np.ndarray, size: np.ndarray, dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The grid as whole numbers over a power of ten, so that three steps of 0.1 make 0.3."""
+    """Return the grid as whole numbers over a power of ten, so that three steps of 0.1 make 0.3."""
     for decimals in range(_MOST_DECIMALS + 1):
         scale = 10.0**decimals
         if (size * scale > 2.0 ** np.finfo(dtype).nmant).any() or dtype.type(scale) != scale:
@@ -82,7 +82,7 @@ def _decimal(
 
 
 def index_of(name: str, grid: StepGrid, value: Array, dtype: np.dtype) -> tuple[Array, Validity]:
-    """The index of a user's value, and whether it is on the grid if that is traced."""
+    """Return the index of a user's value, and whether it is on the grid if that is traced."""
     xp = _checks.namespace((grid, value))
     kind = dtype if xp is jnp else np.float64
     value, lower, step, shift, last = (
@@ -102,7 +102,7 @@ def index_of(name: str, grid: StepGrid, value: Array, dtype: np.dtype) -> tuple[
 
 
 def values(table: EitherArray, indices: EitherArray) -> Array:
-    """The user's values at these indices of a grid, along any leading axes."""
+    """Return the user's values at these indices of a grid, along any leading axes."""
     xp = np if isinstance(indices, np.ndarray) else jnp
     table = _border.widened(np.asarray(table)) if xp is np else jnp.asarray(table)
     first, stride, *rest = (xp.broadcast_to(table[row], indices.shape) for row in range(len(table)))
@@ -114,7 +114,7 @@ def values(table: EitherArray, indices: EitherArray) -> Array:
 
 
 def _quotient(whole: jax.Array, scale: jax.Array) -> jax.Array:
-    """`whole / scale` correctly rounded, which it is not on a GPU, or if `scale` is a constant.
+    """Divide with correct rounding, which a GPU does not, nor XLA if `scale` is a constant.
 
     Halves of the digits multiply exactly (Dekker, 1971), and so give the remainder.
     """

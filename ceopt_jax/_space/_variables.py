@@ -27,6 +27,7 @@ def frozen(value: PyTree) -> PyTree:
 
 
 def _read_step(name: str, step: Bound, is_whole: bool) -> Step:
+    """Check a `step`, and return it in a form that can be hashed."""
     if _checks.is_traced(step):
         raise TypeError(f"{name} step cannot be traced; pass a Python number")
     array = np.asarray(_checks.real_array(f"{name} step", step))
@@ -89,7 +90,7 @@ class Range:
 
 
 def full_shape(variable: Range) -> tuple[int, ...]:
-    """The shape of the variable's values, once its bounds have broadcast."""
+    """Return the shape of the variable's values, once its bounds have broadcast."""
     name = type(variable).__name__
     shapes = np.shape(variable.lower), np.shape(variable.upper)
     described = f"{name} lower has shape {shapes[0]} and upper has shape {shapes[1]}"
@@ -240,7 +241,7 @@ class Choice:
             )
 
     def _option(self, index: int) -> PyTree:
-        """The option at `index`, as the user gave it."""
+        """Return the option at `index`, as the user gave it."""
         return (self.options if self._given is None else self._given)[index]
 
     def tree_flatten(self) -> tuple[tuple[PyTree, ...], PyTree]:

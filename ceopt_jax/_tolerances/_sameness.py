@@ -18,7 +18,7 @@ _CLEARLY_LESS = 0.999  # of a violation, so that rounding alone is no progress
 
 
 def scale_of(fun: Array, highest: Array) -> Array:
-    """The size of a value, without any offset that all values share."""
+    """Return the size of a value, without any offset that all values share."""
     return jnp.minimum(abs(fun), abs(highest - fun))
 
 
@@ -29,7 +29,7 @@ def rounding(
     power: float = _USUAL_POWER,
     roundings: int = _ROUNDINGS,
 ) -> Array:
-    """How far rounding may move `fun`: in its last digits, or in those past `eps**power`."""
+    """Say how far rounding may move `fun`: in its last digits, or in those past `eps**power`."""
     last_digits = roundings * float(jnp.finfo(setting.domain.dtype).eps) * abs(fun)
     return jnp.maximum(setting.eps**power * scale_of(fun, highest), last_digits)
 
@@ -40,7 +40,7 @@ def coarse_rounding(setting: Setting, fun: Array, highest: Array) -> Array:
 
 
 def flatness(setting: Setting, fun: Array, highest: Array) -> Array:
-    """The band within which `ftol` lets values count as equal."""
+    """Return the band within which `ftol` lets values count as equal."""
     ftol, eps = setting.tolerances.ftol, float(jnp.finfo(setting.domain.dtype).eps)
     is_given = setting.tolerances.unit > 0
     size = jnp.where(is_given, jnp.maximum(abs(fun), 1), scale_of(fun, highest))
@@ -48,29 +48,29 @@ def flatness(setting: Setting, fun: Array, highest: Array) -> Array:
 
 
 def precision(setting: Setting, fun: Array, highest: Array) -> Array:
-    """By how much `fun` may miss the optimum that it stands for. Two values add theirs."""
+    """Say by how much `fun` may miss the optimum that it stands for. Two values add theirs."""
     return jnp.maximum(flatness(setting, fun, highest), rounding(setting, fun, highest) / 2)
 
 
 def feasible_value(point: Point) -> Array:
-    """Finite in any case, so that arithmetic on it makes no NaN."""
+    """Return the value of a feasible point, and else 0, so that arithmetic on it makes no NaN."""
     return jnp.where(point.violation == 0, point.fun, 0)
 
 
 def leads(new: Point, old: Point, precision: Array) -> Array:
-    """Whether `new` is clearly better."""
+    """Say whether `new` is clearly better."""
     are_feasible = (new.violation == 0) & (old.violation == 0)
     is_lower = feasible_value(new) < feasible_value(old) - precision
     return (are_feasible & is_lower) | (new.violation < _CLEARLY_LESS * old.violation)
 
 
 def undercuts(setting: Setting, point: Point, converged: Point) -> Array:
-    """Whether a `point` may owe its value to a violation that no `ctol` of the user's allows."""
+    """Say whether `point` may owe its value to a violation that no `ctol` of the user's allows."""
     return (point.maxcv > converged.maxcv) & ~setting.tolerances.is_ctol_absolute
 
 
 def place_tolerance(domain: Domain, x: Array) -> Array:
-    """How far each entry of `x` may move and stay in the same place. Discrete ones may not."""
+    """Say how far each entry of `x` may move and stay in the same place. Discrete ones may not."""
     sizes = abs(x[: domain.layout.size])
     linear = _OF_ITSELF * jnp.minimum(sizes, domain.scale / 2) + _OF_THE_RANGE * domain.scale
     tolerance = jnp.where(domain.layout.is_log, _OF_ITSELF * sizes, linear)
@@ -78,7 +78,7 @@ def place_tolerance(domain: Domain, x: Array) -> Array:
 
 
 def differences(domain: Domain, others: Array, x: Array) -> Array:
-    """For each entry of `others`, whether it is not in the same place as in `x`."""
+    """Say for each entry of `others` whether it is not in the same place as in `x`."""
     x, tolerance = (
         jnp.broadcast_to(side, others.shape) for side in (x, place_tolerance(domain, x))
     )

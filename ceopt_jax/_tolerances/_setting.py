@@ -50,7 +50,7 @@ class Setting:
         return float(jnp.finfo(self.domain.point_dtype).eps)
 
     def allowed_violations(self, scales: Array, rounding: Array | None = None) -> Array:
-        """For each constraint. Only an equality is excused its `rounding`."""
+        """Return the violation that each constraint is allowed. An equality gets its `rounding`."""
         ctol = self.tolerances.ctol
         allowed = ctol * jnp.minimum(scales, 1)
         if rounding is not None:

@@ -14,7 +14,7 @@ def evaluate(
     points: np.ndarray,
     is_vectorized: bool,
 ) -> ce.Evaluation:
-    """The objective as a vector, and each kind of constraint as a matrix or `None`."""
+    """Return the objective as a vector, and each kind of constraint as a matrix or `None`."""
     blocks = [points] if is_vectorized else np.split(points, len(points))
     funs, ineqs, eqs = zip(*(_call(fun, nonlcon, block) for block in blocks), strict=True)
     return ce.Evaluation(np.concatenate(funs), _joined("G", ineqs), _joined("H", eqs))
@@ -23,7 +23,10 @@ def evaluate(
 def example(
     nonlcon: UserFunction | None, vectors: dict[str, np.ndarray], options: dict[str, PyTree]
 ) -> ce.Evaluation:
-    """What `evaluate` gives for one point. The number of constraints takes a call of `nonlcon`."""
+    """Return what `evaluate` gives for one point.
+
+    The number of constraints takes a call of `nonlcon`.
+    """
     if nonlcon is None:
         return ce.Evaluation(np.zeros(()))
     lower, upper = vectors["lb"], vectors["ub"]

@@ -75,14 +75,14 @@ _KEYWORDS: dict[str, dict[str, str]] = {
 
 
 def is_omitted(value: PyTree) -> bool:
-    """Whether `value` stands for MATLAB's `[]`."""
+    """Say whether `value` stands for MATLAB's `[]`."""
     if isinstance(value, list | tuple):
         return not value
     return value is None or getattr(value, "size", None) == 0
 
 
 def read_vectors(**given: PyTree) -> dict[str, np.ndarray]:
-    """Those of `xmean0`, `sigma0`, `lb` and `ub` that are there, and both bounds, as 1-D arrays."""
+    """Read those of `xmean0` and `sigma0` that are there, and both bounds, as 1-D arrays."""
     vectors = {name: _vector(name, value) for name, value in given.items() if not is_omitted(value)}
     if not vectors:
         raise ValueError("CEopt: give lb and ub, or xmean0, to show the number of variables")
@@ -104,7 +104,10 @@ def _vector(name: str, value: PyTree) -> np.ndarray:
 
 
 def read_options(struct: PyTree, size: int, is_constrained: bool) -> dict[str, PyTree]:
-    """Every option, with its default where `struct` has none. An earlier run's outputs go."""
+    """Return every option, with its default where `struct` has none.
+
+    An earlier run's outputs go.
+    """
     given = {name: value for name, value in _fields(struct).items() if not is_omitted(value)}
     derived = {"Nvars": size, "isConstrained": is_constrained}
     # With "iter", it describes the problem of an earlier run. `nonlcon` overrules isConstrained.
@@ -147,7 +150,7 @@ def _fields(struct: PyTree) -> dict[str, PyTree]:
 
 
 def arguments(vectors: dict[str, np.ndarray], options: dict[str, PyTree]) -> dict[str, PyTree]:
-    """The keywords of `ce.minimize` that stand for these vectors and options."""
+    """Return the keywords of `ce.minimize` that stand for these vectors and options."""
 
     def keywords(kind: str) -> dict[str, PyTree]:
         return {keyword: options[name] for keyword, name in _KEYWORDS[kind].items()}
@@ -177,7 +180,7 @@ def errors_in_matlab_terms() -> Iterator[None]:
 
 
 def in_matlab_terms(message: str) -> str:
-    """A message of the solver, with its options under the names that the caller knows."""
+    """Return a message of the solver, with its options under the names that the caller knows."""
     for kind, keywords in _KEYWORDS.items():
         for keyword, name in keywords.items():
             message = re.sub(

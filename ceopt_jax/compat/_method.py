@@ -22,5 +22,8 @@ class PortedClassic(ce.Classic):
         return None
 
     def _default_samples(self, domain: object, budget: int | None) -> int:
-        """A `MaxFcount` under `Nsamp` buys one smaller batch."""
+        """Choose the samples of an iteration.
+
+        A `MaxFcount` under `Nsamp` buys one smaller batch.
+        """
         return min(int(self.num_samples), budget or int(self.num_samples))

@@ -27,7 +27,7 @@ class Conditions(NamedTuple):
 
 
 def _edges(parent: np.ndarray, is_present: np.ndarray) -> np.ndarray | None:
-    """The values of a parent at which its child comes into play or leaves it.
+    """Return the values of a parent at which its child comes into play or leaves it.
 
     `None` unless the parent's value decides, in every trial, whether the child is present.
     """

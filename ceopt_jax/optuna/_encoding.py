@@ -61,7 +61,10 @@ def axis(distribution: BaseDistribution) -> Axis:
 
 
 def encode(distribution: BaseDistribution, values: list[Value]) -> np.ndarray:
-    """A value outside the range, such as one that was enqueued, lies outside the axis."""
+    """Turn a parameter's values into entries of points.
+
+    A value outside the range, such as one that was enqueued, lies outside the axis.
+    """
     along = axis(distribution)
     numbers = np.array([distribution.to_internal_repr(value) for value in values], float)
     if along.is_choice or along.is_log:
@@ -75,6 +78,7 @@ def encode(distribution: BaseDistribution, values: list[Value]) -> np.ndarray:
 
 
 def decode(distribution: BaseDistribution, entry: float) -> Value:
+    """Turn an entry of a point into a value that the parameter's distribution allows."""
     along = axis(distribution)
     if isinstance(distribution, CategoricalDistribution):
         return distribution.choices[round(entry)]
@@ -92,7 +96,7 @@ def decode(distribution: BaseDistribution, entry: float) -> Value:
 
 
 def draw(distribution: BaseDistribution, rng: np.random.Generator) -> Value:
-    """Evenly over the distribution's own scale."""
+    """Draw a value evenly over the distribution's own scale."""
     along = axis(distribution)
     entry: float
     if along.is_log:

@@ -27,7 +27,7 @@ _STEADY_FOR = 5  # trials in which a range must be the same to be expected again
 def distributions(
     trials: Sequence[FrozenTrial],
 ) -> tuple[dict[str, BaseDistribution], dict[str, BaseDistribution]]:
-    """By name, a distribution that covers all the parameter's ranges, and any that is steady."""
+    """Find for each parameter a distribution that covers all its ranges, and any that is steady."""
     met: dict[str, list[BaseDistribution]] = {}
     for trial in trials:
         for name, distribution in trial.distributions.items():
@@ -45,7 +45,7 @@ def distributions(
 
 
 def _common_step(ranges: set[FloatDistribution | IntDistribution]) -> float | None:
-    """The step of the coarsest grid that holds the values of all these ranges."""
+    """Return the step of the coarsest grid that holds the values of all these ranges."""
     first = next(iter(ranges))
     if any(one.step is None for one in ranges):
         return None
@@ -64,7 +64,7 @@ def has_changing_ranges(trials: Sequence[FrozenTrial]) -> bool:
 
 
 def is_exhausted(params: dict[str, Value], trials: Sequence[FrozenTrial]) -> bool:
-    """Whether every trial that could go on from these `params` has been made already."""
+    """Say whether every trial that could go on from these `params` has been made already."""
     trials = [trial for trial in trials if params.items() <= trial.params.items()]
     if not trials or any(trial.params == params for trial in trials):
         return bool(trials)
@@ -77,7 +77,7 @@ def is_exhausted(params: dict[str, Value], trials: Sequence[FrozenTrial]) -> boo
 
 
 def with_refused_proposals(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
-    """The trials, each after a copy of it for any of its proposals that its ranges did not allow.
+    """List the trials, each after a copy for any of its proposals that its ranges did not allow.
 
     Where a range depends on other parameters, the model may propose a point that does not exist.
     Once it has seen what proposing that point yields, it does not keep trying.
@@ -95,7 +95,7 @@ def with_refused_proposals(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
 
 
 def table(space: dict[str, PyTree], params: Sequence[dict[str, Value]], size: int) -> np.ndarray:
-    """A column of `size` entries for each of `params`, with NaN for what it lacks."""
+    """Return a column of `size` entries for each of `params`, with NaN for what it lacks."""
     entries = np.full((size, len(params)), np.nan)
     for row, (name, distribution) in zip(entries, space.items(), strict=False):
         columns = [index for index, trial in enumerate(params) if name in trial]
@@ -104,7 +104,7 @@ def table(space: dict[str, PyTree], params: Sequence[dict[str, Value]], size: in
 
 
 def losses(trials: Sequence[FrozenTrial], sign: int) -> np.ndarray:
-    """Rescaled, and infinite for a failed trial or one that was pruned with nothing to show.
+    """Return the trials' losses, rescaled, and infinite for a failure or an empty pruned one.
 
     A pruned trial has no value of its own. It ranks behind most of the complete ones, and among
     the pruned by how far it came, and then by its last report.
@@ -126,7 +126,10 @@ def losses(trials: Sequence[FrozenTrial], sign: int) -> np.ndarray:
 
 
 def constraints(trials: Sequence[FrozenTrial]) -> np.ndarray:
-    """A row for each constraint that some trial has set. A trial that has not set it meets it."""
+    """Return a row for each constraint that some trial has set.
+
+    A trial that has not set it meets it.
+    """
     known = [getattr(trial, "constraints", {}) for trial in trials]  # Optuna 4 has none
     rows = []
     for name in sorted({name for trial in known for name in trial}):

@@ -23,6 +23,7 @@ class Space(NamedTuple):
 
 
 def cube_of(space: Space) -> Cube:
+    """View the space as the surrogate search sees it."""
     axes, is_active = space.axes, space.conditions.is_active
     is_log, is_integer = axes.is_log[:, None], axes.is_integer[:, None]
 
@@ -58,7 +59,7 @@ def cube_of(space: Space) -> Cube:
 
 
 def placeholder(axes: Axes) -> Array:
-    """What stands for an inactive parameter: the middle, from which no value lies far."""
+    """Return what stands for an inactive parameter: the middle, from which no value lies far."""
     middle = jnp.where(axes.is_log, jnp.sqrt(axes.low * axes.high), (axes.low + axes.high) / 2)
     return jnp.where(axes.is_choice, -1, middle)
 
@@ -72,7 +73,10 @@ def propose(
     is_warm: Array,
     progress: Array,
 ) -> tuple[Array, Hyperparameters]:
-    """The next point, with NaN where it is inactive. `seen` and `pending` have NaN there too."""
+    """Return the next point, with NaN where it is inactive.
+
+    `seen` and `pending` have NaN there too.
+    """
     cube, filler = cube_of(space), placeholder(space.axes)
     seen = seen._replace(
         points=jnp.where(jnp.isnan(seen.points), filler[None], seen.points),

@@ -11,7 +11,10 @@ _LARGEST = 1e30
 
 
 def rescaled(fun: np.ndarray) -> np.ndarray:
-    """The gaps to the best, in a unit in which float32 resolves them. A failure is infinite."""
+    """Return the gaps to the best, in a unit in which float32 resolves them.
+
+    A failure is infinite.
+    """
     is_finite, gaps = np.isfinite(fun), np.full(len(fun), np.inf)
     if is_finite.any():
         halves = fun[is_finite] / 2 - fun[is_finite].min() / 2
@@ -29,7 +32,10 @@ def observations(
     hyperparameters: Hyperparameters,
     picks: np.ndarray,
 ) -> Observations:
-    """The model's data, from a row for each evaluation. `picks` gives the dtype and the filler."""
+    """Return the model's data, from a row for each evaluation.
+
+    `picks` gives the dtype and the filler.
+    """
     order = np.lexsort((values[:, 0], violation))
     is_latest = order >= len(order) - PARAMS.num_recent
     order = order[is_latest | (np.cumsum(~is_latest) <= CAPACITY - PARAMS.num_recent)]

@@ -94,7 +94,7 @@ class Sampler(optuna.samplers.BaseSampler):
         wanted: dict[str, BaseDistribution],
         asked: str | None,
     ) -> dict[str, Value]:
-        """Values for those of `wanted` that are expected to be active, as `asked` surely is."""
+        """Choose values for those of `wanted` that are expected to be active, as `asked` is."""
         rng = np.random.default_rng([self._entropy, trial.number, zlib.crc32(repr(asked).encode())])
         with _TURN:
             trials = study.get_trials(deepcopy=False)
@@ -185,7 +185,7 @@ class Sampler(optuna.samplers.BaseSampler):
 
 
 def _given(study: Study, trial: FrozenTrial) -> dict[str, Value]:
-    """The values that a `PartialFixedSampler` fixes, that were enqueued, or that the trial has."""
+    """Collect the values that a `PartialFixedSampler` fixes, that were enqueued, or that it has."""
     fixed: dict[str, Value] = {}
     sampler = study.sampler
     while isinstance(sampler, optuna.samplers.PartialFixedSampler):

@@ -93,7 +93,7 @@ def fit(
 
 
 def _sign_of(residuals: np.ndarray, y: np.ndarray, scale: np.ndarray) -> int:
-    """-1 if residuals in the order of `t` are `y - model`, and 1 if they are `model - y`."""
+    """Return -1 if residuals in the order of `t` are `y - model`, and 1 for `model - y`."""
     # A fitted model with a free amplitude is orthogonal to its residuals.
     along, squares = np.nansum(residuals * y / scale), np.nansum(residuals**2)
     if 0.8 * squares < abs(along) < 1.2 * squares:

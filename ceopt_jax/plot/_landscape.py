@@ -53,7 +53,7 @@ def _ranges(space: PyTree) -> list[ce.Box | ce.Integer]:
 
 
 def free_axes(space: PyTree, history: ce.History, resolution: int) -> list[PlotAxis]:
-    """The one or two variables whose bounds differ."""
+    """Return the one or two variables whose bounds differ."""
     ranges, leaves = _ranges(space), jax.tree.leaves(history.x_mean)
     try:
         bounds = [
@@ -94,7 +94,7 @@ def _ticks(
 
 
 def _as_jax(leaf: PyTree) -> PyTree:
-    """Data reach the functions as JAX arrays, as they do in the search."""
+    """Convert data to JAX arrays, as they reach the functions in the search."""
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, type | jax.Array)
     if is_array and np.asarray(leaf).dtype.kind in "biufc":
         return jnp.asarray(np.asarray(leaf))
@@ -109,7 +109,10 @@ def evaluate(
     eq: UserFunction | None,
     args: PyTree,
 ) -> Landscape:
-    """The landscape, indexed like `np.meshgrid`. `x` lends its structure and fixed variables."""
+    """Return the landscape, indexed like `np.meshgrid`.
+
+    `x` lends its structure and fixed variables.
+    """
     args = jax.tree.map(_as_jax, args if type(args) is tuple else (args,))
 
     def at(point: PyTree) -> tuple[PyTree, PyTree, PyTree]:

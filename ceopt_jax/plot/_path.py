@@ -94,14 +94,17 @@ def path(
 
 
 def _is_sampling(history: ce.History) -> np.ndarray:
-    """Whether each iteration refitted the population. In any other, its mean stands still."""
+    """Say whether each iteration refitted the population. In any other, its mean stands still."""
     is_refitted, means = np.isfinite(history.sigma_error), _records.table(history.x_mean)
     is_held = ~is_refitted[1:] & (means[1:] == means[:-1]).all(axis=1)
     return is_refitted | ~is_held.any()
 
 
 def _runs(sigma: np.ndarray, is_sampling: np.ndarray) -> list[np.ndarray]:
-    """The iterations of each run. The history does not mark restarts, but sigma betrays them."""
+    """Return the iterations of each run.
+
+    The history does not mark restarts, but sigma betrays them.
+    """
     has_grown = (sigma[1:] > _RESTART_GROWTH * sigma[:-1]).any(axis=1)
     is_new = has_grown & (sigma[1:] >= sigma[:-1]).all(axis=1)
     is_new |= is_sampling[1:] != is_sampling[:-1]
@@ -110,7 +113,7 @@ def _runs(sigma: np.ndarray, is_sampling: np.ndarray) -> list[np.ndarray]:
 
 
 def _on_page(axes: list[PlotAxis], points: np.ndarray) -> np.ndarray:
-    """Coordinates in units of the picture's width and height."""
+    """Convert coordinates to units of the picture's width and height."""
     columns = []
     for axis, values in zip(axes, points.T, strict=True):
         scale: Callable[..., np.ndarray] = np.log if axis.log else np.asarray
@@ -119,7 +122,7 @@ def _on_page(axes: list[PlotAxis], points: np.ndarray) -> np.ndarray:
 
 
 def _worth_drawing(runs: list[np.ndarray], answer: np.ndarray) -> list[int]:
-    """A run that ends at the answer, then the first to end at each other place."""
+    """Return a run that ends at the answer, then the first to end at each other place."""
     ends = np.array([run[-1] for run in runs])
     misses = np.maximum(abs(ends - answer).max(axis=1), _SAME_PLACE)
     # The run that found the very best point is often a refinement too small to see.
@@ -154,7 +157,7 @@ def _draw_optima(ax: Axes, result: ce.Result, columns: list[int]) -> None:
 
 
 def _violation(landscape: Landscape) -> np.ndarray:
-    """The largest inequality, with those that are not finite counted as broken."""
+    """Return the largest inequality, with those that are not finite counted as broken."""
     return np.nan_to_num(landscape.ineq, nan=1.0).max(axis=0, initial=-np.inf)
 
 
@@ -195,7 +198,7 @@ def _draw_surface(ax: Axes, axes: list[PlotAxis], landscape: Landscape) -> None:
 
 
 def _rounded(levels: np.ndarray) -> np.ndarray:
-    """Each to the first digit of its distance from the others, and the ends outwards."""
+    """Round each to the first digit of its distance from the others, and the ends outwards."""
     gaps = np.diff(levels)
     spacing = np.maximum(np.append(gaps, gaps[-1]), np.append(gaps[0], gaps))
     units = 10 ** np.floor(np.log10(spacing.astype(float)))

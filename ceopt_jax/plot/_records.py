@@ -20,7 +20,7 @@ def check_single(result: ce.Result) -> None:
 
 
 def history(result: ce.Result) -> ce.History:
-    """The records on the host, without the padding that `jit` and `vmap` leave."""
+    """Return the records on the host, without the padding that `jit` and `vmap` leave."""
     check_single(result)
     if result.history is None:
         raise ValueError("result: expected a history, got none. Solve with history=True")
@@ -31,17 +31,17 @@ def history(result: ce.Result) -> ce.History:
 
 
 def table(records: PyTree) -> np.ndarray:
-    """A pytree of records, with a row per iteration and a column per variable."""
+    """Return a pytree of records, with a row per iteration and a column per variable."""
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(records)])
 
 
 def flat(point: PyTree) -> np.ndarray:
-    """One point, as a row of `table`."""
+    """Return one point, as a row of `table`."""
     return table(jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], point))[0]
 
 
 def column_names(records: PyTree) -> list[str]:
-    """The name of each column of `table`, such as `x[0]` or `rate`."""
+    """Return the name of each column of `table`, such as `x[0]` or `rate`."""
     return [
         _leaf_name(path) + (str(list(index)) if index else "")
         for path, leaf in jax.tree.leaves_with_path(records)
@@ -56,5 +56,5 @@ def _leaf_name(path: KeyPath) -> str:
 
 
 def literal(text: str) -> str:
-    """A user's name, which matplotlib must not read as mathematics."""
+    """Return a user's name, which matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")

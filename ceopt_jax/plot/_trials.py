@@ -88,7 +88,7 @@ def _new_panels(count: int) -> list[Axes]:
 
 
 def _parameters(trials: ce.Trials, is_made: np.ndarray) -> list[tuple[str, str, np.ndarray]]:
-    """The name, the kind and the values of each."""
+    """Return the name, the kind and the values of each."""
     leaves = [np.asarray(leaf)[is_made] for leaf in jax.tree.leaves(trials.x)]
     columns = [
         (kind, column)
@@ -130,7 +130,7 @@ def _order(option: object) -> tuple[float, str]:
 
 
 def _groups(values: _Values) -> list[tuple[str, object, np.ndarray]]:
-    """The label, the colour and the members of each group of feasible trials."""
+    """Return the label, the colour and the members of each group of feasible trials."""
     if values.rungs is None:
         return [("trial", "C0", values.is_feasible)]
     rungs = np.unique(values.rungs)

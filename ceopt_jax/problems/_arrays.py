@@ -12,7 +12,7 @@ import ceopt_jax as ce
 
 
 def point(x: ArrayLike, *shape: int) -> jax.Array:
-    """`x` as a floating-point JAX array, refused unless it is one point of the given shape."""
+    """Convert `x` to a JAX array of floats, and refuse it unless it is one point of this shape."""
     x = jnp.asarray(x)
     if x.shape != shape:
         raise ValueError(f"x: expected one point of shape {shape}, got shape {x.shape}")
@@ -20,7 +20,7 @@ def point(x: ArrayLike, *shape: int) -> jax.Array:
 
 
 def constant(values: npt.ArrayLike) -> np.ndarray:
-    """A read-only float64 copy: every caller of `get` receives the same problem."""
+    """Return a read-only float64 copy: every caller of `get` receives the same problem."""
     array = np.array(values, dtype=np.float64)
     array.flags.writeable = False
     return array
@@ -40,6 +40,6 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def sqrt(x: jax.Array) -> jax.Array:
-    """The square root of `max(x, 0)`, with a zero gradient where the true one is infinite."""
+    """Take the root of `max(x, 0)`, with a zero gradient where the true one is infinite."""
     vanishes = x <= 0
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))

@@ -24,12 +24,12 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
 
 
 def names() -> tuple[str, ...]:
-    """Every name that `get` accepts, in the paper's order."""
+    """Return every name that `get` accepts, in the paper's order."""
     return tuple(_BUILDERS)
 
 
 def get(name: str) -> Problem:
-    """The problem called `name`: the same object each time.
+    """Return the problem called `name`: the same object each time.
 
     Raises:
         ValueError: If no problem has that name.

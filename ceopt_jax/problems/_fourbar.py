@@ -21,7 +21,7 @@ KNOWN_LINKAGE = (2.3, 3.1, 141.0, -8.0, -45.0)
 
 
 def fourbar(target: npt.ArrayLike | None = None) -> Problem:
-    """The problem of making a four-bar linkage trace `target`.
+    """Return the problem of making a four-bar linkage trace `target`.
 
     A point is `(b, d, gamma, tD, t0)`: the length of coupler and follower and that of the
     ground link, in crank lengths; then the coupler's apex angle, the tilt of the ground link and
@@ -88,7 +88,7 @@ def _traced_curve(linkage: Array) -> Array:
 
 
 def _coupler_curve(linkage: EitherArray, xp: ModuleType) -> Array:
-    """The path of the coupler point. `xp` is `jnp`, or `np` for a target in float64."""
+    """Return the path of the coupler point. `xp` is `jnp`, or `np` for a target in float64."""
     coupler, ground = linkage[:2]
     apex, tilt, first_crank = linkage[2:] * (pi / 180)
     crank = first_crank + xp.asarray(np.linspace(0, 2 * pi, NUM_POINTS), linkage.dtype)

@@ -16,7 +16,7 @@ LAG_RATE = 1e3  # 1/s
 
 
 def runge_kutta_step(design: Array, step: float) -> tuple[Array, Array]:
-    """One classical RK4 step of the controller, as weights on `(states, four stage errors)`.
+    """Return one classical RK4 step of the controller, as weights on `(states, four stage errors)`.
 
     Returns:
         The change in the states, and the force at each stage. A stage's force depends on no
@@ -37,7 +37,7 @@ def runge_kutta_step(design: Array, step: float) -> tuple[Array, Array]:
 
 
 def _controller(design: Array) -> tuple[Array, Array]:
-    """The rates of the states, and the force."""
+    """Return the rates of the states, and the force."""
     kp, ki, kd, integral_order, derivative_order = design
     signals = jnp.eye(NUM_STATES + 1, dtype=design.dtype)
     integral_sections, derivative_sections = jnp.split(signals[: 2 * NUM_SECTIONS], 2)
@@ -59,7 +59,7 @@ def _controller(design: Array) -> tuple[Array, Array]:
 
 
 def _oustaloup(order: Array, sections: Array, error: Array) -> tuple[Array, Array]:
-    """The rates and the output of Oustaloup's approximation to `s^order`, for `|order| < 1`."""
+    """Return the rates and the output of Oustaloup's approximation to `s^order`, `|order| < 1`."""
     middles = jnp.arange(NUM_SECTIONS, dtype=order.dtype)[:, None] + 0.5
     zeros = LOWEST * (HIGHEST / LOWEST) ** ((middles - order / 2) / NUM_SECTIONS)
     poles = LOWEST * (HIGHEST / LOWEST) ** ((middles + order / 2) / NUM_SECTIONS)

@@ -45,9 +45,10 @@ def _peaks(x: ArrayLike) -> Array:
 
 
 def nonsmooth() -> Problem:
-    """The optimum is a cusp of the equality, where no Lagrange multiplier exists.
+    """Make the paper's constrained example in two variables.
 
-    A slack of `eps` in the equality admits values down to `1.5 - sqrt(eps) / 2`.
+    The optimum is a cusp of the equality, where no Lagrange multiplier exists. A slack of `eps` in
+    the equality admits values down to `1.5 - sqrt(eps) / 2`.
     """
     return Problem(
         name="nonsmooth",

@@ -33,11 +33,12 @@ NUM_STEPS = 5000
 
 
 def pid() -> Problem:
-    """A point is `(KP, KI, KD, order of the integral, order of the derivative)`.
+    """Make the problem of tuning a fractional PID controller.
 
-    The cost is the integral of `angle^2 + (force / 100)^2` over 5 s, and the cart must stay
-    within 0.5 m. Both are infinite where the simulation diverges. The valley around the optimum
-    is very flat, so compare costs, not gains.
+    A point is `(KP, KI, KD, order of the integral, order of the derivative)`. The cost is the
+    integral of `angle^2 + (force / 100)^2` over 5 s, and the cart must stay within 0.5 m. Both are
+    infinite where the simulation diverges. The valley around the optimum is very flat, so compare
+    costs, not gains.
     """
     return Problem(
         name="pid",
@@ -90,7 +91,7 @@ def _moved(plant: _Plant, rates: _Plant, duration: float) -> _Plant:
 
 @partial(jax.jit, static_argnames="record")
 def _simulate(design: Array, record: bool) -> tuple[Array, Array, PyTree]:
-    """The cost, the cart's greatest travel and, if asked for, the state before every step."""
+    """Simulate the cost, the cart's greatest travel and, if asked, the state before every step."""
     change, force_weights = _fractional.runge_kutta_step(design, STEP)
     from_states, from_errors = jnp.split(force_weights, [_fractional.NUM_STATES], axis=1)
 

@@ -95,7 +95,7 @@ def _duffing(state: np.ndarray) -> np.ndarray:
 
 
 def _measurements() -> tuple[np.ndarray, np.ndarray]:
-    """Noisy states, three a second, and the field at those states with noise of its own."""
+    """Make noisy states, three a second, and the field at those states with noise of its own."""
     step, steps_between = 1 / 60, 20
     path = [np.array([1.0, 0.0, 0.0])]
     for _ in range((NUM_MEASUREMENTS - 1) * steps_between):

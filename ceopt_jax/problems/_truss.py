@@ -24,9 +24,10 @@ NUM_FREE = 8  # degrees of freedom: the last two nodes are pinned
 
 
 def truss() -> Problem:
-    """A point is the ten cross-sections in m^2; the objective is the bars' mass in kg.
+    """Make the problem of the lightest ten-bar truss.
 
-    There are local minima at 530.574 and 532.548 kg.
+    A point is the ten cross-sections in m^2; the objective is the bars' mass in kg. There are local
+    minima at 530.574 and 532.548 kg.
     """
     best_cm2 = [35.13222, 14.7143, 35.13222, 14.7143, 0.64516, 4.55893]
     best_cm2 += [23.7009, 23.7009, 12.41793, 12.41793]
@@ -58,7 +59,7 @@ def _details(x: ArrayLike) -> dict[str, np.ndarray]:
 
 @jax.jit
 def _frequencies(areas: Array) -> Array:
-    """The three lowest natural frequencies in Hz."""
+    """Return the three lowest natural frequencies in Hz."""
     assembled = matmul(areas, jnp.asarray(_matrices_per_area(), areas.dtype))
     stiffness, bar_mass = assembled.reshape(2, NUM_FREE, NUM_FREE)
     factor = lax.linalg.cholesky(bar_mass + jnp.eye(NUM_FREE, dtype=areas.dtype))
@@ -73,7 +74,7 @@ def _lengths() -> np.ndarray:
 
 @cache
 def _matrices_per_area() -> np.ndarray:
-    """A row per bar: its stiffness and consistent mass matrices for unit area, flattened.
+    """Return a row per bar: its stiffness and consistent mass matrices for unit area, flattened.
 
     Masses are in units of the added mass, and stiffnesses such that eigenvalues are in Hz^2.
     """

@@ -19,7 +19,7 @@ from .._base._types import EitherArray, PyTree, UserFunction
 
 
 def constraints(constraints: PyTree, *, on_host: bool = False) -> dict[str, UserFunction | None]:
-    """SciPy's constraints as the `ineq` and `eq` keywords of `ce.minimize`.
+    """Turn SciPy's constraints into the `ineq` and `eq` keywords of `ce.minimize`.
 
     As in SciPy, the constraints take `x` as a vector and do not receive the objective's `args`.
 
@@ -72,7 +72,7 @@ class RangeConstraint:
         return bool(np.any(is_equality if kind == "eq" else is_limited & ~is_equality))
 
     def values(self, x: EitherArray) -> Array:
-        """The function at one point, as a vector."""
+        """Return the function at one point, as a vector."""
         xp: ModuleType = jnp if isinstance(x, jax.Array) else np
         returned = self.fun(x.copy())
         values = np.asarray(None) if returned is None else xp.asarray(returned)
@@ -86,7 +86,7 @@ class RangeConstraint:
         return values.astype(x.dtype).ravel()  # type: ignore[return-value]
 
     def residuals(self, kind: str, values: EitherArray) -> Array:
-        """The `"ineq"` or the `"eq"` part of `values`, along their last axis."""
+        """Return the `"ineq"` or the `"eq"` part of `values`, along their last axis."""
         xp: ModuleType = jnp if isinstance(values, jax.Array) else np
         lower, upper = (np.broadcast_to(b, values.shape[-1]) for b in (self.lower, self.upper))
 

@@ -37,7 +37,7 @@ def cross_entropy(
     penalty: ce.Penalty | None = None,
     **unknown_options: object,
 ) -> OptimizeResult:
-    """The Cross-Entropy method, to pass as `method=` of `scipy.optimize.minimize`.
+    """Minimise by the Cross-Entropy method, as the `method` of `scipy.optimize.minimize`.
 
     The arguments from `maxiter` on go in its `options`. Functions receive float64 NumPy vectors
     and are never traced. The search runs in float64 too, whatever JAX's setting.
@@ -121,7 +121,7 @@ def _scalar(value: PyTree) -> float:
 
 
 def _observer(callback: Callable[..., object] | None) -> Callable[[OptimizeResult], object] | None:
-    """SciPy tells its two styles of callback apart by the name of the parameter."""
+    """Wrap a callback in either of SciPy's styles, which the name of its parameter tells apart."""
     if callback is None:
         return None
     try:
@@ -134,7 +134,7 @@ def _observer(callback: Callable[..., object] | None) -> Callable[[OptimizeResul
 
 
 def _outcome(result: ce.Result) -> OptimizeResult:
-    """The result in SciPy's form, with the names of its options in the message."""
+    """Return the result in SciPy's form, with the names of its options in the message."""
     message = result.message.replace("Stop(max_iter=...)", "maxiter")
     return OptimizeResult(
         x=np.array(result.x, float),

@@ -10,7 +10,7 @@ _FASTEST_FADING = 0.5  # of the whole matrix in a step, which finds it too stiff
 
 
 def learnt(old: Array, move: Array, change: Array, blur: Array) -> Array:
-    """The matrix after a `move`, over which the gradient changed by `change`, give or take `blur`.
+    """Update the matrix for a `move`, over which the gradient had a `change` within `blur`.
 
     Where it was far too soft, it gets the symmetric update of rank one. That never makes it stiffer
     than a convex quadratic is, so it learns one in as many steps as it has variables, in any units.
@@ -35,13 +35,13 @@ def learnt(old: Array, move: Array, change: Array, blur: Array) -> Array:
 
 
 def is_misleading(matrix: Array, move: Array, change: Array, blur: Array) -> Array:
-    """Whether `matrix` is far from the curvature that a `move` has met, as `learnt` sees that."""
+    """Say whether `matrix` is far from the curvature that a `move` has met, as `learnt` sees it."""
     expected, seen, doubt = dots((move, matvec(matrix, move)), (move, change), (abs(move), blur))
     return abs(seen - expected) > (abs(seen) + abs(expected)) / 2 + doubt
 
 
 def doubted(matrix: Array, least_curvatures: Array) -> Array:
-    """The matrix with no variable stiffer than a probe has shown it to be.
+    """Return the matrix with no variable stiffer than a probe has shown it to be.
 
     A probe moves all variables, so it shows each to have about its share of its true curvature.
     """

@@ -70,7 +70,7 @@ class Scales(NamedTuple):
 def evaluated(
     setting: Setting, x: Array, at: Linearisation, weights: Array
 ) -> tuple[Trial, Array | None]:
-    """The functions at `x` and the Hessian of their sum with `weights`, in search coordinates."""
+    """Put the functions at `x`, and their Hessian under `weights`, in search coordinates."""
     domain, (position, values, jacobian) = setting.domain, Trial.of(setting, x, at)
     is_absent = (values == -jnp.inf) & np.append(False, setting.is_ineq)  # as with a limit of inf
     values = jnp.where(is_absent, -jnp.finfo(values.dtype).max, values)
@@ -85,7 +85,7 @@ def evaluated(
 
 
 def margins(setting: Setting) -> tuple[Array, Array]:
-    """How near a step may come to the lower and the upper bounds: to the next float but one."""
+    """Say how near a step may come to the lower and the upper bounds: to the next float but one."""
     domain = setting.domain
     least = float(jnp.finfo(domain.point_dtype).tiny) ** 0.5 * jnp.minimum(domain.scale, 1)
     lower, upper = (
@@ -96,12 +96,12 @@ def margins(setting: Setting) -> tuple[Array, Array]:
 
 
 def roundings(setting: Setting, at: Iterate) -> Array:
-    """How far the rounding of the variables moves each constraint."""
+    """Say how far the rounding of the variables moves each constraint."""
     return setting.eps * matvec(abs(at.jacobian[1:]), _probe.sizes(setting, at.position))
 
 
 def limits(setting: Setting, at: Iterate, has_constraints: Array) -> Limits:
-    """The bounds at a point, and its constraints if it `has_constraints`."""
+    """Return the bounds at a point, and its constraints if it `has_constraints`."""
     domain, size = setting.domain, len(at.position)
     far, (least_below, least_above) = (
         float(jnp.finfo(domain.point_dtype).max) ** _FAR,
@@ -125,20 +125,20 @@ def limits(setting: Setting, at: Iterate, has_constraints: Array) -> Limits:
 
 
 def missed(setting: Setting, at: Iterate, limits: Limits, spans: Array) -> Array:
-    """The sum of the constraints' gaps beyond rounding, each over its span."""
+    """Return the sum of the constraints' gaps beyond rounding, each over its span."""
     gaps = abs(limits.gaps[: len(spans)]) - 2 * _MARGIN * roundings(setting, at)
     return jnp.sum(jnp.maximum(gaps, 0) / spans)
 
 
 def reaches(setting: Setting, sizes: Array, position: Array) -> Array:
-    """The length in which a step of each variable is measured."""
+    """Return the length in which a step of each variable is measured."""
     domain = setting.domain
     widths = jnp.where(domain.is_real, domain.upper - domain.lower, 1)
     return jnp.minimum(sizes + _probe.sizes(setting, position), widths)
 
 
 def natural_sizes(setting: Setting, at: Iterate, lengths: Array) -> Array:
-    """The least change of each variable that moves some function by that function's own size.
+    """Find the least change of each variable that moves some function by that function's size.
 
     `lengths` limit it within a closed box, and stand in where no function shows a size.
     """
@@ -157,7 +157,7 @@ def natural_sizes(setting: Setting, at: Iterate, lengths: Array) -> Array:
 
 
 def scales(setting: Setting, at: Iterate, units: Units, is_exact: bool) -> Scales:
-    """The sizes at a point, from which convergence is judged.
+    """Return the sizes at a point, from which convergence is judged.
 
     They would all vanish at a minimum of zero at the origin. So a variable counts as no nearer to
     it than a small share of its size in `units`, which is all that the start decides.

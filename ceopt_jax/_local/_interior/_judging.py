@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
 def judged(
     setting: Setting, old: InteriorState, at: Linearisation
 ) -> tuple[InteriorState, Verdict]:
-    """The state with the evaluated point, if that is taken, and the verdict on it."""
+    """Judge the evaluated point, take it if it is good enough, and return the verdict too."""
     last, aim, stage, is_exact = old.here, old.aim, old.stage, at.hessian is not None
     trial, norm_weights, is_misleading = _trial(setting, old, at)
     move, change = trial.position - last.position, trial.values[0] - last.values[0]
@@ -117,7 +117,7 @@ def judged(
 
 
 def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Iterate, Array, Array]:
-    """The evaluated point in the present problem, and the weights that `_restoration` gives.
+    """Return the evaluated point in the present problem, and the weights that `_restoration` gives.
 
     Last comes whether the curvature that was assumed fails to explain the step.
     """
@@ -147,7 +147,7 @@ def _trial(setting: Setting, old: InteriorState, at: Linearisation) -> tuple[Ite
 def _of_a_step(
     setting: Setting, old: InteriorState, trial: Iterate
 ) -> tuple[Array, Array, Array, Array]:
-    """`Aim.missed` at the trial, the change of `Aim.priced`, and whether it is lower or nearer.
+    """Measure a step: `Aim.missed`, the change of `Aim.priced`, and if it is lower or nearer.
 
     To be lower, it must stay within the funnel of Gould and Toint (2010) and lower the barrier
     function. A curved constraint can hide a gain from that, so a fall of the Lagrangian counts too.
@@ -177,7 +177,7 @@ def _of_a_step(
 
 
 def _progress(old: InteriorState, verdict: Verdict, value: Array, eps: float) -> Progress:
-    """The progress after this `verdict`, which leaves the solver at a point with that `value`."""
+    """Update the progress for a `verdict` that leaves the solver at a point with this `value`."""
     last, aim, is_taken = old.progress, old.aim, verdict.is_taken
     # Along a kink, steps can go on for ever that each gain a little more than rounding.
     least = jnp.where(last.is_misled, aim.noise / eps**0.5, _HIDDEN * aim.noise)

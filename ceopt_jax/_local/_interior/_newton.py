@@ -57,23 +57,23 @@ class Step(NamedTuple):
 
 
 def across(rows: Array, move: Array) -> Array:
-    """The change of each limit over a `move` of the variables."""
+    """Return the change of each limit over a `move` of the variables."""
     return jnp.concatenate([matvec(rows, move), -move, move])
 
 
 def split(limits: Array, count: int) -> list[Array]:
-    """The entries of the `count` constraints, of the lower bounds and of the upper bounds."""
+    """Split the entries of the `count` constraints, the lower bounds and the upper bounds."""
     return jnp.split(limits, [count, (len(limits) + count) // 2])
 
 
 def _slope(model: Model, multipliers: Array) -> Array:
-    """The gradient of the Lagrangian."""
+    """Return the gradient of the Lagrangian."""
     of_rows, below, above = split(multipliers, len(model.rows))
     return model.gradient + matvec(model.rows.T, of_rows) - below + above
 
 
 def binding(model: Model, limits: Limits) -> Array:
-    """Which inequalities bind: without its multiplier, one would move by more than its slack."""
+    """Mark the inequalities that bind: without its multiplier, one would move beyond its slack."""
     stiffness = model.stiffness + model.damping / _NEAR**2
     of_rows = jnp.sum(model.rows * (model.rows / stiffness[None]), axis=1)
     yields = jnp.concatenate([of_rows, 1 / stiffness, 1 / stiffness])
@@ -81,7 +81,7 @@ def binding(model: Model, limits: Limits) -> Array:
 
 
 def sharpened(limits: Limits, binds: Array, eps: float) -> Limits:
-    """The limits for a last step, which meets those that `binds` marks and ignores the others."""
+    """Set the limits for a last step, which meets those that `binds` marks and ignores the rest."""
     is_ignored = limits.has_slack & ~binds
     return limits._replace(
         slacks=jnp.where(binds, eps**0.5 * limits.slacks, limits.slacks),
@@ -90,7 +90,7 @@ def sharpened(limits: Limits, binds: Array, eps: float) -> Limits:
 
 
 def step(model: Model, limits: Limits, barrier: Array) -> Step:
-    """Newton's step for this `barrier`."""
+    """Compute Newton's step for this `barrier`."""
     count, has_slack, multipliers = len(model.rows), limits.has_slack, limits.multipliers
     # A slack makes its limit a spring, which pulls so hard where the variables are now.
     firmness = jnp.where(has_slack, multipliers / limits.slacks, 0)

@@ -22,7 +22,7 @@ _MOST_IDLE_AT_FIRST, _MOST_IDLE = 8, 4
 
 
 def posed(setting: Setting, at: Iterate, spans: Array, power: Array) -> tuple[Iterate, Array]:
-    """The point with that norm for its objective, and the weight of each constraint in the norm.
+    """Make that norm the point's objective, and return each constraint's weight in it too.
 
     `at.hessian` must be that of the constraints alone, under such weights.
     """
@@ -49,7 +49,10 @@ def posed(setting: Setting, at: Iterate, spans: Array, power: Array) -> tuple[It
 def next_power(
     power: Array, gain: Array, idle: Array, is_restored: Array, is_jammed: Array
 ) -> Array:
-    """The power from now on, or 0 for the user's problem. `gain` is a share of the present norm."""
+    """Return the power from now on, or 0 for the user's problem.
+
+    `gain` is a share of the present norm.
+    """
     most_idle = jnp.where(power > FIRST_POWER, _MOST_IDLE, _MOST_IDLE_AT_FIRST)
     is_settled = (gain * power <= SETTLED) | (idle >= most_idle)
     restoring = jnp.where(is_restored, 0, jnp.where(is_settled, _GROWTH * power, power))

@@ -30,13 +30,13 @@ _SHORT_STEP = 0.3  # as a power of eps, in reaches; a longer step that gains not
 
 
 def _is_doubted(state: InteriorState, verdict: Verdict, footing: Footing) -> Array:
-    """Whether an estimated curvature is to be tested, which is of use only once for each value."""
+    """Say whether an estimated curvature is to be tested, which is of use once for each value."""
     change = abs(state.progress.doubted - state.here.values[0])
     return verdict.is_smooth & ~verdict.is_passed & (change > PARAMS.small * footing.scales.noise)
 
 
 def doubting(state: InteriorState, verdict: Verdict, footing: Footing) -> Model:
-    """The model after the first probe of an estimate: no stiffer than that has shown it to be."""
+    """Soften an estimated model after its first probe, to no more than that has shown."""
     model, is_doubted = footing.model, _is_doubted(state, verdict, footing)
     softer = _curvature.doubted(model.hessian, verdict.least_curvatures)
     return model._replace(hessian=jnp.where(is_doubted, softer, model.hessian))
@@ -45,7 +45,7 @@ def doubting(state: InteriorState, verdict: Verdict, footing: Footing) -> Model:
 def _is_at_rest(
     setting: Setting, state: InteriorState, footing: Footing, step: Step, is_exact: bool
 ) -> Array:
-    """Whether an undamped step under the last barrier promises nothing that counts."""
+    """Say whether an undamped step under the last barrier promises nothing that counts."""
     noise, controls = footing.scales.noise, state.controls
     # Gradients can place a minimum more finely than values with an offset can.
     finest = PARAMS.small * jnp.minimum(noise, setting.eps * footing.scales.work)
@@ -66,7 +66,7 @@ def advanced(
     step: Step,
     is_exact: bool,
 ) -> InteriorState:
-    """The state at its next stage, given the `step` from `here`. Later rules override earlier."""
+    """Move the state to its next stage, given the `step` from `here`. Later rules override."""
     here, progress, start, power = old.here, old.progress, old.start, old.controls.power
     small, begins = PARAMS.small * footing.scales.noise, old.stage <= BEGINNING
     is_probing = (old.stage == PROBING) & ~verdict.is_taken

@@ -118,7 +118,7 @@ class InteriorState(NamedTuple):
 def init(
     setting: Setting, x: Array, lengths: Array, boldness: float, is_exact: bool
 ) -> InteriorState:
-    """The state before the first evaluation, which is at `x`."""
+    """Return the state before the first evaluation, which is at `x`."""
     domain, count, size = setting.domain, setting.num_constraints, len(lengths)
     zero, none = jnp.zeros((), domain.dtype), jnp.zeros((), jnp.int32)
 

@@ -37,7 +37,7 @@ class Footing(NamedTuple):
 def steered(
     setting: Setting, old: InteriorState, verdict: Verdict, is_exact: bool
 ) -> tuple[InteriorState, Footing]:
-    """The state with the controls that follow from the `verdict`, and the footing for a step."""
+    """Set the controls that follow from the `verdict`, and return the footing for a step too."""
     here, begins = old.here, old.stage <= BEGINNING
     units = stored_together(select(begins, _units(setting, old), old.units))
     reaches = stored(_iterate.reaches(setting, units.sizes, here.position))
@@ -74,7 +74,10 @@ def steered(
 
 
 def _units(setting: Setting, state: InteriorState) -> Units:
-    """The units for a beginning at `here`. Restoration keeps the sizes and spans that it had."""
+    """Return the units for a beginning at `here`.
+
+    Restoration keeps the sizes and spans that it had.
+    """
     here, old, is_own = state.here, state.units, state.controls.power == 0
     sizes = stored(jnp.where(is_own, _iterate.natural_sizes(setting, here, old.sizes), old.sizes))
     reaches = _iterate.reaches(setting, sizes, here.position)
@@ -104,7 +107,7 @@ def _next_controls(
     count: Array,
     work: Array,
 ) -> Controls:
-    """The controls after this `verdict`, where `count` limits have a slack."""
+    """Return the controls after this `verdict`, where `count` limits have a slack."""
     (barrier, damping, radius, funnel, power), aim = state.controls, state.aim
     is_step, unit = state.stage == STEPPING, state.units.of_the_objective
     is_taken, is_refused = is_step & verdict.is_taken, is_step & ~verdict.is_taken
@@ -138,6 +141,7 @@ def _next_controls(
 def _model(
     setting: Setting, state: InteriorState, limits: Limits, scales: Scales, reaches: Array
 ) -> Model:
+    """Build the quadratic model at `here` that the next step minimises."""
     here, controls, units = state.here, state.controls, state.units
     count, tiny = len(here.slacks), float(jnp.finfo(reaches.dtype).tiny)
     # With the barrier's share, no variable without an effect is pushed far from a bound.

@@ -29,7 +29,7 @@ def aimed(
     binds: Array,
     is_exact: bool,
 ) -> InteriorState:
-    """The state with the next point for its stage. `binds` marks the limits that bind."""
+    """Choose the next point for the state's stage. `binds` marks the limits that bind."""
     here, stage, limits, count = state.here, state.stage, footing.limits, setting.num_constraints
     is_landing, is_probing = stage == LANDING, stage == PROBING
 
@@ -83,7 +83,10 @@ def aimed(
 
 
 def _pushed(setting: Setting, state: InteriorState, lengths: Array, is_sound: Array) -> Array:
-    """The start, moved off the bounds. Unless it `is_sound`, it moves a little in any case."""
+    """Return the start, moved off the bounds.
+
+    Unless it `is_sound`, it moves a little in any case.
+    """
     domain, projection = setting.domain, setting.projection
     position, share = domain.coordinates(state.start.x), state.start.boldness * PARAMS.push
     push = share * state.units.sizes
@@ -108,7 +111,7 @@ def _to_probe(
     binds: Array,
     is_exact: bool,
 ) -> Array:
-    """The way to the next probe, along which a saddle or a flat valley would show.
+    """Return the way to the next probe, along which a saddle or a flat valley would show.
 
     A second probe looks on the other side. The first of an estimate moves every variable alike.
     """
@@ -132,7 +135,7 @@ def _to_probe(
 
 
 def _inside(setting: Setting, position: Array, lands_on: Array) -> Array:
-    """`position` strictly within the bounds, but exactly on those that it `lands_on`."""
+    """Return `position` strictly within the bounds, but exactly on those that it `lands_on`."""
     domain, (below, above) = setting.domain, _iterate.margins(setting)
     _, is_low, is_high = _newton.split(lands_on, setting.num_constraints)
     position = jnp.clip(position, domain.lower + below, domain.upper - above)

@@ -19,12 +19,12 @@ def _scattered(cube: Cube, shares: Array, normal: Array) -> Array:
 
 
 def anywhere(cube: Cube, bits: Array) -> Array:
-    """Evenly over the box, or around `x0` where the user has narrowed it."""
+    """Draw points evenly over the box, or around `x0` where the user has narrowed it."""
     return cube.nearest(_scattered(cube, _random.uniform(bits), _normal(bits)))
 
 
 def num_words(cube: Cube) -> int:
-    """The random words that `around` needs for each candidate."""
+    """Count the random words that `around` needs for each candidate."""
     return 2 * len(cube.width) + 6
 
 

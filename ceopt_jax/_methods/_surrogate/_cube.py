@@ -44,6 +44,7 @@ class Cube(NamedTuple):
 
 
 def of(domain: Domain, repair: Callable[[Array], Array] | None = None) -> Cube:
+    """View a domain as a cube. `repair` moves its points onto any linear equalities."""
     layout, size = domain.layout, domain.layout.size
     last = np.array(layout.option_counts, domain.dtype) - 1
 

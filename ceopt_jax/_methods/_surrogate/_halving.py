@@ -39,12 +39,12 @@ _DEAREST_BRACKET = 4096  # in evaluations at the highest rung
 
 
 def sizes(num_rungs: int, width: int) -> list[int]:
-    """The points of a bracket at each rung, if it has `width` at the highest."""
+    """Return the points of a bracket at each rung, if it has `width` at the highest."""
     return [width * REDUCTION**depth for depth in reversed(range(num_rungs))]
 
 
 def brackets(costs: list[int], width: int, max_evals: int) -> Iterator[list[tuple[int, int]]]:
-    """The rung and the size of each batch of each bracket, for rungs of these `costs`.
+    """Return the rung and the size of each batch of each bracket, for rungs of these `costs`.
 
     Together they cost at most `max_evals` evaluations at the highest rung.
     """
@@ -119,7 +119,7 @@ class Halving(Screening):
         return jnp.sum(state.evaluated * self.costs, dtype=jnp.int32)
 
     def _next_batch(self, state: HalvingState) -> tuple[Array, Array]:
-        """The rung and the size of the next batch."""
+        """Return the rung and the size of the next batch."""
         count, spent = len(self.costs), self._spent(state)
         by_rung = jnp.array(sizes(count, self.samples // REDUCTION ** (count - 1)), jnp.int32)
         of_brackets = lax.cumsum(by_rung * self.costs, reverse=True)
@@ -172,7 +172,7 @@ class Halving(Screening):
     def _observed(
         self, state: HalvingState, batch: Batch, values: Values, rung: Array, is_repeat: Array
     ) -> tuple[Observations, Array]:
-        """The observations with this batch, and the lowest value at its rung.
+        """Return the observations with this batch, and the lowest value at its rung.
 
         The model sees gaps to that value, since effort alone shifts all the values of a rung.
         """
@@ -189,7 +189,7 @@ class Halving(Screening):
         return _proposals.added(old, batch.points, table, violation, numbers), lowest
 
     def _with_picks(self, setting: Setting, state: HalvingState, clock: Clock) -> HalvingState:
-        """The state with the model's picks for the highest rung, the most promising first."""
+        """Let the model pick points for the highest rung, the most promising first."""
         domain, highest, cube = setting.domain, len(self.costs) - 1, _cube.of(setting.domain)
         is_rung = np.arange(domain.layout.point_size) == self.entry
         cube = cube._replace(

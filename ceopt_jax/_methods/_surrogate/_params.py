@@ -66,7 +66,10 @@ class Effort(NamedTuple):
 
     @classmethod
     def for_batch(cls, width: int) -> "Effort":
-        """A wide batch is one of few. So the model learns from more, and chooses among more."""
+        """Choose the effort for a batch of this `width`.
+
+        A wide batch is one of few. So the model learns from more, and chooses among more.
+        """
         return cls(
             min(max(PARAMS.num_modelled, 3 * width), _MOST_MODELLED),
             min(max(PARAMS.fit_steps, width // 4), _MOST_FIT_STEPS),

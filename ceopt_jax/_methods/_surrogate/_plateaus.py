@@ -17,9 +17,10 @@ class Plateaus(NamedTuple):
 
     @classmethod
     def among(cls, units: Array, values: Array, is_used: Array) -> "Plateaus":
-        """`units` has a column for each point, best first.
+        """Measure the plateaus among these points.
 
-        Only the better half counts, since runs that diverge tie too, however far apart they lie.
+        `units` has a column for each point, best first. Only the better half counts, since runs
+        that diverge tie too, however far apart they lie.
         """
         is_good = is_used & (2 * np.arange(len(values)) < is_used.sum())
         are_good = is_good[:, None] & is_good[None] & ~np.eye(len(values), dtype=bool)
@@ -34,5 +35,5 @@ class Plateaus(NamedTuple):
         return cls(reach, per_pair((are_near & are_tied).sum(), are_near))
 
     def are_shared(self, these: Array, those: Array) -> Array:
-        """For each pair of a column of `these` and one of `those`, whether they lie so near."""
+        """Say for each pair of a column of `these` and one of `those` whether they lie so near."""
         return (abs(these[:, :, None] - those[:, None]) <= self.reach[:, None, None]).all(axis=0)

@@ -50,13 +50,16 @@ def prior_mean(cube: Cube) -> Hyperparameters:
 
 
 def _gaps(cube: Cube, a: Array, b: Array) -> Array:
-    """Squared, for each variable and pair. All the options of a choice are equally far apart."""
+    """Square the gap in each variable for each pair. All options of a choice are equally apart."""
     gaps = (a[:, :, None] - b[:, None]) ** 2
     return jnp.where(cube.is_choice[:, None, None], jnp.minimum(gaps, PARAMS.option_gap), gaps)
 
 
 def _weighted_sum(terms: Array, weights: Array) -> Array:
-    """Over the variables. Written out, it fuses into one pass, but compiles slowly if long."""
+    """Sum over the variables.
+
+    Written out, that fuses into one pass, but compiles slowly if long.
+    """
     if len(weights) > _LONGEST_UNROLLED:
         return jnp.sum(terms * weights[:, None, None], axis=0)
     return functools.reduce(jnp.add, map(jnp.multiply, terms, weights))
@@ -84,7 +87,7 @@ def correlations(cube: Cube, process: Process, a: Array, b: Array) -> Array:
 
 
 def clearances(cube: Cube, process: Process, at: Array) -> Array:
-    """The distance to the nearest point. A variable with little effect counts for less."""
+    """Return the distance to the nearest point. A variable with little effect counts for less."""
     stretches = jnp.maximum(process.lengths / PARAMS.idle_length, 1)
     distances = _distances(_gaps(cube, at, process.points), stretches) / math.sqrt(5)
     return jnp.min(jnp.where(process.is_used[None], distances, jnp.inf), axis=1)
@@ -99,7 +102,7 @@ def fit(
     least_noise: Array,
     steps: int,
 ) -> tuple[Hyperparameters, Process]:
-    """Some `steps` up the posterior density of the hyperparameters, from their last values."""
+    """Take some `steps` up the posterior of the hyperparameters, from their last values."""
     dtype, gaps, usual = points.dtype, _gaps(cube, points, points), prior_mean(cube)
     count = jnp.maximum(is_used.sum().astype(dtype), 1)
     are_used, eye = is_used[:, None] & is_used[None], jnp.eye(len(values), dtype=dtype)

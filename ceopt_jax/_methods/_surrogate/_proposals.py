@@ -48,12 +48,12 @@ class RunningPoints(NamedTuple):
 
 
 def _bits(cube: Cube, key: Array, nit: Array, rows: int, count: int) -> Array:
-    """Random words from further along the iteration's stream than those that the loop draws."""
+    """Draw random words from further along the iteration's stream than those of the loop."""
     return _random.words(key, nit, 2 * rows * count, cube.width.dtype).reshape(2, rows, count)[1]
 
 
 def start(domain: Domain, key: Array, num_points: int, num_constraints: int) -> Observations:
-    """No observations yet, and `num_points` picks of which the first is `domain.first`."""
+    """Begin with no observations, and `num_points` picks of which the first is `domain.first`."""
     size, cube = domain.layout.point_size, _cube.of(domain)
     bits = _bits(cube, key, jnp.zeros((), jnp.int32), size, num_points)
     return Observations(
@@ -69,7 +69,7 @@ def start(domain: Domain, key: Array, num_points: int, num_constraints: int) -> 
 def added(
     old: Observations, points: Array, values: Array, violation: Array, iterations: Array
 ) -> Observations:
-    """The observations with these columns. Beyond their capacity, the worst old ones go."""
+    """Return the observations with these columns. Beyond their capacity, the worst old ones go."""
     rows = points.T, values.T, violation, jnp.broadcast_to(iterations, violation.shape)
     points, values, violation, iterations = (
         jnp.concatenate(pair) for pair in zip(old[:4], rows, strict=True)
@@ -80,13 +80,13 @@ def added(
 
 
 def is_known(seen: Observations, points: Array) -> Array:
-    """For each column of `points`, whether it has been observed."""
+    """Say for each column of `points` whether it has been observed."""
     is_same = hashes(points)[:, None] == hashes(seen.points.T)[None]
     return (is_same & (seen.iterations > 0)[None]).any(axis=1)
 
 
 def _latest_and_best(iterations: Array, count: int) -> Array:
-    """`count` rows, in order: those of the latest points, and the first of the rest."""
+    """Return `count` rows, in order: those of the latest points, and the first of the rest."""
     is_recent = (iterations[:, None] >= iterations[None]).sum(axis=0) <= PARAMS.num_recent
     others = count - is_recent.sum(dtype=jnp.int32)
     is_kept = is_recent | (jnp.cumsum(~is_recent, dtype=jnp.int32) <= others)
@@ -94,14 +94,14 @@ def _latest_and_best(iterations: Array, count: int) -> Array:
 
 
 def _positions(is_marked: Array, count: int) -> Array:
-    """The positions of the first `count` marks. If there are fewer, the last is repeated."""
+    """Return the positions of the first `count` marks. If there are fewer, the last is repeated."""
     totals = jnp.cumsum(is_marked, dtype=jnp.int32)
     wanted = jnp.minimum(lax.iota(jnp.int32, count) + 1, totals[-1])
     return (totals[:, None] < wanted[None]).sum(axis=0, dtype=jnp.int32)
 
 
 def _log_improvement(gap: Array, std: Array) -> Array:
-    """The logarithm of the expected improvement, which far below zero follows its asymptote."""
+    """Compute the log of the expected improvement, which far below zero follows its asymptote."""
     z = gap / std
     near, far = jnp.maximum(z, -4), jnp.minimum(z, -4)
     exact = jnp.log(near * ndtr(near) + jnp.exp(-(near**2) / 2) / (2 * np.pi) ** 0.5)
@@ -116,7 +116,7 @@ def _log_feasibility(means: Array, stds: Array, num_ineq: int, is_held: Array | 
 
 
 def hashes(points: Array) -> Array:
-    """One word for each column, so that comparing all pairs does not grow with the dimension."""
+    """Hash each column to a word, so that comparing all pairs does not grow with the dimension."""
     words = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32)
     words = jnp.moveaxis(words, 1, -1).reshape(-1, points.shape[1])
     words += np.arange(len(words), dtype=np.uint32)[:, None] * np.uint32(0x9E3779B9)
@@ -166,7 +166,7 @@ def learn(
 
 
 def _spread(cube: Cube, elite: Array) -> Array:
-    """Around the best of the `elite`, in shares of the width."""
+    """Measure the spread of the `elite` around its best point, in shares of the width."""
     units, is_active = cube.units(elite), cube.is_active(elite)
     is_real = cube.is_free & ~cube.is_choice & is_active[:, 0]
     offsets = jnp.where(is_active & is_real[:, None], units - units[:, :1], 0)
@@ -191,7 +191,7 @@ class _Model(NamedTuple):
 def _scores(
     model: _Model, variances: Array, boldness: Array, num_ineq: int, is_held: Array | None
 ) -> Array:
-    """The logarithm of the expected improvement, times the chance of being feasible."""
+    """Return the logarithm of the expected improvement, times the chance of being feasible."""
     means = model.prediction.means
     stds = jnp.sqrt(jnp.maximum(variances, 1e-12))[:, None] * model.prediction.signals[None]
     gaps = jnp.where(model.best < jnp.inf, model.best, means[:, 0].max()) - means[:, 0]
@@ -209,7 +209,7 @@ def _greedily(
     is_open: Array,
     turns: tuple[ArrayLike, int],
 ) -> Array:
-    """The index of a candidate for each turn. A pick counts as known, so the next goes elsewhere.
+    """Pick a candidate for each turn. A pick counts as known, so the next goes elsewhere.
 
     `choose` takes the turn, the variances that are left, which candidates are still open, and
     which lie on the plateau of a known point.
@@ -235,7 +235,7 @@ def _greedily(
 
 
 def _is_repeat(table: Array, is_used: Array) -> Array:
-    """Which rows have the very values of an earlier one."""
+    """Return which rows have the very values of an earlier one."""
     names, is_finite = hashes(table.T), is_used & jnp.isfinite(table[:, 0])
     is_same = (names[:, None] == names[None]) & is_finite[:, None] & is_finite[None]
     return jnp.tril(is_same, -1).any(axis=1)
@@ -255,7 +255,7 @@ def propose(
     is_restricted: Array | bool = False,
     is_last: Array | bool = False,
 ) -> tuple[Observations, Array, Array]:
-    """`seen` with new picks, the elite as rows, and its spread in shares of the width.
+    """Return `seen` with new picks, the elite as rows, and its spread in shares of the width.
 
     `is_restricted` says that the cube holds some variables fixed which varied in `seen`. If the
     batch `is_last`, no pick is spent on exploring, since nothing could follow it up.

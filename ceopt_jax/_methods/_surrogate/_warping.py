@@ -9,7 +9,7 @@ _LARGEST_SCALED, _FAILED = 1e3, 10  # in a constraint's typical sizes: a cap, an
 
 
 def _typical(sizes: Array, is_used: Array) -> Array:
-    """The median of those that are positive and finite, or 1."""
+    """Return the median of those that are positive and finite, or 1."""
     sizes = jnp.where(is_used & (sizes > 0), sizes, jnp.inf)
     # Counting compiles faster than a sort.
     is_upper = 2 * (sizes[:, None] <= sizes[None]).sum(axis=0) > (sizes < jnp.inf).sum()
@@ -24,7 +24,7 @@ def _standardised(values: Array, is_used: Array) -> Array:
 
 
 def objective(fun: Array, is_used: Array) -> Array:
-    """A logarithm, so that a few dreadful values do not hide the differences among the good."""
+    """Warp by a logarithm, so that a few dreadful values hide no differences among the good."""
     is_finite = is_used & jnp.isfinite(fun)
     fun = jnp.where(is_finite, fun, jnp.inf)
     gaps = jnp.where(is_finite, fun / 2 - fun.min() / 2, 0)
@@ -34,6 +34,6 @@ def objective(fun: Array, is_used: Array) -> Array:
 
 
 def constraint(values: Array, is_used: Array) -> Array:
-    """Zero stays zero."""
+    """Scale a constraint and compress its large values. Zero stays zero."""
     scaled = jnp.clip(values / _typical(abs(values), is_used), -_LARGEST_SCALED, _LARGEST_SCALED)
     return jnp.where(is_used, jnp.arcsinh(jnp.where(jnp.isnan(scaled), _FAILED, scaled)), 0)

@@ -38,7 +38,7 @@ _kept_lock = threading.Lock()
 
 
 def current_settings() -> dict[str, object]:
-    """JAX's settings in this thread, for a worker to take on."""
+    """Read JAX's settings in this thread, for a worker to take on."""
     return {name: getattr(jax.config, f"jax_{name}") for name in ("enable_x64", *_SETTINGS)}
 
 
@@ -127,6 +127,8 @@ def _run(
     timeout: float | None,
     settings: dict[str, object],
 ) -> ChunkAnswers:
+    """Make the calls in turn under the parent's settings, until one of them raises."""
+
     def answer_to(call: Arguments) -> object:
         try:
             with _under(settings):
@@ -143,7 +145,10 @@ def _run(
 
 
 def _within(timeout: float | None, fun: Callable[[], object]) -> object:
-    """`fun()` or `TimedOut`. The worker is not ours to end, so a call that hangs is left behind."""
+    """Return `fun()` or `TimedOut`.
+
+    The worker is not ours to end, so a call that hangs is left behind.
+    """
     if timeout is None:
         return fun()
     answer: list[object] = []

@@ -88,7 +88,7 @@ def recording() -> Iterator[list["HostFunction"]]:
 
 
 def _for_host(leaf: ArrayLike) -> np.ndarray:
-    """A copy that the user's function may keep or change."""
+    """Return a copy that the user's function may keep or change."""
     return _border.widened(np.array(leaf))[()]
 
 
@@ -139,7 +139,7 @@ class HostFunction:
         return HostFunction, (self.fun, self.workers, self.returns, self.catch, self.timeout)
 
     def workers_for(self, guarded: Guarded, args: Arguments, is_noisy: bool) -> Workers:
-        """What makes the calls of one eager search, which closes it."""
+        """Return what makes the calls of one eager search, which closes it."""
         return Workers(guarded, self.workers, self.timeout, args, is_noisy)
 
     def probe(self, arguments: Arguments) -> None:
@@ -188,6 +188,7 @@ class HostFunction:
     def _run(
         self, skeleton: _arguments.Skeleton, ranks: tuple[int, ...], shapes: PyTree, *arrays: Array
     ) -> PyTree:
+        """Answer a callback: make a call for each member of its batch, and stack them."""
         inputs = [np.asarray(array) for array in arrays]
         leading = [
             array.shape[: array.ndim - rank] for array, rank in zip(inputs, ranks, strict=True)
@@ -220,7 +221,7 @@ class _Callback:
 
 
 def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) -> list[np.ndarray]:
-    """One argument for each call of a batch. Data that all calls share is not copied for each."""
+    """List one argument for each call of a batch. Data that all calls share is not copied."""
     shape = array.shape[len(axes) :]
     if array.size == np.prod(shape):
         return [_for_host(array.reshape(shape))] * int(np.prod(batch))
@@ -228,7 +229,10 @@ def _column(array: np.ndarray, axes: tuple[int, ...], batch: tuple[int, ...]) ->
 
 
 def stack(shapes: PyTree, answers: list[PyTree], is_guess: bool = False) -> PyTree:
-    """The answers as one tree of `shapes`, with a row for each. Those may be only a guess."""
+    """Return the answers as one tree of `shapes`, with a row for each.
+
+    Those may be only a guess.
+    """
     hint = ". If it does, give an example as on_host(..., returns=...)" if is_guess else ""
     wanted, tree = jax.tree.flatten(shapes)
     outputs = [np.full((len(answers), *leaf.shape), np.nan, leaf.dtype) for leaf in wanted]

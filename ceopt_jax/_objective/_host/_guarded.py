@@ -28,7 +28,7 @@ def _plain(leaf: PyTree) -> PyTree:
 
 
 def _copied(answer: PyTree) -> PyTree:
-    """The function may write its next answer into the same arrays."""
+    """Copy an answer, since the function may write its next one into the same arrays."""
     if isinstance(answer, Evaluation):
         fun, ineq, eq = _border.copied_numbers(tuple(answer))
         return Evaluation(fun, ineq, eq, _border.copied(answer.aux))
@@ -36,7 +36,7 @@ def _copied(answer: PyTree) -> PyTree:
 
 
 def _misses_numpy(error: Exception) -> bool:
-    """Whether a NumPy scalar would have passed where a Python number did not."""
+    """Say whether a NumPy scalar would have passed where a Python number did not."""
     if isinstance(error, AttributeError):
         return type(error.obj) in (int, float, bool) and hasattr(np.float64, error.name or "")
     if isinstance(error, TypeError):

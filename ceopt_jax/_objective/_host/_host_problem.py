@@ -38,7 +38,7 @@ def hosts_of(functions: UserFunctions) -> tuple[HostFunction, ...]:
 
 
 def traceable_part(functions: UserFunctions) -> UserFunctions | None:
-    """The functions that are not on the host, with nothing in the place of those that are."""
+    """Keep the functions that are not on the host, with nothing in the place of those that are."""
     fun, ineq, eq = (None if isinstance(one, HostFunction) else one for one in functions[:3])
     if fun is ineq is eq is None:
         return None
@@ -74,7 +74,10 @@ class _Caller:
         self.example = jax.tree.map(lambda leaf: np.zeros(leaf.shape), self._shapes)
 
     def _probe(self, domain: Domain) -> PyTree:
-        """The search begins with these points, so their answers need not be asked for twice."""
+        """Call the function until it gives an answer, which shows the form of all.
+
+        The search begins with these points, so their answers need not be asked for twice.
+        """
         given = [point for point, mask in zip(*domain.given or (), strict=True) if mask.all()]
         points = np.vstack([domain.first, *given, domain.scattered(MOST_PROBES)])
         for count, point in enumerate(points):
@@ -91,7 +94,10 @@ class _Caller:
         return 0.0
 
     def _calls(self, points: np.ndarray, keys: np.ndarray) -> list[Arguments]:
-        """The arguments are views of a copy, so the function may keep or change them."""
+        """List the arguments of a call for each point.
+
+        The arguments are views of a copy, so the function may keep or change them.
+        """
         leaves, tree = jax.tree.flatten(self._layout.unflatten(points.copy(), self._options))
         xs = [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
         return list(zip(xs, keys.copy(), strict=True) if self._takes_seed else zip(xs, strict=True))
@@ -174,13 +180,13 @@ class HostProblem:
         return getattr(next(iter(known.values()), None), "aux", None)
 
     def _marked(self) -> Evaluation:
-        """An answer whose traced values are their positions, and whose others are zero."""
+        """Return an answer whose traced values are their positions, and whose others are zero."""
         examples = {name: caller.example for name, caller in self._callers.items()}
         width = 1 if self._traced is None else 1 + self._traced.ineq.size + self._traced.eq.size
         return self._joined(examples, np.arange(width))
 
     def _joined(self, answers: dict[str, PyTree], table: np.ndarray) -> Evaluation:
-        """The answers of all three functions, in the structure that tracing them would give."""
+        """Join the answers of all three functions, in the structure that tracing would give."""
         returned = answers.get("fun", table[..., 0])
         parts = (returned if isinstance(returned, Evaluation) else Evaluation(returned))._asdict()
         offset = 1
@@ -197,7 +203,7 @@ class HostProblem:
         return Evaluation(**parts)
 
     def rows_of(self, traced_rows: tuple[int, ...]) -> tuple[int, ...]:
-        """Where those constraints of the traced part lie among all."""
+        """Return where those constraints of the traced part lie among all."""
         marks = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self._marked())])
         return tuple(marks[1:].tolist().index(1 + row) for row in traced_rows)
 
@@ -215,6 +221,7 @@ class HostProblem:
         return self._answers(points, keys, np.arange(len(points)))
 
     def _answers(self, points: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> Answers:
+        """Join what the host functions have answered for these `rows` with the rest."""
         count = len(rows)
         table, auxes = np.zeros((count, 1)), [None] * count
         if self._evaluate is not None:
@@ -231,7 +238,7 @@ class HostProblem:
         return next(filter(has_failed, (one.answered[row] for one in self._callers.values())), None)
 
     def salvage(self, points: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, Answers] | None:
-        """The rows that all functions had answered when an exception ended their batch."""
+        """Return the rows that all functions had answered when an exception ended their batch."""
         by_row = zip(*(caller.answered for caller in self._callers.values()), strict=True)
         rows = np.flatnonzero([all(one is not Unanswered for one in row) for row in by_row])
         with contextlib.suppress(Exception):  # the first exception is the one to report
@@ -239,7 +246,7 @@ class HostProblem:
         return None
 
     def measure(self, points: np.ndarray) -> np.ndarray:
-        """Values from outside the search. Asked again, they show a function's noise."""
+        """Evaluate points outside the search. Asked again, they show a function's noise."""
         return self(points, np.zeros((len(points), 2), np.uint32)).table
 
     def close(self) -> None:

@@ -34,7 +34,7 @@ class Memory:
 
     @contextlib.contextmanager
     def closed(self, width: int) -> Iterator[None]:
-        """Meanwhile a point that is not known has failed, and is neither counted nor kept."""
+        """Allow no calls for a while: an unknown point has failed, and is not counted or kept."""
         self._width = width
         try:
             yield
@@ -46,7 +46,7 @@ class Memory:
         return self._width is not None
 
     def canonical(self, points: np.ndarray) -> np.ndarray:
-        """The rows of `points`, made equal where they differ only in inactive variables."""
+        """Return the rows of `points`, made equal where they differ only in inactive variables."""
         return points if self._domain is None else np.asarray(self._domain.canonical(points.T)).T
 
     def _names(self, points: np.ndarray) -> list[bytes]:
@@ -62,7 +62,7 @@ class Memory:
     def recall(
         self, points: np.ndarray, starts: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """The rows for `points`. `evaluate` gets the positions of those that are new."""
+        """Return the rows for `points`. `evaluate` gets the positions of those that are new."""
         names = self._names(points)
         if self._width is not None:
             failed = np.append(np.full(self._width - 1, np.nan), NO_AUX).tobytes()
@@ -87,6 +87,7 @@ class Memory:
         table: np.ndarray,
         names: list[bytes] | None = None,
     ) -> None:
+        """Remember a row of values for each of the `points`, and count it for its start."""
         if (missing := _FIRST_POINTS - len(self.first_points)) > 0:
             self.first_points += list(points[~np.isnan(table).any(axis=1)][:missing].copy())
         names = names or self._names(points)

@@ -74,6 +74,7 @@ class Pool(Executor):
         return self._threads.submit(self._run, task)
 
     def _run(self, task: Callable[[], object]) -> object:
+        """Run a task in this thread's process, which is started first if there is none."""
         thread = threading.get_ident()
         with self._lock:
             if not self._is_open:

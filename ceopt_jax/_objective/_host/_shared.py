@@ -34,13 +34,13 @@ class SharedFunction(HostFunction):
         return self
 
     def one(self, call: Arguments) -> object:
-        """As `Workers.one`."""
+        """Answer a lone call, as `Workers.one` does."""
         answers: list[object] = [Unanswered]
         self.fill(answers, [call])
         return answers[0]
 
     def fill(self, answers: list[object], calls: list[Arguments]) -> None:
-        """As `Workers.fill`, which gets only the calls that have never been made."""
+        """Write each answer in its place, and give `Workers.fill` only the calls that are new."""
         assert self._workers is not None
         names = list(map(_name, calls))
         new = {
@@ -54,7 +54,7 @@ class SharedFunction(HostFunction):
         answers[:] = [answer if has_failed(answer) else self.convert(answer) for answer in known]
 
     def close(self) -> None:
-        """A search has ended, and the next will need the same workers."""
+        """Do nothing: a search has ended, and the next will need the same workers."""
 
     def release(self) -> None:
         if self._workers is not None:

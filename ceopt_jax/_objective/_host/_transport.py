@@ -57,6 +57,7 @@ def _rebuilt(
     attributes: dict[str, object],
     trace: str,
 ) -> Raised:
+    """Rebuild an exception from its parts, with the trace from the worker as its cause."""
     error = kind.__new__(kind) if whole is None else whole
     error.args = args
     vars(error).update(attributes)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def count_of(workers: int | Executor) -> int:
-    """How many calls run at once. Executors have no common way to say that."""
+    """Say how many calls run at once. Executors have no common way to say that."""
     if not isinstance(workers, Executor):
         return workers
     if hasattr(client := getattr(workers, "_client", None), "nthreads"):  # Dask's
@@ -51,7 +51,7 @@ class Workers:
         self._function, self._copies_to_send = BoundFunction(self._fun, self._args), self._count
 
     def one(self, call: Arguments) -> PyTree:
-        """The answer to a lone call, which starts no process unless it may have to be given up."""
+        """Answer a lone call, without starting a process unless it may have to be given up."""
         is_unwatched = self._timeout is None and self.patience.deadline == math.inf
         if is_unwatched and self._borrowed is None:
             return self._fun(*call, *self._args)
@@ -60,7 +60,7 @@ class Workers:
         return answers[0]
 
     def map(self, calls: list[Arguments]) -> list[PyTree]:
-        """The answers for a compiled program, between whose runs the function may change."""
+        """Return the answers for a compiled program, between whose runs the function may change."""
         answers = [Unanswered] * len(calls)
         if self._borrowed is not None:
             self._renew_function()
@@ -90,6 +90,7 @@ class Workers:
         return self._pool
 
     def _fill_by(self, executor: Executor, answers: list[PyTree], calls: list[Arguments]) -> None:
+        """Submit the calls to an executor in chunks, and write in their answers."""
         ended: queue.SimpleQueue[Future[ChunkAnswers]] = queue.SimpleQueue()
         running: dict[Future[ChunkAnswers], range] = {}
         settings, is_ours = _chunks.current_settings(), executor is self._pool
@@ -123,7 +124,7 @@ class Workers:
                 future.cancel()
 
     def _next_of(self, ended: queue.SimpleQueue[Future[ChunkAnswers]]) -> Future[ChunkAnswers]:
-        """The next chunk to end. Raises `OutOfTime` if the search stops waiting first."""
+        """Return the next chunk to end. Raises `OutOfTime` if the search stops waiting first."""
         while True:
             try:
                 return ended.get(timeout=POLL_SECONDS)

@@ -23,6 +23,7 @@ _LARGEST_DIGESTED = 2**16
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """Return a key that is equal for two programs only if they compute the same."""
     return _Walk().equations(jaxpr)
 
 
@@ -37,6 +38,7 @@ class _Walk:
         self._seen: dict[Identity, int] = {}
 
     def equations(self, jaxpr: Jaxpr) -> Hashable:
+        """Describe a program by its equations, with its variables numbered in order."""
         numbers: dict[Var, int] = {}
 
         def define(variable: Var) -> Hashable:
@@ -63,6 +65,7 @@ class _Walk:
         return *parts, tuple(map(read, jaxpr.outvars))
 
     def value(self, value: object) -> Hashable:
+        """Describe a parameter of an equation: by its contents if that is safe."""
         if isinstance(value, tuple | list):
             return type(value), *map(self.value, value)
         if isinstance(value, dict):
@@ -86,7 +89,7 @@ class _Walk:
         return self.equations(opened(value)), self.value(getattr(value, "consts", ()))
 
     def _callback(self, value: object) -> Hashable:
-        """JAX wraps a user's callback anew at each trace, so look through its wrappers."""
+        """Identify a callback through the wrappers that JAX makes anew at each trace."""
         if isinstance(value, functools.partial):
             # A callback may write to what it was given, so an equal copy of that is not the same.
             given = (*value.args, *value.keywords.values())

@@ -15,7 +15,10 @@ _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_sol
 
 
 def bytes_per_point(jaxpr: Jaxpr) -> int:
-    """The first input is the point. Data that does not depend on it is shared by the batch."""
+    """Estimate the memory that the program takes for each point of a batch.
+
+    The first input is the point. Data that does not depend on it is shared by the batch.
+    """
     return _peak(jaxpr, varying=jaxpr.invars[:1])
 
 
@@ -25,7 +28,7 @@ def _size(variable: Atom) -> int:
 
 
 def _peak(jaxpr: Jaxpr, varying: Sequence[Var]) -> int:
-    """The most bytes that are alive at once, as if the compiler fused nothing."""
+    """Return the most bytes that are alive at once, as if the compiler fused nothing."""
     last_use = {id(one): i for i, equation in enumerate(jaxpr.eqns) for one in equation.invars}
     last_use |= {id(one): len(jaxpr.eqns) for one in jaxpr.outvars}
     alive = {id(one): _size(one) for one in varying}
@@ -65,7 +68,7 @@ def _inner_peak(equation: JaxprEqn, jaxpr: Jaxpr, varies: list[bool]) -> int:
 
 
 def operations_per_point(jaxpr: Jaxpr) -> int:
-    """A rough count of the arithmetic at one point, to tell a cheap function from a dear one."""
+    """Count roughly the arithmetic at one point, to tell a cheap function from a dear one."""
     total = 0
     for equation in jaxpr.eqns:
         programs = inner_programs(equation)

@@ -43,7 +43,10 @@ def opened(program: Program) -> Jaxpr:
 
 
 def parameters(equation: JaxprEqn) -> dict[str, PyTree]:
-    """The parameters of an equation. From JAX 0.12, some operations hold theirs in an object."""
+    """Return the parameters of an equation.
+
+    From JAX 0.12, some operations hold theirs in an object.
+    """
     operation = equation.params.get("_prim")
     if operation is None or not hasattr(operation, "params"):
         return dict(equation.params)
@@ -57,18 +60,18 @@ def parameters(equation: JaxprEqn) -> dict[str, PyTree]:
 
 
 def has_rules(equation: JaxprEqn) -> bool:
-    """Whether it carries the user's rules for derivatives, which its trace does not show."""
+    """Say whether it carries the user's rules for derivatives, which its trace does not show."""
     return "custom" in parameters(equation).get("operation", equation.primitive.name).lower()
 
 
 def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
-    """The jaxprs that an equation runs, such as the body of a loop."""
+    """Return the jaxprs that an equation runs, such as the body of a loop."""
     values = jax.tree.leaves(list(parameters(equation).values()))
     return [opened(value) for value in values if is_program(value)]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation, those of inner programs too."""
+    """Return every equation, those of inner programs too."""
     for equation in jaxpr.eqns:
         yield equation
         for program in inner_programs(equation):
@@ -76,7 +79,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, *operands: Array) -> list[Array]:
-    """The outputs of one equation of `jaxpr`."""
+    """Return the outputs of one equation of `jaxpr`."""
     pairs = zip(equation.invars, operands, strict=True)
     inputs = {atom: operand for atom, operand in pairs if isinstance(atom, Var)}
     alone = Jaxpr(
@@ -90,7 +93,7 @@ def evaluate_one(jaxpr: Jaxpr, equation: JaxprEqn, *operands: Array) -> list[Arr
 
 
 def needed_for(jaxpr: Jaxpr, outputs: Iterable[Atom]) -> tuple[list[JaxprEqn], set[int]]:
-    """The equations that `outputs` depend on, and the `id` of each variable that they do."""
+    """Return the equations that `outputs` depend on, and the `id` of each variable that they do."""
     needed, kept = set(map(id, outputs)), []
     for equation in reversed(jaxpr.eqns):
         if any(id(variable) in needed for variable in equation.outvars):
@@ -100,7 +103,7 @@ def needed_for(jaxpr: Jaxpr, outputs: Iterable[Atom]) -> tuple[list[JaxprEqn], s
 
 
 def rearranged(equation: JaxprEqn, array: np.ndarray) -> np.ndarray | None:
-    """The result in NumPy, for the operations that take a point apart and put values together."""
+    """Do in NumPy an operation that takes a point apart or puts values together, if it is one."""
     name, params, shape = (
         equation.primitive.name,
         equation.params,
@@ -124,7 +127,7 @@ def rearranged(equation: JaxprEqn, array: np.ndarray) -> np.ndarray | None:
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many that follow are carried."""
+    """Say how many operands of a scan are constants, and how many that follow are carried."""
     params = equation.params
     if "num_consts" in params:  # before JAX 0.11
         return params["num_consts"], params["num_carry"]
@@ -192,7 +195,7 @@ def _copied_array(value: object) -> object:
 
 
 def with_copied_arrays(jaxpr: Jaxpr) -> Jaxpr:
-    """The program with copies of the arrays that a `jit` in the user's code has captured."""
+    """Return the program with copies of the arrays that a `jit` in the user's code has captured."""
     if consts := getattr(
         jaxpr, "consts", None
     ):  # in later versions of JAX; these are passed in as data
@@ -209,6 +212,7 @@ def _is_unset_product(equation: JaxprEqn) -> bool:
 
 
 def _has_a_vector(equation: JaxprEqn) -> bool:
+    """Say whether one side of a product is a vector."""
     if equation.primitive.name != "dot_general":  # a convolution, of one channel into one
         kernel, axes = (
             kind_of(equation.invars[1]).shape,
@@ -223,17 +227,18 @@ def _has_a_vector(equation: JaxprEqn) -> bool:
 
 
 def has_products_in_rules(jaxpr: Jaxpr) -> bool:
-    """Whether a function with its own rules for derivatives has a product with a vector."""
+    """Say whether a function with its own rules for derivatives has a product with a vector."""
     ruled = (inner_programs(one) for one in equations(jaxpr) if has_rules(one))
     inner = (one for programs in ruled for program in programs for one in equations(program))
     return any(one.primitive.name in _PRODUCTS and _has_a_vector(one) for one in inner)
 
 
 def at_full_precision(jaxpr: Jaxpr) -> Jaxpr:
-    """Accelerators round the operands of a matrix product, unless it asks them not to.
+    """Give the program's matrix products their full precision where it matters.
 
-    All products of the constraints, the last output, ask. So do the objective's products with a
-    vector, which only `vmap` makes into matrix products. A precision of the user's own stands.
+    Accelerators round the operands of a matrix product, unless it asks them not to. All products of
+    the constraints, the last output, ask. So do the objective's products with a vector, which only
+    `vmap` makes into matrix products. A precision of the user's own stands.
     """
 
     def raising(applies: Callable[[JaxprEqn], bool]) -> _Rewriter:

@@ -63,7 +63,7 @@ class Lanes:
     is_cpu: bool
 
     def in_one_kernel(self, fun: Callable[..., T], *operands: object) -> T:
-        """`fun(*operands)`, which a CPU compiles as one kernel unless it needs a library.
+        """Return `fun(*operands)`, which a CPU compiles as one kernel unless it needs a library.
 
         XLA's threads take longer to hand each other small kernels than to run them. As one, they
         take half the time, and compile a quarter sooner.
@@ -77,7 +77,7 @@ class Lanes:
         return fun(*operands)
 
     def evaluate(self, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
-        """The outputs of `program`, which was traced for one member."""
+        """Return the outputs of `program`, which was traced for one member."""
         jaxpr, constants = program.jaxpr, [Value(constant, False) for constant in program.consts]
         known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
@@ -90,7 +90,7 @@ class Lanes:
         return list(map(read, jaxpr.outvars))
 
     def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
-        """`value` in every lane, and broadcast to a member's `shape` if that is given."""
+        """Return `value` in every lane, and broadcast to a member's `shape` if that is given."""
         rank = jnp.ndim(value.array) - value.has_lanes
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
         if value.has_lanes and value.array.shape[:-1] == shape:
@@ -99,6 +99,7 @@ class Lanes:
         return lax.broadcast_in_dim(value.array, (*shape, self.count), axes)
 
     def _outputs(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """Evaluate one equation: by a rule of its own, or else through `jax.vmap`."""
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.evaluate(params[_CALLS[name]], operands)
@@ -123,7 +124,7 @@ class Lanes:
         return [Value(array, True) for array in jax.tree.leaves(outputs)]
 
     def _by_rule(self, equation: JaxprEqn, operands: list[Value]) -> Array | list[Array] | None:
-        """The outputs of an operation on lanes, or `None` if there is no rule for it."""
+        """Return the outputs of an operation on lanes, or `None` if there is no rule for it."""
         name, params, first = equation.primitive.name, equation.params, operands[0].array
         if not all(isinstance(jnp.result_type(one.array), np.dtype) for one in operands):
             return None  # random keys
@@ -158,7 +159,7 @@ class Lanes:
     def _product(
         self, equation: JaxprEqn, operands: list[Value], shape: tuple[int, ...]
     ) -> Array | None:
-        """A small matrix product as multiplications and a sum, which fuse with their neighbours."""
+        """Write a small matrix product as multiplications and a sum, which fuse with others."""
         (summed, batch), sizes = equation.params["dimension_numbers"], []
         dtypes = {jnp.result_type(operand.array) for operand in operands}
         if len(summed[0]) != 1 or dtypes != {kind_of(equation.outvars[0]).dtype}:
@@ -175,7 +176,7 @@ class Lanes:
             return None
 
         def terms(start: int, stop: int) -> Array:
-            """Those of the sum, along the first axis."""
+            """Return the terms of the sum from `start` to `stop`, along the first axis."""
             factors = (
                 lax.broadcast_in_dim(
                     lax.transpose(lax.slice_in_dim(array, start, stop, axis=axis), (axis, *rest)),
@@ -191,7 +192,7 @@ class Lanes:
         return _written_out(lax.add, terms, length, 0)
 
     def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        """A counted loop, whose counter stays shared."""
+        """Evaluate a counted loop, whose counter stays shared."""
         params, (num_fixed, num_carried) = equation.params, scan_counts(equation)
         body, carried = params["jaxpr"], slice(num_fixed, num_fixed + num_carried)
         flags = [operand.has_lanes for operand in operands]
@@ -219,7 +220,7 @@ class Lanes:
 
 
 def _reached(jaxpr: Jaxpr, flags: list[bool]) -> list[bool]:
-    """Which outputs may depend on the inputs that `flags` marks."""
+    """Return which outputs may depend on the inputs that `flags` marks."""
     reached = {id(variable) for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
     for equation in jaxpr.eqns:
         if not reached.isdisjoint(map(id, equation.invars)):
@@ -228,7 +229,7 @@ def _reached(jaxpr: Jaxpr, flags: list[bool]) -> list[bool]:
 
 
 def _reduction(equation: JaxprEqn, array: Array) -> Array:
-    """A reduction of `array` in the form for a CPU."""
+    """Reduce `array` in the form for a CPU."""
     name, axes = equation.primitive.name, equation.params["axes"]
     if name == "argmin":
         least = lax.expand_dims(_reduced(lax.min, array, *axes), axes)
@@ -255,7 +256,7 @@ def _written_out(
     length: int,
     axis: int,
 ) -> Array:
-    """A reduction as operations on whole lanes, since XLA's loop for one takes a lane at a time.
+    """Reduce by operations on whole lanes, since XLA's own loop takes a lane at a time.
 
     `terms(start, stop)` gives those of the `length` terms, along `axis`.
     """

@@ -28,7 +28,10 @@ Degree = int | np.integer | np.ndarray  # one for a whole array, or an array of 
 
 
 def linear_rows(jaxpr: Jaxpr, is_real: np.ndarray) -> np.ndarray:
-    """The program takes a point first, and gives the constraints last."""
+    """Mark the constraints that are linear in the variables that `is_real` marks.
+
+    The program takes a point first, and gives the constraints last.
+    """
     point = np.where(is_real, LINEAR, OTHER)
     degrees = _run(jaxpr, [point, *[CONSTANT] * (len(jaxpr.invars) - 1)])[-1]
     return np.broadcast_to(degrees == LINEAR, kind_of(jaxpr.outvars[-1]).shape)
@@ -61,6 +64,7 @@ def _run(program: Program, inputs: list[Degree]) -> list[Degree]:
 
 
 def _rule(equation: JaxprEqn, degrees: list[Degree]) -> Degree | list[Degree]:
+    """Work out the degrees of an equation's outputs from those of its operands."""
     name, params = equation.primitive.name, equation.params
     highest = [np.max(degree, initial=0) for degree in degrees]
     if params.get("precision") not in _UNROUNDED:
@@ -98,7 +102,7 @@ def _rule(equation: JaxprEqn, degrees: list[Degree]) -> Degree | list[Degree]:
 
 
 def _scan(equation: JaxprEqn, degrees: list[Degree]) -> list[Degree]:
-    """The degrees of a carry rise until they settle."""
+    """Follow the degrees through a loop, in which those of the carry rise until they settle."""
     params = equation.params
     fixed, carried = scan_counts(equation)
     carry = slice(fixed, fixed + carried)

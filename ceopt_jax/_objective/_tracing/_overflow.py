@@ -117,7 +117,10 @@ _ON_BITS = {"and", "or", "xor", "shift_right_logical", "bitcast_convert_type", "
 
 
 def refuse(jaxpr: Jaxpr, closed_over: list[Array], domain: Domain, args: list[Array]) -> None:
-    """The program takes a point, a key, the options and `args`."""
+    """Raise if the program's signed integers wrap round at a corner of the space.
+
+    The program takes a point, a key, the options and `args`.
+    """
     if not any(_may_grow(equation) for equation in equations(jaxpr)):
         return
     data = [_known(value) for value in (*closed_over, *domain.options, *args)]
@@ -147,6 +150,7 @@ def _known(value: PyTree) -> np.ndarray | None:
 
 
 def _corners(domain: Domain) -> list[np.ndarray | None]:
+    """List a few extreme points of the discrete variables, or `None` if none is known."""
     layout = domain.layout
     if _checks.is_traced((domain.low, domain.high)) or not layout.num_discrete:
         return [None]
@@ -165,6 +169,7 @@ def _corners(domain: Domain) -> list[np.ndarray | None]:
 
 
 def _require_in_range(atom: Atom, value: np.ndarray | None) -> None:
+    """Raise if a known value of a signed integer lies beyond its dtype."""
     if value is None or _kind(atom) != "i" or not value.size:
         return
     dtype = kind_of(atom).dtype
@@ -184,7 +189,7 @@ def _inner(program: Program, inputs: list[Known]) -> list[Known]:
 
 
 def _run(jaxpr: Jaxpr, inputs: list[Known]) -> list[Known]:
-    """A value is an array of floats, or `None` if it is not known."""
+    """Follow the values that are known through a program, to its outputs."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(atom: Atom) -> Known:
@@ -198,6 +203,7 @@ def _run(jaxpr: Jaxpr, inputs: list[Known]) -> list[Known]:
 
 
 def _outputs(equation: JaxprEqn, values: list[Known]) -> list[Known]:
+    """Repeat one equation in floats. Outputs that cannot be followed are left out."""
     name, params = equation.primitive.name, equation.params
     if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
         return _inner(params.get("jaxpr") or params["call_jaxpr"], values)
@@ -227,7 +233,7 @@ def _outputs(equation: JaxprEqn, values: list[Known]) -> list[Known]:
 
 
 def _scan(equation: JaxprEqn, values: list[Known]) -> list[Known]:
-    """The carry, if all steps could be followed."""
+    """Return the carry, if all steps could be followed."""
     params, (fixed, carried) = equation.params, scan_counts(equation)
     program, length = params["jaxpr"], params["length"]
     carry, rows = values[fixed : fixed + carried], values[fixed + carried :]

@@ -22,7 +22,7 @@ _ABSORBING |= {"logistic", "tanh", "atan", "erf", "erfc", "max", "min"}
 
 @jax.custom_jvp
 def _settled(value: jax.Array, is_singular: jax.Array) -> jax.Array:
-    """`value`, whose derivative is zero wherever it `is_singular` and would be NaN."""
+    """Return `value`, whose derivative is zero wherever it `is_singular` and would be NaN."""
     return value
 
 
@@ -61,7 +61,7 @@ def _needs_guard(equation: JaxprEqn) -> bool:
 
 
 def guarded(jaxpr: Jaxpr) -> Jaxpr:
-    """The jaxpr for `eval_jaxpr` under forward mode. The bodies of loops stay as they are."""
+    """Guard the jaxpr for `eval_jaxpr` under forward mode. The bodies of loops stay as they are."""
     equations = [
         equation.replace(primitive=cast(Primitive, _Guarded(equation.primitive)))
         if _needs_guard(equation)

@@ -9,7 +9,10 @@ from ..._results._tables import plain
 
 
 def _encoded(aux: PyTree) -> PyTree:
-    """An aux in JSON's types. Nothing is pickled, so any other object becomes its description."""
+    """Return an aux in JSON's types.
+
+    Nothing is pickled, so any other object becomes its description.
+    """
     if isinstance(aux, np.ndarray | np.generic | jax.Array) and aux.dtype.kind in "biuf":
         return {"array": np.asarray(aux).tolist(), "dtype": aux.dtype.name}
     if type(aux) is dict:
@@ -29,7 +32,7 @@ def _decoded(saved: dict[str, PyTree]) -> PyTree:
 
 
 def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[PyTree]]:
-    """The entries, and the list of aux for the header."""
+    """Return the entries, and the list of aux for the header."""
     entries: dict[str, np.ndarray] = {
         "calls.digests": np.frombuffer(b"".join(memory.rows), np.uint8).reshape(-1, 16),
         "calls.values": np.frombuffer(b"".join(memory.rows.values())),
@@ -43,6 +46,7 @@ def of(memory: Memory) -> tuple[dict[str, np.ndarray], list[PyTree]]:
 def restore(
     memory: Memory, entries: dict[str, np.ndarray], auxes: list[PyTree], width: int
 ) -> None:
+    """Fill a host function's `memory` from the entries of a checkpoint."""
     if "calls.count" not in entries:  # in formats 1 and 2, every point was a call
         memory.calls = entries["nit"].astype(np.int64) * width
         return

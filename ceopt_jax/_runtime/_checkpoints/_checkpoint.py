@@ -53,7 +53,7 @@ class Checkpoint:
         return None if self._saved is None else float(self._saved[0].get("unit", 1))
 
     def probes(self, domain: Domain) -> list[tuple[np.ndarray, np.ndarray]] | None:
-        """The points that a saved search tried first, because its first calls failed."""
+        """Return the points that a saved search tried first, because its first calls failed."""
         if self._saved is None:
             return None
         with self._reading():
@@ -70,7 +70,7 @@ class Checkpoint:
         return self._saver.is_due()
 
     def resume(self, evaluator: Evaluator, processes: Processes, fresh: Search) -> Search:
-        """The saved search, or `fresh` if there is no file yet."""
+        """Return the saved search, or `fresh` if there is no file yet."""
         self._description = _identity.describe(evaluator, self._call, self._spec)
         self._probes = _identity.probes(evaluator) | {
             "probe.sigma0": np.asarray(evaluator.plan.domain.widest_spread)
@@ -103,6 +103,8 @@ class Checkpoint:
     def _check(
         self, evaluator: Evaluator, saved: dict[str, PyTree], entries: dict[str, np.ndarray]
     ) -> None:
+        """Refuse a saved search that is not of this call's problem."""
+
         def refuse(name: str) -> ValueError:
             return ValueError(
                 f"checkpoint: {self._path} is from another problem: its {name} differs from this "
@@ -128,6 +130,7 @@ class Checkpoint:
         self._saver.save(lambda: self._contents(evaluator, search), is_last)
 
     def _contents(self, evaluator: Evaluator, search: Search) -> Contents:
+        """Collect the header and the arrays of the file."""
         entries, signature = _entries.of(_finalise.collected(evaluator.placement, search))
         if evaluator.recorder is not None:
             entries |= dict(zip(_TRIALS, evaluator.recorder.by_start(), strict=True))

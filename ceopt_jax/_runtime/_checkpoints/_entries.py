@@ -47,7 +47,7 @@ _NAMES = {
 
 
 def _named(search: Search) -> tuple[dict[str, np.ndarray], str]:
-    """The leaves of `search` by entry name, in order, and a signature of all of them."""
+    """Return the leaves of `search` by entry name, in order, and a signature of all of them."""
     leaves = {}
     for keys, leaf in jax.tree.leaves_with_path(search):
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
@@ -64,7 +64,7 @@ def _named(search: Search) -> tuple[dict[str, np.ndarray], str]:
 
 
 def of(search: Search) -> tuple[dict[str, np.ndarray], str]:
-    """The entries of a search in NumPy, and their signature."""
+    """Return the entries of a search in NumPy, and their signature."""
     entries, signature = _named(search)
     rows, under_way = entries["nit"], []
     if (places := search.state.places) is not None:
@@ -83,7 +83,7 @@ def of(search: Search) -> tuple[dict[str, np.ndarray], str]:
 
 
 def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndarray]:
-    """The entries with the best point of each start, wherever it is held, under `best`."""
+    """Return the entries with the best point of each start, wherever it is held, under `best`."""
     groups = [point._asdict() for point in more]
     for group in ("archive", "run"):
         if f"{group}.x" in entries:
@@ -101,7 +101,10 @@ def with_best(entries: dict[str, np.ndarray], *more: Point) -> dict[str, np.ndar
 
 
 def restore(fresh: Search, entries: dict[str, np.ndarray], signature: str | None) -> Search:
-    """`fresh` with the saved entries in it. Raises `KeyError` for one that is absent or unfit."""
+    """Return `fresh` with the saved entries in it.
+
+    Raises `KeyError` for one that is absent or unfit.
+    """
     leaves, expected = _named(fresh)
     is_same = signature == expected
     if not is_same:
@@ -123,7 +126,7 @@ def restore(fresh: Search, entries: dict[str, np.ndarray], signature: str | None
 def _archive_for(
     blanks: dict[str, np.ndarray], entries: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The saved archive with the rows of this search, and with the best point in any case."""
+    """Fit the saved archive to the rows of this search, keeping the best point in any case."""
     names = [name for name in blanks if name.startswith("archive.")]
     archive = {name: blanks[name].copy() for name in names}
     for start, x in enumerate(entries["best.x"]):

@@ -73,6 +73,7 @@ def damaged(path: Path, cause: object) -> ValueError:
 
 
 def read(path: Path, kind: Format) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
+    """Read the header and the arrays of a file, and refuse one that is damaged or too new."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

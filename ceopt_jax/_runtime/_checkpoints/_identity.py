@@ -51,7 +51,7 @@ def _digest(*trees: PyTree, floats: DTypeLike | None = None) -> str:
 
 
 def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, PyTree]:
-    """What must be the same for a saved search to go on, by the name that the user knows."""
+    """Return what must be the same for a saved search to go on, by the name that the user knows."""
     plan = evaluator.plan
     domain, lagrangian, dtype = plan.domain, plan.lagrangian, plan.domain.point_dtype
     settings, numbers = call.method._describe(domain, plan.width)
@@ -100,13 +100,13 @@ def describe(evaluator: Evaluator, call: Call, spec: SpaceSpec) -> dict[str, PyT
 
 
 def difference(saved: dict[str, PyTree], current: dict[str, PyTree]) -> str | None:
-    """The name of the first part in which two descriptions differ."""
+    """Return the name of the first part in which two descriptions differ."""
     compared = (name for name in current if name in saved or name not in _ADDED_LATER)
     return next((name for name in compared if saved[name] != current[name]), None)
 
 
 def saved_probes(domain: Domain, saved: dict[str, PyTree]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The points that followed the user's own in a saved search, until a call did not fail."""
+    """Find the points that followed the user's own in a saved search, until a call succeeded."""
     points = [(point, np.ones(len(point), bool)) for point in domain.scattered(MOST_PROBES)]
     for count in range(1, len(points) + 1):
         given = domain.with_given(points[:count]).given
@@ -116,14 +116,14 @@ def saved_probes(domain: Domain, saved: dict[str, PyTree]) -> list[tuple[np.ndar
 
 
 def _held_by(spec: SpaceSpec) -> list[object]:
-    """The contents of each constant of a space, and of the options of each choice."""
+    """Return the contents of each constant of a space, and of the options of each choice."""
     return [
         _contents(getattr(part, "value", getattr(part, "options", None))) for part in spec.parts
     ]
 
 
 def _nested_in(spec: SpaceSpec) -> list[object]:
-    """The same for the spaces within its options, at any depth."""
+    """Return the contents of the spaces within its options, at any depth."""
     inner = [one for part in spec.parts if isinstance(part, Conditional) for one in part.specs]
     return [(one.names, _held_by(one), _nested_in(one)) for one in inner]
 
@@ -133,7 +133,7 @@ def _hash(contents: object) -> str:
 
 
 def _contents(value: PyTree, depth: int = _DEEPEST) -> object:
-    """What an option or a constant holds, in a form that is the same in every process."""
+    """Return what an option or a constant holds, in a form that is the same in every process."""
 
     def of(values: Iterable[object]) -> list[object]:
         return [_contents(item, depth - 1) for item in values] if depth else []
@@ -171,7 +171,7 @@ def _contents(value: PyTree, depth: int = _DEEPEST) -> object:
 
 
 def _numbers_in(function: PyTree) -> list[float]:
-    """The numbers that a lambda or an inner function holds, since its name says too little."""
+    """List the numbers that a lambda or an inner function holds, since its name says too little."""
     code = getattr(function, "__code__", None)
     if code is None or "<" not in function.__qualname__:
         return []
@@ -181,7 +181,7 @@ def _numbers_in(function: PyTree) -> list[float]:
 
 
 def _label(value: object) -> object:
-    """The same in every process, as the `repr` of an object is not."""
+    """Label a value alike in every process, as the `repr` of an object does not."""
     if isinstance(value, list | tuple):
         return list(map(_label, value))
     if isinstance(value, str | int | float | None):
@@ -190,13 +190,13 @@ def _label(value: object) -> object:
 
 
 def _reuses_evaluations(evaluator: Evaluator) -> bool:
-    """Whether the functions may be dear, and so are known by points that the search evaluated."""
+    """Say whether the functions may be dear, and so are known by points the search evaluated."""
     is_dear = bool(evaluator.hosts) or isinstance(evaluator.plan.sampler, Halving)
     return is_dear and evaluator.memory is not None and not evaluator.plan.repeats
 
 
 def probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
-    """Some points with their values, by which a later call recognises the functions."""
+    """Return some points with their values, by which a later call recognises the functions."""
     plan = evaluator.plan
     first = np.asarray(plan.domain.first, plan.domain.point_dtype)
     points = np.vstack([first, plan.domain.scattered(0 if evaluator.hosts else _PROBES - 1)])
@@ -209,7 +209,7 @@ def probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
 
 
 def evaluated_probes(evaluator: Evaluator) -> dict[str, np.ndarray]:
-    """What takes the place of `probes`, once the search has begun."""
+    """Return what takes the place of `probes`, once the search has begun."""
     if (
         evaluator.memory is None
         or not evaluator.memory.first_points
@@ -230,7 +230,7 @@ def has_same_spread(domain: Domain, saved: np.ndarray) -> bool:
 
 
 def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, float]:
-    """The best point of a saved search, its value and its largest violation."""
+    """Return the best point of a saved search, its value and its largest violation."""
     x, fun, violation, maxcv = (
         entries[f"best.{name}"] for name in ("x", "fun", "violation", "maxcv")
     )
@@ -241,7 +241,7 @@ def _best_point(entries: dict[str, np.ndarray]) -> tuple[np.ndarray, float, floa
 def has_same_functions(
     evaluator: Evaluator, entries: dict[str, np.ndarray], current: dict[str, np.ndarray]
 ) -> bool:
-    """Whether the values agree at the saved probes, and at the best point."""
+    """Say whether the values agree at the saved probes, and at the best point."""
     plan = evaluator.plan
     points = entries.get("probe.points", current["probe.points"])
     values = entries.get("probe.values", current["probe.values"]).astype(float)
@@ -285,7 +285,7 @@ def has_same_functions(
 
 
 def _slack(values: np.ndarray, tolerance: float, dtype: np.dtype) -> np.ndarray:
-    """For each function, measured against its differences, so that an offset hides no change."""
+    """Compute how far each function may differ, by its differences, so no offset hides a change."""
     finite = np.where(np.isfinite(values), values, np.nan)
     span = np.nan_to_num(np.fmax.reduce(finite) - np.fmin.reduce(finite))
     size = np.nan_to_num(np.fmax.reduce(abs(finite)))

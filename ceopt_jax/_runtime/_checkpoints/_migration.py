@@ -48,6 +48,7 @@ _ABSENT_IN_2: dict[str, PyTree] = {
 def migrated(
     header: dict[str, PyTree], arrays: dict[str, np.ndarray]
 ) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
+    """Bring a header and its arrays from any format up to the current one."""
     if header["version"] < 2:
         header, arrays = _from_1(header, arrays)
     if header["version"] < 3:
@@ -60,7 +61,10 @@ def migrated(
 
 
 def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Format 4 had islands of runs, and kept in three places what the archive keeps."""
+    """Bring the entries of format 4 up to format 5.
+
+    Format 4 had islands of runs, and kept in three places what the archive keeps.
+    """
     starts = np.arange(len(old["nit"]))
     if old["run.fun"].ndim == 2:  # the population goes on from the best island
         island = np.lexsort((old["run.fun"], old["run.violation"]))[:, 0]
@@ -73,7 +77,7 @@ def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         old["optima.maxcv"] = old["optima.violation"] = np.where(is_used, 0, np.inf)
 
     def rows(group: str, name: str) -> np.ndarray:
-        """A field of one group as starts x rows, with zeros if that format lacked it."""
+        """Return a field of one group as starts x rows, with zeros if that format lacked it."""
         shape = old[f"{group}.fun"].reshape(len(starts), -1).shape
         like = old.get(f"{group}.{name}", old.get(f"earlier.{name}", old.get(f"run.{name}")))
         rest = () if name not in _VECTORS else (old["run.x"].shape[-1] if name == "x" else 0,)
@@ -100,6 +104,7 @@ def _from_4(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _from_3(
     header: dict[str, PyTree], arrays: dict[str, np.ndarray]
 ) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
+    """Bring a checkpoint of format 3 up to format 4."""
     entries = {
         _FROM_3.get(name, name.replace(".excess", ".violation")): array
         for name, array in arrays.items()
@@ -118,6 +123,8 @@ def _from_3(
 def _from_1(
     header: dict[str, PyTree], arrays: dict[str, np.ndarray]
 ) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
+    """Bring a checkpoint of format 1 up to format 2."""
+
     def renamed(name: str) -> str:
         old = next((old for old in _FROM_1 if name.startswith(old)), None)
         return name if old is None else _FROM_1[old] + name.removeprefix(old)

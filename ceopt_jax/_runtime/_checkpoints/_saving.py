@@ -18,7 +18,7 @@ Contents = tuple[dict[str, object], dict[str, np.ndarray]]  # a header, and arra
 
 
 def checked_path(given: object) -> Path:
-    """The path that the user gave as `checkpoint`, if a file can be there."""
+    """Return the path that the user gave as `checkpoint`, if a file can be there."""
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"checkpoint: expected a path, got {given!r}")
     path = Path(given).expanduser()

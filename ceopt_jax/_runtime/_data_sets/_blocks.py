@@ -35,7 +35,7 @@ class _Traced:
 
 @functools.lru_cache(maxsize=8)
 def _program(traced: _Traced, mesh: Mesh, has_long_arrays: bool) -> Callable[..., list[Array]]:
-    """From the arrays that `solve` closes over and those of a block, to the results' leaves."""
+    """Compile the program from what `solve` closes over, and a block, to the results' leaves."""
 
     def solve_share(shared: list[Array], block: list[Array]) -> list[Array]:
         return jax.vmap(functools.partial(jax.core.eval_jaxpr, traced.jaxpr, shared))(*block)
@@ -92,17 +92,17 @@ class BlockSolver:
         self._by_rows = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
 
     def begin(self, block: list[np.ndarray | Array]) -> list[Array]:
-        """The leaves of the block's results, which the devices may still be working out."""
+        """Return the leaves of the block's results, which the devices may still be working out."""
         return self._solve(self._shared, jax.device_put(block, self._by_rows))
 
 
 def _local_devices() -> list[jax.Device]:
-    """All of them, unless the user has chosen one with `jax.default_device`."""
+    """Return all of them, unless the user has chosen one with `jax.default_device`."""
     return _devices.home_of(()) or jax.local_devices()
 
 
 def _default_share(jaxpr: Jaxpr, numbers: int, device: jax.Device) -> int:
-    """The problems for one device: enough to keep it busy, and few enough to hear Ctrl-C.
+    """Return the problems for one device: enough to keep it busy, and few enough to hear Ctrl-C.
 
     The arguments and the result of each hold so many `numbers`.
     """

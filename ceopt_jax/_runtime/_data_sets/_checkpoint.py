@@ -38,9 +38,10 @@ class MapCheckpoint:
         )
 
     def resume(self, first: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The saved rows, if there are any. `first` has those of the first block, solved anew.
+        """Return the saved rows, if there are any.
 
-        `solve` is known by its results for that block, since code would not outlast an upgrade.
+        `first` has those of the first block, solved anew. `solve` is known by its results for that
+        block, since code would not outlast an upgrade.
         """
         saved, self._saved = self._saved, {}
         if saved and not _is_from_the_same_solve(saved, first):
@@ -54,6 +55,7 @@ class MapCheckpoint:
 
 
 def _is_from_the_same_solve(saved: dict[str, np.ndarray], first: dict[str, np.ndarray]) -> bool:
+    """Say whether the saved rows agree with the `first` block, but for rounding."""
     count = min(len(saved["status"]), len(first["status"]))
     for name, rows in first.items():
         if name not in saved:
@@ -71,7 +73,7 @@ def _is_from_the_same_solve(saved: dict[str, np.ndarray], first: dict[str, np.nd
 
 
 def _differs(old: np.ndarray, new: np.ndarray, field: str) -> np.ndarray:
-    """For each row, whether any entry differs by more than rounding."""
+    """Say for each row whether any entry differs by more than rounding."""
     if old.dtype.kind != "f":
         return (old != new).reshape(len(old), -1).any(axis=1)
     # At a minimum of zero, the value is all rounding.

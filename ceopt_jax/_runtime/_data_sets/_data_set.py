@@ -74,12 +74,12 @@ class DataSet:
         return np.flatnonzero(where)
 
     def kinds(self) -> list[jax.ShapeDtypeStruct]:
-        """The shape and dtype of each array of one problem, as JAX gets it."""
+        """Return the shape and dtype of each array of one problem, as JAX gets it."""
         empty = self.read(np.zeros(0, int), 0)
         return [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in empty]
 
     def read(self, rows: np.ndarray, size: int) -> list[np.ndarray | jax.Array]:
-        """These `rows` of each array, filled up to `size` with copies of them."""
+        """Read these `rows` of each array, filled up to `size` with copies of them."""
         repeats = np.resize(np.arange(len(rows)), size)
 
         def block(name: str, array: _Rows) -> np.ndarray | jax.Array:
@@ -95,7 +95,7 @@ class DataSet:
         return [block(name, array) for name, array in self._arrays.items()]
 
     def digest(self) -> str:
-        """A SHA-256 digest of which problems are wanted, and of all their numbers."""
+        """Return a SHA-256 digest of which problems are wanted, and of all their numbers."""
         kinds = self.kinds()
         described = [(kind.shape, str(kind.dtype)) for kind in kinds]
         head = repr((self.count, described)).encode() + self.wanted.astype("<i8").tobytes()
@@ -110,5 +110,8 @@ class DataSet:
 
 
 def _dtype_in_jax(dtype: np.dtype) -> np.dtype:
-    """Files of astronomy and medicine often hold their bytes in the other order."""
+    """Return the dtype that JAX gives to an array of this one.
+
+    Files of astronomy and medicine often hold their bytes in the other order.
+    """
     return jax.dtypes.canonicalize_dtype(dtype if dtype.isnative else dtype.newbyteorder())

@@ -25,7 +25,7 @@ def solve_all(
     shows_progress: bool | None,
     deadline: float,
 ) -> Result:
-    """The results of all problems, or of those that are done by Ctrl-C or by the `deadline`."""
+    """Solve all problems, or those that are done by Ctrl-C or by the `deadline`."""
     results, total = Results(solver.kinds, data.count, data.wanted), len(data.wanted)
     pressed, progress = threading.Event(), Progress(shows_progress, total, "problems")
     try:

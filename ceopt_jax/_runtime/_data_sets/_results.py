@@ -27,7 +27,7 @@ class Results:
         }
 
     def by_name(self, block: list[Array], count: int) -> dict[str, np.ndarray]:
-        """The first `count` rows of a block's results, on the host."""
+        """Return the first `count` rows of a block's results, on the host."""
         pairs = zip(self.arrays, jax.device_get(block), strict=True)
         return {name: array[:count] for name, array in pairs}
 
@@ -39,11 +39,11 @@ class Results:
         self.done += len(places)
 
     def filled(self) -> dict[str, np.ndarray]:
-        """The rows so far."""
+        """Return the rows so far."""
         return {name: array[self.wanted[: self.done]] for name, array in self.arrays.items()}
 
     def result(self, reason: Status) -> Result:
-        """The `Result`, with `reason` as the status of the problems that were not reached."""
+        """Make the `Result`, with `reason` as the status of the problems that were not reached."""
         result: Result = jax.tree.unflatten(self._tree, self.arrays.values())
         codes = np.full(len(result.status), int(Status.SKIPPED))
         codes[self.wanted] = reason
