@@ -58,8 +58,7 @@ notebooks: .venv/.dev
 	PATH=$(abspath $(BIN)):$$PATH $(BIN)/python notebooks/refresh.py
 
 bench: bench-speed bench-quality bench-accelerators
-	$(BIN)/python -m bench.everyday
-	for part in batch guess coverage noise hard; do $(BIN)/python -m bench.least_squares $$part; done
+	for part in batch guess growth coverage noise hard; do $(BIN)/python -m bench.least_squares $$part; done
 	for part in published batches; do $(BIN)/python -m bench.local $$part; done
 	$(BIN)/python -m bench.tuning
 	$(BIN)/python -m bench.tuning --tuner ours-wide tpe-wide --budget 256

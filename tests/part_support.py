@@ -27,6 +27,12 @@ def setting_of(space, num_ineq=0, num_eq=0, x0=None, initial_points=None, **stop
     return dataclasses.replace(setting, num_ineq=num_ineq, num_eq=num_eq)
 
 
+def plan_of(space, structure=ProblemStructure(has_derivatives=True), **options):
+    """The plan of an eager call with these options, for functions of that `structure`."""
+    call = Call(**options)
+    return make_plan(domain_of(space, call.x0), True, call, structure)
+
+
 def trace(fun, space, args=()):
     """All that `minimize` checks, without the search."""
     functions = _problem.UserFunctions(fun, None, None, 1, False, _parse.read(space, None))

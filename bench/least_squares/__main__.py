@@ -2,6 +2,7 @@
 
 nist: the certified sets. batch: a thousand small fits in float32, drawn in docs/img/fits.png.
 guess: 2,000 of them from a good guess, by ce.Local() and by Optimistix.
+growth: the time of a batch at ten times the problems, the residuals and the variables.
 hard: fits on which it is easy to stop too soon.
 coverage: how often the 95% intervals hold the truth. noise: the same, with any f_scale.
 """
@@ -18,18 +19,25 @@ import jax
 from ..hardware import hardware
 from ..tables import markdown
 from . import batches, certified, coverage, figure, hard, nist
-from .families import FAMILIES, HARD
+from .families import FAMILIES, GROWING, HARD
 from .fitters import FITTERS, FROM_A_GUESS
 
 _ROOT = Path(__file__).parents[2]
-_SIZES = {  # problems, residuals
-    "batch": [(1000, 64)],
-    "guess": [(2000, 64)],
+_CASES = {  # the family, the problems and the residuals
+    "batch": [(family, 1000, 64) for family in FAMILIES],
+    "guess": [(family, 2000, 64) for family in FAMILIES],
+    "growth": [
+        ("4 variables", 1000, 128),
+        ("4 variables", 10_000, 128),
+        ("4 variables", 1000, 1280),
+        ("40 variables", 1000, 128),
+    ],
 }
 _FITTERS = {
     "nist": list(certified.SOLVERS),
     "batch": [name for name in FITTERS if name not in ("NLSQ x1", *FROM_A_GUESS)],
     "guess": list(FROM_A_GUESS),
+    "growth": [*FROM_A_GUESS, "ours"],
     "hard": ["eager", "batch"],
     "coverage": ["ours"],
     "noise": ["ours"],
@@ -51,9 +59,9 @@ def _rows(options: argparse.Namespace, fitter: str) -> Iterator[dict[str, Any]]:
     if options.part == "noise":
         yield from (coverage.against_noise(*case) for case in coverage.NOISE_CASES)
         return
-    for family in options.family or FAMILIES:
-        for size in _SIZES[options.part]:
-            yield batches.measure(options.python, fitter, family, *size)
+    for case in _CASES[options.part]:
+        if options.family is None or case[0] in options.family:
+            yield batches.measure(options.python, fitter, *case)
 
 
 def _identity(row: dict[str, Any]) -> list[Any]:
@@ -65,7 +73,7 @@ def main() -> None:
     parser.add_argument("part", choices=_FITTERS)
     parser.add_argument("--folder", type=Path, help="with NIST's .dat files")
     parser.add_argument("--fitter", nargs="*", help="run only these; with none, only report")
-    parser.add_argument("--family", nargs="+", choices=FAMILIES)
+    parser.add_argument("--family", nargs="+", choices=FAMILIES | GROWING)
     parser.add_argument("--python", default=sys.executable, help="for a peer installed elsewhere")
     options = parser.parse_args()
     fitters = _FITTERS[options.part] if options.fitter is None else options.fitter

@@ -41,6 +41,22 @@ FAMILIES = {
 }
 
 
+def _row_of_peaks(count: int) -> Family:
+    """So many peaks on an offset, each within its own share of the axis."""
+
+    def model(xp: Any, t: Any, *x: Any) -> Any:
+        return sum((_bell(xp, t, *x[first : first + 3]) for first in range(0, 3 * count, 3)), x[-1])
+
+    box, truths, share = [], [], 10 / count
+    for left in share * np.arange(count):
+        box += [(0, 5), (left, left + share), (0.05 * share, 0.5 * share)]
+        truths += [(1, 4), (left + 0.4 * share, left + 0.6 * share), (0.15 * share, 0.25 * share)]
+    return Family(model, (*box, (-2, 2)), (*truths, (-1, 1)))
+
+
+GROWING = {"4 variables": _row_of_peaks(1), "40 variables": _row_of_peaks(13)}
+
+
 def _tones(xp: Any, t: Any, a: Any, v: Any, b: Any, w: Any) -> Any:
     return a * xp.sin(v * t) + b * xp.sin(w * t)
 
@@ -91,7 +107,7 @@ class Batch:
     """The data are float32, and the answers are judged in float64."""
 
     def __init__(self, family: str, problems: int, points: int) -> None:
-        self.model, box, truths, is_shuffled = (FAMILIES | HARD)[family]
+        self.model, box, truths, is_shuffled = (FAMILIES | HARD | GROWING)[family]
         self.lower, self.upper = np.array(box, np.float32).T
         self.t = np.linspace(0, 10, points, dtype=np.float32)
         if is_shuffled:

@@ -149,7 +149,7 @@ def measure() -> list[dict[str, Any]]:
                     "Problems": name,
                     "Solver": solver,
                     "Solved": f"{is_solved.mean():.1%}",
-                    "Each, µs": round(1e6 * each),
+                    "Problems a second": round(1 / each),
                     f"The first {COUNT:,}, s": float(first),
                 }
             )

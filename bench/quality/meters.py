@@ -20,6 +20,7 @@ class Meter(ABC):
     """Counts evaluations until the problem is solved or the budget is spent."""
 
     is_constrained = False
+    num_integers = 0
     max_violation = MAX_VIOLATION
 
     def __init__(
@@ -47,8 +48,10 @@ class Meter(ABC):
         return self.solved_at is not None or self.evaluations >= self.budget
 
     def run(self, key: int) -> Run:
-        best = float(self.best_value), float(self.best_violation)
-        return Run(self.name, key, self.solved_at, self.evaluations, *best)
+        is_feasible = bool(self.best_violation <= self.max_violation)
+        return Run(
+            self.name, key, self.solved_at, self.evaluations, float(self.best_value), is_feasible
+        )
 
     def _record(self, value: float, violation: float, solved: bool) -> None:
         if self.finished:
@@ -66,7 +69,11 @@ class TaskMeter(Meter):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task.name, task.lower, task.upper, task.tolerance, task.budget)
-        self.task = task
+        self.task, self.num_integers, self.max_violation = (
+            task,
+            task.num_integers,
+            task.max_violation,
+        )
         self.is_constrained = task.ineq is not None or task.eq is not None
         self._evaluate_point, self._evaluate_batch, self._linearise = _compile(task)
 
@@ -118,14 +125,10 @@ def _compile(task: Task) -> tuple[jax.stages.Wrapped, ...]:
             parts.append(jnp.ravel(task.ineq(x)))
         if task.eq is not None:
             # Half the allowed band, so that converging to its edge from outside still counts.
-            parts += [sign * jnp.ravel(task.eq(x)) - MAX_VIOLATION / 2 for sign in (1, -1)]
+            parts += [sign * jnp.ravel(task.eq(x)) - task.max_violation / 2 for sign in (1, -1)]
         return jnp.concatenate(parts)
 
-    def apart(x: jax.Array) -> list[jax.Array]:
-        limits = (jnp.ravel(limit(x)) if limit else jnp.zeros(0) for limit in (task.ineq, task.eq))
-        return [task.fun(x), *limits]
-
     def linearise(x: jax.Array) -> list[Any]:
-        return [task.measure(x), *apart(x), *jax.jacrev(apart)(x)]
+        return [task.measure(x), *task.apart(x), *jax.jacrev(task.apart)(x)]
 
     return jax.jit(evaluate), jax.jit(jax.vmap(evaluate)), jax.jit(linearise)

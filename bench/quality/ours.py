@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ceopt_jax as ce
@@ -20,30 +21,48 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+def _space(task: Task) -> list[ce.Integer | ce.Box]:
+    """The integers and then the reals, as far as the task has any."""
+    parts = (ce.Integer, slice(task.num_integers)), (ce.Box, slice(task.num_integers, None))
+    return [kind(task.lower[at], task.upper[at]) for kind, at in parts if len(task.lower[at])]
+
+
+def _vector(parts: list[jax.Array]) -> jax.Array:
+    return jnp.concatenate([part.astype(float) for part in parts])
+
+
+def _claims(result: ce.Result) -> dict[str, bool]:
+    return {"claimed_success": bool(result.success), "is_doubted": " But " in result.message}
+
+
 def solve_task(solver: str, task: Task, keys: range, suite: Suite) -> list[Run]:
     stop = ce.Stop(max_evals=task.budget if suite.stop_rule == "budget" else None)
     measure = jax.jit(task.measure)
+    fun, ineq, eq = (
+        function and (lambda parts, function=function: function(_vector(parts)))
+        for function in (task.fun, task.ineq, task.eq)
+    )
 
     def run(key: int) -> Run:
         result = ce.minimize(
-            task.fun,
-            ce.Box(task.lower, task.upper),
-            ineq=task.ineq,
-            eq=task.eq,
+            fun,
+            _space(task),
+            ineq=ineq,
+            eq=eq,
             key=key,
             stop=stop,
             progress=False,
             **_OPTIONS[solver],
         )
-        value, violation = map(float, measure(result.x))
+        value, violation = map(float, measure(_vector(result.x)))
         return Run(
             problem=task.name,
             key=key,
             solved_at=int(result.nfev) if task.is_solved(value, violation) else None,
             evaluations=int(result.nfev),
             value=value,
-            violation=violation,
-            claimed_success=bool(result.success),
+            is_feasible=violation <= task.max_violation,
+            **_claims(result),
         )
 
     return [run(key) for key in keys]
@@ -62,4 +81,4 @@ def solve_on_host(solver: str, meter: Meter, key: int) -> Run:
         callback=lambda _: meter.finished,
         **_OPTIONS[solver],
     )
-    return replace(meter.run(key), claimed_success=bool(result.success))
+    return replace(meter.run(key), **_claims(result))

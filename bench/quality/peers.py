@@ -37,6 +37,7 @@ def _differential_evolution(meter: Meter, rng: np.random.Generator, restart: int
     # The final local search runs only if the evolution leaves it some evaluations.
     available = (1 - _POLISH_SHARE) * meter.budget - meter.evaluations
     options = {"rng": rng, "maxiter": max(1, int(available / population) - 1)}
+    options["integrality"] = np.arange(meter.lower.size) < meter.num_integers
     if constrained or meter.tolerance < 1e-6:
         # The default stops at a spread of 1%, from where polishing cannot reach these targets.
         options |= {"tol": 0, "atol": meter.tolerance / 100}

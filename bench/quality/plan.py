@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from . import suites
+from .jobs import everyday, held_out, mixed
 
 ADAPTIVE = ("adaptive", "adaptive_no_polish")
 OURS = (*ADAPTIVE, "classic")
@@ -24,11 +25,21 @@ class Suite:
     tasks: Callable[[], list[suites.Task]] | None  # None for COCO's, which JAX cannot trace
     solvers: tuple[str, ...] = USUAL
     stop_rule: StopRule = "budget"
+    in_float32: bool = False  # for our solvers; the peers always get float64
     # A peer takes 0.1 to 0.4 ms an evaluation, and a run that fails spends the whole budget.
     fewer_keys: dict[str, int] = field(default_factory=dict)
 
 
+def _of_jobs(title: str, tasks: Callable[[], list[suites.Task]], in_float32: bool = False) -> Suite:
+    solvers, peers_keys = ("adaptive", *CONSTRAINED), dict.fromkeys(CONSTRAINED, 3)
+    return Suite(title, tasks, solvers, "default", in_float32, peers_keys)
+
+
 SUITES = {
+    "held-out": _of_jobs("Held out, float32", held_out.tasks, in_float32=True),
+    "everyday": _of_jobs("Everyday jobs", everyday.for_checking),
+    "everyday-tuning": _of_jobs("Everyday jobs for tuning", everyday.for_tuning),
+    "mixed": _of_jobs("Mixed-integer designs", mixed.jobs),
     "functions": Suite(
         "24 functions", suites.functions, stop_rule="default", fewer_keys=dict.fromkeys(SCIPY, 3)
     ),

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from statistics import median
 
+from .. import tables
 from .plan import SOLVERS, SUITES
 from .results import Results, Run
-from .suites import MAX_VIOLATION
 
 
 def markdown(results: Results) -> str:
@@ -29,36 +29,30 @@ def score(runs: list[Run]) -> str:
 
 
 def _summary(results: Results) -> str:
-    rows = [
-        [solver, *(score(by_solver.get(solver, [])) for by_solver in results.values())]
-        for solver in SOLVERS
-    ]
-    return _table(
-        ["Solved, and false successes", *(SUITES[suite].title for suite in results)], rows
-    )
+    def row(solver: str) -> dict[str, str]:
+        scores = {
+            SUITES[suite].title: score(runs.get(solver, [])) for suite, runs in results.items()
+        }
+        return {"Solved, and false successes": solver, **scores}
+
+    return tables.markdown(list(map(row, SOLVERS)))
 
 
 def _details(by_solver: dict[str, list[Run]]) -> str:
-    header = [
-        "Solver",
-        "Solved, and false successes",
-        "Feasible",
-        "Median evaluations to solve",
-        "Median evaluations used",
-        "Unsolved (runs)",
-    ]
     rows = [
-        [
-            solver,
-            score(runs),
-            _share([run.violation <= MAX_VIOLATION for run in runs]),
-            _median_to_solve(runs),
-            f"{median(run.evaluations for run in runs):,.0f}",
-            _unsolved(runs),
-        ]
+        {
+            "Solver": solver,
+            "Solved, and false successes": score(runs),
+            "Feasible": _share([run.is_feasible for run in runs]),
+            "Right, doubted": _share([run.is_doubted for run in runs if run.solved]),
+            "False, doubted": _share([run.is_doubted for run in runs if run.is_false_success]),
+            "Median evaluations to solve": _median_to_solve(runs),
+            "Median evaluations used": f"{median(run.evaluations for run in runs):,.0f}",
+            "Unsolved (runs)": _unsolved(runs),
+        }
         for solver, runs in by_solver.items()
     ]
-    return _table(header, rows)
+    return tables.markdown(rows)
 
 
 def _unsolved(runs: list[Run]) -> str:
@@ -80,7 +74,3 @@ def _median_to_solve(runs: list[Run]) -> str:
 
 def _share(flags: list[bool]) -> str:
     return f"{sum(flags)}/{len(flags)} ({sum(flags) / len(flags):.1%})" if flags else "-"
-
-
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

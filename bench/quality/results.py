@@ -16,8 +16,9 @@ class Run:
     solved_at: int | None  # evaluations until the problem was first solved
     evaluations: int
     value: float
-    violation: float
+    is_feasible: bool
     claimed_success: bool | None = None  # a peer that is restarted until it succeeds claims nothing
+    is_doubted: bool = False  # its message says that there may be a better point
 
     @property
     def is_false_success(self) -> bool:

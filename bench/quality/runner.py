@@ -22,7 +22,7 @@ def run(
     plan = SUITES[suite]
     keys = range(first_key, first_key + (num_keys or plan.fewer_keys.get(solver, DEFAULT_KEYS)))
     problems = range(COCO[suite][1] if plan.tasks is None else len(_tasks(suite)))
-    with processes(workers, float64=True) as pool:
+    with processes(workers, float64=not (plan.in_float32 and solver in OURS)) as pool:
         outcomes = list(pool.map(partial(_timed_solve, suite, solver, keys), problems))
     return [run for runs, _ in outcomes for run in runs], sum(seconds for _, seconds in outcomes)
 

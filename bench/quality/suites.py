@@ -44,9 +44,17 @@ class Task:
     budget: int
     ineq: PointFunction | None = None
     eq: PointFunction | None = None
+    num_integers: int = 0  # the first entries of a point
+    max_violation: float = MAX_VIOLATION
+    truth: tuple[float, ...] | None = None  # a point at or near the optimum; no solver is told
 
     def is_solved(self, value: np.ndarray, violation: np.ndarray) -> np.ndarray:
-        return (violation <= MAX_VIOLATION) & (value - self.optimum <= self.tolerance)
+        return (violation <= self.max_violation) & (value - self.optimum <= self.tolerance)
+
+    def apart(self, x: jax.Array) -> list[jax.Array]:
+        """The objective, the inequalities and the equalities at `x`."""
+        limits = (jnp.ravel(limit(x)) if limit else jnp.zeros(0) for limit in (self.ineq, self.eq))
+        return [self.fun(x), *limits]
 
     def measure(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The objective at `x`, and the largest violation of a bound or constraint."""

@@ -12,6 +12,9 @@ from ._linalg import diagonal
 from ._platform import MOST_UNROLLED, on_cpu
 
 _GOLDEN_ANGLE = 2.39996
+# Two signs in three are positive. Were they balanced, a step along them would hide any error that
+# all variables share.
+_LEAN = 0.5
 _ROUNDINGS = 4  # of a pivot, in eps of the terms that cancel in it
 
 
@@ -25,7 +28,7 @@ class Solution(NamedTuple):
 def irregular(count: int) -> np.ndarray:
     """Return numbers of either sign and of a size from 0.5 to 1, whose sums seldom cancel."""
     waves = np.cos(_GOLDEN_ANGLE * np.arange(1, count + 1))
-    return (np.sign(waves) + waves) / 2
+    return np.where(waves > -_LEAN, 1, -1) * (1 + abs(waves)) / 2
 
 
 def solve(matrix: Array, known: Array, size: int) -> Solution:

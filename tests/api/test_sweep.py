@@ -16,6 +16,7 @@ FEATURES = (
     *("noise", "constraints", "conditional", "steps", "starts", "optima"),
     *("trials", "checkpoint", "maximize", "host"),
 )
+PAIRS = list(itertools.combinations(FEATURES, 2))
 METHODS = {
     "default": {},
     "small budget": {"stop": ce.Stop(max_evals=200)},
@@ -124,13 +125,32 @@ def rows(points, count):
         yield point
 
 
+def covering():
+    """Cases that have every pair of features, and every feature under every method.
+
+    As in a round-robin tournament, each round pairs off all features. The methods take the rounds.
+    """
+    *ring, fixed = FEATURES
+    for turn, method in zip(range(len(ring)), itertools.cycle(METHODS)):
+        seats = [fixed, *ring[turn:], *ring[:turn]]
+        for pair in zip(seats[: len(seats) // 2], reversed(seats), strict=False):
+            yield method, tuple(sorted(pair, key=FEATURES.index))
+
+
 def cases():
-    """A seeded sample is quick, and the rest is slow."""
-    every = list(itertools.product(METHODS, itertools.combinations(FEATURES, 2)))
+    """A seeded sample is quick, the `covering` is slow, and CI leaves out the rest."""
+    every, covered = list(itertools.product(METHODS, PAIRS)), set(covering())
     quick = set(np.random.default_rng(0).choice(len(every), 5, replace=False))
     for index, (method, pair) in enumerate(every):
-        marks = () if index in quick else pytest.mark.slow
-        yield pytest.param(method, pair, marks=marks, id=f"{method}: {' and '.join(pair)}")
+        marks = [pytest.mark.slow] + [pytest.mark.exhaustive] * ((method, pair) not in covered)
+        name = f"{method}: {' and '.join(pair)}"
+        yield pytest.param(method, pair, marks=() if index in quick else marks, id=name)
+
+
+def test_the_covering_has_every_pair_and_every_feature_under_every_method():
+    assert sorted(pair for _, pair in covering()) == sorted(PAIRS)
+    under = {(method, feature) for method, pair in covering() for feature in pair}
+    assert under == set(itertools.product(METHODS, FEATURES))
 
 
 @pytest.mark.parametrize(("method", "features"), list(cases()))

@@ -37,3 +37,9 @@ def test_a_matrix_that_is_not_definite_gives_a_descent_and_a_negative_curvature(
 def test_a_long_chain_that_is_not_definite_does_not_overflow():
     matrix = np.float32(0.7 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1))
     assert abs(solve(matrix, np.ones(200, np.float32), 200).unknowns).max() < 1e6
+
+
+def test_irregular_numbers_never_cancel_and_their_sum_grows_with_their_count():
+    numbers = _elimination.irregular(10_000)
+    assert ((abs(numbers) >= 0.5) & (abs(numbers) <= 1)).all()
+    assert (abs(np.cumsum(numbers)) >= np.maximum(np.arange(10_000) / 20, 0.3)).all()

@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from part_support import point, setting_of
 from scipy import optimize
-from support import assert_near, rosenbrock
+from support import assert_near
 
 import ceopt_jax as ce
+from ceopt_jax._local import _run
+from ceopt_jax._local._bfgs import Bfgs
 from ceopt_jax._local._inverse_hessian import Dense, Limited
 
 
@@ -24,46 +27,77 @@ def test_an_update_meets_the_secant_equation(dtype, kind):
     assert_near(learnt(steps, steps * np.array([1, 5, 0.2, 30], dtype)), steps[-1], 1e-4)
 
 
-@pytest.mark.parametrize("size", [8, 120], ids=["dense", "limited"])
+init, ask, tell, optimum = (
+    jax.jit(step, static_argnums=1) for step in (_run.init, _run.ask, _run.tell, _run.optimum)
+)
+both_kinds = pytest.mark.parametrize("size", [8, 120], ids=["dense", "limited"])
+
+
+def descended(dtype, fun, gradient, space, x0):
+    """The verdict of BFGS, which is told the values of NumPy's functions one step at a time."""
+    setting, solver = setting_of(space), Bfgs()
+    start, none = point(dtype, x0, fun(x0)), np.zeros(0, dtype)
+    run = init(setting, solver, start, setting.domain.scale, none)
+    while run.is_running:
+        assert run.evals < solver.most_steps_alone(len(x0))
+        request = ask(setting, solver, run)
+        x = np.asarray(request.points[:, 0], float)
+        reply = _run.Reply(np.array([[fun(x)]], dtype), np.array([gradient(x)], dtype))
+        run = tell(setting, solver, run, request, reply)
+    return optimum(setting, solver, run, start.fun)
+
+
+def cube(size):
+    return ce.Box(-5, 5, shape=size)
+
+
+@both_kinds
 def test_it_agrees_with_l_bfgs_b_where_bounds_bind(dtype, size):
     upper = np.where(np.arange(size) % 4 == 3, 0.5, 2.0)
     x0, bounds = np.full(size, 0.3), optimize.Bounds(-2, upper)
     peer = optimize.minimize(optimize.rosen, x0, jac=optimize.rosen_der, bounds=bounds, tol=1e-15)
-    result = ce.minimize(rosenbrock, ce.Box(-2, upper), x0=x0, method=ce.Local())
-    assert result.success
-    assert_near(result.x, peer.x, 2e-3 if dtype is np.float32 else 1e-6)
+    found = descended(dtype, optimize.rosen, optimize.rosen_der, ce.Box(-2, upper), x0)
+    assert found.is_converged
+    assert_near(found.x, peer.x, 2e-3 if dtype is np.float32 else 1e-6)
 
 
 def test_variables_of_very_different_curvature_all_converge(dtype):
-    weights = np.array([1e9, 1, 1e-6], dtype)
-    result = ce.minimize(
-        lambda x: jnp.sum(weights * (x - 1) ** 2), ce.Box(-5, 5, shape=3), method=ce.Local()
+    weights = np.resize([1e9, 1, 1e-6], 8)
+    found = descended(
+        dtype,
+        lambda x: weights @ (x - 1) ** 2,
+        lambda x: 2 * weights * (x - 1),
+        cube(8),
+        np.zeros(8),
     )
-    assert result.success
-    assert_near(result.x, 1, 1e-3)
+    assert found.is_converged
+    assert_near(found.x, 1, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: abs(x[0] - x[1]) * 10 + (x[0] + x[1] - 2) ** 2 + 1,
-        lambda x: jnp.sum((jax.lax.stop_gradient(x) - 1) ** 2) + 0.1 * x @ x,
-        lambda x: jnp.exp(-1e3 * x @ x) + 1,
-    ],
-    ids=["kink", "wrong gradient", "no slope"],
-)
-def test_it_claims_no_optimum_short_of_the_true_one(dtype, fun):
-    result = ce.minimize(fun, ce.Box(-5, 5, shape=2), x0=[4, -3], method=ce.Local())
-    assert not result.success or np.allclose(result.x, 1, atol=0.1)
+@both_kinds
+def test_it_reaches_a_kink_and_claims_no_proof(dtype, size):
+    def fun(x):
+        return 10 * abs(x[0] - x[1]) + np.sum((x - 1) ** 2) + 1
+
+    def gradient(x):
+        return 2 * (x - 1) + np.pad([10.0, -10], (0, size - 2)) * (1 if x[0] >= x[1] else -1)
+
+    found = descended(dtype, fun, gradient, cube(size), np.resize([4.0, -3], size))
+    assert not found.is_converged
+    assert_near(found.x, 1, 0.01)
 
 
-def test_it_leaves_a_saddle(dtype):
-    def saddle(x):
-        return (x[0] ** 2 - 1) ** 2 + 0.01 * x[1] ** 2
+@pytest.mark.parametrize("size", [8, 60, 120, 400])
+def test_the_zero_of_a_wrong_gradient_is_no_optimum(dtype, size):
+    """The gradient lacks a term, by which the function is equally steep in every variable."""
 
-    result = ce.minimize(saddle, ce.Box(-5, 5, shape=2), x0=[0, 0], method=ce.Local())
-    assert result.success
-    assert_near(abs(result.x), (1, 0), 1e-2)
+    def fun(x):
+        return np.sum((x - 1) ** 2) + 0.1 * x @ x
+
+    x0 = np.resize([4.0, -3], size)
+    found = descended(dtype, fun, lambda x: 0.2 * x, cube(size), x0)
+    assert not found.is_converged
+    assert fun(np.full(size, 1 / 1.1)) < found.value <= 1.01 * size
 
 
 def simplex_projection(centre):

@@ -132,3 +132,41 @@ def test_it_needs_reals_and_a_function():
         ce.minimize(lambda n: n, ce.Integer(0, 9), **LOCAL)
     with pytest.raises(ValueError, match=r"ce\.on_host"):
         ce.Optimizer(SQUARE, **LOCAL)
+
+
+def test_variables_of_very_different_curvature_all_converge(dtype):
+    weights = np.array([1e9, 1, 1e-6], dtype)
+    result = ce.minimize(
+        lambda x: jnp.sum(weights * (x - 1) ** 2), ce.Box(-5, 5, shape=3), method=ce.Local()
+    )
+    assert result.success
+    assert_near(result.x, 1, 1e-3)
+
+
+def test_it_leaves_a_saddle(dtype):
+    def saddle(x):
+        return (x[0] ** 2 - 1) ** 2 + 0.01 * x[1] ** 2
+
+    result = ce.minimize(saddle, ce.Box(-5, 5, shape=2), x0=[0, 0], method=ce.Local())
+    assert result.success
+    assert_near(abs(result.x), (1, 0), 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "cause"),
+    [
+        (lambda x: 10 * abs(x[0] - x[1]) + (x.sum() - 2) ** 2 + 1, (1, 1), "as at a kink"),
+        (
+            lambda x: jnp.sum((jax.lax.stop_gradient(x) - 1) ** 2) + 0.1 * x @ x,
+            (0, 0),
+            "do not follow",
+        ),
+        (lambda x: jnp.exp(-1e3 * x @ x) + 1, (4, -3), "no slope at x0"),
+    ],
+    ids=["kink", "wrong gradient", "no slope"],
+)
+def test_without_proof_of_an_optimum_it_says_where_it_stopped_and_why(dtype, fun, x, cause):
+    result = ce.minimize(fun, ce.Box(-5, 5, shape=2), x0=[4, -3], method=ce.Local())
+    assert (result.success, result.status) == (False, ce.Status.STALLED)
+    assert cause in result.message
+    assert_near(result.x, x, 1e-3)

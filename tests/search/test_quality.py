@@ -1,7 +1,6 @@
 """Default settings against published optima: a small, seeded share of `bench/quality`."""
 
 import dataclasses
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from support import rosenbrock
 
 import ceopt_jax as ce
 from bench.quality import suites
+from bench.quality.jobs import held_out
 from ceopt_jax import problems
 
 pytestmark = pytest.mark.slow
@@ -91,10 +91,16 @@ def test_the_papers_functions(x64):
 def test_hard_constrained_problems(x64, name):
     task = task_named(name)
     stop = ce.Stop(max_evals=task.budget, target=task.optimum + task.tolerance)
-    answers = (minimize(task, key=key, stop=stop).x for key in range(4))
-    solved = (x for x in answers if task.is_solved(*task.measure(x)))
-    # Without derivatives, about one search of g13 in 16 ends at its second-best optimum.
-    assert len(list(itertools.islice(solved, 3))) == 3
+    for key in range(3):
+        assert task.is_solved(*task.measure(minimize(task, key=key, stop=stop).x))
+
+
+@pytest.mark.parametrize("task", held_out.tasks(), ids=lambda task: task.name)
+def test_a_held_out_problem_has_its_published_value_at_its_published_point(x64, task):
+    with jax.numpy_dtype_promotion("standard"):
+        value, violation = jax.jit(task.measure)(np.array(task.truth, float))
+    assert abs(value - task.optimum) <= task.tolerance / 4
+    assert violation <= task.max_violation / 4
 
 
 @pytest.mark.parametrize(("which", "budget"), [(0, 100_000), (1, 130_000)])

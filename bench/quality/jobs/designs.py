@@ -7,10 +7,11 @@ import numpy as np
 
 import ceopt_jax as ce
 
-from .job import Job, mixed_space
+from ..suites import Task
+from .job import job, mixed_space
 
 
-def spring() -> Job:
+def spring() -> Task:
     def limits(x: Any) -> Any:
         wire, coil, turns = x
         shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4))
@@ -24,12 +25,12 @@ def spring() -> Job:
         )
 
     space = ce.Box([0.05, 0.25, 2], [2, 1.3, 15])
-    return Job(
+    return job(
         "spring", lambda x: (x[2] + 2) * x[1] * x[0] ** 2, space, limits, published=0.01266523
     )
 
 
-def welded_beam() -> Job:
+def welded_beam() -> Task:
     load, span, young, rigidity = 6000.0, 14.0, 30e6, 12e6
 
     def cost(x: Any) -> Any:
@@ -57,10 +58,10 @@ def welded_beam() -> Job:
             ]
         )
 
-    return Job("welded beam", cost, ce.Box(0.1, [2, 10, 10, 2]), limits, published=1.724852)
+    return job("welded beam", cost, ce.Box(0.1, [2, 10, 10, 2]), limits, published=1.724852)
 
 
-def pressure_vessel() -> Job:
+def pressure_vessel() -> Task:
     """Plates come in sixteenths of an inch."""
 
     def cost(p: Any) -> Any:
@@ -74,10 +75,10 @@ def pressure_vessel() -> Job:
         return jnp.stack([0.0193 * radius - shell, 0.00954 * radius - head, 1 - volume / 1296000])
 
     space = mixed_space((1, [99, 99]), (10, [200, 200]))
-    return Job("pressure vessel", cost, space, limits, published=6059.714335)
+    return job("pressure vessel", cost, space, limits, published=6059.714335)
 
 
-def speed_reducer() -> Job:
+def speed_reducer() -> Task:
     def weight(p: Any) -> Any:
         (z,), (b, m, l1, l2, d1, d2) = p["n"].astype(float), p["x"]
         gears = 0.7854 * b * m**2 * (3.3333 * z**2 + 14.9334 * z - 43.0934)
@@ -103,10 +104,10 @@ def speed_reducer() -> Job:
 
     reals = [2.6, 0.7, 7.3, 7.3, 2.9, 5], [3.6, 0.8, 8.3, 8.3, 3.9, 5.5]
     space = mixed_space(([17], [28]), reals)
-    return Job("speed reducer", weight, space, limits, published=2994.471066)
+    return job("speed reducer", weight, space, limits, published=2994.471066)
 
 
-def gear_train() -> Job:
+def gear_train() -> Task:
     """The tolerance allows for float32. The next best teeth are eight times as bad."""
 
     def error(teeth: Any) -> Any:
@@ -114,10 +115,10 @@ def gear_train() -> Job:
         return (1 / 6.931 - a * b / (c * d)) ** 2
 
     space = ce.Integer(12, [60] * 4)
-    return Job("gear train", error, space, published=2.700857e-12, relative_tolerance=0.1)
+    return job("gear train", error, space, published=2.700857e-12, relative_tolerance=0.1)
 
 
-def redundancy() -> Job:
+def redundancy() -> Task:
     """How many units in parallel make five stages in series fail least often."""
     failure = np.array([0.2, 0.15, 0.1, 0.35, 0.25])
     volume, cost, weight = np.array([[1.0, 2, 3, 4, 2], [7, 7, 5, 9, 4], [7, 8, 8, 6, 9]])
@@ -131,18 +132,18 @@ def redundancy() -> Job:
     def risk(units: Any) -> Any:
         return 1 - jnp.prod(1 - failure ** units.astype(float))
 
-    return Job("redundancy", risk, ce.Integer(1, [6] * 5), limits)
+    return job("redundancy", risk, ce.Integer(1, [6] * 5), limits)
 
 
-def cantilever() -> Job:
+def cantilever() -> Task:
     def deflection(x: Any) -> Any:
         return jnp.sum(np.array([61.0, 37, 19, 7, 1]) / x**3, keepdims=True) - 1
 
     space = ce.Box(0.01, [100] * 5)
-    return Job("cantilever", lambda x: 0.0624 * jnp.sum(x), space, deflection, published=1.339956)
+    return job("cantilever", lambda x: 0.0624 * jnp.sum(x), space, deflection, published=1.339956)
 
 
-def heat_exchangers() -> Job:
+def heat_exchangers() -> Task:
     def limits(x: Any) -> Any:
         a, b, c, t1, t2, u1, u2, u3 = x
         return jnp.stack(
@@ -157,4 +158,4 @@ def heat_exchangers() -> Job:
         )
 
     space = ce.Box([100, 1000, 1000] + [10] * 5, [10000] * 3 + [1000] * 5)
-    return Job("heat exchangers", lambda x: jnp.sum(x[:3]), space, limits, published=7049.248)
+    return job("heat exchangers", lambda x: jnp.sum(x[:3]), space, limits, published=7049.248)

@@ -11,17 +11,18 @@ from scipy.integrate import solve_ivp
 
 import ceopt_jax as ce
 
-from .job import Job
+from ..suites import Task
+from .job import job
 
 _NOISE = 0.03  # of each series' range
 _OBSERVATIONS, _STEPS_BETWEEN, _SAMPLES = 25, 4, 120
 
 
-def _fit(name: str, model: Callable[..., Any], clean: np.ndarray, truth: Any, box: Any) -> Job:
+def _fit(name: str, model: Callable[..., Any], clean: np.ndarray, truth: Any, box: Any) -> Task:
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     data = clean + _NOISE * np.ptp(clean, axis=0) * rng.standard_normal(clean.shape)
     space = ce.Box(*(np.broadcast_to(np.array(side, float), len(truth)) for side in box))
-    return Job(name, lambda x: jnp.sum((model(x) - data) ** 2), space, truth=tuple(truth))
+    return job(name, lambda x: jnp.sum((model(x) - data) ** 2), space, truth=tuple(truth))
 
 
 def _rk4(field: Callable[..., Any], first: Any, times: np.ndarray, x: Any) -> Any:
@@ -58,7 +59,7 @@ def _tsit5(field: Callable[..., Any], first: Any, times: np.ndarray, x: Any) -> 
 
 def _ode(
     name: str, rates: Any, first: Any, end: float, truth: Any, box: Any, integrate: Any = _rk4
-) -> Job:
+) -> Task:
     """`rates` takes the state's entries, then the parameters."""
     times = np.linspace(0, end, _OBSERVATIONS + 1)[1:]
     clean = solve_ivp(lambda _, y: rates(*y, *truth), (0, end), first, t_eval=times, rtol=1e-9).y.T
@@ -69,7 +70,7 @@ def _ode(
     return _fit(name, model, clean, truth, box)
 
 
-def _signal(name: str, curve: Any, truth: Any, box: Any) -> Job:
+def _signal(name: str, curve: Any, truth: Any, box: Any) -> Task:
     """`curve` takes NumPy or jax.numpy, times in [0, 10], and the parameters."""
     t = np.linspace(0, 10, _SAMPLES)
     return _fit(name, lambda x: curve(jnp, t, x), curve(np, t, np.array(truth)), truth, box)
@@ -132,7 +133,7 @@ def _dose_response(xp, t, x):
     return x[0] + x[1] / (1 + (x[2] / (t + 0.1)) ** x[3])
 
 
-def tuning() -> list[Job]:
+def tuning() -> list[Task]:
     return [
         _ode("Lotka-Volterra", _lotka_volterra, (1, 1), 10, (1.5, 1, 3, 1), (0, 5)),
         _ode("FitzHugh-Nagumo", _fitzhugh_nagumo, (-1, 1), 15, (0.2, 0.2, 3), ((0, 0, 0.5), 5)),
@@ -163,7 +164,7 @@ def tuning() -> list[Job]:
     ]
 
 
-def reported() -> list[Job]:
+def reported() -> list[Task]:
     return [
         _ode("SEIR epidemic", _seir, (0.98, 0.01, 0.01), 25, (1.4, 0.5, 0.3), (0, 5)),
         _ode("Duffing oscillator", _duffing, (1.5, 0), 12, (0.15, 1.2, 2), (0, (2, 10, 10))),

@@ -7,7 +7,8 @@ import numpy as np
 
 import ceopt_jax as ce
 
-from .job import Job
+from ..suites import Task
+from .job import job
 
 _LENNARD_JONES = {6: -12.712062, 7: -16.505384}
 _THOMSON = {8: 19.675287861, 10: 32.716949460}
@@ -18,7 +19,7 @@ def _squared_distances(places: Any) -> Any:
     return jnp.sum((places[first] - places[second]) ** 2, axis=1)
 
 
-def lennard_jones(count: int) -> Job:
+def lennard_jones(count: int) -> Task:
     """The first atom is at the origin, the second on an axis and the third in a plane."""
     free = np.flatnonzero(np.tri(count, 3, -1))
 
@@ -28,10 +29,10 @@ def lennard_jones(count: int) -> Job:
         return 4 * jnp.sum(attraction * (attraction - 1))
 
     space = ce.Box(-2, np.full(len(free), 2.0))
-    return Job(f"{count} Lennard-Jones atoms", energy, space, published=_LENNARD_JONES[count])
+    return job(f"{count} Lennard-Jones atoms", energy, space, published=_LENNARD_JONES[count])
 
 
-def thomson(count: int) -> Job:
+def thomson(count: int) -> Task:
     def energy(x: Any) -> Any:
         polar, azimuth = x.reshape(2, count)
         ring = jnp.sin(polar)
@@ -40,4 +41,4 @@ def thomson(count: int) -> Job:
 
     space = ce.Box(0, np.repeat([np.pi, 2 * np.pi], count))
     name = f"{count} charges on a sphere"
-    return Job(name, energy, space, published=_THOMSON[count], relative_tolerance=1e-4)
+    return job(name, energy, space, published=_THOMSON[count], relative_tolerance=1e-4)

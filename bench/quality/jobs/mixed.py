@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .job import Job, mixed_space
+from ..suites import Task
+from .job import job, mixed_space
 
-_job = partial(Job, relative_tolerance=1e-4)
+_job = partial(job, relative_tolerance=1e-4)
 
 
-def _batch_plant() -> Job:
+def _batch_plant() -> Task:
     return _job(
         "units and batch times",
         lambda p: jnp.sum(p["n"].astype(float) + p["x"] / 200),
@@ -20,7 +21,7 @@ def _batch_plant() -> Job:
     )
 
 
-def _commitment(name: str, loads: Any, **plants: Any) -> Job:
+def _commitment(name: str, loads: Any, **plants: Any) -> Task:
     """Each plant is off, or runs between its least and its most, in each period."""
     loads = np.array(loads, float)
     plant = {key: np.repeat(np.array(value, float), len(loads)) for key, value in plants.items()}
@@ -42,7 +43,7 @@ def _commitment(name: str, loads: Any, **plants: Any) -> Job:
     return _job(name, cost, space, limits, balance)
 
 
-def _process_selection() -> Job:
+def _process_selection() -> Task:
     """Duran and Grossmann's first problem."""
 
     def yields(x: Any) -> Any:
@@ -61,7 +62,7 @@ def _process_selection() -> Job:
     return _job("process selection", cost, mixed_space((0, [1] * 3), (0, [2, 2, 1])), limits)
 
 
-def _process_synthesis() -> Job:
+def _process_synthesis() -> Task:
     """The problem of Yuan and others."""
 
     def cost(p: Any) -> Any:
@@ -78,7 +79,7 @@ def _process_synthesis() -> Job:
     return _job("process synthesis", cost, mixed_space((0, [1] * 4), (0, [1.2, 1.8, 2.5])), limits)
 
 
-def _portfolio() -> Job:
+def _portfolio() -> Task:
     """The least variance at a given return, with at most three of eight assets."""
     rng = np.random.default_rng(0)
     factors, returns = rng.normal(0.05, 0.1, (8, 3)), rng.uniform(0.03, 0.15, 8)
@@ -98,7 +99,7 @@ def _portfolio() -> Job:
     )
 
 
-def jobs() -> list[Job]:
+def jobs() -> list[Task]:
     return [
         _batch_plant(),
         _commitment(

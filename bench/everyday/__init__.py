@@ -1,1 +1,0 @@
-"""Jobs that people really bring, solved with default settings."""
