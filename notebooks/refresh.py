@@ -3,6 +3,7 @@
 import base64
 import io
 import sys
+import time
 from pathlib import Path
 
 import nbclient
@@ -19,7 +20,16 @@ def _smaller(png: str) -> str:
 
 def refresh(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, timeout=1200, record_timing=False, coalesce_streams=True)
+    began, shown_at = time.monotonic(), []
+
+    def note(cell: nbformat.NotebookNode, **_: object) -> None:
+        if any(output.get("name") != "stderr" for output in cell.outputs):
+            shown_at.append(f"{time.monotonic() - began:.1f}")
+
+    nbclient.execute(
+        notebook, timeout=1200, record_timing=False, coalesce_streams=True, on_cell_executed=note
+    )
+    print(f"{path.name} shows results after {', '.join(shown_at)} s", flush=True)
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
         if cell.cell_type == "code":

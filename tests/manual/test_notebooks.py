@@ -1,6 +1,7 @@
 """The notebooks run from top to bottom, which puts their own checks to the test."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -46,6 +47,17 @@ def test_install_cell_asks_for_a_source_when_the_package_is_missing(file, monkey
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(RuntimeError, match="Set SOURCE"):
         exec(code_cells(file)[0].source, {})
+
+
+@every_notebook
+def test_the_first_cell_installs_all_that_the_others_import(file, monkeypatch):
+    first, *others = (cell.source for cell in code_cells(file))
+    asked = []
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("subprocess.check_call", asked.extend)
+    exec(first.replace('SOURCE = ""', 'SOURCE = "ceopt_jax"'), {})
+    imported = set(re.findall(r"^(?:import|from) (\w+)", "\n".join(others), re.MULTILINE))
+    assert imported - sys.stdlib_module_names - {"jax", "numpy", "optax", "scipy"} <= set(asked)
 
 
 @pytest.mark.notebooks
