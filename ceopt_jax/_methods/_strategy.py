@@ -78,9 +78,8 @@ class Start(NamedTuple):
     mean: Array
     std: Array
     probs: Array | None  # of the choices, if there are any
-    batches: Array | int = (
-        1  # advice on how many iterations make one refit, for a larger population
-    )
+    # Advice on how many iterations make one refit, for a larger population.
+    batches: Array | int = 1
 
 
 class Batch(NamedTuple):
@@ -121,9 +120,8 @@ class Summary(NamedTuple):
     probs: Array | None
     status: Array  # RUNNING, or how it has converged
     trend: Trend | None = None
-    candidates: Array | None = (
-        None  # under noise: three promising points besides the best, a row each
-    )
+    # Under noise: three promising points besides the best, a row each.
+    candidates: Array | None = None
 
     def mean_point(self, domain: Domain) -> Array:
         """Return the distribution's middle as a point of the space, with the likeliest choices."""

@@ -57,15 +57,12 @@ class FitData(NamedTuple):
     f_scale: EitherArray
     unit: EitherArray  # in which the search measures residuals: a power of two, and nearly always 1
     is_observed: EitherArray  # for each residual: it is not zero everywhere, and so not masked
-    has_data: (
-        EitherArray | np.bool_
-    )  # false if NaN or a mask in the data leaves nothing to search for
-    signal: EitherArray | float = (
-        0  # the largest residual far from the answer, which is about the largest datum
-    )
-    order: EitherArray | None = (
-        None  # of the residuals by their predictor, for the test of `_noise`
-    )
+    # False if NaN or a mask in the data leaves nothing to search for.
+    has_data: EitherArray | np.bool_
+    # The largest residual far from the answer, which is about the largest datum.
+    signal: EitherArray | float = 0
+    # Of the residuals by their predictor, for the test of `_noise`.
+    order: EitherArray | None = None
 
 
 class Data(NamedTuple):

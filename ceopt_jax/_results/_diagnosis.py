@@ -30,9 +30,8 @@ class Diagnosis(NamedTuple):
     # A result that release 0.3.0 has pickled lacks these.
     distance: Array | None = None  # from `x` to the minimum of the linear model, in standard errors
     has_data: ArrayLike | None = None  # false if the search was not even begun
-    excess_noise: Array | None = (
-        None  # of a robust fit: the noise if it is too far above `f_scale`, else 0
-    )
+    # Of a robust fit: the noise if it is too far above `f_scale`, else 0.
+    excess_noise: Array | None = None
 
 
 class Fit(NamedTuple):

@@ -26,9 +26,8 @@ class Evidence(NamedTuple):
     # Only a result that release 0.3.0 has pickled has these:
     elsewhere: Array | None = None  # runs that reached that value in another place
     num_differing: Array | None = None  # variables that tell such places apart
-    differing: Array | None = (
-        None  # the position of the first of them, among the entries of all leaves
-    )
+    # The position of the first of them, among the entries of all leaves.
+    differing: Array | None = None
     # Only a search of host functions has these, which count points:
     timed_out: Array | None = None
     raised: Array | None = None

@@ -9,9 +9,9 @@ from fit_support import T, Y, box, decay, domain_of
 from scipy.optimize import curve_fit
 
 import ceopt_jax as ce
-from ceopt_jax._fits._residuals import FitData
 from ceopt_jax._fits._statistics import statistics
 from ceopt_jax._fits._summary import summarise
+from ceopt_jax._objective._problem import FitData
 from ceopt_jax._results._fit import fitted
 
 BEST, COVARIANCE = curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, T, Y, (3, 1, 1), ftol=1e-14)

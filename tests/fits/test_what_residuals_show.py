@@ -10,6 +10,7 @@ import ceopt_jax as ce
 from ceopt_jax._fits import _noise
 from ceopt_jax._fits._noise import NOISE, PATTERN, UNTESTED
 from ceopt_jax._fits._residuals import FitProblem, as_objective
+from ceopt_jax._objective._problem import FitData
 from ceopt_jax._search import _assurance
 
 RNG = np.random.default_rng(0)
@@ -51,7 +52,7 @@ def test_the_predictor_is_what_shapes_the_jacobian():
     args = np.float32(WHITE), np.float32(2), TIMES
     whole, data = trace(as_objective(jax.jit(residuals), args), ce.Box(0, 1), args)
     problem = FitProblem.of(whole, "linear")
-    data = data._replace(fit=(np.float32(1), np.float32(1)))
+    data = data._replace(fit=FitData(np.float32(1), np.float32(1), np.True_, np.True_))
     (position,) = _noise.predictors(problem, data, np.ones(1, "f4"))
     np.testing.assert_array_equal(jax.tree.leaves(data)[position], TIMES)
     assert _noise.order_of([TIMES, np.float32(WHITE)]) is None

@@ -173,7 +173,7 @@ def test_a_fit_keeps_its_best_point_when_it_is_resumed_by_another_search(polishe
     assert second.fun <= first.fun < 0.46
 
 
-@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0", "0.5.0"])
 def test_objects_pickled_since_0_3_0(release):
     things = pickled_by(release)
     for name in CALLS:
@@ -183,6 +183,13 @@ def test_objects_pickled_since_0_3_0(release):
     methods = [ce.Adaptive(12), ce.Classic(), ce.Planner(), ce.Surrogate(4), ce.Grid()]
     assert things["settings"][:7] == [*methods, ce.Stop(max_iter=7), ce.Penalty("log")]
     assert list(map(type, things["space"].values())) == [ce.Box, ce.Integer, ce.Choice, ce.Fidelity]
+
+
+def test_a_front_pickled_by_0_5_0():
+    stored = pickled_by("0.5.0")["front"]
+    front = stored["result"]
+    assert {"x": front.x.tolist(), "fun": front.fun.tolist()} == stored["plain"]
+    np.testing.assert_array_equal(front.message, stored["message"])
 
 
 def test_objects_pickled_by_0_2_0():
