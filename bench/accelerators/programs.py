@@ -46,7 +46,7 @@ OURS = {
     "Default": Row(ours(), 26, 28, 600),
     "Default, width 4,096": Row(ours(width=4096), 31, 29, 650),
     "Default with a constraint": Row(ours(ineq=ball), 39, 96, 2700),
-    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 96, 3300),
+    "Default with a constraint, width 4,096": Row(ours(ineq=ball, width=4096), 41, 99, 3400),
 }
 EAGER = {name: row.solve for name, row in OURS.items() if "4,096" in name}
 MOST_CPU_KERNELS = {"Default": 515, "Default with a constraint": 775}

@@ -106,6 +106,10 @@ class Solver(abc.ABC, Generic[S]):
         """Return the same for a run that no other waits for."""
         return 4 * self.most_steps(size)
 
+    def prices(self, setting: Setting, state: S) -> Array:
+        """Say by how much a small violation of each constraint could lower the `optimum`."""
+        return abs(self.optimum(setting, state).multipliers)
+
     def obstacle(self, state: S) -> Array:
         """Return the `Obstacle` that has ended the run."""
         return jnp.int32(Obstacle.UNKNOWN)

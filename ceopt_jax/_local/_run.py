@@ -209,7 +209,7 @@ def optimum(setting: Setting, solver: Solver, run: Run, highest: Array) -> Optim
     """
     found, fun = solver.optimum(setting, run.solver), _sameness.feasible_value(run.best)
     # A point within the tolerances of the constraints can undercut the optimum.
-    slack = jnp.sum(run.allowed * abs(found.multipliers)) + found.precision
+    slack = jnp.sum(run.allowed * solver.prices(setting, run.solver)) + found.precision
     basic = _sameness.precision(setting, fun, highest)
     is_at_best = (run.best.violation == 0) & (abs(fun - found.value) <= 2 * (basic + slack))
     is_converged = found.is_converged & is_at_best

@@ -3,6 +3,7 @@
 The proposals, the stopping rule, the message and `Result.optima` all read this.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -110,9 +111,9 @@ def updated(
 def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[Entry, Array]:
     """Merge entries into the best distinct ones, and say where each was first seen in both.
 
-    Equal entries become one, with the best of their points and the sum of their hits. Its verdict
-    is that of the best one that converged, and so is its point if the lowest only undercuts that by
-    a larger violation. All pairs are compared, so nothing is sequential.
+    Equal entries become one, with the sum of their hits and the verdict of the best one that
+    converged. Its point is the best that does not undercut that one by a larger violation. All
+    pairs are compared, so nothing is sequential.
     """
     domain, entries, count = setting.domain, joined(old, new), len(old.hits)
     point, has_converged = entries.point, is_converged(entries.status)
@@ -128,9 +129,11 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     slack = entries.precision[:, None] + entries.precision[None]
     if setting.num_constraints:
         # A run that failed may undercut an optimum by what its tolerated violations are worth.
+        # The precision of one that converged covers its own.
         prices = jnp.where(has_converged[:, None], abs(entries.multipliers), 0)
         amounts = violations(point.constraints.T, setting.num_ineq)
-        worth = matmul(prices, jnp.where((amounts > 0) & (amounts < jnp.inf), amounts, 0))
+        counts = (amounts > 0) & (amounts < jnp.inf) & ~has_converged[None]
+        worth = matmul(prices, jnp.where(counts, amounts, 0))
         slack += 2 * (worth + worth.T)
     are_feasible = (point.violation[:, None] == 0) & (point.violation[None] == 0)
     is_itself = index[:, None] == index[None]
@@ -150,9 +153,10 @@ def merged(setting: Setting, old: Entry, new: Entry, by_place: bool) -> tuple[En
     deciders = jax.vmap(argmin)(jnp.where(may_decide, order, 2 * total))
     shown = kept
     if setting.num_constraints:
-        undercuts = _sameness.undercuts(setting, take(point, kept), take(point, deciders))
-        undercuts &= has_converged[deciders]
-        shown = jnp.where(undercuts & (leader[deciders] == rank[kept]), deciders, kept)
+        is_exact = has_converged[deciders] & (leader[deciders] == rank[kept])
+        undercuts = jax.vmap(partial(_sameness.undercuts, setting, point))(take(point, deciders))
+        may_show = jnp.where(is_exact[:, None], is_same[deciders] & ~undercuts, is_member)
+        shown = jax.vmap(argmin)(jnp.where(may_show, rank[None], total))
     rows = take(entries, deciders)._replace(
         point=take(point, shown),
         hits=jnp.sum(jnp.where(is_member, entries.hits[None], 0), axis=1, dtype=jnp.int32),

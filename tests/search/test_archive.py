@@ -90,6 +90,17 @@ def test_a_failed_run_may_undercut_an_optimum_by_what_its_violation_is_worth(run
     assert archive_of([optimum, failed]).best.status == status
 
 
+def test_a_vague_optimum_gives_way_to_a_point_that_is_lower_and_violates_no_more(run, dtype):
+    def ending(x, fun, status, maxcv):
+        end = run(x, fun, status, constraints=[maxcv], multipliers=[0])
+        return end._replace(point=end.point._replace(maxcv=dtype(maxcv)))
+
+    vague = ending(A, 1.01, CONVERGED, 1e-8)._replace(precision=dtype(0.1))
+    others = [ending(B, 0.999, STALLED, 1e-7), ending(C, 1, STALLED, 0)]
+    best = archive_of([vague, *others], 3).best
+    assert (tuple(best.point.x), best.status) == (C, CONVERGED)
+
+
 def test_rows_hold_the_best_distinct_optima(run, after):
     runs = [run(D, 4), run(B, 2), run(A, 1 + 1e-6), run(C, 3), run(A, 1), run(B, 2), run(D, 4)]
     runs += [run((0, 0), 2.5, STALLED), run(B, 2, hits=0), run(A, 1), run((5, 5), 9)]

@@ -22,6 +22,7 @@ from ._newton import Limits
 BLUR, UNSEEN = 0.6, 0.75
 _MARGIN = 2  # roundings inside an inequality, so that the answer violates none at all
 _BY_DIFFERENCES = 0.4  # a power of eps in place of 1, since they resolve a point less finely
+_NOTICED = 0.25  # a power of eps: the least span of a constraint, over one that the objective sees
 _FAR = 0.8  # a limit beyond this power of the largest float stands for none
 
 
@@ -147,13 +148,31 @@ def natural_sizes(setting: Setting, at: Iterate, lengths: Array) -> Array:
     # The objective may have any offset, so its value counts only if it shows no curvature.
     curved = jnp.sum(jnp.where(bends > 0, slopes[0] * (slopes[0] / bends), 0) + bends * x * x)
     levels = jnp.append(jnp.where(curved > 0, curved, abs(at.values[0])), abs(at.values[1:]))
-    spans = stored(matvec(slopes, x) + levels)
+    terms = stored(matvec(slopes, x))
+    spans = terms + levels
     slopes = jnp.concatenate([(slopes[0] + jnp.sqrt(bends) * jnp.sqrt(spans[0]))[None], slopes[1:]])
+    if setting.num_constraints:
+        is_far = np.append(False, setting.is_ineq) & (at.values < -2 * terms)
+        widest = jnp.where(domain.is_open, jnp.inf, lengths)
+        least = _least_spans(slopes, jnp.where(is_far, 0, spans), widest, setting.eps)
+        spans = jnp.where(spans > 0, jnp.maximum(spans, least), 0)
     changes = spans[:, None] / slopes
     sizes = jnp.where(changes > 0, changes, jnp.inf).min(axis=0)
     sizes = jnp.where(sizes < jnp.inf, jnp.maximum(sizes, x), lengths)
     most = jnp.where(domain.is_open, lengths / setting.eps**2, lengths)
     return jnp.where(domain.is_real, jnp.minimum(sizes, most), 1)
+
+
+def _least_spans(slopes: Array, spans: Array, widest: Array, eps: float) -> Array:
+    """Find for each function a span so large that the objective would notice a move across it.
+
+    Beside the origin, `x - y` has a tiny span. Steps of that size would gain less than rounding
+    hides, and pass for convergence. Other functions judge a variable that the objective lacks.
+    """
+    changes = jnp.where(slopes > 0, spans[:, None] / slopes, 0)
+    noticed = jnp.minimum(jnp.where(changes[0] > 0, changes[0], changes.max(axis=0)), widest)
+    least = jnp.where(slopes > 0, slopes * noticed[None], jnp.inf).min(axis=1)
+    return jnp.where(least < jnp.inf, eps**_NOTICED * least, 0)
 
 
 def scales(setting: Setting, at: Iterate, units: Units, is_exact: bool) -> Scales:

@@ -89,6 +89,18 @@ def sharpened(limits: Limits, binds: Array, eps: float) -> Limits:
     )
 
 
+def relaxed(limits: Limits, room: Array) -> Limits:
+    """Set the limits for a step that leaves each inequality a gap of up to its `room`.
+
+    Limits may leave no point strictly inside, as `x <= 0` does beside a lower bound of 0. If their
+    gaps closed faster than the barrier fell, their multipliers would grow without end: see Haeser,
+    Hinder and Ye (2021).
+    """
+    room = jnp.pad(room, (0, len(limits.values) - len(room)))
+    left = jnp.where(limits.has_slack, jnp.minimum(limits.gaps, room), 0)
+    return limits._replace(values=limits.values - left)
+
+
 def step(model: Model, limits: Limits, barrier: Array) -> Step:
     """Compute Newton's step for this `barrier`."""
     count, has_slack, multipliers = len(model.rows), limits.has_slack, limits.multipliers

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base._trees import select
+from ..._constraints import _tolerance
 from ..._kernels._fusion import stored
+from ..._kernels._linalg import matvec
 from ..._tolerances._setting import Setting
+from .. import _probe
 from .._protocol import Linearisation, Optimum, Solver
 from . import _judging, _newton, _stages, _state, _steering, _targets
 from ._iterate import BLUR
@@ -41,7 +44,13 @@ class InteriorPoint(Solver[InteriorState]):
             model = _stages.doubting(state, verdict, footing)
         binds = stored(_newton.binding(model, limits))
         limits = select(verdict.is_passed, _newton.sharpened(limits, binds, setting.eps), limits)
-        step = _newton.step(model, limits, jnp.where(verdict.is_passed, 0, state.controls.barrier))
+        barrier = jnp.where(verdict.is_passed, 0, state.controls.barrier)
+        aims = limits
+        if setting.num_ineq:
+            # A barrier's worth of gaps, shared out, so that they cannot keep the barrier up.
+            share = barrier / (setting.num_ineq * state.units.of_the_objective)
+            aims = _newton.relaxed(limits, share * state.units.spans)
+        step = _newton.step(model, aims, barrier)
         if not self.has_hessian:  # along a flat valley, the gradient's error alone promises a gain
             blurred = setting.eps**BLUR * jnp.sum(footing.scales.forces * abs(step.move))
             step = step._replace(gain=jnp.maximum(step.gain - blurred, 0))
@@ -60,6 +69,18 @@ class InteriorPoint(Solver[InteriorState]):
             x=state.point,
             constraints=here.values[1:],
         )
+
+    def prices(self, setting: Setting, state: InteriorState) -> Array:
+        # Constraints that hold variables at zero from both sides may have multipliers of any size,
+        # which cancel. What moving those variables can gain is limited by the objective's slope.
+        here, prices = state.here, abs(self.optimum(setting, state).multipliers)
+        sizes = _probe.sizes(setting, here.position)
+        floored = _tolerance.magnitudes(setting.domain, state.point)
+        floored = jnp.where(setting.domain.layout.is_log, sizes, floored)
+        terms, scales = (matvec(abs(here.jacobian), side) for side in (sizes, floored))
+        is_at_zero = 2 * terms[1:] < scales[1:]
+        most = scales[0] / jnp.where(is_at_zero, scales[1:], 1)
+        return jnp.where(is_at_zero, jnp.minimum(prices, most), prices)
 
     def obstacle(self, state: InteriorState) -> Array:
         return jnp.maximum(state.stage - FAILED, 0)
